@@ -1,0 +1,22 @@
+"""Likelihoods for the cells of a relation."""
+
+from pymc_cmf.families.base import Family, Parameter
+from pymc_cmf.families.continuous import CensoredNormal, Gamma, Normal, StudentT
+from pymc_cmf.families.custom import Custom
+from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pymc_cmf.families.ordinal import Ordinal
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "CensoredNormal",
+    "Custom",
+    "Family",
+    "Gamma",
+    "NegativeBinomial",
+    "Normal",
+    "Ordinal",
+    "Parameter",
+    "Poisson",
+    "StudentT",
+]

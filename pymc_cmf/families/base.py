@@ -1,0 +1,151 @@
+"""The contract that every likelihood meets."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+# Quantiles of a new observation are read from at least this many replicates per cell.
+REPLICATES = 500
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A learned parameter of a family, such as a dispersion.
+
+    Parameters
+    ----------
+    median : float
+        The prior median.
+    sd : float
+        The prior standard deviation: of the logarithm when ``positive``, else of the value.
+    positive : bool
+        A log-normal prior if true, a Normal one otherwise.
+    size : int, optional
+        The length of a vector of such parameters. A scalar by default.
+    """
+
+    median: float = 1.0
+    sd: float = 1.5
+    positive: bool = True
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        require_positive("Parameter", sd=self.sd)
+        if self.positive:
+            require_positive("Parameter", median=self.median)
+
+
+def require_positive(owner: str, **numbers: Any) -> None:
+    """Refuse any of the named options that is given but is not a positive, finite number."""
+    for name, number in numbers.items():
+        valid = isinstance(number, Real) and math.isfinite(number) and float(number) > 0
+        if number is not None and not valid:
+            raise ValueError(f"{owner}: {name} must be a positive, finite number, not {number!r}.")
+
+
+def as_double(number: Any) -> Any:
+    # PyTensor would store a plain Python float that fits in single precision as float32.
+    return np.float64(number) if isinstance(number, int | float) else number
+
+
+class Family(ABC):
+    """The base of all likelihoods. To write your own, use `Custom`.
+
+    A family is a density for one cell given its linear predictor ``eta``. Each method takes
+    the learned parameters, and ``trials`` where they are used, by keyword. They broadcast
+    against ``eta``; a vector parameter is indexed by its first axis.
+    """
+
+    name: ClassVar[str]
+    support: ClassVar[str] = "any finite number"
+    discrete: ClassVar[bool] = False
+    uses_trials: ClassVar[bool] = False
+    takes_exposure: ClassVar[bool] = False
+    # Whether the location is learned even with intercepts=False.
+    needs_base: ClassVar[bool] = False
+
+    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        """Mark the values that this family cannot produce."""
+        return np.zeros(len(values), dtype=bool)
+
+    def bind(self, values: np.ndarray) -> Family:
+        """Settle the options that are read from the training values."""
+        return self
+
+    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+        """The learned parameters, for values of the given spread."""
+        return {}
+
+    def derived(self, **parameters: Any) -> dict[str, list[Any] | Any]:
+        """Readable functions of the parameters, for arrays and tensors alike."""
+        return {}
+
+    def location_scale(
+        self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
+    ) -> tuple[float, float]:
+        """The centre and spread of ``eta`` under ``standardize=True``."""
+        return 0.0, 1.0
+
+    @abstractmethod
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        """The log density, as an elementwise PyTensor expression."""
+
+    @abstractmethod
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        """A PyMC random graph shaped like ``eta``, for forward sampling."""
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        """The expected value."""
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray | None:
+        """The variance, or None to have it estimated from replicates."""
+        return None
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        """One observation for each element of ``eta``."""
+
+    def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        """New observations (cell, replicate) from ``eta`` (cell, draw).
+
+        Every cell uses the same random numbers, so that its summary does not depend on
+        which other cells were asked for.
+        """
+        cells, draws = eta.shape
+        copies = -(-REPLICATES // draws)
+        full = {
+            name: np.broadcast_to(value, (*np.shape(value)[:-2], cells, draws))
+            for name, value in parameters.items()
+        }
+        rng = np.random.default_rng(0)
+        start = rng.bit_generator.state
+        out = np.empty((cells, copies * draws))
+        for cell in range(cells):
+            rng.bit_generator.state = start
+            own = {name: np.tile(value[..., cell, :], copies) for name, value in full.items()}
+            out[cell] = self.draw(rng, np.tile(eta[cell], copies), **own)
+        return out
+
+    def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
+        """Quantiles (level, cell) of a new observation, mixed over ``eta`` (cell, draw)."""
+        return row_quantiles(self.replicates(eta, **parameters), levels, self.discrete)
+
+
+def row_quantiles(table: np.ndarray, levels: Sequence[float], discrete: bool = False) -> np.ndarray:
+    """Quantiles (level, row). Sorting is vectorised, and several times faster than np.quantile."""
+    ordered = np.sort(table, axis=-1)
+    count = ordered.shape[-1]
+    position = np.clip(np.asarray(levels) * count - 0.5, 0, count - 1)
+    if discrete:
+        return ordered[:, np.ceil(position - 0.5).astype(int)].T
+    below = position.astype(int)
+    low, high = ordered[:, below], ordered[:, np.minimum(below + 1, count - 1)]
+    return (low + (position - below) * (high - low)).T

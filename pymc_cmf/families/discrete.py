@@ -1,0 +1,162 @@
+"""Families for binary cells and counts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import expit
+
+from pymc_cmf.families.base import Family, Parameter, as_double, require_positive
+from pymc_cmf.families.continuous import log_link_center
+
+# Random counts are 64-bit integers, so a larger rate cannot be drawn from.
+_LARGEST_RATE = 1e18
+
+
+def _not_a_count(values: np.ndarray) -> np.ndarray:
+    return (values < 0) | (values != np.floor(values)) | (values > 2.0**53)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    """Cells of 0 or 1, with log-odds ``eta``."""
+
+    name = "bernoulli"
+    support = "0 or 1"
+    discrete = True
+
+    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return (values != 0) & (values != 1)
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        return -pt.softplus((1 - 2 * value) * eta)
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        return pm.Bernoulli.dist(logit_p=eta)
+
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return expit(eta)
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        chance = expit(eta)
+        return chance * (1 - chance)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return (rng.random(eta.shape) < expit(eta)).astype(float)
+
+    def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
+        return (np.asarray(levels)[:, None] > expit(-eta).mean(axis=-1)).astype(float)
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Successes out of the relation's ``trials``, with log-odds ``eta``."""
+
+    name = "binomial"
+    support = "a whole number from 0 to the cell's trials"
+    discrete = True
+    uses_trials = True
+
+    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return _not_a_count(values) | (values > (np.inf if trials is None else trials))
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        trials = parameters["trials"]
+        ways = pt.gammaln(trials + 1) - pt.gammaln(value + 1) - pt.gammaln(trials - value + 1)
+        return ways - value * pt.softplus(-eta) - (trials - value) * pt.softplus(eta)
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        return pm.Binomial.dist(n=pt.cast(parameters["trials"], "int64"), logit_p=eta)
+
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return parameters["trials"] * expit(eta)
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return parameters["trials"] * expit(eta) * expit(-eta)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return rng.binomial(np.asarray(parameters["trials"], np.int64), expit(eta)).astype(float)
+
+
+class _Count(Family):
+    support = "a whole number, 0 or more"
+    discrete = True
+    takes_exposure = True
+
+    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return _not_a_count(values)
+
+    def location_scale(
+        self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
+    ) -> tuple[float, float]:
+        return (log_link_center(values, offset, 0.5) if intercepts else 0.0), 1.0
+
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return np.exp(eta)
+
+
+@dataclass(frozen=True)
+class Poisson(_Count):
+    """Counts with mean ``exposure * exp(eta)``."""
+
+    name = "poisson"
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        return value * eta - pt.exp(eta) - pt.gammaln(value + 1)
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        return pm.Poisson.dist(pt.minimum(pt.exp(eta), _LARGEST_RATE))
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return np.exp(eta)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return rng.poisson(np.minimum(np.exp(eta), _LARGEST_RATE)).astype(float)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(_Count):
+    """Overdispersed counts with mean ``exposure * exp(eta)``.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The variance is ``mean + mean**2 / alpha``. Learned by default.
+    """
+
+    alpha: float | None = None
+    name = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        require_positive("NegativeBinomial", alpha=self.alpha)
+
+    def _alpha(self, parameters: Mapping[str, Any]) -> Any:
+        return as_double(parameters.get("alpha", self.alpha))
+
+    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+        return {} if self.alpha else {"alpha": Parameter(3.0)}
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        alpha = self._alpha(parameters)
+        odds = eta - pt.log(alpha)
+        ways = pt.gammaln(value + alpha) - pt.gammaln(alpha) - pt.gammaln(value + 1)
+        return ways - value * pt.softplus(-odds) - alpha * pt.softplus(odds)
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        alpha = self._alpha(parameters)
+        rate = pm.Gamma.dist(alpha=alpha, beta=alpha * pt.exp(-eta))
+        return pm.Poisson.dist(pt.minimum(rate, _LARGEST_RATE))
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        mean = np.exp(eta)
+        return mean + mean**2 / self._alpha(parameters)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        alpha = self._alpha(parameters)
+        rate = rng.gamma(alpha, np.exp(eta) / alpha)
+        return rng.poisson(np.minimum(rate, _LARGEST_RATE)).astype(float)

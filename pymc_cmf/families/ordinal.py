@@ -1,0 +1,120 @@
+"""The family for ordered categories."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_cmf.families.base import Family, Parameter
+
+_MOST_LEVELS = 30
+# Stands for an infinite cutpoint: it has the same density, and no NaN gradient.
+_FAR = np.float64(1e30)
+
+
+@dataclass(frozen=True)
+class Ordinal(Family):
+    """Ordered levels, such as stars, with a cumulative logit link and learned cutpoints.
+
+    ``P(value <= levels[j]) = sigmoid(cutpoints[j] - eta)``. The cutpoints are centred on zero
+    and learned through the gaps between them. The predicted mean is on the scale of the levels.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        Every possible value, in increasing order. By default, those seen in training.
+    """
+
+    levels: Sequence[float] | None = None
+    name = "ordinal"
+    needs_base = True
+
+    def __post_init__(self) -> None:
+        if self.levels is None:
+            return
+        levels = tuple(float(level) for level in self.levels)
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"Ordinal takes 2 to {_MOST_LEVELS} levels, not {len(levels)}. List the possible "
+                "values with Ordinal(levels=...), or use a continuous or count family."
+            )
+        if not (np.isfinite(levels).all() and (np.diff(levels) > 0).all()):
+            raise ValueError(f"Ordinal levels must be finite and increasing, not {levels}.")
+        object.__setattr__(self, "levels", levels)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        return np.asarray(self.levels, dtype=float)
+
+    @property
+    def support(self) -> str:  # type: ignore[override]
+        return f"one of the levels {self.levels}; Ordinal(levels=...) declares more"
+
+    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        if self.levels is None:
+            return super().outside_support(values, trials)
+        return ~np.isin(values, self._levels)
+
+    def bind(self, values: np.ndarray) -> Ordinal:
+        return self if self.levels else Ordinal(np.unique(values).tolist())
+
+    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+        gaps = len(self._levels) - 2
+        return {"gaps": Parameter(6 / (gaps + 2), 1.0, size=gaps)} if gaps else {}
+
+    def _cutpoints(self, parameters: Mapping[str, Any]) -> list[Any]:
+        gaps = [parameters["gaps"][j] for j in range(len(self._levels) - 2)]
+        steps = list(accumulate(gaps, initial=np.float64(0)))
+        middle = sum(steps) / len(steps)
+        return [step - middle for step in steps]
+
+    def derived(self, **parameters: Any) -> dict[str, Any]:
+        return {"cutpoints": self._cutpoints(parameters)} if parameters else {}
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        cuts = self._cutpoints(parameters)
+        zero = np.float64(0)
+        log_widths = [*(pt.log(-pt.expm1(low - high)) for low, high in pairwise(cuts)), zero]
+        low, high, log_width = -_FAR, cuts[0], zero
+        for j, level in enumerate(self._levels[1:]):
+            reached = value >= level
+            low = pt.switch(reached, cuts[j], low)
+            high = pt.switch(reached, [*cuts, _FAR][j + 1], high)
+            log_width = pt.switch(reached, log_widths[j], log_width)
+        return log_width - pt.softplus(eta - high) - pt.softplus(low - eta)
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        latent = pm.Logistic.dist(eta, 1.0)
+        passed = sum(pt.cast(latent > cut, "int64") for cut in self._cutpoints(parameters))
+        return pt.as_tensor(self._levels)[passed]
+
+    def _exceedances(self, eta: np.ndarray, parameters: Mapping[str, Any]) -> Iterator[np.ndarray]:
+        """``P(value > level)`` for each level but the last, from one exponential per cell."""
+        odds_below = np.exp(-np.clip(eta, -300, 300))
+        return (1 / (1 + np.exp(cut) * odds_below) for cut in self._cutpoints(parameters))
+
+    def _expect(self, scores: np.ndarray, eta: np.ndarray, parameters: Mapping[str, Any]) -> Any:
+        steps = zip(np.diff(scores), self._exceedances(eta, parameters), strict=True)
+        return scores[0] + sum(step * chance for step, chance in steps)
+
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return self._expect(self._levels, eta, parameters)
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        scores = self._levels - self._levels.mean()
+        first = self._expect(scores, eta, parameters)
+        return np.maximum(self._expect(scores**2, eta, parameters) - first**2, 0)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        latent = rng.logistic(eta)
+        return self._levels[sum(latent > cut for cut in self._cutpoints(parameters))]
+
+    def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
+        below = 1 - np.stack([p.mean(axis=-1) for p in self._exceedances(eta, parameters)])
+        return self._levels[np.stack([(below < level).sum(axis=0) for level in levels])]
