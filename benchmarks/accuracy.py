@@ -1,0 +1,120 @@
+"""Score every task beside SMURFF, myFM and cmfrec, and write the docs' accuracy table."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import mean
+
+from benchmarks.document import NOT_RUN, markdown_table, write_block
+from benchmarks.jobs import OUTPUT, read_result, run_job
+from benchmarks.tasks import TASKS
+
+PEERS = {"smurff": "SMURFF", "myfm": "myFM", "cmfrec": "cmfrec"}
+TOOLS = ["ours", *PEERS]
+# The peer lacks the likelihood.
+INEXPRESSIBLE = {
+    ("smurff", "implicit-ordinal"),
+    ("cmfrec", "implicit-ordinal"),
+    ("cmfrec", "liked"),
+}
+
+
+def _runs(tool: str, task: str, fold: int) -> dict[int, Path]:
+    """Map each seed of a fold to the file of its result."""
+    seeds = (1, 2, 3) if tool == "ours" and fold in TASKS[task].reported else (1,)
+    return {s: OUTPUT / "accuracy" / f"{tool}_{task}_fold{fold}_seed{s}.json" for s in seeds}
+
+
+def _average(tool: str, task: str, folds: Iterable[int], key: str = "score") -> float | None:
+    """Average over seeds, then over folds. None unless every run is there."""
+    means = []
+    for fold in folds:
+        results = [read_result(path) or {} for path in _runs(tool, task, fold).values()]
+        if not all(key in result for result in results):
+            return None
+        means.append(mean(result[key] for result in results))
+    return mean(means)
+
+
+def _verdict(ours: float | None, peers: dict[str, float]) -> str:
+    if ours is None or not peers:
+        return ""
+    best = min(peers, key=peers.__getitem__)
+    gap = ours - peers[best]
+    if abs(gap) < 0.001:
+        return f"tie with {PEERS[best]}"
+    return f"{'win over' if gap < 0 else 'loss to'} {PEERS[best]} by {abs(gap):.3f}"
+
+
+def _comparison(task: str, folds: tuple[int, ...]) -> list[str]:
+    scores = {tool: s for tool in TOOLS if (s := _average(tool, task, folds)) is not None}
+    cells = [
+        f"{scores[tool]:.4f}"
+        if tool in scores
+        else ("n/a" if (tool, task) in INEXPRESSIBLE else NOT_RUN)
+        for tool in TOOLS
+    ]
+    return [*cells, _verdict(scores.pop("ours", None), scores)]
+
+
+def _table() -> str:
+    rows = []
+    for task, definition in TASKS.items():
+        ours = _average("ours", task, definition.reported)
+        coverage = _average("ours", task, definition.reported, "coverage")
+        target = "" if definition.target is None else f"{definition.target:.3f}"
+        if definition.target is not None and ours is not None:
+            target += " met" if ours <= definition.target else " missed"
+        own = [target, "" if coverage is None else f"{coverage:.1%}"]
+        label = f"**{task}**, {definition.metric}"
+        rows.append([label, *_comparison(task, definition.reported), *own])
+        if definition.folds != definition.reported:
+            rows.append(["↳ mean of five folds", *_comparison(task, definition.folds), "", ""])
+    header = ["Task", "pymc_cmf", *PEERS.values(), "Against the best peer", "Target"]
+    return markdown_table([*header, "90% coverage"], rows)
+
+
+def _run_missing(tool: str, task: str, options: argparse.Namespace) -> bool:
+    """Run the jobs that have no saved result, and say whether all of them succeeded."""
+    succeeded = True
+    for fold in TASKS[task].reported if options.reported_only else TASKS[task].folds:
+        for seed, path in _runs(tool, task, fold).items():
+            if path.exists() and tool not in options.fresh:
+                continue
+            data = str(options.data.resolve())
+            arguments = {"task": task, "data": data, "fold": fold, "seed": seed}
+            if tool == "ours":
+                result = run_job("ours.score", arguments, save_as=path)
+            else:
+                arguments["tool"] = tool
+                result = run_job(
+                    "peers.scoring.score", arguments, save_as=path, python=options.peers
+                )
+            succeeded &= result is not None
+    return succeeded
+
+
+def main() -> None:
+    """Run what is missing, then write the table from all saved results."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the data folder")
+    parser.add_argument("--peers", default=sys.executable, help="the peers' Python")
+    parser.add_argument("--tools", nargs="*", choices=TOOLS, default=TOOLS)
+    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--fresh", nargs="+", choices=TOOLS, default=[], help="tools to run again")
+    parser.add_argument("--reported-only", action="store_true", help="skip the other folds")
+    options = parser.parse_args()
+    outcomes = [
+        _run_missing(tool, task, options)
+        for task in options.tasks
+        for tool in options.tools
+        if (tool, task) not in INEXPRESSIBLE
+    ]
+    write_block("accuracy", _table())
+    if not all(outcomes):
+        sys.exit("Some jobs failed.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Adapters for the other tools. None of them imports pymc_cmf."""

@@ -1,0 +1,111 @@
+"""Time pymc_cmf, SMURFF, myFM and NUTS in one run, and write the docs' speed tables and plot."""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from benchmarks.document import write_block
+from benchmarks.jobs import OUTPUT, read_result, run_job
+from benchmarks.timing.plot import plot_error_against_time
+from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
+
+RESULTS = OUTPUT / "speed"
+TUNE, DRAWS = 100, 900
+NUTS_TUNE, NUTS_DRAWS = 60, 60
+
+
+@dataclass(frozen=True)
+class Job:
+    """One subprocess. Its result is saved as ``<comparison>_<name>.json``."""
+
+    comparison: str
+    name: str
+    tool: str
+    function: str
+    arguments: dict[str, Any]
+    environment: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def path(self) -> Path:
+        return RESULTS / f"{self.comparison}_{self.name}.json"
+
+
+def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
+    def sweeps(comparison: str, tool: str, task: str, count: int, threads: int = 1) -> Job:
+        arguments = {"tool": tool, "data": data, "task": task, "count": count}
+        if threads == 1:
+            return Job(comparison, tool, tool, "timing.any_tool.sweeps", arguments)
+        arguments["threads"] = threads
+        return Job(comparison, f"threads{threads}", tool, "timing.any_tool.sweeps", arguments)
+
+    def ours(comparison: str, name: str, function: str, **arguments: Any) -> Job:
+        return Job(comparison, name, "ours", f"timing.ours_only.{function}", arguments)
+
+    for comparison, (task, rank, tools) in CHAINS.items():
+        problem = {"data": data, "task": task, "rank": rank}
+        yield ours(comparison, "warm-up", "warm_cache", **problem)
+        for tool in tools:
+            tune, draws = (NUTS_TUNE, NUTS_DRAWS) if tool == "nuts" else (TUNE, DRAWS)
+            arguments = problem | {"tool": tool, "tune": tune, "draws": draws}
+            yield Job(comparison, tool, tool, "timing.any_tool.chain", arguments)
+
+    yield ours("pm-sample", "ours", "through_pm_sample", data=data)
+    yield sweeps("pm-sample", "smurff", "ratings", 50)
+    yield sweeps("paper", "ours", "paper", 10)
+    yield sweeps("paper", "smurff", "paper", 7)
+    yield sweeps("million", "ours", "million-alone", 12)
+    yield sweeps("million", "ours", "million-alone", 12, threads=2)
+    yield sweeps("million", "smurff", "million-alone", 12)
+    yield ours("ten-million", "tenth", "large", rows=7000, cols=1000, cells=10**6)
+    yield ours("ten-million", "whole", "large", rows=70_000, cols=10_000, cells=10**7)
+    yield ours("fold-in", "ours", "fold_in_latency", data=data)
+    yield ours("top-n", "ours", "top_ten", data=data)
+
+    caches = {
+        "NUMBA_CACHE_DIR": f"{empty_folder}/numba",
+        "PYTENSOR_FLAGS": f"base_compiledir={empty_folder}/pytensor",
+    }
+    for name in ("cold", "warm"):  # The first run fills the caches for the second.
+        yield Job("start-up", name, "ours", "timing.any_tool.start_up", {"tool": "ours"}, caches)
+    for tool in ("smurff", "myfm"):
+        yield Job("start-up", tool, tool, "timing.any_tool.start_up", {"tool": tool})
+    yield Job("kernel", "ours", "ours", "kernel.measure", {})
+
+
+def main() -> None:
+    """Run the chosen jobs afresh, then report from all saved results."""
+    comparisons = list(dict.fromkeys(job.comparison for job in _jobs("", "")))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the data folder")
+    parser.add_argument("--peers", default=sys.executable, help="the peers' Python")
+    parser.add_argument("--only", nargs="*", choices=comparisons, default=comparisons)
+    parser.add_argument("--tools", nargs="+", choices=list(TOOL_NAMES), default=list(TOOL_NAMES))
+    options = parser.parse_args()
+
+    run = datetime.now().isoformat()
+    with tempfile.TemporaryDirectory() as empty_folder:
+        jobs = list(_jobs(str(options.data.resolve()), empty_folder))
+        chosen = [j for j in jobs if j.comparison in options.only and j.tool in options.tools]
+        for job in chosen:
+            run_job(
+                job.function,
+                job.arguments,
+                save_as=job.path,
+                python=sys.executable if job.tool in ("ours", "nuts") else options.peers,
+                environment=job.environment,
+                notes={"run": run},
+            )
+    results = {job.path.stem: result for job in jobs if (result := read_result(job.path))}
+    write_block("speed", report(results))
+    plot_error_against_time(results)
+    if not all(job.path.exists() for job in chosen):
+        sys.exit("Some jobs failed.")
+
+
+if __name__ == "__main__":
+    main()

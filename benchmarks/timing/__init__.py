@@ -1,0 +1,1 @@
+"""The parts of the speed benchmark: its jobs, its tables and its plot."""

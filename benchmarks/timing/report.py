@@ -1,0 +1,178 @@
+"""Turn the speed jobs' results into Markdown."""
+
+import math
+import operator
+import os
+import platform
+import re
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.document import NOT_RUN, figure, markdown_table
+from benchmarks.jobs import Result
+from benchmarks.mixing import effective_sizes
+
+TOOL_NAMES = {"ours": "pymc_cmf", "smurff": "SMURFF", "myfm": "myFM", "nuts": "NUTS"}
+# Each comparison of long chains: its task, its rank and its tools.
+CHAINS = {
+    "ratings-10": ("ratings", 10, ("ours", "smurff", "myfm", "nuts")),
+    "ratings-25": ("ratings", 25, ("ours", "smurff", "myfm", "nuts")),
+    "liked": ("liked", 10, ("ours", "smurff", "myfm")),
+}
+_BOUNDS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
+
+
+class _Figures:
+    """Look-ups that give NaN for a job that has no result."""
+
+    def __init__(self, results: dict[str, Result]) -> None:
+        self._results = {job: result | _rates(result) for job, result in results.items()}
+
+    def __call__(self, job: str, key: str = "sweep_seconds") -> float:
+        return self._results.get(job, {}).get(key, math.nan)
+
+
+def _rates(result: Result) -> dict[str, float]:
+    """Return the median and 5th percentile over cells of the ESS per CPU second."""
+    rates = {}
+    for method in ("bulk", "tail") if "draws" in result else ():
+        per_second = effective_sizes(np.array(result["draws"]), method) / result["cpu_seconds"]
+        rates[method], rates[f"{method}_low"] = np.percentile(per_second, [50, 5])
+    return rates
+
+
+def _target(work: str, measure: str, value: float, bound: str, limit: float) -> list[str]:
+    verdict = "" if math.isnan(value) else "met" if _BOUNDS[bound](value, limit) else "**missed**"
+    return [work, measure, figure(value), f"{bound} {limit:.3g}", verdict]
+
+
+def _ratio_rows(get: _Figures) -> Iterator[list[str]]:
+    def ratio(comparison: str, peer: str, key: str = "sweep_seconds") -> float:
+        return get(f"{comparison}_ours", key) / get(f"{comparison}_{peer}", key)
+
+    def sweep(work: str, comparison: str, limit: float = 1 / 3) -> list[str]:
+        return _target(work, "sweep time ÷ SMURFF's", ratio(comparison, "smurff"), "at most", limit)
+
+    for rank in (10, 25):
+        work, comparison = f"**ratings**, rank {rank}", f"ratings-{rank}"
+        for key, peer, limit in (
+            ("bulk", "smurff", 5),
+            ("bulk", "nuts", 50),
+            ("tail", "smurff", 2.5),
+        ):
+            measure = f"{key} ESS/s ÷ {TOOL_NAMES[peer]}'s"
+            yield _target(work, measure, ratio(comparison, peer, key), "at least", limit)
+        yield sweep(work, comparison)
+    yield sweep("**ratings** through `pm.sample`", "pm-sample", limit=1 / 2)
+    worse = np.min([ratio("liked", peer, "bulk") for peer in ("smurff", "myfm")])
+    yield _target("**liked**", "bulk ESS/s ÷ the better peer's", worse, "at least", 2)
+    yield sweep("The paper's size", "paper")
+    yield sweep("**million-alone**", "million")
+    gain = ratio("million", "threads2")
+    yield _target("**million-alone**", "speed-up from a second thread", gain, "at least", 1.6)
+
+
+def _cost_rows(get: _Figures) -> Iterator[list[str]]:
+    growth = get("ten-million_whole") / get("ten-million_tenth")
+    memory = get("ten-million_whole", "bytes_besides_draws") / 1e9
+    yield _target("Ten million cells", "sweep time ÷ that of a tenth", growth, "at most", 12)
+    yield _target("Ten million cells", "peak GB besides the draws", memory, "under", 2)
+    warm = get("start-up_warm", "seconds")
+    yield _target("A small fit, warm cache", "seconds beyond importing PyMC", warm, "under", 5)
+    latency = get("fold-in_ours", "seconds")
+    yield _target("Fold in one user, score all movies", "seconds", latency, "under", 0.1)
+    work = "Top 10 for 6,040 users"
+    yield [work, "seconds", figure(get("top-n_ours", "seconds")), "", ""]
+    yield _target(
+        work, "peak GB beyond the fit", get("top-n_ours", "extra_bytes") / 1e9, "under", 1
+    )
+
+
+def _chain_table(get: _Figures, results: dict[str, Result]) -> str:
+    rows = []
+    for comparison, (task, rank, tools) in CHAINS.items():
+        for tool in tools:
+            job = f"{comparison}_{tool}"
+            rows.append(
+                [
+                    f"**{task}**, rank {rank}",
+                    TOOL_NAMES[tool],
+                    results.get(job, {}).get("sweeps", NOT_RUN),
+                    figure(1e3 * get(job)),
+                    *(
+                        f"{figure(get(job, key))} ({figure(get(job, f'{key}_low'))})"
+                        for key in ("bulk", "tail")
+                    ),
+                    figure(get(job, "peak_bytes") / 1e6),
+                    figure(get(job, "score"), ".4f"),
+                ]
+            )
+    header = ["Work", "Tool", "Sweeps", "ms per sweep", "Bulk ESS/s", "Tail ESS/s", "Peak MB"]
+    return markdown_table([*header, "Held-out error"], rows)
+
+
+def _sweep_table(get: _Figures) -> str:
+    jobs = {
+        "**ratings** through `pm.sample`": "pm-sample_ours",
+        "**ratings**, SMURFF": "pm-sample_smurff",
+        "The paper's size": "paper_ours",
+        "The paper's size, SMURFF": "paper_smurff",
+        "**million-alone**": "million_ours",
+        "**million-alone**, two threads": "million_threads2",
+        "**million-alone**, SMURFF": "million_smurff",
+        "One million simulated cells": "ten-million_tenth",
+        "Ten million simulated cells": "ten-million_whole",
+    }
+    rows = ([work, figure(1e3 * get(job))] for work, job in jobs.items())
+    return markdown_table(["Work", "ms per sweep"], rows)
+
+
+def _start_up_line(get: _Figures) -> str:
+    cold, smurff, myfm = (
+        figure(get(f"start-up_{n}", "seconds")) for n in ("cold", "smurff", "myfm")
+    )
+    pymc = figure(get("start-up_warm", "pymc_import_seconds"))
+    return (
+        f"Other start-up times, in seconds: the small fit with empty caches, {cold}; importing "
+        f"PyMC, {pymc}; importing SMURFF and fitting, {smurff}; the same for myFM, {myfm}."
+    )
+
+
+def _kernel_line(get: _Figures) -> str:
+    reached, peak = get("kernel_ours", "gflops"), get("kernel_ours", "peak_gflops")
+    if math.isnan(reached):
+        return f"Arithmetic rate of the row kernel: {NOT_RUN}."
+    return (
+        f"The row kernel reaches {figure(reached)} GFLOP/s, which is {reached / peak:.0%} of one "
+        f"core's peak of {figure(peak)}."
+    )
+
+
+def _machine_line(results: dict[str, Result]) -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    runs = len({result["run"] for result in results.values()})
+    return (
+        f"Measured in {'one run' if runs == 1 else f'{runs} separate runs'} on "
+        f"{model[1] if model else platform.machine()} ({os.cpu_count()} cores), "
+        f"with Python {platform.python_version()} and PyMC {version('pymc')}."
+    )
+
+
+def report(results: dict[str, Result]) -> str:
+    """Return the whole block, given each job's result by the job's name."""
+    get = _Figures(results)
+    targets = [*_ratio_rows(get), *_cost_rows(get)]
+    return "\n\n".join(
+        [
+            _machine_line(results),
+            markdown_table(["Work", "Measure", "Result", "Target", ""], targets),
+            _chain_table(get, results),
+            _sweep_table(get),
+            _start_up_line(get),
+            _kernel_line(get),
+        ]
+    )
