@@ -1,0 +1,1 @@
+"""Relations, entity labels and features: validated, immutable and free of PyMC."""

@@ -1,0 +1,210 @@
+"""Match entity labels between tables, and explain the ones that do not match."""
+
+import datetime
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from pymc_cmf.data.label_types import as_labels
+from pymc_cmf.data.messages import examples, show, warn
+
+__all__ = [
+    "UnknownLabelError",
+    "as_labels",
+    "check_label_types",
+    "extend_labels",
+    "join_labels",
+    "locate",
+    "unknown_labels",
+]
+
+_SAME_TYPE = "Give the labels one type everywhere, for example with .astype(str) or .astype(int)."
+
+
+class UnknownLabelError(ValueError, KeyError):
+    """A label that the model does not know."""
+
+    def __str__(self) -> str:
+        # KeyError would print the message in quotes.
+        return str(self.args[0]) if self.args else ""
+
+
+def locate(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """Return the position of each label among the unique `known` ones, or -1 (int64)."""
+    if known.dtype == labels.dtype or _kind(known) == _kind(labels) == "zoned date":
+        return known.get_indexer(labels).astype(np.int64, copy=False)
+    kinds = {_kind(known), _kind(labels)}
+    if kinds <= {"number", "object"}:
+        found = known.astype(object).get_indexer(labels.astype(object)).astype(np.int64)
+        if labels.dtype == object:  # Python holds that True == 1
+            found[[isinstance(label, bool) for label in labels]] = -1
+        return found
+    if len(kinds) == 1:
+        return known.get_indexer(labels).astype(np.int64, copy=False)
+    return np.full(len(labels), -1, dtype=np.int64)
+
+
+def extend_labels(first: pd.Index, second: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """Append the labels that `first` lacks; also return where each of `second` ends up."""
+    positions = locate(first, second)
+    new = positions < 0
+    if not new.any():
+        return first, positions
+    positions[new] = len(first) + np.arange(new.sum())
+    extra = second[new]
+    if len(first) == 0:
+        return extra, positions
+    if first.dtype != extra.dtype and _kind(first) == _kind(extra) == "zoned date":
+        first, extra = first.tz_convert("UTC"), extra.tz_convert("UTC")
+    if _kind(first) == _kind(extra) != "object":
+        return first.append(extra), positions
+    return pd.Index([*first, *extra], dtype=object), positions
+
+
+def join_labels(entity: str, tables: Mapping[str, pd.Index]) -> pd.Index:
+    """Return the sorted union of the labels that several tables give to one entity type.
+
+    Parameters
+    ----------
+    entity : str
+        The entity type.
+    tables : mapping of str to Index
+        Canonical labels by source, such as "relation 'rating'" or "features".
+    """
+    tables = {source: labels.unique() for source, labels in tables.items() if len(labels)}
+    _check_connected(entity, tables)
+    union = pd.Index([], dtype=object)
+    for labels in tables.values():
+        union, _ = extend_labels(union, labels)
+    if len({labels.dtype for labels in tables.values()}) > 1 and _kind(union) == "zoned date":
+        union = union.tz_convert("UTC")
+    if union.dtype == object:
+        check_label_types(f"entity type {entity!r} ({', '.join(tables)})", union)
+        plain = (int(x) if isinstance(x, float) and x.is_integer() else x for x in union)
+        union = pd.Index(sorted(plain, key=lambda x: (isinstance(x, str), x)), dtype=object)
+    else:
+        union = union.sort_values()
+    if _kind(union) == "object" and all(len(labels) < len(union) for labels in tables.values()):
+        _warn_of_spelling(entity, union, tables)
+    return union.rename(None)
+
+
+def check_label_types(context: str, labels: pd.Index) -> None:
+    """Refuse labels such as 7 beside "7", and types that cannot be sorted together."""
+    if labels.dtype != object or infer_dtype(labels) in ("string", "empty"):
+        return
+    texts = {label for label in labels if isinstance(label, str)}
+    others = pd.Index([label for label in labels if not isinstance(label, str)], dtype=object)
+    for label in others:
+        for text in (str(label), f"{label}.0", str(label).removesuffix(".0")):
+            if text in texts:
+                raise ValueError(
+                    f"{context}: the labels {show(label)} and {text!r} differ only by type. "
+                    + _SAME_TYPE
+                )
+    for label in others:
+        if isinstance(label, bool | pd.Timestamp):
+            raise ValueError(
+                f"{context}: the label {show(label)} is mixed with labels of another type. "
+                + _SAME_TYPE
+            )
+
+
+def unknown_labels(
+    context: str, entity: str, known: pd.Index, missing: pd.Index, cure: str
+) -> UnknownLabelError:
+    """Build the error for `missing` labels, with a hint if they nearly match known ones."""
+    missing = missing.unique()
+    hint = _near_match(missing, known) or f" Known labels look like {examples(known)}."
+    return UnknownLabelError(
+        f"{context}: {len(missing)} unknown {entity!r} label(s): {examples(missing)}.{hint} {cure}"
+    )
+
+
+def _kind(labels: pd.Index) -> str:
+    if isinstance(labels, pd.DatetimeIndex):
+        return "date" if labels.tz is None else "zoned date"
+    return {"b": "boolean", "i": "number", "u": "number", "f": "number"}.get(
+        labels.dtype.kind, "object"
+    )
+
+
+def _check_connected(entity: str, tables: Mapping[str, pd.Index]) -> None:
+    sources = list(tables)
+    reached, apart = sources[:1], sources[1:]
+    for source in reached:  # grows as it is read: a breadth-first search
+        linked = [other for other in apart if (locate(tables[source], tables[other]) >= 0).any()]
+        reached += linked
+        apart = [other for other in apart if other not in linked]
+    if apart:
+        stray, first = tables[apart[0]], tables[reached[0]]
+        hint = next(filter(None, (_near_match(stray, tables[source]) for source in reached)), "")
+        raise ValueError(
+            f"entity type {entity!r}: {apart[0]} has no label in common with "
+            f"{' or '.join(reached)} ({examples(stray)} against {examples(first)}).{hint} "
+            "Use the same labels in each table, or another entity type if they are other things."
+        )
+
+
+def _spelling(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _meaning(label: Any) -> Any:
+    """What is left of a label without its type, case, spaces and time zone."""
+    if isinstance(label, pd.Timestamp):
+        return label.tz_localize(None)
+    if not isinstance(label, str):
+        return label
+    for parse in (int, float, lambda text: _meaning(pd.Timestamp(_iso_date(text)))):
+        with suppress(ValueError):
+            return parse(label)
+    return {"true": True, "false": False}.get(_spelling(label), _spelling(label))
+
+
+def _iso_date(text: str) -> datetime.datetime:
+    return datetime.datetime.fromisoformat(text.strip())
+
+
+def _near_match(labels: pd.Index, known: pd.Index) -> str:
+    by_meaning = {_meaning(label): label for label in labels[:1000]}
+    for other in known:
+        if (meaning := _meaning(other)) not in by_meaning:
+            continue
+        label = by_meaning[meaning]
+        pair = f" {show(label)} and {show(other)} differ only by"
+        if not (isinstance(label, str) and isinstance(other, str)):
+            return f"{pair} type. {_SAME_TYPE}"
+        return f"{pair} {'case or spaces' if _spelling(label) == _spelling(other) else 'format'}."
+    return ""
+
+
+def _warn_of_spelling(entity: str, union: pd.Index, tables: Mapping[str, pd.Index]) -> None:
+    variants = defaultdict(list)
+    for label in union:
+        if isinstance(label, str):
+            variants[_spelling(label)].append(label)
+    # A table that holds both spellings shows that they are meant to be two entities.
+    pairs = [
+        (a, b)
+        for spellings in variants.values()
+        for a, b in combinations(spellings, 2)
+        if not any(a in labels and b in labels for labels in tables.values())
+    ]
+    if pairs:
+        a, b = (
+            next(f"{label!r} in {source}" for source, labels in tables.items() if label in labels)
+            for label in pairs[0]
+        )
+        warn(
+            f"entity type {entity!r}: {len(pairs)} pair(s) of labels differ only by case or "
+            f"spaces, such as {a} and {b}. They count as different entities. If they are the "
+            "same, clean them, for example with .str.strip().str.lower()."
+        )

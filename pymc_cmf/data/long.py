@@ -1,0 +1,65 @@
+"""Read a long table: one row per cell."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.cells import Cells, check_distinct, describe_cell, seal
+from pymc_cmf.data.frames import get_column, is_frame
+from pymc_cmf.data.label_types import factorize_labels, unique_labels
+from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.values import as_numbers
+
+_NAME_THEM = "Name them with columns=(row label, column label, value)."
+
+
+def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tuple[Hashable, ...]:
+    """Check the kind of table and the choice of columns, and return the names."""
+    if not is_frame(table):
+        raise ValueError(
+            f"{context}: from_long needs a pandas or polars DataFrame, got "
+            f"{type(table).__name__}. Convert it to one with a row per cell."
+        )
+    names = tuple(columns) if isinstance(columns, list | tuple | pd.Index) else ()
+    if len(names) not in (2, 3) or len(set(names)) < len(names):
+        raise ValueError(
+            f"{context}: expected two or three different columns, got {columns!r}. {_NAME_THEM}"
+        )
+    if len(names) == 2 and absent != "zero":
+        raise ValueError(
+            f"{context}: two columns make an edge list of ones, which needs absent='zero'. Pass "
+            "that, or name a column of values as well."
+        )
+    return names
+
+
+def read_long(
+    context: str, table: Any, columns: tuple[Hashable, ...], row_labels: Any, col_labels: Any
+) -> Cells:
+    """List a cell for every row of the table, in its order, NaN values included."""
+    rows, row_labels = _read_side(context, table, columns[0], row_labels, "row_labels")
+    cols, col_labels = _read_side(context, table, columns[1], col_labels, "col_labels")
+    if len(columns) == 2:
+        values = np.ones(len(rows))
+    else:
+        values = as_numbers(
+            get_column(table, columns[2], context, _NAME_THEM),
+            f"{context}, column {columns[2]!r}",
+            lambda at: describe_cell(row_labels[rows[at]], col_labels[cols[at]]),
+        )
+    cells = Cells(row_labels, col_labels, seal(rows), seal(cols), seal(values))
+    check_distinct(context, cells)
+    return cells
+
+
+def _read_side(
+    context: str, table: Any, name: Hashable, declared: Any, option: str
+) -> tuple[np.ndarray, pd.Index]:
+    column = get_column(table, name, context, _NAME_THEM)
+    codes, labels = factorize_labels(column, f"{context}, column {name!r}")
+    if declared is None:
+        return codes, labels
+    labels, positions = extend_labels(unique_labels(declared, f"{context}, {option}"), labels)
+    return positions.astype(np.int32)[codes], labels

@@ -1,0 +1,97 @@
+"""Read a matrix: a wide frame, a DataArray, an array or a sparse matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, describe_cell, seal
+from pymc_cmf.data.frames import column_arrays, indexed_by_label, is_frame, stored_entries
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.values import as_numbers
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Tell whether `matrix` is SciPy sparse, or a frame of nothing but sparse columns."""
+    if isinstance(matrix, pd.DataFrame) and matrix.shape[1]:
+        return all(isinstance(dtype, pd.SparseDtype) for dtype in matrix.dtypes)
+    return sparse.issparse(matrix)
+
+
+def has_labels(matrix: Any) -> bool:
+    """Tell whether `matrix` names its rows and columns."""
+    return is_frame(matrix) or (isinstance(matrix, xr.DataArray) and bool(matrix.indexes))
+
+
+def read_wide(context: str, matrix: Any, rows: str, cols: str, *, keep_nan: bool) -> Cells:
+    """List the cells of a matrix in row-major order; of a sparse one, only those stored."""
+    if is_frame(matrix):
+        matrix = indexed_by_label(matrix, rows, context)
+        axes = matrix.axes
+    else:
+        matrix, axes = _array_and_axes(context, matrix, rows, cols)
+    row_labels = unique_labels(axes[0], f"{context}, rows")
+    col_labels = unique_labels(axes[1], f"{context}, columns")
+    if is_sparse(matrix):
+        cells = _stored_cells(context, matrix, row_labels, col_labels)
+        return cells if keep_nan else cells.take(~np.isnan(cells.values))
+    values = _dense_values(context, matrix, row_labels, col_labels)
+    listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
+    i, j = np.nonzero(listed)
+    return Cells(row_labels, col_labels, i, j, seal(values[listed]))
+
+
+def _array_and_axes(context: str, matrix: Any, rows: str, cols: str) -> tuple[Any, list[Any]]:
+    given = type(matrix).__name__
+    if isinstance(matrix, list | tuple):
+        matrix = np.array(matrix, dtype=object)
+    usable = isinstance(matrix, np.ndarray | xr.DataArray) or sparse.issparse(matrix)
+    if not usable or matrix.ndim != 2:
+        shape = f" of shape {matrix.shape}" if usable else ""
+        raise ValueError(
+            f"{context}: expected a two-dimensional DataFrame, DataArray, array or sparse matrix, "
+            f"got {given}{shape}. For a table with one row per cell, use Relation.from_long."
+        )
+    if not isinstance(matrix, xr.DataArray):
+        return matrix, [np.arange(size) for size in matrix.shape]
+    first, second = (f"{rows}_from", f"{cols}_to") if rows == cols else (rows, cols)
+    if matrix.dims[0] == second or matrix.dims[1] == first:
+        matrix = matrix.transpose()
+    return matrix.to_numpy(), [matrix.get_index(dim) for dim in matrix.dims]
+
+
+def _stored_cells(context: str, matrix: Any, row_labels: pd.Index, col_labels: pd.Index) -> Cells:
+    if isinstance(matrix, pd.DataFrame):
+        matrix = stored_entries(column_arrays(matrix), len(matrix), context)
+    stored = matrix.tocoo()
+    order = np.argsort(cell_keys(stored.row, stored.col, len(col_labels)), kind="stable")
+    i, j = seal(stored.row[order]), seal(stored.col[order])
+    values = as_numbers(
+        stored.data[order], context, lambda at: describe_cell(row_labels[i[at]], col_labels[j[at]])
+    )
+    cells = Cells(row_labels, col_labels, i, j, seal(values))
+    check_distinct(context, cells)
+    return cells
+
+
+def _dense_values(
+    context: str, matrix: Any, row_labels: pd.Index, col_labels: pd.Index
+) -> np.ndarray:
+    n_cols = len(col_labels)
+
+    def cell(flat: int) -> str:
+        return describe_cell(row_labels[flat // n_cols], col_labels[flat % n_cols])
+
+    if isinstance(matrix, pd.DataFrame):
+        if not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in set(matrix.dtypes)):
+            values = np.empty(matrix.shape)
+            for j, column in enumerate(column_arrays(matrix)):
+                values[:, j] = as_numbers(column, context, lambda i, j=j: cell(i * n_cols + j))  # type: ignore[misc]
+            return values
+        matrix = matrix.to_numpy(dtype=np.float64)
+    if np.ma.isMaskedArray(matrix) and matrix.dtype.kind in "biuf":
+        matrix = matrix.astype(np.float64).filled(np.nan)
+    flat = matrix.ravel() if np.ma.isMaskedArray(matrix) else np.asarray(matrix).ravel()
+    return as_numbers(flat, context, cell).reshape(matrix.shape)

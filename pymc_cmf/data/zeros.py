@@ -1,0 +1,85 @@
+"""Write out the zeros that absent="zero" stands for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.cells import Cells, cell_keys, seal
+from pymc_cmf.data.labels import extend_labels, locate
+
+MAX_CELLS = 20_000_000
+
+
+def own_zeros(context: str, listed: Cells, directed: bool | None) -> Cells:
+    """Return the cells that are not listed, over the relation's own labels."""
+    n_rows, n_cols = listed.shape
+    pairs = n_rows * n_cols if directed is None else n_rows * (n_rows - 1)
+    _check_size(context, pairs // 2 if directed is False else pairs)
+    absent = np.ones(listed.shape, dtype=bool)
+    absent[listed.rows, listed.cols] = False
+    if directed is False:
+        absent = np.triu(absent & absent.T, 1)
+    elif directed:
+        np.fill_diagonal(absent, False)
+    return _zeros(listed, *np.nonzero(absent))
+
+
+def zeros_against(
+    context: str, listed: Cells, directed: bool | None, side: int, partners: pd.Index
+) -> tuple[Cells, Cells]:
+    """Return the listed cells and the zeros between new entities and all `partners`.
+
+    Both have the same labels, which now include every partner.
+    """
+    if directed is None:
+        labels = [listed.row_labels, listed.col_labels]
+        new = np.arange(len(labels[side]))
+        labels[1 - side], old = extend_labels(labels[1 - side], partners)
+        listed = replace(listed, row_labels=labels[0], col_labels=labels[1])
+        blocks = [(new, old) if side == 0 else (old, new)]
+    else:
+        new = np.flatnonzero(locate(partners, listed.row_labels) < 0)
+        union, old = extend_labels(listed.row_labels, partners)
+        listed = replace(listed, row_labels=union, col_labels=union)
+        # Among the new, or among the old, a written zero says no more than an absent one.
+        across = np.isin(listed.rows, new) != np.isin(listed.cols, new)
+        listed = listed.take(across | (listed.values != 0))
+        blocks = [(new, old), (old, new)] if directed else [(new, old) if side == 0 else (old, new)]
+    _check_size(context, len(blocks) * len(new) * len(old))
+    n_cols = listed.shape[1]
+    keys = np.concatenate([(rows[:, None] * n_cols + cols).ravel() for rows, cols in blocks])
+    taken = cell_keys(listed.rows, listed.cols, n_cols)
+    if directed is False:
+        taken = np.concatenate([taken, cell_keys(listed.cols, listed.rows, n_cols)])
+    return listed, _zeros(listed, *np.divmod(keys[~np.isin(keys, taken)], max(n_cols, 1)))
+
+
+def with_zeros(listed: Cells, zeros: Cells, *, row_major: bool) -> Cells:
+    """Put the zeros after the listed cells that have a value, or sort the two together."""
+    listed = listed.take(~np.isnan(listed.values))
+    arrays = {
+        name: seal(np.concatenate([getattr(listed, name), getattr(zeros, name)]))
+        for name in ("rows", "cols", "values", "trials", "exposure")
+        if getattr(listed, name) is not None
+    }
+    cells = Cells(listed.row_labels, listed.col_labels, **arrays)
+    return in_row_major_order(cells) if row_major else cells
+
+
+def in_row_major_order(cells: Cells) -> Cells:
+    """Sort the cells by row, then by column."""
+    return cells.take(np.argsort(cell_keys(cells.rows, cells.cols, cells.shape[1]), kind="stable"))
+
+
+def _zeros(like: Cells, rows: np.ndarray, cols: np.ndarray) -> Cells:
+    return Cells(like.row_labels, like.col_labels, rows, cols, seal(np.zeros(len(rows))))
+
+
+def _check_size(context: str, n_cells: int) -> None:
+    if n_cells > MAX_CELLS:
+        raise ValueError(
+            f"{context}: absent='zero' makes every pair a cell, {n_cells:,} here, and the limit is "
+            f"{MAX_CELLS:,}. Keep fewer entities, or list a sample of the zeros beside the other "
+            "values and pass absent='missing'."
+        )
