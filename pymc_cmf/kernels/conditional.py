@@ -1,0 +1,268 @@
+"""The conditional density of a row given everything else: a small GLM.
+
+Sampling, MAP estimation and fold-in all use it. Rows come in batches of eight, where -1 marks
+an empty lane. Normal cells and the prior form a quadratic; other cells are called curved.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_cmf.kernels import lanes
+from pymc_cmf.kernels.accumulate import CHUNK, add_gram, add_products, add_rows
+from pymc_cmf.kernels.cell_function import CURVATURE
+from pymc_cmf.kernels.compiling import inner
+from pymc_cmf.kernels.simd import (
+    address,
+    aligned_zeros,
+    call,
+    index_item,
+    item,
+    load,
+    splat,
+    store,
+    with_lane,
+)
+from pymc_cmf.kernels.vector_ir import LANES
+
+
+class Rows(NamedTuple):
+    """Rows of ``size`` unknowns, padded to ``width``, and the links that hold their cells.
+
+    A link is one end of a relation. The cell's linear predictor is
+    ``x[row] @ design[partner] + partner_offset[partner] + offset[cell]``.
+    Rows are split into equal groups, each with its own prior precision and family
+    parameters: one group in a fit, and one for each stored draw in a fold-in.
+    """
+
+    size: int
+    x: np.ndarray  # (row, width)
+    precision: np.ndarray  # (group, width, width)
+    pull: np.ndarray  # (row, width): the prior precision times the prior mean
+    function: np.ndarray  # (link,): the address of its cell function, or 0 if it is Normal
+    parameters: np.ndarray  # (link, group, parameter)
+    indptr: np.ndarray  # (link, row + 1): positions in the arrays of cells
+    partner: np.ndarray  # (cell,)
+    value: np.ndarray  # (cell,)
+    trials: np.ndarray  # (cell,)
+    offset: np.ndarray  # (cell,), or empty
+    curvature: np.ndarray  # (curved cell,): curved links come first
+    design: np.ndarray  # (partner, width)
+    partner_offset: np.ndarray  # (partner,)
+    # A Normal cell's precision is the product of these two. A curved cell uses the first.
+    row_weight: np.ndarray  # (link, row)
+    partner_weight: np.ndarray  # (partner,)
+    # A row that meets most partners of a Normal link starts from their total, and subtracts.
+    from_gaps: np.ndarray  # (link, row)
+    gram: np.ndarray  # (link, width, width)
+    gap_indptr: np.ndarray  # (link, row + 1)
+    gap_partner: np.ndarray  # (gap,)
+    # In an undirected link the rows are their own partners, so an update changes the design.
+    mirror_start: np.ndarray  # (link,): its first row in the design, or -1
+    mirror_scale: np.ndarray  # (link, 2, width): how x enters the design, and partner_offset
+
+
+class Work(NamedTuple):
+    """Scratch space for one thread."""
+
+    matrices: np.ndarray
+    vectors: np.ndarray
+    sums: np.ndarray
+    quadratic: np.ndarray
+    factor: np.ndarray
+    linear: np.ndarray
+    position: np.ndarray
+    gradient: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    eta: np.ndarray
+    slope: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def allocate(cls, width: int) -> Work:
+        shapes = [
+            (LANES, width, width),
+            *[(LANES, width)] * 2,
+            *[(width + 4, width, LANES)] * 2,
+            *[(width, LANES)] * 5,
+            *[(CHUNK,)] * 3,
+        ]
+        return cls(*(aligned_zeros(*shape) for shape in shapes))
+
+
+@inner
+def _group_of(rows: Rows, row: int) -> int:
+    groups = len(rows.precision)
+    return 0 if groups == 1 or row < 0 else row // (len(rows.x) // groups)
+
+
+@inner
+def _add_normal_link(rows: Rows, link: int, row: int, lane: int, work: Work, gram: bool) -> None:
+    size, width = rows.size, rows.x.shape[1]
+    design, partner, weight, slope = rows.design, rows.partner, work.weight, work.slope
+    own, at = rows.row_weight[link, row], lane * width * width
+    from_gaps, has_offset = rows.from_gaps[link, row], len(rows.offset) > 0
+    stop = rows.indptr[link, row + 1]
+    for start in range(rows.indptr[link, row], stop, CHUNK):
+        count = min(CHUNK, stop - start)
+        for i in range(count):
+            other = index_item(partner, start + i)
+            residual = item(rows.value, start + i) - item(rows.partner_offset, other)
+            if has_offset:
+                residual -= item(rows.offset, start + i)
+            precision = own * item(rows.partner_weight, other)
+            weight[i], slope[i] = precision, precision * residual
+        if gram and not from_gaps:
+            add_gram(work.matrices, at, size, design, partner, start, count, weight)
+        add_rows(work.sums, lane * width, design, partner, start, count, slope)
+    if gram and from_gaps:
+        for i in range(0, size * width, LANES):
+            whole = splat(own) * load(rows.gram, link * width * width + i)
+            store(work.matrices, at + i, load(work.matrices, at + i) + whole)
+        stop = rows.gap_indptr[link, row + 1]
+        for start in range(rows.gap_indptr[link, row], stop, CHUNK):
+            count = min(CHUNK, stop - start)
+            for i in range(count):
+                weight[i] = -own * rows.partner_weight[rows.gap_partner[start + i]]
+            add_gram(work.matrices, at, size, design, rows.gap_partner, start, count, weight)
+
+
+@inner
+def assemble_quadratic(rows: Rows, batch: np.ndarray, work: Work, gram: bool) -> None:
+    """Sum the prior and the Normal cells into ``linear`` and, if asked, into ``matrices``."""
+    size, width = rows.size, rows.x.shape[1]
+    for lane in range(LANES):
+        row = batch[lane]
+        for left in range(0, width, LANES):
+            store(work.sums, lane * width + left, load(rows.pull, max(row, 0) * width + left))
+        if gram:
+            prior, own = _group_of(rows, row) * width * width, lane * width * width
+            for i in range(size):
+                for at in range(i * width, i * width + i + 1, LANES):
+                    store(work.matrices, own + at, load(rows.precision, prior + at))
+        for link in range(len(rows.function)):
+            if row >= 0 and rows.function[link] == 0:
+                _add_normal_link(rows, link, row, lane, work, gram)
+    lanes.vectors_to_lanes(work.sums, work.linear)
+
+
+@inner
+def assemble(rows: Rows, batch: np.ndarray, work: Work) -> None:
+    """Fill ``linear`` and ``quadratic``, which `evaluate` needs."""
+    assemble_quadratic(rows, batch, work, rows.size > 0)
+    lanes.matrices_to_lanes(work.matrices, work.quadratic, rows.size)
+
+
+@inner
+def factorise(rows: Rows, batch: np.ndarray, work: Work, ridge: float) -> None:
+    """After `assemble`, add the stored curvature and factorise the Hessian into ``factor``."""
+    size, width, weight = rows.size, rows.x.shape[1], work.weight
+    for lane in range(LANES):
+        row, at = batch[lane], lane * width * width
+        for link in range(len(rows.function)):
+            if row < 0 or rows.function[link] == 0:
+                continue
+            own, stop = rows.row_weight[link, row], rows.indptr[link, row + 1]
+            for start in range(rows.indptr[link, row], stop, CHUNK):
+                count = min(CHUNK, stop - start)
+                for i in range(count):
+                    weight[i] = own * item(rows.curvature, start + i)
+                add_gram(work.matrices, at, size, rows.design, rows.partner, start, count, weight)
+        if ridge > 0:
+            for i in range(size):
+                work.matrices[lane, i, i] += ridge * (1 + work.matrices[lane, i, i])
+    lanes.matrices_to_lanes(work.matrices, work.factor, size)
+    lanes.cholesky(work.factor, size)
+
+
+@inner
+def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: float) -> float:
+    """Run the cell functions at ``vectors[lane]``: add to ``sums``, or average the curvature."""
+    width, logp = rows.x.shape[1], 0.0
+    design, partner, eta, slope = rows.design, rows.partner, work.eta, work.slope
+    has_offset, group = len(rows.offset) > 0, _group_of(rows, row)
+    for link in range(len(rows.function)):
+        if rows.function[link] == 0:
+            continue
+        own, stop = rows.row_weight[link, row], rows.indptr[link, row + 1]
+        _, groups, each = rows.parameters.shape
+        parameters = address(rows.parameters, (link * groups + group) * each)
+        for start in range(rows.indptr[link, row], stop, CHUNK):
+            count = min(CHUNK, stop - start)
+            for i in range(count):
+                eta[i] = item(rows.partner_offset, index_item(partner, start + i))
+                if has_offset:
+                    eta[i] += item(rows.offset, start + i)
+            add_products(eta, work.vectors, lane * width, design, partner, start, count)
+            value, trials = address(rows.value, start), address(rows.trials, start)
+            inputs, out = address(eta, 0), address(slope, 0)
+            function = rows.function[link]
+            logp += own * call(function, kind, count, inputs, value, trials, parameters, out)
+            if kind == CURVATURE:
+                for i in range(count):
+                    if np.isfinite(slope[i]):
+                        kept = (1 - rate) * rows.curvature[start + i]
+                        rows.curvature[start + i] = kept + rate * slope[i]
+            else:
+                for i in range(0, count, LANES):
+                    store(slope, i, splat(own) * load(slope, i))
+                add_rows(work.sums, lane * width, design, partner, start, count, slope)
+    return logp
+
+
+@inner
+def evaluate(rows: Rows, batch: np.ndarray, work: Work, kind: int) -> Any:
+    """Put the gradient at ``position`` into ``gradient``, and return the log density."""
+    size, one = rows.size, splat(1.0)
+    lanes.multiply_symmetric(work.quadratic, work.position, work.gradient, size)
+    bend = lanes.dot(work.position, work.gradient, size)
+    logp = lanes.dot(work.position, work.linear, size) - splat(0.5) * bend
+    lanes.combine(work.gradient, one, work.linear, splat(-1.0), work.gradient, size)
+    lanes.lanes_to_vectors(work.position, work.vectors)
+    lanes.lanes_to_vectors(work.gradient, work.sums)
+    curved = splat(0.0)
+    for lane in range(LANES):
+        if batch[lane] >= 0:
+            curved = with_lane(
+                curved, lane, _visit_curved(rows, batch[lane], lane, work, kind, 0.0)
+            )
+    lanes.vectors_to_lanes(work.sums, work.gradient)
+    return logp + curved
+
+
+@inner
+def average_curvature(rows: Rows, batch: np.ndarray, work: Work, rate: float) -> None:
+    """Move the stored curvature this fraction of the way to its value at ``position``."""
+    lanes.lanes_to_vectors(work.position, work.vectors)
+    for lane in range(LANES):
+        if batch[lane] >= 0:
+            _visit_curved(rows, batch[lane], lane, work, np.int64(CURVATURE), rate)
+
+
+@inner
+def read_position(rows: Rows, batch: np.ndarray, work: Work) -> None:
+    width = rows.x.shape[1]
+    for lane in range(LANES):
+        for left in range(0, width, LANES):
+            store(
+                work.vectors, lane * width + left, load(rows.x, max(batch[lane], 0) * width + left)
+            )
+    lanes.vectors_to_lanes(work.vectors, work.position)
+
+
+@inner
+def write_row(rows: Rows, row: int, vectors: np.ndarray, lane: int) -> None:
+    """Replace a row by ``vectors[lane]``."""
+    width = rows.x.shape[1]
+    for link in range(len(rows.function)):
+        if rows.mirror_start[link] >= 0:
+            twin = rows.mirror_start[link] + row
+            for i in range(rows.size):
+                change = vectors[lane, i] - rows.x[row, i]
+                rows.design[twin, i] += rows.mirror_scale[link, 0, i] * change
+                rows.partner_offset[twin] += rows.mirror_scale[link, 1, i] * change
+    for left in range(0, width, LANES):
+        store(rows.x, row * width + left, load(vectors, lane * width + left))

@@ -1,0 +1,109 @@
+"""The linear predictor at listed cells, and sums over cells that differentiate it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_cmf.kernels.accumulate import CHUNK, add_gram, add_rows
+from pymc_cmf.kernels.compiling import kernel
+from pymc_cmf.kernels.conditional import Work
+from pymc_cmf.kernels.simd import fma, index_item, item, load, load_first, splat, store, total
+from pymc_cmf.kernels.vector_ir import LANES
+
+
+@kernel
+def cell_products(
+    left: np.ndarray,
+    right: np.ndarray,
+    left_shift: np.ndarray,
+    right_shift: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``out = (left[rows] * right[cols]).sum(1) + left_shift[rows] + right_shift[cols]``."""
+    width = left.shape[1]
+    whole = width - width % LANES
+    for cell in range(len(out)):
+        row, col = index_item(rows, cell), index_item(cols, cell)
+        a, b, rest = row * width, col * width, width - whole
+        summed = load_first(left, a + whole, rest) * load_first(right, b + whole, rest)
+        for at in range(0, whole, LANES):
+            summed = fma(load(left, a + at), load(right, b + at), summed)
+        out[cell] = total(summed) + item(left_shift, row) + item(right_shift, col)
+
+
+@kernel
+def add_draw_products(
+    left: np.ndarray,
+    right: np.ndarray,
+    scale: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``out[cell, s] += (left[s, rows[cell]] * scale[s] * right[s, cols[cell]]).sum()``."""
+    draws, left_rows, width = left.shape
+    # Eight draws fill one cache line of the result.
+    for first in range(0, draws, LANES):
+        for cell in range(len(rows)):
+            row, col = index_item(rows, cell), index_item(cols, cell)
+            for draw in range(first, min(first + LANES, draws)):
+                a, b = (draw * left_rows + row) * width, (draw * right.shape[1] + col) * width
+                summed = splat(0.0)
+                for at in range(0, width, LANES):
+                    rest = width - at
+                    own = load_first(left, a + at, rest) * load_first(
+                        scale, draw * width + at, rest
+                    )
+                    summed = fma(own, load_first(right, b + at, rest), summed)
+                out[cell, draw] += total(summed)
+
+
+@kernel
+def add_scaled_rows(
+    weight: np.ndarray, table: np.ndarray, sources: np.ndarray, targets: np.ndarray, out: np.ndarray
+) -> None:
+    """``out[targets] += weight[:, None] * table[sources]``, summing over repeated targets."""
+    for cell in range(len(weight)):
+        source, target = table[sources[cell]], out[targets[cell]]
+        for i in range(len(source)):
+            target[i] += weight[cell] * source[i]
+
+
+@kernel
+def add_scale_moments(
+    left: np.ndarray,
+    right: np.ndarray,
+    size: int,
+    indptr: np.ndarray,
+    cols: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    work: Work,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+) -> None:
+    """With ``z = left[row] * right[col]``, add ``slope * z`` and ``curvature * outer(z, z)``.
+
+    Cells are sorted by row, and the tables are padded. Only the lower triangle of the Hessian
+    is filled, and none of it if ``curvature`` is empty.
+    """
+    width, gram, summed = left.shape[1], work.matrices, work.sums
+    entries, here = size * width if len(curvature) else 0, np.int64(0)
+    for row in range(len(left)):
+        for at in range(0, entries, LANES):
+            store(gram, at, splat(0.0))
+        for at in range(0, width, LANES):
+            store(summed, at, splat(0.0))
+        for start in range(indptr[row], indptr[row + 1], CHUNK):
+            count = min(CHUNK, indptr[row + 1] - start)
+            if entries:
+                add_gram(gram, here, size, right, cols, start, count, curvature[start:])
+            add_rows(summed, here, right, cols, start, count, slope[start:])
+        for at in range(0, width, LANES):
+            own = load(left, row * width + at)
+            store(gradient, at, fma(own, load(summed, at), load(gradient, at)))
+            for i in range(at, size if entries else 0):
+                pair, place = splat(left[row, i]) * own, i * width + at
+                store(hessian, place, fma(pair, load(gram, place), load(hessian, place)))

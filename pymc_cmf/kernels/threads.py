@@ -1,0 +1,72 @@
+"""Threads within a chain. numba's own would kill forked chains, so kernels run on a pool."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its matrices are small, and its sums would vary with threads."""
+    with _blas().limit(limits=1):
+        yield
+
+
+def balanced_slices(cumulative_cost: np.ndarray, count: int) -> list[slice]:
+    """Split items into at most ``count`` runs of about equal cost."""
+    if len(cumulative_cost) == 0:
+        return []
+    shares = cumulative_cost[-1] * np.arange(1, count) / count
+    edges = np.unique([0, *np.searchsorted(cumulative_cost, shares), len(cumulative_cost)])
+    return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
+
+
+class Team:
+    """The calling thread and ``size - 1`` others."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool: ThreadPoolExecutor | None = None
+        self._process = 0
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Team, (self.size,)
+
+    def map(self, task: Callable[[int, Any], Any], pieces: Sequence[Any]) -> list[Any]:
+        """``task(member, piece)`` for each piece. No two threads are the same member."""
+        if self.size == 1 or len(pieces) <= 1:
+            return [task(0, piece) for piece in pieces]
+        if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
+            self._pool, self._process = ThreadPoolExecutor(self.size - 1), os.getpid()
+        results: list[Any] = [None] * len(pieces)
+        queue = iter(range(len(pieces)))
+
+        def drain(member: int) -> None:
+            for number in queue:
+                results[number] = task(member, pieces[number])
+
+        others = [self._pool.submit(drain, member) for member in range(1, self.size)]
+        drain(0)
+        for other in others:
+            other.result()
+        return results

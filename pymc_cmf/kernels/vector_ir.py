@@ -1,0 +1,258 @@
+"""Arithmetic on eight doubles at once, written as LLVM IR.
+
+LLVM splits the vectors to fit whichever processor it compiles for. It has no vector
+exponential or logarithm of its own, so those are polynomials here, good to about 1e-15.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from scipy import special
+
+LANES = 8
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+VECTOR, INTEGERS = ir.VectorType(DOUBLE, LANES), ir.VectorType(INT64, LANES)
+
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXPM1_SERIES = [1 / math.factorial(n) for n in range(1, 14)]
+_ATANH_SERIES = [2 / n for n in range(1, 23, 2)]
+_BERNOULLI = special.bernoulli(14)[2::2]
+_EVEN = np.arange(2, 16, 2)
+# Adding this leaves the nearest integer in the low bits of a double.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def declared(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call an LLVM intrinsic."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(INT32, LANES)(list(order)))
+
+
+def broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * LANES)
+
+
+def first_lanes(builder: Any, count: Any) -> Any:
+    """A mask of the first ``count`` lanes."""
+    return builder.icmp_signed("<", INTEGERS(list(range(LANES))), broadcast(builder, count))
+
+
+def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), VECTOR.as_pointer())
+
+
+def load(builder: Any, pointer: Any, index: Any, mask: Any = None) -> Any:
+    """Eight doubles from ``pointer[index:]``. Lanes outside the mask are zero, and not read."""
+    address = _vector_at(builder, pointer, index)
+    if mask is None:
+        return builder.load(address, align=8)
+    zeros = VECTOR([0.0] * LANES)
+    return declared(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
+
+
+def store(builder: Any, pointer: Any, index: Any, value: Any, mask: Any = None) -> None:
+    address = _vector_at(builder, pointer, index)
+    if mask is None:
+        builder.store(value, address, align=8)
+    else:
+        name = "llvm.masked.store.v8f64.p0"
+        declared(builder, name, ir.VoidType(), value, address, INT32(8), mask)
+
+
+def fma(builder: Any, left: Any, right: Any, added: Any) -> Any:
+    return declared(builder, "llvm.fmuladd.v8f64", VECTOR, left, right, added)
+
+
+def total(builder: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    for distance in (4, 2, 1):
+        order = [lane ^ distance for lane in range(LANES)]
+        vector = builder.fadd(vector, shuffle(builder, vector, vector, order))
+    return builder.extract_element(vector, INT32(0))
+
+
+def _operator(instruction: str, reflected: bool = False) -> Any:
+    def apply(self: Vector, other: Vector | float) -> Vector:
+        operands = (self.value, self.like(other).value)
+        emit = getattr(self.builder, instruction)
+        return Vector(self.builder, emit(*(operands[::-1] if reflected else operands)))
+
+    return apply
+
+
+class Vector:
+    """An IR value with Python's operators. A truth value is 0.0 or 1.0."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    def like(self, other: Vector | float) -> Vector:
+        if isinstance(other, Vector):
+            return other
+        return Vector(self.builder, VECTOR([float(other)] * LANES))
+
+    __add__, __radd__ = _operator("fadd"), _operator("fadd", True)
+    __sub__, __rsub__ = _operator("fsub"), _operator("fsub", True)
+    __mul__, __rmul__ = _operator("fmul"), _operator("fmul", True)
+    __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", True)
+
+    def __neg__(self) -> Vector:
+        return Vector(self.builder, self.builder.fneg(self.value))
+
+    def __abs__(self) -> Vector:
+        return self.apply("fabs")
+
+    def __lt__(self, other: Vector | float) -> Vector:
+        return self.compare("<", other)
+
+    def __gt__(self, other: Vector | float) -> Vector:
+        return self.compare(">", other)
+
+    def apply(self, name: str, *others: Vector) -> Vector:
+        """An elementwise LLVM intrinsic, such as ``sqrt``."""
+        values = [vector.value for vector in (self, *others)]
+        return Vector(self.builder, declared(self.builder, f"llvm.{name}.v8f64", VECTOR, *values))
+
+    def compare(self, relation: str, other: Vector | float) -> Vector:
+        test = self.builder.fcmp_unordered if relation == "!=" else self.builder.fcmp_ordered
+        mask = test(relation, self.value, self.like(other).value)
+        return self._choose(mask, 1.0, 0.0)
+
+    def where(self, yes: Vector | float, no: Vector | float) -> Vector:
+        """``yes`` in the lanes where this vector is not zero, and ``no`` elsewhere."""
+        return self._choose(
+            self.builder.fcmp_unordered("!=", self.value, self.like(0).value), yes, no
+        )
+
+    def _choose(self, mask: Any, yes: Vector | float, no: Vector | float) -> Vector:
+        chosen = self.builder.select(mask, self.like(yes).value, self.like(no).value)
+        return Vector(self.builder, chosen)
+
+    def polynomial(self, coefficients: Sequence[float] | np.ndarray) -> Vector:
+        """Evaluate at this vector, given coefficients from the constant term up."""
+        result = self.like(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            result = result.apply("fmuladd", self, self.like(coefficient))
+        return result
+
+
+def _integers(number: int) -> Any:
+    return INTEGERS([number] * LANES)
+
+
+def exp(x: Vector) -> Vector:
+    builder = x.builder
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    exponent = shifted - _ROUNDER
+    rest = x - exponent * _LOG_2_HIGH - exponent * _LOG_2_LOW
+    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), _integers(1023))
+    power = Vector(builder, builder.bitcast(builder.shl(bits, _integers(52)), VECTOR))
+    result = rest.polynomial([1.0, *_EXPM1_SERIES[:-1]]) * power
+    return (x < -708.0).where(0.0, (x > 709.0).where(math.inf, result))
+
+
+def expm1(x: Vector) -> Vector:
+    return (abs(x) < 0.35).where(x * x.polynomial(_EXPM1_SERIES), exp(x) - 1)
+
+
+def _twice_atanh(s: Vector) -> Vector:
+    return s * (s * s).polynomial(_ATANH_SERIES)
+
+
+def log(x: Vector) -> Vector:
+    builder = x.builder
+    bits = builder.bitcast(x.value, INTEGERS)
+    root_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
+    exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(52))
+    mantissa_bits = builder.sub(bits, builder.shl(exponent, _integers(52)))
+    mantissa = Vector(builder, builder.bitcast(mantissa_bits, VECTOR))
+    power = Vector(builder, builder.sitofp(exponent, VECTOR))
+    result = power * math.log(2) + _twice_atanh((mantissa - 1) / (mantissa + 1))
+    otherwise = x.compare("==", 0).where(-math.inf, math.nan)
+    return (x > 0).where((x < math.inf).where(result, x), otherwise)
+
+
+def log1p(x: Vector) -> Vector:
+    whole = 1 + x
+    return log(whole) + (abs(x) < 0.5).where((x - (whole - 1)) / whole, 0.0)
+
+
+def softplus(x: Vector) -> Vector:
+    # It shares exp(-|x|) with sigmoid, which LLVM then computes once.
+    small = exp(-abs(x))
+    halved = small > math.sqrt(2) - 1
+    ratio = (small - halved) / (small + 2 + halved)
+    return (x > 0).where(x, 0.0) + halved * math.log(2) + _twice_atanh(ratio)
+
+
+def sigmoid(x: Vector) -> Vector:
+    small = exp(-abs(x))
+    return (x > 0).where(1.0, small) * (1 / (1 + small))
+
+
+def _past_eight(x: Vector) -> tuple[Vector, Vector]:
+    """Stirling's series need arguments of 8 or more: whether ``x`` is shifted, and to where."""
+    shifted = x < 8.0
+    return shifted, shifted.where(x + 8, x)
+
+
+def gammaln(x: Vector) -> Vector:
+    shifted, z = _past_eight(x)
+    series = (1 / (z * z)).polynomial(_BERNOULLI / (_EVEN * (_EVEN - 1))) / z
+    skipped = math.prod((x + step for step in range(1, 8)), start=x)  # type: ignore[call-overload]
+    stirling = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series
+    return stirling - shifted.where(log(abs(skipped)), 0.0)
+
+
+def digamma(x: Vector) -> Vector:
+    shifted, z = _past_eight(x)
+    square = 1 / (z * z)
+    skipped = sum((1 / (x + step) for step in range(1, 8)), start=1 / x)
+    series = square * square.polynomial(_BERNOULLI / _EVEN)
+    return log(z) - 0.5 / z - series - shifted.where(skipped, 0.0)
+
+
+def trigamma(x: Vector) -> Vector:
+    shifted, z = _past_eight(x)
+    square = 1 / (z * z)
+    skipped = sum((1 / ((x + step) * (x + step)) for step in range(1, 8)), start=1 / (x * x))
+    series = (1 + square * square.polynomial(_BERNOULLI)) / z
+    return series + 0.5 * square + shifted.where(skipped, 0.0)
+
+
+@cache
+def _erfcx_series() -> np.ndarray:
+    """``(x + 3) erfcx(x)`` is smooth in ``t = (x - 3) / (x + 3)`` over all ``x >= 0``."""
+
+    def target(t: np.ndarray) -> np.ndarray:
+        x = 3 * (1 + t) / (1 - t)
+        return (x + 3) * special.erfcx(x)
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(target, 22))
+
+
+def _erfcx_of_magnitude(x: Vector) -> Vector:
+    inverse = 1 / (abs(x) + 3)
+    return (1 - 6 * inverse).polynomial(_erfcx_series()) * inverse
+
+
+def erfcx(x: Vector) -> Vector:
+    positive = _erfcx_of_magnitude(x)
+    return (x < 0).where(2 * exp(x * x) - positive, positive)
+
+
+def erfc(x: Vector) -> Vector:
+    positive = _erfcx_of_magnitude(x) * exp(-(x * x))
+    return (x < 0).where(2 - positive, positive)
