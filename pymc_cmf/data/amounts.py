@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_cmf.data.cells import Cells, cell_keys
+from pymc_cmf.data.cells import Cells, cell_keys, end_names
 from pymc_cmf.data.frames import get_column, is_frame
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import locate, unknown_labels
@@ -176,9 +176,9 @@ def _by_label(
     own, codes = (cells.row_labels, cells.col_labels), (cells.rows, cells.cols)
     named = [
         side
-        for side, end in enumerate(("from", "to"))
+        for side, end in enumerate(end_names(*entities))
         if series.index.name is not None
-        and series.index.name in (entities[side], f"{entities[side]}_{end}", *names[side:][:1])
+        and series.index.name in (entities[side], end, *names[side:][:1])
     ]
     # Integer ids of one side often cover the other's too, so an exact match goes first.
     exact = [len(side) == len(labels) and (locate(labels, side) >= 0).all() for side in own]

@@ -65,6 +65,11 @@ class Cells:
         )
 
 
+def end_names(rows: str, cols: str) -> tuple[str, str]:
+    """Name the two ends of a cell, given the entity types."""
+    return (f"{rows}_from", f"{cols}_to") if rows == cols else (rows, cols)
+
+
 def describe_cell(row_label: Any, col_label: Any) -> str:
     """Name a cell in a message."""
     return f"cell ({show(row_label)}, {show(col_label)})"

@@ -30,13 +30,15 @@ def as_column(values: Any) -> Any:
     if isinstance(values, pd.Series | pd.Index):
         values = values.array
     if type(values) is pd.arrays.NumpyExtensionArray:
-        return np.asarray(values)
+        values = np.asarray(values)
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     if hasattr(values, "__array__"):
         array = np.asarray(values)
+        if not array.dtype.isnative:  # pandas cannot hash the other byte order
+            array = array.astype(array.dtype.newbyteorder())
         return array.astype(object) if array.dtype.kind in "UST" else array
     return np.fromiter(values, dtype=object)
 

@@ -77,8 +77,8 @@ def _label_column(values: Any, what: str) -> Any:
         raise ValueError(
             f"{what}: expected a list of labels, got {show(values)}. Put it in a list."
         )
-    if getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"{what}: labels must be one-dimensional, got shape {values.shape}.")
+    if len(shape := getattr(values, "shape", (0,))) != 1:
+        raise ValueError(f"{what}: labels must be one-dimensional, got shape {shape}.")
     return as_column(values)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_cmf.data import pairs, zeros
 from pymc_cmf.data.amounts import Amount, look_up, read_amount, read_long_amount
-from pymc_cmf.data.cells import Cells, check_cells, check_trials_and_exposure
+from pymc_cmf.data.cells import Cells, check_cells, check_trials_and_exposure, end_names
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.long import check_long, read_long
 from pymc_cmf.data.options import checked_options
@@ -198,9 +198,7 @@ class Relation:
     @property
     def label_columns(self) -> tuple[str, str]:
         """The names of the two columns of `cells`."""
-        if self.rows == self.cols:
-            return f"{self.rows}_from", f"{self.cols}_to"
-        return self.rows, self.cols
+        return end_names(self.rows, self.cols)
 
     @property
     def cells(self) -> pd.DataFrame:

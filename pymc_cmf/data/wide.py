@@ -1,5 +1,6 @@
 """Read a matrix: a wide frame, a DataArray, an array or a sparse matrix."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, describe_cell, seal
+from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, describe_cell, end_names, seal
 from pymc_cmf.data.frames import column_arrays, indexed_by_label, is_frame, stored_entries
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.values import as_numbers
@@ -28,6 +29,12 @@ def has_labels(matrix: Any) -> bool:
 def read_wide(context: str, matrix: Any, rows: str, cols: str, *, keep_nan: bool) -> Cells:
     """List the cells of a matrix in row-major order; of a sparse one, only those stored."""
     if is_frame(matrix):
+        ends = end_names(rows, cols)
+        if set(ends) <= set(matrix.columns):
+            raise ValueError(
+                f"{context}: a table with the columns {ends[0]!r} and {ends[1]!r} lists one cell "
+                "per row. Use Relation.from_long, or pivot the table."
+            )
         matrix = indexed_by_label(matrix, rows, context)
         axes = matrix.axes
     else:
@@ -56,7 +63,7 @@ def _array_and_axes(context: str, matrix: Any, rows: str, cols: str) -> tuple[An
         )
     if not isinstance(matrix, xr.DataArray):
         return matrix, [np.arange(size) for size in matrix.shape]
-    first, second = (f"{rows}_from", f"{cols}_to") if rows == cols else (rows, cols)
+    first, second = end_names(rows, cols)
     if matrix.dims[0] == second or matrix.dims[1] == first:
         matrix = matrix.transpose()
     return matrix.to_numpy(), [matrix.get_index(dim) for dim in matrix.dims]
@@ -79,19 +86,18 @@ def _stored_cells(context: str, matrix: Any, row_labels: pd.Index, col_labels: p
 def _dense_values(
     context: str, matrix: Any, row_labels: pd.Index, col_labels: pd.Index
 ) -> np.ndarray:
-    n_cols = len(col_labels)
-
-    def cell(flat: int) -> str:
-        return describe_cell(row_labels[flat // n_cols], col_labels[flat % n_cols])
+    def cell(row: int, col: int) -> str:
+        return describe_cell(row_labels[row], col_labels[col])
 
     if isinstance(matrix, pd.DataFrame):
         if not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in set(matrix.dtypes)):
             values = np.empty(matrix.shape)
             for j, column in enumerate(column_arrays(matrix)):
-                values[:, j] = as_numbers(column, context, lambda i, j=j: cell(i * n_cols + j))  # type: ignore[misc]
+                values[:, j] = as_numbers(column, context, partial(cell, col=j))
             return values
         matrix = matrix.to_numpy(dtype=np.float64)
     if np.ma.isMaskedArray(matrix) and matrix.dtype.kind in "biuf":
-        matrix = matrix.astype(np.float64).filled(np.nan)
+        matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
     flat = matrix.ravel() if np.ma.isMaskedArray(matrix) else np.asarray(matrix).ravel()
-    return as_numbers(flat, context, cell).reshape(matrix.shape)
+    values = as_numbers(flat, context, lambda at: cell(*divmod(at, len(col_labels))))
+    return values.reshape(matrix.shape)

@@ -1,0 +1,165 @@
+import datetime as dt
+import pickle
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pandas.testing import assert_index_equal
+
+from pymc_cmf.data.labels import UnknownLabelError, as_labels, join_labels, locate, unknown_labels
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+INTS = pd.Index([3, 1, 3], dtype="int64")
+TEXT = pd.Index(["é", "b", "é"], dtype=object)
+DAYS = pd.DatetimeIndex(["2020-01-02", "2020-01-01", "2020-01-02"]).as_unit("ns")
+ZONED = DAYS.tz_localize("Europe/Paris")
+INT_DTYPES = ["int8", "uint64", "Int32", "float32", "Float64", "int64[pyarrow]", "category", object]
+
+
+def labels(*values):
+    return as_labels(values, "test")
+
+
+def join(*tables):
+    return join_labels("user", {f"table {i}": labels(*one) for i, one in enumerate(tables)})
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        *[(pd.Series(INTS).astype(dtype), INTS) for dtype in INT_DTYPES],
+        *[(TEXT.astype(dtype), TEXT) for dtype in ["string", "string[pyarrow]", "category"]],
+        ([3.0, np.int8(1), Decimal(3)], INTS),
+        (pl.Series([3, 1, 3]), INTS),
+        (np.array([3, 1, 3], dtype=">i4"), INTS),
+        (np.array(["é", "b", "é"]), TEXT),
+        (pl.Series(["é", "b", "é"], dtype=pl.Categorical), TEXT),
+        (DAYS.as_unit("s"), DAYS),
+        (DAYS.date, DAYS),
+        (pd.Series(DAYS.date, dtype="date32[pyarrow]"), DAYS),
+        (pl.Series(list(DAYS.date)), DAYS),
+        ([dt.date(2020, 1, 2), np.datetime64("2020-01-01"), pd.Timestamp("2020-01-02")], DAYS),
+        (ZONED.as_unit("s"), ZONED),
+        (pd.Categorical(ZONED), ZONED),
+        (pl.from_pandas(pd.Series(ZONED)), ZONED),
+        (pd.array([True, False], dtype="boolean"), pd.Index([True, False])),
+        ([1, 2.5], pd.Index([1.0, 2.5])),
+        ([1.0, "a"], pd.Index([1, "a"], dtype=object)),
+        ([2**63 - 1], pd.Index([2**63 - 1])),
+        ([], pd.Index([], dtype=object)),
+    ],
+)
+def test_labels_become_plain(given, expected):
+    result = as_labels(given, "test")
+    assert_index_equal(result, expected, exact=True)
+    assert list(map(type, result)) == list(map(type, expected))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (["a", None], "1 label.* missing, the first at position 1"),
+        ([1.0, np.nan], "missing"),
+        (pd.array([1, None]), "missing"),
+        (pl.Series([1, None]), "missing"),
+        (pd.to_datetime(["2020", None]), "missing"),
+        (np.array([2.0**54]), "too large .* integers or as text"),
+        (np.array([2.0**25], dtype="float32"), "too large"),
+        ([np.inf], "too large"),
+        (np.array([2**63], dtype="uint64"), "exceeds 64 bits"),
+        ([(1, 2)], "tuples .* join them"),
+        (pd.MultiIndex.from_tuples([(1, 2)]), "MultiIndex"),
+        ([[1], [2]], "single value"),
+        ([1, True], "mix booleans"),
+        ([b"a"], "not usable.*astype"),
+        (pd.period_range("2020", periods=2, freq="D"), "not usable"),
+        (pd.to_timedelta([1], "D"), "not usable"),
+        ([dt.date(1500, 1, 1)], "years 1678"),
+        ("abc", "Put it in a list"),
+        (np.ones((2, 2)), "one-dimensional"),
+    ],
+)
+def test_bad_labels(given, message):
+    with pytest.raises(ValueError, match=f"column 'u': .*{message}"):
+        as_labels(given, "column 'u'")
+
+
+@pytest.mark.parametrize(
+    ("tables", "expected"),
+    [
+        ([[3, 1], [2, 3]], [1, 2, 3]),
+        ([[1], [2], [2, 1]], [1, 2]),
+        ([["b", 10], [10, 2], ["a", "b"]], [2, 10, "a", "b"]),
+        ([[1, 2], [2, 0.5]], [0.5, 1.0, 2.0]),
+        ([["b", "a"], []], ["a", "b"]),
+        ([["a", "A"], ["a", "b"]], ["A", "a", "b"]),
+        ([ZONED, ZONED.tz_convert("Asia/Tokyo")], list(ZONED[1:])),
+    ],
+)
+def test_join_is_the_sorted_union_in_any_order(tables, expected):
+    assert list(join(*tables)) == expected
+    assert_index_equal(join(*tables[::-1]), join(*tables), exact=True)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ([[1], [2]], "table 1 has no label in common with table 0"),
+        ([[1], [1], [2], [2]], "table 2 has no label in common with table 0 or table 1"),
+        ([[7, 8], ["7", "8"]], "no label in common.*'7' and 7 differ only by type"),
+        ([[True], [1]], "no label in common.*differ only by type"),
+        ([DAYS, ["2020-01-01"]], "differ only by type"),
+        ([DAYS, ZONED], "no label in common"),
+        ([["a"], ["A "]], "no label in common.*case or spaces"),
+        ([[7, "a"], ["7", "a"]], "7 and '7' differ only by type"),
+    ],
+)
+def test_join_refuses(tables, message):
+    with pytest.raises(ValueError, match=f"entity type 'user'.*{message}"):
+        join(*tables)
+
+
+def test_join_warns_of_case_and_spaces_at_the_callers_line():
+    with pytest.warns(UserWarning, match="'Ann ' in table 1 and 'ann' in table 0") as caught:
+        assert list(join(["ann", "bo"], ["Ann ", "bo"])) == ["Ann ", "ann", "bo"]
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("known", "asked", "expected"),
+    [
+        ([5, 1], [1, 9, 5, 1], [1, -1, 0, 1]),
+        ([0, 1], [True], [-1]),
+        ([True, False], [1], [-1]),
+        ([1, "a"], [True], [-1]),
+        ([1, 2], ["1", 2], [-1, 1]),
+        ([1, 2], [2, 2.5], [1, -1]),
+        (DAYS[:2], [DAYS[0].value], [-1]),
+        (ZONED[:2], ZONED.tz_convert("UTC"), [0, 1, 0]),
+        ([1], [], []),
+    ],
+)
+def test_locate(known, asked, expected):
+    found = locate(labels(*known), labels(*asked))
+    assert (found.tolist(), found.dtype) == (expected, np.int64)
+
+
+def test_unknown_label_error_reads_cleanly():
+    error = unknown_labels("relation 'r'", "user", labels(1, 2), labels(8, 9, 8), "Fold them in.")
+    assert isinstance(error, ValueError) and isinstance(error, KeyError)
+    assert str(error) == (
+        "relation 'r': 2 unknown 'user' label(s): 8, 9. Known labels look like 1, 2. Fold them in."
+    )
+    assert type(pickle.loads(pickle.dumps(error))) is UnknownLabelError
+
+
+@pytest.mark.parametrize(
+    ("known", "asked", "hint"),
+    [(7, "7", "type"), ("7", 7, "type"), ("ann", " ANN", "case or spaces"), ("007", "7", "format")],
+)
+def test_unknown_label_hint(known, asked, hint):
+    error = unknown_labels("r", "user", labels(known), labels(asked), "")
+    assert f"{asked!r} and {known!r} differ only by {hint}" in str(error)

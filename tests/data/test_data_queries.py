@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from pymc_cmf.data.queries import read_cells
+
+PAIRS = [("b", 2), ("a", 1), ("b", 2)]
+FRAME = pd.DataFrame(PAIRS, columns=["user", "item"])
+
+
+def read(cells):
+    return read_cells("r", ("user", "item"), ("u", "i"), cells)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        PAIRS,
+        [["b", 2.0], ["a", 1], ["b", np.int8(2)]],
+        np.array(PAIRS, dtype=object),
+        FRAME[["item", "user"]],
+        FRAME.set_axis(["u", "i"], axis=1).assign(user="a name", item="a title"),
+        pd.MultiIndex.from_tuples(PAIRS),
+        pd.MultiIndex.from_frame(FRAME[["item", "user"]]),
+        pl.DataFrame(FRAME.to_dict("list")),
+    ],
+)
+def test_forms(cells):
+    query = read(cells)
+    assert list(zip(query.row_labels, query.col_labels, strict=True)) == PAIRS
+    assert (query.row_labels.dtype, query.col_labels.dtype) == (object, np.int64)
+    assert (list(query.index), query.extras) == ([0, 1, 2], {})
+
+
+def test_a_frame_brings_its_index_and_extras():
+    query = read(FRAME.assign(trials=["1", "2", "3"], offset=0.5, other=1).set_axis([9, 9, 4]))
+    assert list(query.index) == [9, 9, 4]
+    extras = {name: values.tolist() for name, values in query.extras.items()}
+    assert extras == {"trials": [1, 2, 3], "offset": [0.5] * 3}
+
+
+@pytest.mark.parametrize("cells", [[], np.empty((0, 2)), FRAME.iloc[:0], pd.DataFrame()])
+def test_no_cells(cells):
+    query = read(cells)
+    assert len(query.row_labels) == len(query.col_labels) == len(query.index) == 0
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (("ab", "cd"), "'ab' is not a pair"),
+        ([(1, 2, 3)], "not a pair"),
+        (None, "cannot read cells"),
+        ([("a", None)], "'item'.*missing"),
+        (FRAME.rename(columns={"item": "items"}), "no column 'item'. Did you mean 'items'"),
+        (FRAME.assign(offset=np.inf), "infinite"),
+    ],
+)
+def test_bad_cells(cells, message):
+    with pytest.raises(ValueError, match=f"relation 'r'.*{message}"):
+        read(cells)
