@@ -149,8 +149,10 @@ def _numbers(what: str, column: Column, kind: str) -> np.ndarray:
             f"{what}: training had a {kind} here, but now it holds {examples(distinct)}. Convert "
             f"it with pandas.{'to_datetime' if kind == 'date' else 'to_timedelta'}."
         )
-    times = pd.to_datetime(distinct, utc=True) if kind == "date" else pd.to_timedelta(distinct)
-    return np.append(times.as_unit("us").asi8 / 1e6, np.nan)[codes]
+    # One at a time, because pandas 2 converts lists through nanoseconds, which start in 1677.
+    scalar = pd.Timestamp if kind == "date" else pd.Timedelta
+    seconds = [scalar(time).as_unit("us").asm8.view(np.int64) / 1e6 for time in distinct]
+    return np.append(seconds, np.nan)[codes]
 
 
 def _categories(what: str, column: Column) -> tuple[np.ndarray, list[str]]:

@@ -65,6 +65,7 @@ def test_new_rows_use_the_training_scale():
         pd.to_datetime(["2020-01-01", "2021-01-01"]),
         pd.to_datetime(["2020-01-01", "2021-01-01"]).date,
         pd.to_datetime(["2020-01-01", "2021-01-01"], utc=True),
+        np.array(["1500-01-01", "2021-01-01"], dtype="datetime64[s]"),
         pd.to_timedelta([1, 2], "D"),
     ],
 )
