@@ -16,7 +16,7 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
-NUTS_TUNE, NUTS_DRAWS = 60, 60
+NUTS_TUNE, NUTS_DRAWS = 100, 100
 
 
 @dataclass(frozen=True)

@@ -64,5 +64,9 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
 
 
 def _groups(own: Axis, other: Axis, implicit: bool) -> list[sparse.csr_matrix]:
-    groups = [sparse.identity(own.size, format="csr"), *map(sparse.csr_matrix, own.filled_groups())]
+    groups = [sparse.identity(own.size, format="csr")]
+    for group in own.filled_groups():
+        # Every pair of features interacts, so real-valued rows must have about unit length.
+        length = 1 if np.isin(group, (0, 1)).all() else np.sqrt(np.mean(np.sum(group**2, axis=1)))
+        groups.append(sparse.csr_matrix(group / length))
     return [*groups, pattern(own, other)] if implicit else groups

@@ -32,8 +32,7 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
     with pm.Model() as model:
         u, row_intercept = _factors("row", rows.size, task.rank)
         v, col_intercept = _factors("col", cols.size, task.rank)
-        # At this density, one matrix product is faster than gathering both factors per cell.
-        products = (u @ v.T).ravel()[rows.train * cols.size + cols.train]
+        products = (u[rows.train] * v[cols.train]).sum(axis=1)
         eta = pm.Normal("base") + row_intercept[rows.train] + col_intercept[cols.train] + products
         pm.Normal("value", eta, pm.HalfNormal("sigma"), observed=(values - centre) / spread)
     compiled = nutpie.compile_pymc_model(model)

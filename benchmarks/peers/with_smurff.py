@@ -44,7 +44,7 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
             save_freq=1,
         )
         noise = smurff.ProbitNoise(0.0) if binary else smurff.AdaptiveNoise(1, 10)
-        # A complete matrix goes in dense, which SMURFF handles apart.
+        # SMURFF is faster on a complete matrix when it is dense.
         complete = matrix.nnz == rows.size * cols.size
         session.setTrain(matrix.toarray() if complete else matrix, noise)
         for mode, side in enumerate(side_data):

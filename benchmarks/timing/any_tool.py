@@ -47,8 +47,8 @@ def sweeps(tool: str, data: str, task: str, count: int, **options: Any) -> Resul
         problem = simulated.paper_size(Path(data), with_voxels=tool == "ours")
     else:
         problem = load_task(task, data)
-    # SMURFF's burn-in is what gets timed, since it writes its later draws to disk.
-    draws = 1 if tool == "smurff" else count
+    # SMURFF's burn-in is what gets timed, since it writes draws to disk. One draw crashes it.
+    draws = 2 if tool == "smurff" else count
     run = _adapter(tool).sample(problem, tune=count, draws=draws, seed=1, **options)
     return {"sweep_seconds": run.sweep_seconds, "peak_bytes": run.peak_bytes}
 
