@@ -41,6 +41,11 @@ class Parameter:
         if self.positive:
             require_positive("Parameter", median=self.median)
 
+    def _logp(self, value: np.ndarray) -> np.ndarray:
+        miss = np.log(value / self.median) if self.positive else value - self.median
+        normal = -0.5 * (miss / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+        return normal - np.log(value) if self.positive else normal
+
 
 def require_positive(owner: str, **numbers: Any) -> None:
     """Refuse any of the named options that is given but is not a positive, finite number."""
@@ -70,6 +75,8 @@ class Family(ABC):
     takes_exposure: ClassVar[bool] = False
     # Whether the location is learned even with intercepts=False.
     needs_base: ClassVar[bool] = False
+    # The parameters that `derived` gives in a more readable form.
+    restated: ClassVar[tuple[str, ...]] = ()
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         """Mark the values that this family cannot produce."""

@@ -110,6 +110,7 @@ class StudentT(_LocationScale):
     sigma: float | None = None
     nu: float | None = None
     name = "student_t"
+    restated = ("excess_nu",)
 
     def __post_init__(self) -> None:
         require_positive("StudentT", sigma=self.sigma, nu=self.nu)

@@ -34,6 +34,7 @@ class Ordinal(Family):
     levels: Sequence[float] | None = None
     name = "ordinal"
     needs_base = True
+    restated = ("gaps",)
 
     def __post_init__(self) -> None:
         if self.levels is None:

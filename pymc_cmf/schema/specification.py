@@ -1,0 +1,189 @@
+"""Check the arguments of a model, and settle everything that is read from the data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_cmf.data.cells import check_cells
+from pymc_cmf.data.features import FeatureEncoder, read_features
+from pymc_cmf.data.labels import join_labels
+from pymc_cmf.data.messages import examples, suggestion
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.families import Bernoulli, Family
+from pymc_cmf.priors import FixedNormal, Flat, NormalInverseWishart, Prior
+
+# Variances and their reciprocals must stay well inside the range of doubles.
+_SMALLEST_SPREAD = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class RelationSettings:
+    relation: Relation
+    family: Family  # with what it reads from the data filled in
+    center: float
+    spread: float
+    scaled: bool
+    has_offset: bool
+
+
+@dataclass(frozen=True, eq=False)
+class EntitySettings:
+    labels: pd.Index
+    prior: Prior
+    encoder: FeatureEncoder | None = None
+    features: sparse.csr_array | None = None  # (label, encoded column)
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that defines a model. It is what a saved file holds beside the draws."""
+
+    rank: int
+    relations: dict[str, RelationSettings]
+    entities: dict[str, EntitySettings]
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_relations(relations: Relation | Iterable[Relation]) -> list[Relation]:
+    """A list of relations with distinct names."""
+    listed = list(relations) if isinstance(relations, Iterable) else [relations]
+    if not all(isinstance(relation, Relation) for relation in listed):
+        raise ValueError(
+            "relations must be a list of Relation objects. Wrap each table in Relation(...) or "
+            "Relation.from_long(...)."
+        )
+    for name, count in Counter(relation.name for relation in listed).items():
+        if count > 1:
+            raise ValueError(f"{count} relations are named {name!r}. Give each its own name.")
+    return listed
+
+
+def check_names(argument: str, given: Any, kind: str, known: Iterable[str]) -> None:
+    """Refuse an argument that is not a mapping from known names."""
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{argument} must be a dict keyed by {kind}, not {type(given).__name__}.")
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise ValueError(
+                f"{argument}: there is no {kind} {name!r}.{suggestion(name, known)} "
+                f"Choose from {examples(known, 10)}."
+            )
+
+
+def specify(
+    relations: Relation | Iterable[Relation],
+    rank: int,
+    *,
+    features: Mapping[str, Any] | None = None,
+    prior: Prior | Mapping[str, Prior] | None = None,
+    scales: bool | None = None,
+    offsets: Mapping[str, np.ndarray | float] | None = None,
+) -> Specification:
+    """``offsets`` holds the known part of each relation's offset, in the order of its cells."""
+    listed, rank = as_relations(relations), whole_number("rank", rank, 1)
+    if not listed:
+        raise ValueError("relations is empty. Give at least one Relation.")
+    if scales not in (None, True, False):
+        raise ValueError(f"scales must be True, False or None, not {scales!r}.")
+    names = list(dict.fromkeys(end for r in listed for end in (r.rows, r.cols)))
+    features = {} if features is None else features
+    check_names("features", features, "entity type", names)
+    if isinstance(prior, Mapping):
+        check_names("prior", prior, "entity type", names)
+    priors = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
+    entities = {
+        name: _settle_entity(name, listed, features.get(name), priors.get(name), rank)
+        for name in names
+    }
+    settled = {}
+    for relation in listed:
+        scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
+        settled[relation.name] = _settle_relation(relation, scaled, offsets or {})
+    return Specification(rank, settled, entities)
+
+
+def _wants_scales(
+    relation: Relation, relations: Sequence[Relation], entities: Mapping[str, EntitySettings]
+) -> bool:
+    ends = {relation.rows, relation.cols}
+    if any(isinstance(entities[end].prior, FixedNormal | Flat) for end in ends):
+        return False
+    shared = any(other is not relation and ends & {other.rows, other.cols} for other in relations)
+    return shared or relation.directed is False
+
+
+def _settle_entity(
+    name: str, relations: Sequence[Relation], features: Any, prior: Prior | None, rank: int
+) -> EntitySettings:
+    prior = NormalInverseWishart() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"prior of {name!r}: give an object from pymc_cmf.priors, such as "
+            f"NormalInverseWishart(), not {prior!r}."
+        )
+    try:
+        prior = prior._at_rank(rank)
+    except ValueError as error:
+        raise ValueError(f"prior of {name!r}: {error}") from None
+    own = [relation for relation in relations if name in (relation.rows, relation.cols)]
+    if isinstance(prior, Flat) and (features is not None or any(r.implicit_features for r in own)):
+        raise ValueError(f"{name!r} has features, which shift a prior mean. Flat has none.")
+    tables = {
+        f"relation {r.name!r}": r._listed.row_labels if r.rows == name else r._listed.col_labels
+        for r in own
+    }
+    if features is None:
+        return EntitySettings(join_labels(name, tables), prior)
+    table = read_features(name, features)
+    labels = join_labels(name, {**tables, "features": table.labels})
+    encoder = FeatureEncoder.learn(name, table)
+    return EntitySettings(labels, prior, encoder, encoder.encode(table, labels))
+
+
+def _settle_relation(
+    relation: Relation, scaled: bool, offsets: Mapping[str, np.ndarray | float]
+) -> RelationSettings:
+    cells, context = relation._observed, f"relation {relation.name!r}"
+    try:
+        family = relation.family.bind(cells.values)
+    except ValueError as error:
+        raise ValueError(f"{context}: {error}") from None
+    check_cells(relation.name, cells, family)
+    if isinstance(family, Bernoulli) and cells.values.all():
+        raise ValueError(
+            f"{context} is Bernoulli but holds only ones, so there is nothing to tell them from. "
+            "If a cell that is not listed means 0, pass absent='zero'."
+        )
+    if relation.implicit_features and relation.absent == "zero":
+        raise ValueError(
+            f"{context}: with absent='zero' every cell is observed, so their pattern says "
+            "nothing. Leave implicit_features out."
+        )
+    if relation.directed is False and getattr(family, "sigma", None) == "column":
+        raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
+    center, spread = 0.0, 1.0
+    if relation.standardize:
+        known = offsets.get(relation.name, 0.0)
+        if cells.exposure is not None:
+            known = known + np.log(cells.exposure)
+        center, spread = family.location_scale(cells.values, known, relation.intercepts)
+    if spread < _SMALLEST_SPREAD:
+        raise ValueError(
+            f"{context}: its values vary by less than {_SMALLEST_SPREAD:g}, and their variance "
+            "would underflow. Rescale them, for example by dividing by the largest."
+        )
+    return RelationSettings(relation, family, center, spread, scaled, relation.name in offsets)

@@ -1,0 +1,106 @@
+"""The update of one block: its rows, then its feature weights, then its hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage
+from pymc_cmf.sweep.hyper import update_hyperparameters
+from pymc_cmf.sweep.layout import Layout, Link
+from pymc_cmf.sweep.predictor import held_terms
+from pymc_cmf.sweep.rows import CORRELATION, LONGEST_STEP, RowConditional
+from pymc_cmf.sweep.state import State
+
+PROPOSALS = ("leapfrog", "newton", "random_walk")
+
+# Chains that run at the same time share their layouts, which are as large as the data.
+_LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDictionary()
+
+
+def _layout(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
+    parts = [part for part in schema.blocks[block] if part.name in free]
+    if not parts:
+        return None
+    known, key = _LAYOUTS.setdefault(schema, {}), tuple(part.name for part in parts)
+    if key not in known:
+        links = [
+            Link(each, side, each.cells, len(each.labels[1 - side]), each.undirected)
+            for each, side in schema.ends(block)
+        ]
+        known[key] = Layout(parts, links, parts[0].count)
+    return known[key]
+
+
+class BlockUpdate:
+    def __init__(
+        self, schema: Schema, block: str, free: Collection[str], proposal: str, team: Team
+    ) -> None:
+        self.name, self.parts, self._proposal = block, schema.blocks[block], proposal
+        layout, features = _layout(schema, block, free), self.parts[0].features
+        self.conditional = None if layout is None else RowConditional(layout, team)
+        weighted = [part for part in self.parts if part.named("beta") in free]
+        self._features = FeatureUpdate(weighted, features) if features and weighted else None
+
+    def update(self, state: State) -> None:
+        if self._features is not None:
+            self._features.load(state)
+        if (conditional := self.conditional) is not None:
+            self.load(conditional, state)
+            self._move_rows(conditional, state)
+            for part in conditional.layout.parts:
+                state.values[part.name] = part.from_matrix(conditional.of_part(part)[0]).copy()
+        if self._features is not None:
+            self._features.update(state)
+        for part in self.parts:
+            update_hyperparameters(part, state)
+            trade_cov_for_shrinkage(part, state)
+
+    @staticmethod
+    def load(conditional: RowConditional, state: State) -> None:
+        values, layout, offsets = state.values, conditional.layout, []
+        for part in layout.parts:
+            conditional.of_part(part)[0] = part.as_matrix(values[part.name])
+            mean = (
+                part.mean(values)
+                if part.features is None
+                else part.mean(values) + state.shift(part)
+            )
+            conditional.set_prior(part, mean, part.precision(values))
+        for number, link in enumerate(layout.links):
+            conditional.set_link(number, values, values)
+            held = held_terms(link.likelihood, link.side, values, layout.columns)
+            given = state.offsets[link.likelihood.name]
+            offsets.append(given if held is None else held if given is None else held + given)
+        conditional.set_offsets(offsets)
+
+    def _move_rows(self, conditional: RowConditional, state: State) -> None:
+        rng, tuning, layout = state.choose.rng, state.tuning, conditional.layout
+        curved, name = layout.is_curved.any(), self.name
+        if rng is None:
+            conditional.climb()
+        elif self._proposal == "newton":
+            if tuning.warming:
+                conditional.climb()
+            conditional.newton(rng)
+        elif self._proposal == "random_walk":
+            cells = np.diff(layout.indptr).sum(axis=0)
+            step = tuning.get(f"{name}/step", lambda: 1 / np.sqrt(layout.size * (1 + cells)))
+            conditional.walk(rng, step)
+            tuning.adapt(step, conditional.acceptance, 0.25, np.inf)
+        else:
+            unset = f"{name}/curvature" not in tuning.arrays
+            blank = conditional.rows.curvature
+            conditional.use_curvature(tuning.get(f"{name}/curvature", lambda: np.zeros_like(blank)))
+            step = tuning.get(f"{name}/step", lambda: np.full(layout.count, LONGEST_STEP))
+            if curved and tuning.warming:
+                conditional.climb()
+            if curved and (tuning.active or unset):
+                conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
+            conditional.draw(rng, step, 0.0 if tuning.warming else CORRELATION)
+            if curved and not tuning.warming:
+                tuning.adapt(step, conditional.acceptance, 0.75, LONGEST_STEP)

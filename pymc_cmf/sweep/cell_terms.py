@@ -1,0 +1,77 @@
+"""A relation's likelihood and its derivatives at the present linear predictor."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.parts import Values
+from pymc_cmf.sweep.predictor import cell_pieces, fill_eta
+from pymc_cmf.sweep.state import State
+
+
+class CellTerms:
+    """Results are not tempered by the relation's weight. ``out`` is overwritten by each call."""
+
+    def __init__(self, likelihood: Likelihood, team: Team) -> None:
+        self.likelihood, self.team = likelihood, team
+        self.eta, self.out = (np.empty(len(likelihood.cells)) for _ in range(2))
+        if likelihood.column_noise:
+            self.counts = np.bincount(likelihood.cells.ends[1], None, len(likelihood.labels[1]))
+        else:
+            self.counts = np.asarray(len(self.eta))
+
+    def refresh(self, state: State) -> None:
+        offset = state.offsets[self.likelihood.name]
+        fill_eta(self.likelihood, state.values, offset, self.team, self.eta)
+
+    def _evaluate(self, kind: int, parameters: np.ndarray, out: np.ndarray) -> float:
+        function, cells = self.likelihood.cell_function, self.likelihood.cells
+
+        def task(member: int, piece: slice) -> float:
+            trials = None if cells.trials is None else cells.trials[piece]
+            return function(
+                kind, self.eta[piece], cells.values[piece], trials, parameters, out[piece]
+            )
+
+        return sum(self.team.map(task, cell_pieces(len(out))))
+
+    def noise_precision(self, values: Values) -> np.ndarray:
+        """Of a Normal relation: one number, or one for each cell."""
+        precision = self.likelihood.sigma(values) ** -2.0
+        return precision[self.likelihood.cells.ends[1]] if precision.ndim else precision
+
+    def slope(self, values: Values) -> float:
+        """Fill ``out`` with first derivatives. Return the log-likelihood up to a constant."""
+        if not self.likelihood.is_normal:
+            return self._evaluate(SLOPE_AND_LOGP, self.likelihood.flat_parameters(values), self.out)
+        np.subtract(self.likelihood.cells.values, self.eta, out=self.out)
+        self.out *= self.noise_precision(values)
+        return 0.0  # Normal updates are closed forms, which never compare densities
+
+    def curvature(self, values: Values) -> np.ndarray:
+        """Fill ``out`` with minus the second derivatives."""
+        if self.likelihood.is_normal:
+            self.out[:] = self.noise_precision(values)
+        else:
+            self._evaluate(CURVATURE, self.likelihood.flat_parameters(values), self.out)
+        return self.out
+
+    def squared_errors(self) -> np.ndarray:
+        """Of a Normal relation: their sum, or one sum for each column."""
+        cells = self.likelihood.cells
+        error = np.subtract(cells.values, self.eta, out=self.out)
+        if not self.likelihood.column_noise:
+            return np.asarray(error @ error)
+        return np.bincount(cells.ends[1], np.square(error, out=error), len(self.counts))
+
+    def normal_loglik(self, sigma: np.ndarray, squared_errors: np.ndarray) -> float:
+        terms = self.counts * np.log(sigma * math.sqrt(2 * math.pi)) + squared_errors / sigma**2 / 2
+        return -float(terms.sum())
+
+    def curved_loglik(self, flat_parameters: np.ndarray) -> float:
+        return self._evaluate(DENSITY, flat_parameters, self.out)

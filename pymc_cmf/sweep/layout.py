@@ -1,0 +1,153 @@
+"""Arrange a block's cells by row, as the row kernels read them. Nothing here ever changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_cmf.kernels.simd import padded
+from pymc_cmf.kernels.threads import balanced_slices
+from pymc_cmf.kernels.vector_ir import LANES
+from pymc_cmf.schema.likelihood import IndexedCells, Likelihood
+from pymc_cmf.schema.parts import Part
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Cells of one relation, with the block's rows on ``side``."""
+
+    likelihood: Likelihood
+    side: int
+    cells: IndexedCells
+    partner_count: int
+    mirrored: bool = False  # each cell belongs to the rows at both of its ends
+
+    def by_row(self, count: int) -> sparse.csr_array:
+        """A (row, partner) matrix that holds the position of each cell."""
+        own, other = self.cells.ends[self.side], self.cells.ends[1 - self.side]
+        positions = np.arange(len(own), dtype=np.int32)
+        if self.mirrored:
+            own, other = np.concatenate([own, other]), np.concatenate([other, own])
+            positions = np.tile(positions, 2)
+        return sparse.csr_array((positions, (own, other)), shape=(count, self.partner_count))
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    """Rows in eights, padded with -1, and the runs of batches that threads may share."""
+
+    rows: np.ndarray
+    pieces: list[slice]
+
+
+class Layout:
+    """The cells of ``count`` rows, repeated for ``groups`` independent copies of those rows."""
+
+    def __init__(
+        self, parts: Sequence[Part], links: Sequence[Link], count: int, groups: int = 1
+    ) -> None:
+        self.parts, self.count, self.groups = list(parts), count, groups
+        self.links = sorted(links, key=lambda link: link.likelihood.is_normal)
+        edges = list(accumulate((part.width for part in parts), initial=0))
+        self.columns = {part.name: slice(*edges[i : i + 2]) for i, part in enumerate(parts)}
+        self.size, self.width = edges[-1], padded(edges[-1])
+        self.is_curved = np.array([not link.likelihood.is_normal for link in self.links], bool)
+        self.mirrored = any(link.mirrored for link in self.links)
+        sizes = [len(link.cells) * (1 + link.mirrored) * groups for link in self.links]
+        self.cell_edges = list(accumulate(sizes, initial=0))
+        self.partner_edges = list(
+            accumulate((link.partner_count * groups for link in self.links), initial=0)
+        )
+        self.indptr = np.zeros((len(self.links), groups * count + 1), dtype=np.int64)
+        self.partner = np.empty(self.cell_edges[-1], dtype=np.int32)
+        self.value = np.empty(self.cell_edges[-1])
+        with_trials = any(link.cells.trials is not None for link in self.links)
+        self.trials = np.ones(len(self.value)) if with_trials else self.value
+        self.from_gaps = np.zeros((len(self.links), groups * count), dtype=bool)
+        self.gap_indptr = np.zeros_like(self.indptr)
+        self.gap_partner = np.empty(0, dtype=np.int32)
+        for number, link in enumerate(self.links):
+            self._fill(number, link)
+
+    def cells_of(self, number: int, array: np.ndarray) -> np.ndarray:
+        """One link's share of an array of cells, as (group, cell)."""
+        return array[slice(*self.cell_edges[number : number + 2])].reshape(self.groups, -1)
+
+    def partners_of(self, number: int, array: np.ndarray) -> np.ndarray:
+        """One link's share of an array of partners, as (group, partner, ...)."""
+        share = array[slice(*self.partner_edges[number : number + 2])]
+        return share.reshape(self.groups, self.links[number].partner_count, *array.shape[1:])
+
+    def _fill(self, number: int, link: Link) -> None:
+        table, first = link.by_row(self.count), self.partner_edges[number]
+        counts = np.diff(table.indptr)
+        self.indptr[number, 1:] = np.tile(counts, self.groups).cumsum()
+        self.indptr[number] += self.cell_edges[number]
+        starts = first + link.partner_count * np.arange(self.groups, dtype=np.int32)
+        np.add(table.indices, starts[:, None], out=self.cells_of(number, self.partner))
+        self.cells_of(number, self.value)[:] = link.cells.values[table.data]
+        if link.cells.trials is not None:
+            self.cells_of(number, self.trials)[:] = link.cells.trials[table.data]
+        full = counts > 0.6 * link.partner_count
+        if link.likelihood.is_normal and not link.mirrored and self.groups == 1 and full.any():
+            seen = sparse.csr_array(
+                (np.ones(table.nnz, bool), table.indices, table.indptr), table.shape
+            )
+            gaps = np.nonzero(~seen[np.flatnonzero(full)].toarray())[1] + first
+            self.from_gaps[number] = full
+            self.gap_indptr[number, 1:] = np.where(full, link.partner_count - counts, 0).cumsum()
+            self.gap_indptr[number] += len(self.gap_partner)
+            self.gap_partner = np.concatenate([self.gap_partner, gaps], dtype=np.int32)
+
+    @cached_property
+    def positions(self) -> list[np.ndarray]:
+        """For each link, where its cells here stand among ``link.cells``."""
+        return [link.by_row(self.count).data for link in self.links]
+
+    @cached_property
+    def same_precision(self) -> bool:
+        """Whether all rows have one precision, as in a complete Normal relation."""
+        own_noise = any(link.likelihood.column_noise and link.side == 1 for link in self.links)
+        complete = self.from_gaps.all() and len(self.gap_partner) == 0
+        return bool(complete and self.groups == 1 and not own_noise)
+
+    @cached_property
+    def all_rows(self) -> Batches:
+        return self._batch(np.arange(self.groups * self.count))
+
+    @cached_property
+    def by_kind(self) -> tuple[Batches, Batches]:
+        """The rows that have a closed form, and the others."""
+        curved = np.diff(self.indptr[self.is_curved]).sum(axis=0) > 0
+        return self._batch(np.flatnonzero(~curved)), self._batch(np.flatnonzero(curved))
+
+    def _batch(self, rows: np.ndarray) -> Batches:
+        classes = [rows]
+        if self.mirrored:
+            colours = self._colours[rows]
+            classes = [rows[colours == colour] for colour in np.unique(colours)]
+        filled = [np.pad(each, (0, -len(each) % LANES), constant_values=-1) for each in classes]
+        batches = np.concatenate([np.empty(0, int), *filled]).reshape(-1, LANES)
+        cost = np.append(np.diff(self.indptr).sum(axis=0) + self.size, 0)[batches].sum(axis=1)
+        # Neighbours in an undirected relation must be updated one after another.
+        count = 1 if self.mirrored else int(np.clip(cost.sum() // 30_000, 1, 16))
+        return Batches(batches, balanced_slices(cost.cumsum(), count))
+
+    @cached_property
+    def _colours(self) -> np.ndarray:
+        """A greedy colouring: rows that share an undirected cell differ."""
+        graphs: list[Any] = [link.by_row(self.count) for link in self.links if link.mirrored]
+        colours = np.full(self.count, -1)
+        for row in range(self.count):
+            near = [graph.indices[graph.indptr[row] : graph.indptr[row + 1]] for graph in graphs]
+            used = colours[np.concatenate(near)]
+            free = np.ones(len(used) + 2, dtype=bool)
+            free[used[used <= len(used)]] = False  # -1, for no colour yet, lands on the spare
+            colours[row] = free.argmax()
+        return colours

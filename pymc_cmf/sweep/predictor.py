@@ -1,0 +1,58 @@
+"""A relation's linear predictor at its own cells, for one state."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pymc_cmf.kernels.predictor import cell_products
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.parts import Values
+
+
+def cell_pieces(count: int) -> list[slice]:
+    """Runs of cells for threads. They do not depend on the threads, so neither do sums."""
+    size = max(-(-count // 64), 100_000)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def fill_eta(
+    likelihood: Likelihood, values: Values, offset: np.ndarray | None, team: Team, out: np.ndarray
+) -> None:
+    spread, (rows, cols) = likelihood.spread, likelihood.cells.ends
+    lefts, rights = [], []
+    for product in likelihood.products:
+        lefts.append(values[product.parts[0].name])
+        scale = spread * values[product.scale] if product.scale else spread
+        rights.append(values[product.parts[1].name] * scale)
+    left = np.hstack(lefts) if len(lefts) > 1 else np.ascontiguousarray(lefts[0])
+    right = np.hstack(rights) if len(lefts) > 1 else np.ascontiguousarray(rights[0])
+    shifts = [np.zeros(len(left)), np.zeros(len(right))]
+    if likelihood.intercepts:
+        shifts = [spread * values[part.name] for part in likelihood.intercepts]
+    shifts[1] += likelihood.center + (spread * values[likelihood.base] if likelihood.base else 0.0)
+
+    def task(member: int, piece: slice) -> None:
+        cell_products(left, right, *shifts, rows[piece], cols[piece], out[piece])
+        if offset is not None:
+            out[piece] += offset[piece]
+
+    team.map(task, cell_pieces(len(out)))
+
+
+def held_terms(
+    likelihood: Likelihood, side: int, values: Values, updated: Collection[str]
+) -> np.ndarray | None:
+    """The terms of ``eta`` whose rows on ``side`` another step updates, or None."""
+    ends, terms = likelihood.cells.ends, []
+    for product in likelihood.products:
+        if product.parts[side].name not in updated:
+            left, right = (np.array(values[part.name], order="C") for part in product.parts)
+            right *= values[product.scale] if product.scale else 1.0
+            terms.append(np.empty(len(ends[0])))
+            cell_products(left, right, np.zeros(len(left)), np.zeros(len(right)), *ends, terms[-1])
+    if likelihood.intercepts and likelihood.intercepts[side].name not in updated:
+        terms += [values[p.name][end] for p, end in zip(likelihood.intercepts, ends, strict=True)]
+    return likelihood.spread * np.sum(terms, axis=0) if terms else None

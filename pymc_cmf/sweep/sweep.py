@@ -1,0 +1,175 @@
+"""One pass over every free variable."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cmf.data.messages import suggestion
+from pymc_cmf.kernels.conjugate import Draw, Mode
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate
+from pymc_cmf.sweep.cell_terms import CellTerms
+from pymc_cmf.sweep.coefficients import CoefficientUpdate
+from pymc_cmf.sweep.density import log_priors
+from pymc_cmf.sweep.dispersion import update_noise, update_parameters
+from pymc_cmf.sweep.invariances import invariant_moves
+from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.tuning import Tuning
+
+_START_SD = 0.3
+
+
+def check_proposal(proposal: str) -> None:
+    if proposal not in PROPOSALS:
+        raise ValueError(
+            f"Unknown proposal {proposal!r}.{suggestion(proposal, PROPOSALS)} "
+            f"Choose from {PROPOSALS}."
+        )
+
+
+def stat_types(schema: Schema) -> dict[str, type]:
+    """The statistics that a sweep reports."""
+    by_entity = {f"acceptance_{entity}": float for entity in schema.labels}
+    common = {"row_acceptance": float, "nonfinite_proposals": int, "joint_logp": float}
+    return {**common, **by_entity, "sweep_seconds": float}
+
+
+def randomize_start(
+    schema: Schema, values: Values, free: Collection[str], rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], bool]:
+    """Scatter the factors whose rows are all at the default. Also say whether that was all."""
+    factors = [part for part in schema.parts if not part.is_intercept and part.name in free]
+    scattered, untouched = dict(values), True
+    for part in factors:
+        if np.array_equal(values[part.name], schema.variables.free[part.name].start):
+            noise = _START_SD * rng.standard_normal((part.count, part.width))
+            scattered[part.name] = values[part.name] + noise
+        else:
+            untouched = False
+    return scattered, untouched
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    state: State
+    loglik: dict[str, float]  # by relation, not tempered
+
+
+class Sweep:
+    """Holds buffers only, so a chain continues exactly from its values, tuning and generator."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        free: Collection[str] | None = None,
+        proposal: str = "leapfrog",
+        threads: int = 1,
+    ) -> None:
+        self.schema = schema
+        self.free = frozenset(schema.variables.free if free is None else free)
+        team = Team(threads)
+        self.blocks = [
+            BlockUpdate(schema, name, self.free, proposal, team) for name in schema.blocks
+        ]
+        self._moves = invariant_moves(schema, self.free)
+        self.terms = {name: CellTerms(each, team) for name, each in schema.likelihoods.items()}
+        self._coefficients = {
+            name: CoefficientUpdate(terms, self.free) for name, terms in self.terms.items()
+        }
+
+    def state(
+        self,
+        values: Values,
+        rng: np.random.Generator | None,
+        tuning: Tuning,
+        offsets: Mapping[str, np.ndarray] | None = None,
+    ) -> State:
+        """``offsets`` are in the user's order. Without ``rng``, updates go to modes."""
+        total = {
+            name: likelihood.cells.total_offset((offsets or {}).get(name))
+            for name, likelihood in self.schema.likelihoods.items()
+        }
+        return State(dict(values), self.free, Mode() if rng is None else Draw(rng), tuning, total)
+
+    def run(self, state: State) -> Outcome:
+        loglik = {}
+        # A proposal may overflow. It is then rejected, and counted.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            for block in self.blocks:
+                block.update(state)
+            for move in self._moves:
+                move(state)
+            for name, terms in self.terms.items():
+                terms.refresh(state)
+                self._require_finite(terms, float(terms.eta.sum()))
+                self._coefficients[name].update(state)
+                update = update_noise if terms.likelihood.is_normal else update_parameters
+                loglik[name] = update(terms, state)
+                self._require_finite(terms, loglik[name])
+        state.tuning.sweeps += state.tuning.active
+        return Outcome(state, loglik)
+
+    def evaluate(self, state: State) -> Outcome:
+        """The outcome of changing nothing."""
+        loglik = {}
+        for name, terms in self.terms.items():
+            terms.refresh(state)
+            likelihood, values = terms.likelihood, state.values
+            if likelihood.is_normal:
+                loglik[name] = terms.normal_loglik(likelihood.sigma(values), terms.squared_errors())
+            else:
+                loglik[name] = terms.curved_loglik(likelihood.flat_parameters(values))
+        return Outcome(state, loglik)
+
+    def log_densities(self, outcome: Outcome) -> dict[str, float]:
+        """The terms of the joint density, by variable."""
+        likelihoods = self.schema.likelihoods
+        tempered = {name: likelihoods[name].weight * each for name, each in outcome.loglik.items()}
+        return log_priors(self.schema, outcome.state) | tempered
+
+    def row_stats(self) -> dict[str, float]:
+        """Acceptance and non-finite proposals in the last sweep."""
+        stats = dict.fromkeys(("row_acceptance", "nonfinite_proposals"), 0.0)
+        sums = {entity: np.zeros(2) for entity in self.schema.labels}
+        for block in self.blocks:
+            if block.conditional is not None:
+                chance = block.conditional.acceptance
+                stats["nonfinite_proposals"] += np.count_nonzero(np.isnan(chance))
+                sums[block.parts[0].entity] += np.fmax(chance, 0).sum(), len(chance)
+        named = {f"acceptance_{entity}": pair for entity, pair in sums.items()}
+        for name, (accepted, count) in {**named, "row_acceptance": sum(sums.values())}.items():  # type: ignore[misc]
+            stats[name] = accepted / count if count else np.nan
+        return stats | {"nonfinite_proposals": int(stats["nonfinite_proposals"])}
+
+    def derived(self, outcome: Outcome) -> dict[str, np.ndarray]:
+        """What the PyMC model records as deterministics. Call it before the next sweep."""
+        derived = {}
+        for name, likelihood in self.schema.likelihoods.items():
+            own = {
+                key: outcome.state.values[likelihood.named(key)] for key in likelihood.parameters
+            }
+            found = likelihood.family.derived(**own)
+            found |= {
+                "loglik": outcome.loglik[name],
+                "eta": self.terms[name].eta[likelihood.probes],
+            }
+            derived |= {likelihood.named(key): np.array(value) for key, value in found.items()}
+        return derived
+
+    @staticmethod
+    def _require_finite(terms: CellTerms, total: float) -> None:
+        if not np.isfinite(total):
+            likelihood = terms.likelihood
+            bad = ~np.isfinite(terms.eta)
+            at = int(np.argmax(bad if bad.any() else ~np.isfinite(terms.out)))
+            cell = likelihood.relation._observed.describe(likelihood.cells.order[at])
+            raise FloatingPointError(
+                f"relation {likelihood.name!r}: the log-likelihood is not finite at {cell}, where "
+                f"the linear predictor is {terms.eta[at]:g}. Check its offset, the starting "
+                "values, and the scale of the data."
+            )
