@@ -1,0 +1,26 @@
+"""Bayesian collective matrix factorization for PyMC."""
+
+from importlib.metadata import version as _version
+
+from pymc_cmf import families, priors
+from pymc_cmf.data.labels import UnknownLabelError
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.fitting import fit
+from pymc_cmf.model.cmf import CMF, cmf_model
+from pymc_cmf.results.diagnosis import ConvergenceWarning
+from pymc_cmf.results.fit import Fit
+from pymc_cmf.steps.block_hessian import BlockHessianMH
+
+__version__ = _version("pymc-cmf")
+__all__ = [
+    "CMF",
+    "BlockHessianMH",
+    "ConvergenceWarning",
+    "Fit",
+    "Relation",
+    "UnknownLabelError",
+    "cmf_model",
+    "families",
+    "fit",
+    "priors",
+]

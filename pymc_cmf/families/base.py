@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -58,6 +58,15 @@ def require_positive(owner: str, **numbers: Any) -> None:
 def as_double(number: Any) -> Any:
     # PyTensor would store a plain Python float that fits in single precision as float32.
     return np.float64(number) if isinstance(number, int | float) else number
+
+
+def unflatten(sizes: Mapping[str, int | None], entries: Iterable[Any]) -> dict[str, Any]:
+    """Group scalars by parameter: a list for a vector of that size, else the scalar itself."""
+    rest = iter(entries)
+    return {
+        key: [next(rest) for _ in range(size)] if size else next(rest)
+        for key, size in sizes.items()
+    }
 
 
 class Family(ABC):

@@ -11,7 +11,7 @@ import numba
 
 # numba notices edits to a kernel's own file only, but kernels are built from each other.
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-_VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 # Kernels allocate nothing, so they run without reference counting, whose atomic updates
 # would make threads wait on each other.
@@ -24,7 +24,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     numba falls back to the user's cache folder when the package is read-only. With no
     writable folder at all, the function is compiled in each process.
     """
-    function.__qualname__ += f"_{_VERSION}"
+    function.__qualname__ += f"_{VERSION}"
     try:
         return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -34,15 +34,20 @@ def cell_products(
 
 
 @kernel
-def add_draw_products(
+def add_draw_terms(
     left: np.ndarray,
     right: np.ndarray,
     scale: np.ndarray,
+    left_shift: np.ndarray,
+    right_shift: np.ndarray,
     rows: np.ndarray,
     cols: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``out[cell, s] += (left[s, rows[cell]] * scale[s] * right[s, cols[cell]]).sum()``."""
+    """`cell_products` with a scale, for each draw, added to ``out`` (cell, draw).
+
+    The other arrays have a leading axis of draws. The shifts may have no columns.
+    """
     draws, left_rows, width = left.shape
     # Eight draws fill one cache line of the result.
     for first in range(0, draws, LANES):
@@ -57,7 +62,11 @@ def add_draw_products(
                         scale, draw * width + at, rest
                     )
                     summed = fma(own, load_first(right, b + at, rest), summed)
-                out[cell, draw] += total(summed)
+                term = total(summed)
+                if left_shift.shape[1]:
+                    term += item(left_shift, draw * left_rows + row)
+                    term += item(right_shift, draw * right.shape[1] + col)
+                out[cell, draw] += term
 
 
 @kernel

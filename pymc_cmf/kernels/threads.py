@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -25,11 +26,28 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+_blas_users: list[None] = []
+_blas_limit = ExitStack()
+_blas_turn = threading.Lock()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread: its matrices are small, and its sums would vary with threads."""
-    with _blas().limit(limits=1):
+    """Keep BLAS to one thread: its matrices are small, and its sums would vary with threads.
+
+    The limit is process-wide, so the last of several threads to leave lifts it.
+    """
+    with _blas_turn:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1))
+        _blas_users.append(None)
+    try:
         yield
+    finally:
+        with _blas_turn:
+            _blas_users.pop()
+            if not _blas_users:
+                _blas_limit.close()
 
 
 def balanced_slices(cumulative_cost: np.ndarray, count: int) -> list[slice]:

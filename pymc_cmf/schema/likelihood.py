@@ -13,6 +13,7 @@ import pandas as pd
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import locate
 from pymc_cmf.families import Custom, Family, Normal, Parameter
+from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSettings
@@ -162,14 +163,8 @@ def _compile(family: Family) -> CellFunction:
     sizes = {key: parameter.size for key, parameter in family.parameters(1.0).items()}
 
     def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
-        rest = iter(flat)
-        keywords = {
-            key: [next(rest) for _ in range(size)] if size else next(rest)
-            for key, size in sizes.items()
-        }
-        return family.logp(
-            value, eta, **keywords, **({"trials": trials} if family.uses_trials else {})
-        )
+        given = {"trials": trials} if family.uses_trials else {}
+        return family.logp(value, eta, **unflatten(sizes, flat), **given)
 
     count = sum(size or 1 for size in sizes.values())
     return CellFunction(logp, count, stabilize=isinstance(family, Custom))

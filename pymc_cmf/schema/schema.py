@@ -11,7 +11,7 @@ from scipy import sparse
 from pymc_cmf.data.features import implicit_features
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, suggestion
-from pymc_cmf.priors import NormalInverseWishart, Prior, Spherical
+from pymc_cmf.priors import Flat, NormalInverseWishart, Prior, Spherical
 from pymc_cmf.schema.likelihood import Likelihood, Product
 from pymc_cmf.schema.parts import Features, Part
 from pymc_cmf.schema.specification import RelationSettings, Specification
@@ -66,6 +66,14 @@ class Schema:
     def entity_parts(self, entity: str) -> list[Part]:
         _require("entity type", entity, self.labels)
         return [part for part in self.parts if part.entity == entity]
+
+    def require_proper_priors(self) -> None:
+        for entity, part in self.factors.items():
+            if isinstance(part.prior, Flat):
+                raise ValueError(
+                    f"The prior of {entity!r} is Flat, which is improper and cannot be sampled. "
+                    "Use fit(method='map'), or another prior."
+                )
 
     def _add(
         self, name: str, entity: str, block: str, width: int, prior: Prior, dim: str | None

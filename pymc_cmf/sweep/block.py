@@ -13,7 +13,7 @@ from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage
 from pymc_cmf.sweep.hyper import update_hyperparameters
 from pymc_cmf.sweep.layout import Layout, Link
 from pymc_cmf.sweep.predictor import held_terms
-from pymc_cmf.sweep.rows import CORRELATION, LONGEST_STEP, RowConditional
+from pymc_cmf.sweep.rows import CORRELATION, RowConditional
 from pymc_cmf.sweep.state import State
 
 PROPOSALS = ("leapfrog", "newton", "random_walk")
@@ -79,28 +79,18 @@ class BlockUpdate:
         conditional.set_offsets(offsets)
 
     def _move_rows(self, conditional: RowConditional, state: State) -> None:
-        rng, tuning, layout = state.choose.rng, state.tuning, conditional.layout
-        curved, name = layout.is_curved.any(), self.name
+        rng, tuning, proposal = state.choose.rng, state.tuning, self._proposal
         if rng is None:
             conditional.climb()
-        elif self._proposal == "newton":
-            if tuning.warming:
-                conditional.climb()
-            conditional.newton(rng)
-        elif self._proposal == "random_walk":
-            cells = np.diff(layout.indptr).sum(axis=0)
-            step = tuning.get(f"{name}/step", lambda: 1 / np.sqrt(layout.size * (1 + cells)))
-            conditional.walk(rng, step)
-            tuning.adapt(step, conditional.acceptance, 0.25, np.inf)
-        else:
-            unset = f"{name}/curvature" not in tuning.arrays
+            return
+        curved, name = conditional.layout.is_curved.any(), f"{self.name}/curvature"
+        unset = name not in tuning.arrays
+        if proposal == "leapfrog":
             blank = conditional.rows.curvature
-            conditional.use_curvature(tuning.get(f"{name}/curvature", lambda: np.zeros_like(blank)))
-            step = tuning.get(f"{name}/step", lambda: np.full(layout.count, LONGEST_STEP))
-            if curved and tuning.warming:
-                conditional.climb()
-            if curved and (tuning.active or unset):
-                conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
-            conditional.draw(rng, step, 0.0 if tuning.warming else CORRELATION)
-            if curved and not tuning.warming:
-                tuning.adapt(step, conditional.acceptance, 0.75, LONGEST_STEP)
+            conditional.use_curvature(tuning.get(name, lambda: np.zeros_like(blank)))
+        if tuning.warming and (curved or proposal != "leapfrog"):
+            conditional.climb()
+        if proposal == "leapfrog" and curved and (tuning.active or unset):
+            conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
+        step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
+        conditional.move(proposal, rng, step, tuning, 0.0 if tuning.warming else CORRELATION)

@@ -37,7 +37,7 @@ class CoefficientUpdate:
         """Needs the linear predictor up to date, and leaves it so."""
         if len(self._prior) == 0:
             return
-        values, terms, choose, tuning = state.values, self._terms, state.choose, state.tuning
+        values, choose, tuning = state.values, state.choose, state.tuning
         start = np.hstack([values[name] for name in (self._scale, self._base) if name])
         if self._scale:
             for table, part in zip(self._tables, self._likelihood.products[0].parts, strict=True):

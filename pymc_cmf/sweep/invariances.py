@@ -77,7 +77,7 @@ def _shift_factor(part: Part, used: list[Use], state: State) -> None:
 
 
 def _stretchable(uses: dict[Part, list[Use]]) -> list[tuple[dict[Part, int], dict[str, int]]]:
-    """Sets of parts and scales, each with the power of ``c`` that leaves all products as they are."""
+    """Sets of parts and scales, each with the power of ``c`` that leaves the products alone."""
     found: list[tuple[dict[Part, int], dict[str, int]]] = []
     for first in uses:
         if any(first in signs for signs, _ in found):

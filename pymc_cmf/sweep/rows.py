@@ -14,6 +14,7 @@ from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.sweep.layout import Batches, Layout
+from pymc_cmf.sweep.tuning import Tuning
 
 # A Normal row keeps this correlation with its old value, and the leapfrog turns through a
 # similar angle. Overshooting the mean raises the effective sample size of predictions.
@@ -59,7 +60,7 @@ class RowConditional:
             mirror_start=np.array(mirrors, dtype=np.int64),
             mirror_scale=np.zeros((len(links), 2, width)),
         )
-        self.acceptance = np.ones(count)
+        self.acceptance, self.decrement = np.ones(count), np.zeros(count)
         self._work = [Work.allocate(width) for _ in range(team.size)]
 
     def of_part(self, part: Part, array: np.ndarray | None = None) -> np.ndarray:
@@ -143,27 +144,41 @@ class RowConditional:
         uniform = rng.random((len(batches.rows), 2, LANES))
         self._run(kernel, batches, (self.acceptance, *fixed), noise, uniform)
 
-    def draw(self, rng: np.random.Generator, step: np.ndarray, correlation: float) -> None:
-        """The closed form where there is one, and the leapfrog elsewhere."""
+    def first_steps(self, proposal: str) -> np.ndarray:
+        """Each row's step length before any tuning."""
         layout = self.layout
-        normal, curved = layout.by_kind
-        noise = rng.standard_normal((len(normal.rows), layout.size, LANES))
-        fixed = self.acceptance, correlation, layout.same_precision
-        self._run(proposals.draw_normal_rows, normal, fixed, noise)
-        if len(curved.rows):
-            self._propose(proposals.leapfrog_rows, curved, rng, step, LEAPFROG_STEPS)
+        if proposal == "random_walk":
+            return 1 / np.sqrt(layout.size * (1 + np.diff(layout.indptr).sum(axis=0)))
+        return np.full(len(self.acceptance), LONGEST_STEP)
 
-    def newton(self, rng: np.random.Generator) -> None:
-        self._propose(proposals.newton_rows, self.layout.all_rows, rng)
-
-    def walk(self, rng: np.random.Generator, step: np.ndarray) -> None:
-        self._propose(proposals.walk_rows, self.layout.all_rows, rng, step)
+    def move(
+        self,
+        proposal: str,
+        rng: np.random.Generator,
+        step: np.ndarray,
+        tuning: Tuning,
+        correlation: float,
+    ) -> None:
+        """Update every row once, and adapt ``step`` while tuning."""
+        layout = self.layout
+        if proposal == "newton":
+            self._propose(proposals.newton_rows, layout.all_rows, rng)
+        elif proposal == "random_walk":
+            self._propose(proposals.walk_rows, layout.all_rows, rng, step)
+            tuning.adapt(step, self.acceptance, 0.25, np.inf)
+        else:
+            normal, curved = layout.by_kind
+            noise = rng.standard_normal((len(normal.rows), layout.size, LANES))
+            fixed = self.acceptance, correlation, layout.same_precision
+            self._run(proposals.draw_normal_rows, normal, fixed, noise)
+            if len(curved.rows):
+                self._propose(proposals.leapfrog_rows, curved, rng, step, LEAPFROG_STEPS)
+                tuning.adapt(step, self.acceptance, 0.75, LONGEST_STEP)
 
     def track_curvature(self, rate: float) -> None:
         self._run(proposals.track_curvature, self.layout.by_kind[1], (rate,))
 
     def climb(self) -> np.ndarray:
         """Take a damped Newton step, and return each row's Newton decrement before it."""
-        decrement = np.zeros(len(self.rows.x))
-        self._run(proposals.climb_rows, self.layout.all_rows, (decrement,))
-        return decrement
+        self._run(proposals.climb_rows, self.layout.all_rows, (self.decrement,))
+        return self.decrement

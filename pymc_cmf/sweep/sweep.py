@@ -22,6 +22,7 @@ from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.tuning import Tuning
 
 _START_SD = 0.3
+_HOPELESS, _STUCK_STREAK = 0.01, 50
 
 
 def check_proposal(proposal: str) -> None:
@@ -35,8 +36,8 @@ def check_proposal(proposal: str) -> None:
 def stat_types(schema: Schema) -> dict[str, type]:
     """The statistics that a sweep reports."""
     by_entity = {f"acceptance_{entity}": float for entity in schema.labels}
-    common = {"row_acceptance": float, "nonfinite_proposals": int, "joint_logp": float}
-    return {**common, **by_entity, "sweep_seconds": float}
+    common = {"row_acceptance": float, "nonfinite_proposals": int, "stuck_row": int}
+    return {**common, **by_entity, "joint_logp": float, "sweep_seconds": float}
 
 
 def randomize_start(
@@ -76,6 +77,10 @@ class Sweep:
         self.blocks = [
             BlockUpdate(schema, name, self.free, proposal, team) for name in schema.blocks
         ]
+        entities = np.concatenate(
+            [[each.parts[0].entity] * each.parts[0].count for each in self.blocks]
+        )
+        self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._moves = invariant_moves(schema, self.free)
         self.terms = {name: CellTerms(each, team) for name, each in schema.likelihoods.items()}
         self._coefficients = {
@@ -132,19 +137,32 @@ class Sweep:
         tempered = {name: likelihoods[name].weight * each for name, each in outcome.loglik.items()}
         return log_priors(self.schema, outcome.state) | tempered
 
-    def row_stats(self) -> dict[str, float]:
-        """Acceptance and non-finite proposals in the last sweep."""
-        stats = dict.fromkeys(("row_acceptance", "nonfinite_proposals"), 0.0)
-        sums = {entity: np.zeros(2) for entity in self.schema.labels}
-        for block in self.blocks:
-            if block.conditional is not None:
-                chance = block.conditional.acceptance
-                stats["nonfinite_proposals"] += np.count_nonzero(np.isnan(chance))
-                sums[block.parts[0].entity] += np.fmax(chance, 0).sum(), len(chance)
-        named = {f"acceptance_{entity}": pair for entity, pair in sums.items()}
-        for name, (accepted, count) in {**named, "row_acceptance": sum(sums.values())}.items():  # type: ignore[misc]
-            stats[name] = accepted / count if count else np.nan
-        return stats | {"nonfinite_proposals": int(stats["nonfinite_proposals"])}
+    def row_stats(self, tuning: Tuning) -> dict[str, float]:
+        """Acceptance, non-finite proposals and stuck rows. Call it once after each sweep."""
+        chances = [
+            np.ones(block.parts[0].count)
+            if block.conditional is None
+            else block.conditional.acceptance
+            for block in self.blocks
+        ]
+        everything = np.concatenate(chances)
+        nonfinite, accepted = np.count_nonzero(np.isnan(everything)), np.fmax(everything, 0)
+        streaks = tuning.get("rejection_streaks", lambda: np.zeros(len(accepted)))
+        streaks[:] = (streaks + 1) * (accepted < _HOPELESS)
+        # A statistic is a scalar, so the stuck rows take turns to be named.
+        stuck = np.flatnonzero(streaks >= _STUCK_STREAK)
+        turn = int(stuck[int(streaks.max()) % len(stuck)]) if len(stuck) else -1
+        stats = {
+            "row_acceptance": accepted.mean(),
+            "nonfinite_proposals": nonfinite,
+            "stuck_row": turn,
+        }
+        return stats | {name: accepted[own].mean() for name, own in self._entity_rows.items()}
+
+    def largest_gradient(self) -> float:
+        """Of any row, before the last Newton steps, in conditional standard deviations."""
+        found = (block.conditional for block in self.blocks if block.conditional is not None)
+        return float(np.sqrt(np.max([each.decrement.max() for each in found])))
 
     def derived(self, outcome: Outcome) -> dict[str, np.ndarray]:
         """What the PyMC model records as deterministics. Call it before the next sweep."""

@@ -42,6 +42,6 @@ class Tuning:
         self, step: np.ndarray, acceptance: np.ndarray | float, target: float, longest: float
     ) -> None:
         """Move step lengths in place toward a target acceptance. NaN counts as a rejection."""
-        if self.active:
+        if self.active and not self.warming:
             miss = np.fmax(acceptance, 0.0) - target
             np.minimum(step * np.exp(miss / np.sqrt(self._settled_sweeps + 1)), longest, out=step)

@@ -1,0 +1,127 @@
+"""Fit a factorization in one call."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.families.base import require_positive
+from pymc_cmf.priors import Prior
+from pymc_cmf.results.diagnosis import ConvergenceWarning
+from pymc_cmf.results.fit import Fit
+from pymc_cmf.results.idata import to_idata
+from pymc_cmf.runs.chain import Plan
+from pymc_cmf.runs.driver import Workers, new_run, sample
+from pymc_cmf.runs.optimize import optimize
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import specify, whole_number
+from pymc_cmf.sweep.sweep import check_proposal
+
+
+def fit(
+    relations: Iterable[Relation],
+    rank: int,
+    *,
+    features: Mapping[str, Any] | None = None,
+    prior: Prior | Mapping[str, Prior] | None = None,
+    method: str = "mcmc",
+    draws: int = 500,
+    tune: int = 500,
+    chains: int = 2,
+    cores: int | None = None,
+    thin: int = 1,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    scales: bool | None = None,
+    proposal: str = "leapfrog",
+    threads: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    max_iterations: int = 2000,
+    tolerance: float = 1e-4,
+    check: bool = True,
+) -> Fit:
+    """Fit the model of `cmf_model` with the sweep of `BlockHessianMH`.
+
+    It drives the sweep itself, so it compiles no PyMC graph and holds no tuning draws.
+    Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    relations, rank, features, prior, scales
+        As in `cmf_model`.
+    method : {"mcmc", "map"}
+        "map" finds a point estimate: H-CMF, or CMF if ``prior`` is fixed.
+    draws : int
+        Stored draws for each chain.
+    tune : int
+        Sweeps before them.
+    chains : int
+    cores : int, optional
+        Chains that run at the same time, on threads. By default, as many as there are cores for.
+    thin : int
+        Sweeps for each stored draw. Prefer an odd number: successive sweeps are anticorrelated.
+    random_seed : int or Generator, optional
+        It fixes the draws whatever ``cores``, ``threads``, ``checkpoint`` and ``executor`` are,
+        and is recorded in the posterior's attributes.
+    progressbar : bool
+    proposal : str
+        As in `BlockHessianMH`.
+    threads : int
+        Threads within each chain, lowered if the cores would be oversubscribed.
+    checkpoint : path, optional
+        A folder to which the draws are written as they come, and from which the fit then reads
+        them. Repeating the call resumes a run that was killed.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the chains.
+    max_iterations : int
+        For "map".
+    tolerance : float
+        For "map": it stops when no row is this many standard deviations from its conditional
+        mode, and the objective falls by less than this.
+    check : bool
+        Whether to run `Fit.diagnose`, and give a `ConvergenceWarning` if it fails.
+
+    Returns
+    -------
+    Fit
+    """
+    if method not in ("mcmc", "map"):
+        raise ValueError(f"method must be 'mcmc' or 'map', not {method!r}.")
+    if method == "map" and (checkpoint is not None or executor is not None):
+        raise ValueError("checkpoint and executor are for method='mcmc'. Leave them out.")
+    check_proposal(proposal)
+    require_positive("fit", tolerance=tolerance)
+    lengths = whole_number("draws", draws, 1), whole_number("tune", tune, 0)
+    plan, chains = (
+        Plan(*lengths, whole_number("thin", thin, 1), proposal),
+        whole_number("chains", chains, 1),
+    )
+    workers = Workers.choose(
+        chains if method == "mcmc" else 1, cores, threads, executor, progressbar
+    )
+    seed = _seed(random_seed)
+    schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
+    if method == "map":
+        limit = whole_number("max_iterations", max_iterations, 1)
+        arrays, convergence = optimize(schema, seed, limit, tolerance, workers.threads)
+        result = Fit._of(schema, to_idata(schema, arrays, seed), convergence=convergence)
+    else:
+        schema.require_proper_priors()
+        run = new_run(schema, plan, seed, chains)
+        arrays, run = sample(schema, run, workers, checkpoint, random_seed is not None)
+        result = Fit._of(schema, to_idata(schema, arrays, run.seed), run=run)
+    if check and not (diagnosis := result.diagnose()):
+        warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _seed(random_seed: int | np.random.Generator | None) -> int:
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**62))
+    return whole_number("random_seed", random_seed, 0)

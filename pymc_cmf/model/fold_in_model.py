@@ -1,0 +1,138 @@
+"""A separate PyMC model that folds new entities into each draw of a trace.
+
+Reusing the trained model would risk PyMC redrawing a factor from its prior. Here the trained
+variables are flat placeholders, which can only be read from the trace.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.model.distributions import family_variable
+from pymc_cmf.model.graph import add_coords
+from pymc_cmf.model.ops import PythonCall
+from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior
+from pymc_cmf.posterior.fold_in import FoldIn, Schedule
+from pymc_cmf.posterior.newcomers import check_offsets, read_newcomers
+from pymc_cmf.posterior.queries import make_request, per_cell, read_query
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import check_names
+
+
+def _split(vector: Any, shapes: Mapping[Any, tuple[int, ...]]) -> dict[Any, Any]:
+    edges = list(accumulate((int(np.prod(shape)) for shape in shapes.values()), initial=0))
+    return {
+        key: vector[edges[i] : edges[i + 1]].reshape(shape)
+        for i, (key, shape) in enumerate(shapes.items())
+    }
+
+
+def _offset_tensor(context: str, given: Any, count: int, trained: Any, model: Any) -> Any:
+    if not callable(given):
+        return pt.as_tensor(per_cell(context, given, count))
+    parameters = inspect.signature(given).parameters
+    names = [name for name, each in parameters.items() if each.default is each.empty]
+    check_names(context, dict.fromkeys(names), "variable", trained.named_vars)
+    for name in names:
+        if name not in model.named_vars:
+            shape = tuple(trained[name].shape.eval(mode="FAST_COMPILE"))
+            pm.Flat(name, shape=shape)
+    return pt.broadcast_to(given(*(model[name] for name in names)), (count,))
+
+
+def build_fold_in_model(
+    schema: Schema,
+    trained: Any,
+    prefix: str,
+    entity: str,
+    relations: Relation | Iterable[Relation],
+    predict: Mapping[str, Any],
+    features: Any,
+    labels: Any,
+    offsets: Mapping[str, Any],
+    predict_offsets: Mapping[str, Any],
+) -> Any:
+    check_names("predict", predict, "relation", schema.likelihoods)
+    check_names("predict_offsets", predict_offsets, "predicted relation", predict)
+    outline = Posterior(schema, {}, chains=1, count=1)
+    newcomers = read_newcomers(outline, entity, relations, features, labels)
+    check_offsets(newcomers, offsets)
+    widened = outline.with_cohort(Cohort(entity, newcomers.labels, {}, FOLDED_IN))
+    requests = {}
+    for name, cells in predict.items():
+        likelihood = schema.likelihoods[name]
+        cure = "Name a new entity in relations=, features= or labels=."
+        later = 0.0 if name in predict_offsets else None
+        query = read_query(likelihood, cells)
+        requests[name] = make_request(widened, likelihood, query, cure, offsets=later)
+
+    variables, factor = schema.variables, schema.factors[entity]
+    counts = {new.link.likelihood.name: new.cell_count for new in newcomers.links}
+    input_shapes: dict[Any, Any] = {
+        name: (1, *each.start.shape) for name, each in variables.free.items()
+    }
+    input_shapes |= {("offset", name): (1, counts[name]) for name in offsets} | {"/seed": ()}
+    output_shapes: dict[Any, Any] = {"factor": (len(newcomers.labels), factor.width)}
+    for name, request in requests.items():
+        kinds = ("eta", "sigma") if request.likelihood.column_noise else ("eta",)
+        output_shapes |= {(kind, name): (len(request),) for kind in kinds}
+    fold_in = FoldIn(newcomers, Schedule())
+
+    def one_draw(vector: np.ndarray) -> np.ndarray:
+        given = _split(np.ascontiguousarray(vector), input_shapes)
+        posterior = replace(outline, draws={name: given[name] for name in variables.free})
+        rng = np.random.default_rng(int(given["/seed"] * 2**53))
+        cohort = fold_in.draw(posterior, rng, {name: given["offset", name] for name in offsets})
+        posterior, results = posterior.with_cohort(cohort), [cohort.draws[factor.name]]
+        for request in requests.values():
+            results.append(posterior.eta(request.likelihood, request.rows, request.cols))
+            if request.likelihood.column_noise:
+                results.append(
+                    posterior.family_parameters(request.likelihood, request.cols)["sigma"]
+                )
+        return np.concatenate([result.ravel() for result in results])
+
+    with pm.Model(model=None) as model:
+        new_dim = f"new_{variables.dim[entity]}"
+        add_coords(model, {**variables.coords, new_dim: newcomers.labels})
+        stored = {
+            name: pm.Flat(prefix + name, shape=each.start.shape, dims=each.dims or None)
+            for name, each in variables.free.items()
+        }
+        inputs = list(stored.values())
+        for name, given in offsets.items():
+            inputs.append(
+                _offset_tensor(f"offsets of {name!r}", given, counts[name], trained, model)
+            )
+        inputs.append(pm.Uniform("fold_in_seed"))
+        length = sum(int(np.prod(shape)) for shape in output_shapes.values())
+        flat = PythonCall(one_draw, length)(pt.concatenate([each.ravel() for each in inputs]))
+        found = _split(flat, output_shapes)
+        pm.Deterministic(f"new_{factor.name}", found["factor"], dims=(new_dim, "latent"))
+        for name, request in requests.items():
+            likelihood, eta, dim = request.likelihood, found["eta", name], f"{name}_new_cell"
+            if request.offset is not None:
+                eta = eta + request.offset[0]
+            if name in predict_offsets:
+                context = f"predict_offsets of {name!r}"
+                eta = eta + _offset_tensor(
+                    context, predict_offsets[name], len(request), trained, model
+                )
+            keywords = {key: stored[each] for key, each in likelihood.family_variables.items()}
+            if likelihood.column_noise:
+                keywords["sigma"] = found["sigma", name]
+            if request.trials is not None:
+                keywords["trials"] = pt.as_tensor(request.trials)
+            model.add_coord(dim, length=len(request))
+            eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
+            family_variable(name, likelihood.family, eta, keywords, dims=dim)
+    return model

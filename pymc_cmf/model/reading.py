@@ -1,0 +1,93 @@
+"""Read a schema back from a model, and find the user's terms that depend on its variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc.logprob.transforms import LogTransform
+from pytensor.graph.basic import Constant
+
+from pymc_cmf.model.distributions import LogCholesky
+from pymc_cmf.model.marks import marks_in, own_mark, upstream
+from pymc_cmf.schema.schema import Schema
+
+_TRANSFORMS = {"real": type(None), "positive": LogTransform, "covariance": LogCholesky}
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Keys are the schema's names, without the prefix of a named model."""
+
+    schema: Schema
+    tensors: dict[str, Any]  # each of the schema's unknowns, or what replaced it
+    random: frozenset[str]  # those whose prior is still a term of the model
+    updatable: dict[str, Any]  # the free variables whose conditional the sweep knows
+    obstacles: dict[str, str]  # why each of the other free variables is not
+    offsets: dict[str, Any]
+    observed: dict[str, Any]  # each relation's values
+    foreign: list[Any]  # the user's own random variables and potentials
+
+    @property
+    def fixed_observations(self) -> bool:
+        return all(isinstance(values, Constant) for values in self.observed.values())
+
+
+def has_schema(model: Any) -> bool:
+    return any(own_mark(variable) for variable in model.root.basic_RVs)
+
+
+def read_model(model: Any) -> Reading:
+    marks = {variable: mark for variable in model.basic_RVs if (mark := own_mark(variable))}
+    if not marks:
+        raise ValueError("This model has no factorization to sample. Call cmf_model(...) in it.")
+    first = next(iter(marks.values()))
+    schema, prefix = first.schema, first.prefix
+    ours = {mark.name: variable for variable, mark in marks.items()}
+    weights = [f"{name}_weight" for name, each in schema.likelihoods.items() if each.weight != 1]
+    potentials = {potential.name: potential for potential in model.potentials}
+    for name in [*schema.variables.free, *schema.likelihoods, *weights]:
+        gone = name in schema.likelihoods and ours.get(name) not in model.observed_RVs
+        if gone or prefix + name not in (potentials if name in weights else model.named_vars):
+            raise ValueError(
+                f"{name!r} has been removed from the model, or is no longer observed. Call "
+                "cmf_model with the relations that you want, or sample with step=pm.NUTS()."
+            )
+    tensors = {name: model.named_vars[prefix + name] for name in schema.variables.free}
+    offsets = {
+        name: parameter
+        for name in schema.likelihoods
+        for mark, parameter in marks_in(ours[name])
+        if mark.on_offset and mark.name == name
+    }
+    foreign = [variable for variable in model.basic_RVs if variable not in marks]
+    foreign += [
+        each for name, each in potentials.items() if name.removeprefix(prefix) not in weights
+    ]
+    terms = {f"the offset of {name!r}": [offset] for name, offset in offsets.items()}
+    terms |= {
+        f"what replaced {name!r}": [each] for name, each in tensors.items() if name not in ours
+    }
+    for term in foreign:
+        terms[f"the term {term.name!r}"] = [term] if term in model.potentials else term.owner.inputs
+    free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
+    obstacles = {}
+    for description, graphs in terms.items():
+        reached = set(upstream(graphs))
+        obstacles |= {
+            name: f"{description} depends on it" for name in free if free[name] in reached
+        }
+    for name, variable in free.items():
+        expected = _TRANSFORMS[schema.variables.free[name].support]
+        if not isinstance(model.rvs_to_transforms.get(variable), expected | None):
+            obstacles[name] = "its transform has been changed"
+    return Reading(
+        schema,
+        tensors,
+        frozenset(ours) - set(schema.likelihoods),
+        {name: variable for name, variable in free.items() if name not in obstacles},
+        obstacles,
+        offsets,
+        {name: model.rvs_to_values[ours[name]] for name in schema.likelihoods},
+        foreign,
+    )

@@ -1,0 +1,1 @@
+"""Drive sweeps outside `pm.sample`: chains in segments, checkpoints, and MAP iteration."""

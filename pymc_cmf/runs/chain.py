@@ -1,0 +1,96 @@
+"""One chain, advanced a segment at a time."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.kernels.threads import serial_blas
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.sweep.sweep import Sweep, randomize_start, stat_types
+from pymc_cmf.sweep.tuning import Tuning
+
+# A stored draw: the variables by name, and the statistics under this prefix.
+STAT = "stats::"
+Record = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    draws: int
+    tune: int
+    thin: int
+    proposal: str
+
+    @property
+    def sweeps(self) -> int:
+        return self.tune + self.draws * self.thin
+
+    def draws_after(self, sweeps: int) -> int:
+        return max(sweeps - self.tune, 0) // self.thin
+
+
+@dataclass
+class Chain:
+    """All that is needed to continue a chain exactly."""
+
+    values: dict[str, np.ndarray]
+    tuning: Tuning
+    rng: np.random.Generator
+    sweeps: int = 0
+
+    @classmethod
+    def start(cls, schema: Schema, rng: np.random.Generator) -> Chain:
+        defaults = {name: np.array(each.start) for name, each in schema.variables.free.items()}
+        values, _ = randomize_start(schema, defaults, defaults, rng)
+        return cls(values, Tuning(random_start=True), rng)
+
+
+def record_layout(schema: Schema) -> dict[str, tuple[tuple[int, ...], type]]:
+    """The shape and type of each entry of a record."""
+    variables = schema.variables
+    dims = {name: each.dims for name, each in variables.free.items()} | variables.derived
+    layout: dict[str, Any] = {name: (variables.shape(each), float) for name, each in dims.items()}
+    return layout | {STAT + name: ((), kind) for name, kind in stat_types(schema).items()}
+
+
+def advance(
+    sweep: Sweep,
+    chain: Chain,
+    plan: Plan,
+    keep: Callable[[int, Record], None],
+    pause: Callable[[], bool],
+) -> None:
+    """Sweep until the plan is done or ``pause()`` is true. It pauses between draws only."""
+    while chain.sweeps < plan.sweeps and not pause():
+        chain.tuning.active = chain.sweeps < plan.tune
+        started, stats = time.perf_counter(), []
+        for _ in range(1 if chain.tuning.active else plan.thin):
+            outcome = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning))
+            chain.values, chain.sweeps = outcome.state.values, chain.sweeps + 1
+            stats.append(sweep.row_stats(chain.tuning))
+        if chain.tuning.active:
+            continue
+        merged = {name: sum(each[name] for each in stats) / plan.thin for name in stats[0]}
+        merged["nonfinite_proposals"] = sum(each["nonfinite_proposals"] for each in stats)
+        merged["stuck_row"] = stats[-1]["stuck_row"]
+        merged["joint_logp"] = sum(sweep.log_densities(outcome).values())
+        merged["sweep_seconds"] = (time.perf_counter() - started) / plan.thin
+        named = {STAT + name: value for name, value in merged.items()}
+        keep(plan.draws_after(chain.sweeps) - 1, chain.values | sweep.derived(outcome) | named)
+
+
+def advance_elsewhere(
+    schema: Schema, chain: Chain, plan: Plan, threads: int, until: int
+) -> tuple[Chain, dict[int, Record]]:
+    """A segment for an executor. It changes none of its arguments, so it is safe to retry."""
+    chain, records = copy.deepcopy(chain), {}  # type: ignore[var-annotated]
+    sweep = Sweep(schema, None, plan.proposal, threads)
+    with serial_blas():
+        advance(sweep, chain, plan, records.__setitem__, lambda: chain.sweeps >= until)
+    return chain, records

@@ -1,0 +1,172 @@
+"""Advance all chains in turn, on local threads or on an executor, until done or interrupted."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from pymc_cmf.data.messages import warn
+from pymc_cmf.kernels.threads import serial_blas, usable_cores
+from pymc_cmf.runs.chain import Chain, Plan, advance, advance_elsewhere
+from pymc_cmf.runs.executors import as_executor, result_of, submit
+from pymc_cmf.runs.stores import Checkpoint, MemoryStore
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.sweep.sweep import Sweep
+
+_SEGMENT_SECONDS = 1.0
+_REMOTE_SEGMENTS = 5
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where chains run. None of this changes the draws."""
+
+    cores: int
+    threads: int
+    executor: Executor | None
+    progressbar: bool
+
+    @classmethod
+    def choose(
+        cls, chains: int, cores: int | None, threads: int, executor: Any, progressbar: bool
+    ) -> Workers:
+        threads, usable = whole_number("threads", threads, 1), usable_cores()
+        if executor is not None:
+            return cls(1, threads, as_executor(executor), progressbar)
+        cores = max(usable // threads, 1) if cores is None else whole_number("cores", cores, 1)
+        cores = min(cores, chains, usable)
+        return cls(cores, min(threads, max(usable // cores, 1)), None, progressbar)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """How a fit was sampled, and where its chains stopped."""
+
+    plan: Plan
+    seed: int
+    chains: list[Chain]
+
+
+def sample(
+    schema: Schema, run: Run, workers: Workers, checkpoint: Any = None, seed_was_given: bool = True
+) -> tuple[dict[str, np.ndarray], Run]:
+    """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after."""
+    plan, count = run.plan, len(run.chains)
+    with ExitStack() as stack:
+        store: MemoryStore | Checkpoint
+        if checkpoint is None:
+            store = MemoryStore(schema, plan, count)
+        else:
+            store = Checkpoint(checkpoint, schema, plan, count, stack)
+            if (seed := store.settle_seed(run.seed, seed_was_given)) != run.seed:
+                run = new_run(schema, plan, seed, count)
+            run = replace(run, chains=store.resume(run.chains))
+        interrupted = _Driver(schema, run, workers, store).drive()
+    draws = min(plan.draws_after(chain.sweeps) for chain in run.chains)
+    if interrupted and draws == 0:
+        raise KeyboardInterrupt("Interrupted before every chain had finished tuning.")
+    if interrupted:
+        warn(f"Interrupted: returning the first {draws} of {plan.draws} draws of each chain.")
+    arrays = {name: array[:, :draws] for name, array in store.arrays().items()}
+    return arrays, replace(run, plan=replace(plan, draws=draws))
+
+
+def new_run(schema: Schema, plan: Plan, seed: int, chains: int) -> Run:
+    generators = np.random.default_rng(seed).spawn(chains)
+    return Run(plan, seed, [Chain.start(schema, rng) for rng in generators])
+
+
+class _Driver:
+    """Sweeps never run on the main thread, so Ctrl-C cannot land in the middle of one."""
+
+    def __init__(
+        self, schema: Schema, run: Run, workers: Workers, store: MemoryStore | Checkpoint
+    ) -> None:
+        self._schema, self._plan, self._chains = schema, run.plan, run.chains
+        self._workers, self._store = workers, store
+        self._stop = threading.Event()
+        self._seconds = _SEGMENT_SECONDS
+        self._idle: list[Sweep] = []
+
+    def drive(self) -> bool:
+        """Returns whether the user interrupted."""
+        workers, plan = self._workers, self._plan
+        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        with ExitStack() as stack:
+            if workers.executor is None:
+                stack.enter_context(serial_blas())
+                self._idle = [
+                    Sweep(self._schema, None, plan.proposal, workers.threads)
+                    for _ in range(workers.cores)
+                ]
+            pool = stack.enter_context(ThreadPoolExecutor(workers.cores))
+            stack.callback(self._stop.set)
+            progress = Progress(*columns, disable=not workers.progressbar)
+            bar = progress.add_task("Sweeps", total=len(self._chains) * plan.sweeps)
+            if workers.progressbar:
+                stack.enter_context(progress)
+            try:
+                self._loop(pool, partial(progress.update, bar))
+            except KeyboardInterrupt:
+                return True
+        return False
+
+    def _loop(self, pool: Executor, show: Callable[..., None]) -> None:
+        running: dict[Future[Any], int] = {}
+        waiting = list(range(len(self._chains)))
+        try:
+            while waiting or running:
+                for number in waiting:
+                    if self._chains[number].sweeps < self._plan.sweeps:
+                        running[self._submit(pool, number)] = number
+                done, _ = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+                waiting = [self._collect(future, running.pop(future)) for future in done]
+                show(completed=sum(chain.sweeps for chain in self._chains))
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, pool: Executor, number: int) -> Future[Any]:
+        workers, plan, chain = self._workers, self._plan, self._chains[number]
+        if workers.executor is None:
+            return pool.submit(self._segment, number)
+        until = chain.sweeps + -(-plan.sweeps // _REMOTE_SEGMENTS)
+        arguments = self._schema, chain, plan, workers.threads, until
+        return submit(workers.executor, advance_elsewhere, *arguments)
+
+    def _collect(self, future: Future[Any], number: int) -> int:
+        if self._workers.executor is None:
+            future.result()
+            return number
+        chain, records = result_of(future)
+        for draw, record in records.items():
+            self._store.keep(number, draw, record)
+        self._chains[number] = chain
+        self._store.save(number, chain)
+        return number
+
+    def _segment(self, number: int) -> None:
+        chain, deadline = self._chains[number], time.monotonic() + self._seconds
+
+        def pause() -> bool:
+            return self._stop.is_set() or time.monotonic() > deadline
+
+        sweep = self._idle.pop()
+        try:
+            advance(sweep, chain, self._plan, partial(self._store.keep, number), pause)
+        finally:
+            self._idle.append(sweep)
+        saving = time.monotonic()
+        self._store.save(number, chain)
+        # Saving should take no more than a twentieth of the run.
+        self._seconds = max(_SEGMENT_SECONDS, 20 * (time.monotonic() - saving))

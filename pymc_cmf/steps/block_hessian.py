@@ -1,0 +1,195 @@
+"""The step method."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_cmf.kernels.threads import serial_blas, usable_cores
+from pymc_cmf.model.marks import own_mark
+from pymc_cmf.model.reading import Reading, read_model
+from pymc_cmf.runs.capacity import available_memory, require_room
+from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.steps.point import PointReader
+from pymc_cmf.sweep.sweep import Sweep, check_proposal, randomize_start, stat_types
+from pymc_cmf.sweep.tuning import Tuning
+
+_log = logging.getLogger("pymc")
+
+
+@dataclass_state
+class _State(StepMethodState):
+    tune: bool
+    _tuning: Tuning | None
+
+
+class BlockHessianMH(BlockedStep):
+    """Samples the variables of a `cmf_model`, a whole row of a factor at a time.
+
+    Rows whose cells are all Normal are drawn in closed form, and the others by
+    Metropolis-Hastings. The same sweep makes the Gibbs updates of means, covariances, feature
+    weights and noise. Plain ``pm.sample()`` chooses this step too, and takes its options as
+    ``block_hessian_mh={...}``.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, all of the factorization's on which no term of your own depends. PyMC
+        gives the rest to NUTS.
+    proposal : {"leapfrog", "newton", "random_walk"}
+        Leapfrog steps with the Hessian as mass matrix; or, for every row, the proposal of
+        Singh and Gordon (2010) or its random-walk baseline.
+    threads : int
+        Threads within each chain. The draws do not depend on it.
+    model : pymc.Model, optional
+    rng : seed or Generator, optional
+        `pm.sample` replaces it for each chain.
+
+    Notes
+    -----
+    It adds to ``sample_stats``: ``row_acceptance``, ``acceptance_<entity>``,
+    ``nonfinite_proposals``, ``sweep_seconds``, ``stuck_row`` (which `Fit.diagnose` turns into
+    labels), and ``joint_logp``, the model's log density without Jacobians.
+    """
+
+    name = "block_hessian_mh"
+    default_blocked = True
+    _state_class = _State
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        proposal: str = "leapfrog",
+        threads: int = 1,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        check_proposal(proposal)
+        self._proposal = proposal
+        self._threads = min(whole_number("threads", threads, 1), usable_cores())
+        self._model = model = pm.modelcontext(model)
+        reading = read_model(model)
+        if vars is None:
+            for name, obstacle in reading.obstacles.items():
+                _log.info(f"BlockHessianMH leaves {name} to NUTS, because {obstacle}.")
+            vars = list(reading.updatable.values())
+        self.vars = get_value_vars_from_user_vars(vars, model)
+        self._free = self._claim(reading)
+        types = stat_types(reading.schema)
+        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in types.items()}
+        self.stats_dtypes = [types]
+        self._terms = self._term_names(reading)
+        self._reader = PointReader(model, reading, self._free)
+        self._random = reading.random
+        self._sweep: Sweep | None = None
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self._tuning: Tuning | None = None
+
+    def _claim(self, reading: Reading) -> frozenset[str]:
+        names = {variable: name for name, variable in reading.tensors.items()}
+        claimed = set()
+        for variable in (self._model.values_to_rvs[value] for value in self.vars):
+            name = names.get(variable, "")
+            if name not in reading.updatable:
+                obstacle = reading.obstacles.get(name, "cmf_model did not make it")
+                raise ValueError(
+                    f"BlockHessianMH cannot sample {variable.name!r}, because {obstacle}. Once the "
+                    "model is complete, pass step=BlockHessianMH(), which leaves it to NUTS."
+                )
+            claimed.add(name)
+        return frozenset(claimed)
+
+    @staticmethod
+    def _term_names(reading: Reading) -> list[str]:
+        return [term.name for term in reading.foreign]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_sweep": None}  # it holds addresses of compiled code
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain, on PyMC 5."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune, self._tuning = True, None
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a chain, on PyMC 6, which says how long it will be."""
+        cure = "Ask for fewer draws, or use fit(), which thins and can write draws to disk."
+        require_room(self._reader.schema, tune + draws, available_memory(), "memory", cure)
+        self.set_rng(rng)
+
+    def _check_again(self) -> None:
+        """Terms may have been added to the model since this step was made."""
+        reading = read_model(self._model)
+        self._claim(reading)
+        if self._term_names(reading) != self._terms:
+            self._terms = self._term_names(reading)
+            self._reader = PointReader(self._model, reading, self._free)
+
+    def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Run one sweep from ``point``. Returns the new point and the sweep's statistics."""
+        started = time.perf_counter()
+        if self._tuning is None:
+            self._check_again()
+        values, offsets, foreign_logp = self._reader.read(point)
+        schema = self._reader.schema
+        if self._sweep is None or self._sweep.schema is not schema:
+            self._sweep = Sweep(schema, self._free, self._proposal, self._threads)
+        if self._tuning is None:
+            self._tuning = Tuning()
+            if self.tune:
+                values, self._tuning.random_start = randomize_start(
+                    schema, values, self._free, self.rng
+                )
+        self._tuning.active = self.tune
+        with serial_blas():
+            outcome = self._sweep.run(self._sweep.state(values, self.rng, self._tuning, offsets))
+            densities = self._sweep.log_densities(outcome)
+        logp = sum(densities[name] for name in (*sorted(self._random), *schema.likelihoods))
+        stats = self._sweep.row_stats(self._tuning) | {"joint_logp": logp + foreign_logp}
+        written = self._reader.write(point, outcome.state.values)
+        return written, [stats | {"sweep_seconds": time.perf_counter() - started}]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Any:
+        """Claim the variables that `cmf_model` made, unless a term of the user's depends on them."""
+        mark = own_mark(var)
+        if mark is None:
+            return Competence.INCOMPATIBLE
+        # Outside a model context the other terms cannot be seen. The constructor checks them.
+        model = pm.Model.get_context(error_if_none=False)
+        if model is not None and var in model.free_RVs:
+            try:
+                if mark.name not in read_model(model).updatable:
+                    return Competence.INCOMPATIBLE
+            except ValueError:
+                return Competence.INCOMPATIBLE
+        return Competence.IDEAL
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        column = Column("Row acceptance", ratio=1)
+        text = TextColumn("{task.fields[row_acceptance]:.2f}", table_column=column)
+        return [text], {"row_acceptance": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any]:
+        return (lambda stats: {"row_acceptance": stats["row_acceptance"]},)
+
+
+STEP_METHODS.append(BlockHessianMH)
