@@ -53,11 +53,6 @@ class LogCholesky(Transform):
         return factor @ factor.T
 
 
-def _cholesky(cov: Any) -> Any:
-    # A step of NUTS may overshoot to a singular matrix. That is a divergence, not an error.
-    return pm.distributions.multivariate.nan_lower_cholesky(cov)
-
-
 def _whitened_square(factor: Any, columns: Any) -> Any:
     return pt.sum(pt.linalg.solve_triangular(factor, columns, lower=True, check_finite=False) ** 2)
 
@@ -72,7 +67,7 @@ def inverse_wishart(name: str, nu: float, scale_factor: Any, size: int, **option
         return half.T @ half
 
     def logp(value: Any, root: Any) -> Any:
-        factor = _cholesky(value)
+        factor = pt.linalg.cholesky(value)
         constant = -nu * size / 2 * np.log(2) - multigammaln(nu / 2, size)
         logs = nu * pt.log(pt.diagonal(root)) - (nu + size + 1) * pt.log(pt.diagonal(factor))
         return constant + pt.sum(logs) - _whitened_square(factor, root) / 2
@@ -132,10 +127,10 @@ def scaled_normal_rows(name: str, sd: Any, cov: Any, shape: tuple[int, int], **o
     """Row ``i`` is ``Normal(0, sd[i]**2 * cov)``, with one factorisation for all of them."""
 
     def draw(sd: Any, cov: Any, size: Any) -> Any:
-        return sd[:, None] * (pm.Normal.dist(shape=shape) @ _cholesky(cov).T)
+        return sd[:, None] * (pm.Normal.dist(shape=shape) @ pt.linalg.cholesky(cov).T)
 
     def logp(value: Any, sd: Any, cov: Any) -> Any:
-        factor = _cholesky(cov)
+        factor = pt.linalg.cholesky(cov)
         logs = shape[0] * pt.log(pt.diagonal(factor)).sum() + shape[1] * pt.log(sd).sum()
         constant = np.prod(shape) * np.log(2 * np.pi) / 2
         return -_whitened_square(factor, value.T / sd) / 2 - logs - constant

@@ -167,7 +167,7 @@ class BlockHessianMH(BlockedStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Any:
-        """Claim the variables that `cmf_model` made, unless a term of the user's depends on them."""
+        """Claim what `cmf_model` made, unless a term of the user's depends on it."""
         mark = own_mark(var)
         if mark is None:
             return Competence.INCOMPATIBLE
