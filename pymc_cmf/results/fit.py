@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -421,6 +422,20 @@ class Fit:
             schema, self.idata, self._run, whole_number("draws", draws, 1), workers
         )
         return Fit._of(schema, idata, run=run)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data and its folded-in entities, to one netCDF file.
+
+        `pymc_cmf.load` reads it back, and ArviZ opens it too. It holds no pickle. A save that
+        fails leaves an older file at ``path`` whole.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        from pymc_cmf.results.storage import save  # It imports this module.
+
+        save(self, path)
 
 
 def _generator(random_seed: Any, *context: Any) -> np.random.Generator:
