@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.sweep import Sweep, randomize_start, stat_types
+from pymc_cmf.sweep.start import randomize_start
+from pymc_cmf.sweep.sweep import Sweep, stat_types
 from pymc_cmf.sweep.tuning import Tuning
 
 # A stored draw: the variables by name, and the statistics under this prefix.

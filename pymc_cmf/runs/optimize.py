@@ -13,10 +13,7 @@ from pymc_cmf.runs.chain import STAT, Chain
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.sweep import Outcome, Sweep
-from pymc_cmf.sweep.tuning import Tuning
 
-# From a random start the mode of a covariance is nearly zero, and the factors would follow it.
-_ROWS_ONLY_ITERATIONS = 10
 _MEMORY = 10
 
 
@@ -95,38 +92,34 @@ def optimize(
     schema: Schema, seed: int, max_iterations: int, tolerance: float, threads: int
 ) -> tuple[dict[str, np.ndarray], Convergence]:
     """Returns one record, as (1, 1, ...), and the report."""
-    values = Chain.start(schema, np.random.default_rng(seed)).values
-    rows = [part.name for part in schema.parts]
-    bases = [each.base for each in schema.likelihoods.values() if each.base]
-    early, full = Sweep(schema, rows + bases, threads=threads), Sweep(schema, threads=threads)
-    anderson = _Anderson(schema)
+    start = Chain.start(schema, np.random.default_rng(seed))
+    values, tuning = start.values, start.tuning
+    sweep, anderson = Sweep(schema, threads=threads), _Anderson(schema)
 
     def objective(outcome: Outcome) -> float:
-        return -sum(full.log_densities(outcome).values())
+        return -sum(sweep.log_densities(outcome).values())
 
     def objective_at(point: Values) -> float:
         try:
-            return objective(full.evaluate(full.state(point, None, Tuning())))
+            return objective(sweep.evaluate(sweep.state(point, None, tuning)))
         except (FloatingPointError, np.linalg.LinAlgError):  # a covariance overshot
             return np.inf
 
     with serial_blas(), np.errstate(all="ignore"):
         objectives, converged, gradient = [objective_at(values)], False, np.inf
         while len(objectives) <= max_iterations and not converged:
-            sweep = early if len(objectives) <= _ROWS_ONLY_ITERATIONS else full
-            outcome = sweep.run(sweep.state(values, None, Tuning()))
+            whole = not tuning.warming
+            outcome = sweep.run(sweep.state(values, None, tuning))
             before, values, best = values, outcome.state.values, objective(outcome)
             gradient = sweep.largest_gradient()
             flat = objectives[-1] - best < max(tolerance, 1e-13 * abs(best))
-            converged = sweep is full and gradient < tolerance and flat
-            for guess in (
-                anderson.guesses(before, values) if sweep is full and not converged else ()
-            ):
+            converged = whole and gradient < tolerance and flat
+            for guess in anderson.guesses(before, values) if whole and not converged else ():
                 if (tried := objective_at(guess)) < best:
                     values, best = guess, tried
                     break
             objectives.append(best)
-        derived = full.derived(full.evaluate(full.state(values, None, Tuning())))
+        derived = sweep.derived(sweep.evaluate(sweep.state(values, None, tuning)))
     record = values | derived | {f"{STAT}joint_logp": -objectives[-1]}
     arrays = {name: np.asarray(value)[None, None] for name, value in record.items()}
     return arrays, Convergence(bool(converged), np.array(objectives), gradient)

@@ -22,7 +22,8 @@ from pymc_cmf.model.reading import Reading, read_model
 from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.steps.point import PointReader
-from pymc_cmf.sweep.sweep import Sweep, check_proposal, randomize_start, stat_types
+from pymc_cmf.sweep.start import randomize_start
+from pymc_cmf.sweep.sweep import Sweep, check_proposal, stat_types
 from pymc_cmf.sweep.tuning import Tuning
 
 _log = logging.getLogger("pymc")

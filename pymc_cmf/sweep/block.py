@@ -70,7 +70,7 @@ class BlockUpdate:
                 if part.features is None
                 else part.mean(values) + state.shift(part)
             )
-            conditional.set_prior(part, mean, part.precision(values))
+            conditional.set_prior(part, mean, state.precision(part))
         for number, link in enumerate(layout.links):
             conditional.set_link(number, values, values)
             held = held_terms(link.likelihood, link.side, values, layout.columns)

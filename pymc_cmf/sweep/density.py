@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.special import multigammaln
 
-from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.priors import Diagonal, Flat, NormalInverseWishart, Spherical
 from pymc_cmf.schema.likelihood import (
     BASE_SD,
@@ -36,24 +35,24 @@ def log_priors(schema: Schema, state: State) -> dict[str, float]:
 
 def _sd_logp(sd: np.ndarray, alpha: float, beta: Any) -> float:
     """Of standard deviations whose squares are inverse-gamma."""
+    if sd.ndim == 0:  # NumPy's overhead on scalars would show in the time of a sweep
+        ratio = float(beta) / float(sd) ** 2
+        return alpha * math.log(ratio) - ratio + math.log(2 / float(sd)) - math.lgamma(alpha)
     ratio = beta / sd**2
     return float((alpha * np.log(ratio) - ratio + np.log(2 / sd) - math.lgamma(alpha)).sum())
 
 
-def _log_determinant(matrix: np.ndarray) -> float:
-    return 2 * float(np.log(cholesky(matrix).diagonal()).sum())
-
-
-@cache
-def _wishart_constant(nu: float, size: int) -> float:
-    return -nu * size / 2 * math.log(2) - multigammaln(nu / 2, size)
+@lru_cache(maxsize=64)
+def _wishart_constant(prior: NormalInverseWishart) -> float:
+    log_determinant = np.linalg.slogdet(prior.scale / 2)[1]
+    return prior.nu / 2 * log_determinant - multigammaln(prior.nu / 2, len(prior.scale))
 
 
 def _of_part(part: Part, state: State) -> dict[str, float]:
     values, prior, width = state.values, part.prior, part.width
     if isinstance(prior, Flat):
         return {}
-    precision, log_determinant = part.precision(values), _log_determinant(part.cov(values))
+    precision, log_determinant = state.inverse(part)
 
     def normal(centred: np.ndarray) -> float:
         squares = np.vdot(precision, centred.T @ centred)
@@ -68,10 +67,8 @@ def _of_part(part: Part, state: State) -> dict[str, float]:
     if isinstance(prior, NormalInverseWishart):
         miss = (values[part.named("mu")] - prior.mean) * math.sqrt(prior.kappa)
         terms[part.named("mu")] = normal(miss[None]) + width / 2 * math.log(prior.kappa)
-        terms[part.named("cov")] = _wishart_constant(prior.nu, width) + 0.5 * float(
-            prior.nu * _log_determinant(prior.scale)
-            - (prior.nu + width + 1) * log_determinant
-            - np.vdot(prior.scale, precision)
+        terms[part.named("cov")] = _wishart_constant(prior) - 0.5 * float(
+            (prior.nu + width + 1) * log_determinant + np.vdot(prior.scale, precision)
         )
     elif isinstance(prior, Diagonal | Spherical):
         terms[part.named("sd")] = _sd_logp(values[part.named("sd")], prior.alpha, prior.beta)

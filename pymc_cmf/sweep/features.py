@@ -64,7 +64,7 @@ class FeatureUpdate:
             self._residual,
             self._change,
         )
-        precisions = [part.precision(values) for part in self._parts]
+        precisions = [state.precision(part) for part in self._parts]
         alpha, beta = features.sd_prior
         for (part, columns), precision in zip(layout, precisions, strict=True):
             if state.owns(part.named("beta_sd")):
@@ -119,7 +119,7 @@ def trade_cov_for_shrinkage(part: Part, state: State) -> None:
     spread, sd = part.hyperparameters[-1], part.named("beta_sd")
     if not (isinstance(state.choose, Draw) and state.owns(spread, sd)):
         return
-    residual, precision = state.residual(part), part.precision(values)
+    residual, precision = state.residual(part), state.precision(part)
     alpha, beta = features.sd_prior
     scatter, count = residual.T @ residual, part.count
     if isinstance(prior, NormalInverseWishart):

@@ -17,7 +17,7 @@ def update_hyperparameters(part: Part, state: State) -> None:
         scatter, count = state.scatter(part)
         squares = scatter.diagonal()
         if isinstance(prior, Spherical):
-            squares, count = squares.sum(), count * part.width
+            squares, count = sum(squares.tolist()), count * part.width
         sd = state.choose.sd(prior.alpha + count / 2, prior.beta + squares / 2)
         state.values[part.named("sd")] = sd
 
@@ -38,5 +38,5 @@ def _update_mean_and_cov(part: Part, prior: NormalInverseWishart, state: State) 
         if state.owns(mu):
             values[mu] = mean
     elif state.owns(mu):
-        precision = kappa * part.precision(values)
+        precision = kappa * state.precision(part)
         values[mu] = state.choose.normal(precision, precision @ mean)

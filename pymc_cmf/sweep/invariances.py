@@ -60,7 +60,7 @@ def _shift_factor(part: Part, used: list[Use], state: State) -> None:
     """Shift every row and their mean, and let the partners' intercepts make up for it."""
     values, prior, mu = state.values, part.prior, part.named("mu")
     assert isinstance(prior, NormalInverseWishart)
-    precision = prior.kappa * part.precision(values)
+    precision = prior.kappa * state.precision(part)
     pull, others = precision @ (prior.mean - values[mu]), []
     for likelihood, product, side in used:
         assert likelihood.intercepts is not None
@@ -112,7 +112,7 @@ def _stretched_with(part: Part) -> list[str]:
 
 
 def _stretch_density(part: Part, state: State) -> Stretch:
-    prior, precision = part.prior, part.precision(state.values).diagonal()
+    prior, precision = part.prior, state.precision(part).diagonal()
     vectors = part.count + (0 if part.features is None else len(part.features.names))
     if isinstance(prior, NormalInverseWishart):
         jacobian = vectors + part.width + 2

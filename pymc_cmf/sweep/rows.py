@@ -18,7 +18,7 @@ from pymc_cmf.sweep.tuning import Tuning
 
 # A Normal row keeps this correlation with its old value, and the leapfrog turns through a
 # similar angle. Overshooting the mean raises the effective sample size of predictions.
-CORRELATION = -0.6
+CORRELATION = -0.7
 LEAPFROG_STEPS = 3
 LONGEST_STEP = float(np.tan(np.arccos(CORRELATION) / LEAPFROG_STEPS / 2))
 

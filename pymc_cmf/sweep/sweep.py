@@ -21,7 +21,8 @@ from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.tuning import Tuning
 
-_START_SD = 0.3
+# The share of sweeps that also update scales and bases, and make the invariant moves.
+OCCASIONAL = 0.3
 _HOPELESS, _STUCK_STREAK = 0.01, 50
 
 
@@ -38,21 +39,6 @@ def stat_types(schema: Schema) -> dict[str, type]:
     by_entity = {f"acceptance_{entity}": float for entity in schema.labels}
     common = {"row_acceptance": float, "nonfinite_proposals": int, "stuck_row": int}
     return {**common, **by_entity, "joint_logp": float, "sweep_seconds": float}
-
-
-def randomize_start(
-    schema: Schema, values: Values, free: Collection[str], rng: np.random.Generator
-) -> tuple[dict[str, np.ndarray], bool]:
-    """Scatter the factors whose rows are all at the default. Also say whether that was all."""
-    factors = [part for part in schema.parts if not part.is_intercept and part.name in free]
-    scattered, untouched = dict(values), True
-    for part in factors:
-        if np.array_equal(values[part.name], schema.variables.free[part.name].start):
-            noise = _START_SD * rng.standard_normal((part.count, part.width))
-            scattered[part.name] = values[part.name] + noise
-        else:
-            untouched = False
-    return scattered, untouched
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +69,14 @@ class Sweep:
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._moves = invariant_moves(schema, self.free)
         self.terms = {name: CellTerms(each, team) for name, each in schema.likelihoods.items()}
+        # While the factors are still random, spreads and scales would shrink them to nothing.
+        held = {
+            name for part in schema.parts for name in (*part.hyperparameters, part.named("beta_sd"))
+        }
+        self._warm_free = self.free - held - {each.scale for each in schema.likelihoods.values()}
         self._coefficients = {
-            name: CoefficientUpdate(terms, self.free) for name, terms in self.terms.items()
+            warming: {name: CoefficientUpdate(terms, free) for name, terms in self.terms.items()}
+            for warming, free in ((True, self._warm_free), (False, self.free))
         }
 
     def state(
@@ -102,17 +94,20 @@ class Sweep:
         return State(dict(values), self.free, Mode() if rng is None else Draw(rng), tuning, total)
 
     def run(self, state: State) -> Outcome:
-        loglik = {}
+        loglik, rng, warming = {}, state.choose.rng, state.tuning.warming
+        state.free = self._warm_free if warming else self.free
         # A proposal may overflow. It is then rejected, and counted.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for block in self.blocks:
                 block.update(state)
-            for move in self._moves:
+            occasion = rng is None or rng.random() < OCCASIONAL
+            for move in self._moves if occasion and not warming else ():
                 move(state)
             for name, terms in self.terms.items():
                 terms.refresh(state)
-                self._require_finite(terms, float(terms.eta.sum()))
-                self._coefficients[name].update(state)
+                if warming or occasion:
+                    self._require_finite(terms, float(terms.eta.sum()))
+                    self._coefficients[warming][name].update(state)
                 update = update_noise if terms.likelihood.is_normal else update_parameters
                 loglik[name] = update(terms, state)
                 self._require_finite(terms, loglik[name])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-# The first sweeps from a random start also take Newton steps.
+# The first sweeps from a random start take Newton steps, and hold the spreads and scales.
 WARM_SWEEPS = 12
 
 

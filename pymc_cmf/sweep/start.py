@@ -1,0 +1,43 @@
+"""A random starting point for a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pymc_cmf.priors import NormalInverseWishart
+from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.schema import Schema
+
+# The variance of a factor's entries, times the square root of the rank; and of an intercept.
+START_VARIANCE = 0.5
+
+
+def randomize_start(
+    schema: Schema, values: Values, free: Collection[str], rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], bool]:
+    """Scatter the factors that are still at their defaults. Also say whether all of them were.
+
+    Their spreads start wide: a dimension that is not needed shrinks within a few sweeps, but one
+    that has collapsed takes hundreds to grow back.
+    """
+
+    def at_default(name: str) -> bool:
+        default = schema.variables.free[name].start
+        return name in free and np.allclose(values[name], default, rtol=1e-6, atol=0)
+
+    started, untouched = dict(values), True
+    for part in (part for part in schema.parts if part.name in free):
+        if not at_default(part.name):
+            untouched = False
+            continue
+        variance = START_VARIANCE / np.sqrt(part.width)
+        if not part.is_intercept:
+            noise = rng.normal(0, np.sqrt(variance) / 2, (part.count, part.width))
+            started[part.name] = values[part.name] + noise
+        if part.hyperparameters and at_default(spread := part.hyperparameters[-1]):
+            full = isinstance(part.prior, NormalInverseWishart)
+            wide = variance * np.eye(part.width) if full else np.sqrt(variance)
+            started[spread] = np.full_like(values[spread], wide)
+    return started, untouched
