@@ -53,7 +53,7 @@ class NormalInverseWishart(Prior):
     mean : float or array of shape (rank,)
     kappa : float
     nu : float, optional
-        Above ``rank - 1``. The default, ``2 * rank + 4``, gives ``cov`` a finite variance.
+        Above ``rank - 1``. The default, ``rank + 4``, gives ``cov`` a finite variance.
     scale : float or array of shape (rank,) or (rank, rank)
         The inverse of the Wishart scale of the precision. A number multiplies the identity.
     """
@@ -61,13 +61,13 @@ class NormalInverseWishart(Prior):
     mean: Any = 0.0
     kappa: float = 1.0
     nu: Any = None
-    scale: Any = 1.0
+    scale: Any = 0.5
 
     def __post_init__(self) -> None:
         require_positive("NormalInverseWishart", kappa=self.kappa, nu=self.nu)
 
     def _at_rank(self, rank: int) -> NormalInverseWishart:
-        nu = float(2 * rank + 4 if self.nu is None else self.nu)
+        nu = float(rank + 4 if self.nu is None else self.nu)
         if nu <= rank - 1:
             raise ValueError(f"NormalInverseWishart: nu must be above rank - 1 = {rank - 1}.")
         mean = _vector("NormalInverseWishart: mean", self.mean, rank)

@@ -98,7 +98,10 @@ class FeatureUpdate:
             weighted = self._product @ metric
             own = np.einsum("ij,ij->j", weighted, self._product) @ member
             cross = np.einsum("ij,ij->j", weighted, self._residual) @ member
-            density = Stretch(-2 * alpha - 1, 1, cross + own, own / 2, beta / sd[group] ** 2)
+            count = (stop - start) * member.sum(axis=0) + 1
+            density = Stretch(
+                -2 * alpha - count, count, cross + own, own / 2, beta / sd[group] ** 2
+            )
             factor = np.where(owned, state.choose.stretch(density, len(names)), 1.0)
             sd[group] *= factor
             self._beta[start:stop] *= member @ factor
@@ -123,9 +126,9 @@ def trade_cov_for_shrinkage(part: Part, state: State) -> None:
     alpha, beta = features.sd_prior
     scatter, count = residual.T @ residual, part.count
     if isinstance(prior, NormalInverseWishart):
-        miss = values[part.named("mu")] - prior.mean
+        miss, entries = values[part.named("mu")] - prior.mean, part.width * (part.width + 1)
         scatter += prior.scale + prior.kappa * miss[:, None] * miss
-        hyperprior, exponent = Stretch(-(prior.nu + 1) * part.width), 2
+        hyperprior, exponent = Stretch(-(prior.nu + 1) * part.width - entries, entries), 2
     else:
         hyperprior, exponent = _sd_prior(prior.alpha, prior.beta, values[spread]), 1  # type: ignore[attr-defined]
     rows = Stretch(-count * part.width, inverse_square=np.vdot(precision, scatter) / 2)

@@ -1,0 +1,110 @@
+"""A joint-distribution test of the whole sweep (Geweke 2004).
+
+Unknowns and data are drawn from the PyMC model. Sweeps given those data must leave the joint
+distribution as it is. Starting afresh each time makes the replicates independent, so the
+tolerance needs no estimate of autocorrelation.
+"""
+
+import numpy as np
+import pymc as pm
+import pytest
+import zoo
+from scipy import stats
+
+from pymc_cmf.kernels.conjugate import Draw
+from pymc_cmf.sweep import sweep as sweep_module
+from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.tuning import Tuning
+
+REPLICATES, SWEEPS = 500, 4
+LIMIT = 4.5  # standard errors, for up to 200 statistics
+
+
+def put_data(sweep, data):
+    """Overwrite the cells in place, since a new schema for each replicate would be slow."""
+    for name, likelihood in sweep.schema.likelihoods.items():
+        likelihood.cells.values[:] = data[name][likelihood.cells.order]
+    for layout in (block.conditional.layout for block in sweep.blocks):
+        for number, link in enumerate(layout.links):
+            layout.cells_of(number, layout.value)[:] = link.cells.values[layout.positions[number]]
+
+
+def statistics(sweep, values):
+    found = sweep.log_densities(sweep.evaluate(sweep.state(values, None, Tuning())))
+    for name, value in values.items():
+        found |= {f"{name} first": value.flat[0], f"{name} size": np.square(value).sum()}
+    return found
+
+
+def fixed_tuning(sweep):
+    """Curvatures that do not depend on the state, as after tuning."""
+    tuning = Tuning(active=False)
+    for block in sweep.blocks:
+        tuning.arrays[f"{block.name}/curvature"] = np.full_like(
+            block.conditional.rows.curvature, 0.7
+        )
+    for name, likelihood in sweep.schema.likelihoods.items():
+        cells = np.full(len(likelihood.cells), 0.7)
+        tuning.arrays[f"{name}/coefficient_curvature"] = (
+            cells if likelihood.scale else cells.sum(keepdims=True)
+        )
+    return tuning
+
+
+def errors(case, proposal):
+    cmf = zoo.build(case, standardize=False)
+    schema, rng = cmf._schema, np.random.default_rng(0)
+    names = [*schema.variables.free, *schema.likelihoods]
+    drawn = pm.draw([cmf.model[name] for name in names], REPLICATES, random_seed=0, mode=zoo.PYTHON)
+    sweep, before, after = Sweep(schema, proposal=proposal), [], []
+    tuning = fixed_tuning(sweep)
+    for replicate in zip(*drawn, strict=True):
+        joint = dict(zip(names, replicate, strict=True))
+        # Choosing replicates by their data alone keeps the test exact.
+        if (
+            "custom" in joint
+            and not ((joint["custom"] > 1e-300) & (joint["custom"] < 1 - 1e-9)).all()
+        ):
+            continue
+        put_data(sweep, joint)
+        values = {name: np.array(joint[name]) for name in schema.variables.free}
+        before.append(statistics(sweep, values))
+        for _ in range(SWEEPS):
+            values = sweep.run(sweep.state(values, rng, tuning)).state.values
+        after.append(statistics(sweep, values))
+    assert len(before) > REPLICATES / 3
+    found = {}
+    for key in before[0]:
+        ranks = stats.rankdata([each[key] for each in before + after]).reshape(2, -1)
+        change = ranks[1] - ranks[0]
+        assert change.any(), f"{key} was never updated"
+        found[key] = abs(change.mean()) / stats.sem(change)
+    return found
+
+
+@pytest.fixture(autouse=True)
+def every_move_in_every_sweep(monkeypatch):
+    monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
+
+
+@pytest.mark.parametrize(
+    ("case", "proposal"),
+    [
+        *((case, "leapfrog") for case in zoo.CASES),
+        ("networks", "newton"),
+        ("priors", "random_walk"),
+    ],
+)
+def test_sweeps_keep_the_joint_distribution(case, proposal):
+    assert {key: error for key, error in errors(case, proposal).items() if error > LIMIT} == {}
+
+
+def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
+    """Equation 7 of the paper, as printed, counts the rows but not the feature weights."""
+    draw, weights = Draw.mean_and_cov, 14
+
+    def as_printed(self, mean, kappa, nu, scale):
+        return draw(self, mean, kappa, nu - weights, scale)
+
+    monkeypatch.setattr(Draw, "mean_and_cov", as_printed)
+    assert max(errors("wide features", "leapfrog").values()) > LIMIT

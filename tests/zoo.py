@@ -1,0 +1,165 @@
+"""Small models that between them use every family, prior and shape of relation."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_cmf import Relation, cmf_model, families, priors
+
+# Graphs of a few cells run faster in Python than they compile.
+PYTHON = "FAST_COMPILE"
+QUIET = {"progressbar": False, "check": False, "cores": 1}
+SAMPLE_QUIETLY = {"progressbar": False, "compute_convergence_checks": False}
+PLAIN = {"intercepts": False, "standardize": False}
+
+# Each family, with the learned parameters at which tests simulate from it.
+FAMILIES = {
+    "normal": (families.Normal(), {"sigma": 0.6}),
+    "bernoulli": (families.Bernoulli(), {}),
+    "poisson": (families.Poisson(), {}),
+    "binomial": (families.Binomial(), {}),
+    "negative_binomial": (families.NegativeBinomial(), {"alpha": 3.0}),
+    "gamma": (families.Gamma(), {"alpha": 4.0}),
+    "ordinal": (families.Ordinal([1, 2, 3, 5]), {"gaps": np.array([1.0, 1.6])}),
+    "student_t": (families.StudentT(), {"sigma": 0.5, "excess_nu": 2.0}),
+    "censored": (families.CensoredNormal(lower=-0.5, upper=1.5), {"sigma": 0.6}),
+    "custom": (
+        families.Custom(
+            "beta",
+            dist=lambda eta, phi: pm.Beta.dist(mu=pt.sigmoid(eta), nu=phi),
+            random=lambda rng, eta, phi: np.clip(
+                rng.beta(phi / (1 + np.exp(-eta)), phi / (1 + np.exp(eta))), 1e-300, 1 - 1e-16
+            ),
+            parameters={"phi": families.Parameter(20.0, 0.3)},
+        ),
+        {"phi": 20.0},
+    ),
+}
+TRIALS = 7
+
+
+def keywords(kind):
+    family, parameters = FAMILIES[kind]
+    return parameters | ({"trials": float(TRIALS)} if family.uses_trials else {})
+
+
+def simulate(kind, eta, rng):
+    return FAMILIES[kind][0].draw(rng, eta, **keywords(kind))
+
+
+def relation(name, kind, table, rows, cols, family=None, **options):
+    family = family or FAMILIES[kind][0]
+    trials = TRIALS if family.uses_trials else None
+    return Relation(name, table, rows, cols, family, trials=trials, **options)
+
+
+def table(kind, shape, rng, missing=0.25):
+    values = simulate(kind, rng.normal(size=shape), rng)
+    return np.where(rng.random(shape) < missing, np.nan, values)
+
+
+def low_rank(rng, rows, cols, rank=2):
+    signal = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, cols)) / rank**0.5
+    return 0.8 * signal + rng.normal(0, 0.3, (rows, 1)) + rng.normal(0, 0.3, cols)
+
+
+def pairs(shape):
+    return [(row, col) for row in range(shape[0]) for col in range(shape[1])]
+
+
+def _upper(values):
+    return np.where(np.tri(len(values), dtype=bool), np.nan, values)
+
+
+def _arguments(case, rng, options):
+    def make(name, kind, shape, rows, cols, values=None, **own):
+        values = table(kind, shape, rng) if values is None else values
+        return relation(name, kind, values, rows, cols, **(options | own))
+
+    if case == "side tables":
+        traits = pd.DataFrame({"size": rng.normal(size=5), "kind": list("xyxzy")})
+        noise = families.Normal("column")
+        return [
+            make("y", "normal", (5, 4), "a", "b", family=noise, private=1),
+            make("z", "bernoulli", (4, 3), "b", "c"),
+            make("w", "normal", (5, 3), "a", "c", table("normal", (5, 3), rng, missing=0)),
+        ], {"features": {"a": traits}}
+    if case == "networks":
+        return [
+            make(
+                "friend",
+                "bernoulli",
+                None,
+                "a",
+                "a",
+                _upper(table("bernoulli", (6, 6), rng)),
+                directed=False,
+                private=1,
+            ),
+            make(
+                "trust",
+                "poisson",
+                None,
+                "a",
+                "a",
+                np.where(np.eye(6), np.nan, table("poisson", (6, 6), rng)),
+                directed=True,
+                exposure=2.0,
+            ),
+            make(
+                "near",
+                "normal",
+                None,
+                "a",
+                "a",
+                _upper(table("normal", (6, 6), rng)),
+                directed=False,
+            ),
+        ], {}
+    if case == "wide features":
+        sparse = pd.DataFrame(rng.random((4, 9)) < 0.4).rename(columns=str)
+        sparse.iloc[0], sparse.iloc[1] = True, False
+        return [
+            make("y", "normal", (4, 5), "a", "b", implicit_features=True),
+        ], {"features": {"a": sparse}, "prior": {"b": priors.Diagonal(3.0, 1.0)}, "scales": False}
+    if case == "priors":
+        tilted = priors.NormalInverseWishart([0.3, -0.2], 2.0, 7.5, [[2.0, 0.5], [0.5, 1.0]])
+        chosen = {
+            "a": tilted,
+            "b": priors.FixedNormal(0.2, [0.5, 1.0]),
+            "c": priors.Spherical(3.0, 1.0),
+        }
+        return [
+            make("y", "binomial", (4, 4), "a", "b", intercepts=False),
+            make("z", "ordinal", (4, 5), "b", "c", intercepts=False),
+            make("w", "gamma", (5, 3), "c", "d"),
+        ], {"prior": chosen}
+    kinds = ("negative_binomial", "student_t", "censored", "custom")
+    return [make(kind, kind, (4, 4), "a", "b") for kind in kinds], {}
+
+
+CASES = ("side tables", "networks", "wide features", "priors", "dispersions")
+
+
+def arguments(case, **options):
+    """The relations and the other arguments of a case. ``options`` go to every relation."""
+    return _arguments(case, np.random.default_rng(CASES.index(case)), options)
+
+
+def build(case, **options):
+    relations, others = arguments(case, **options)
+    with pm.Model():
+        return cmf_model(relations, 2, **others)
+
+
+def natural_logp(model):
+    """The model's log density as a function of a dict of untransformed values."""
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    terms = plain.compile_logp(sum=False, mode=PYTHON)
+
+    def logp(values):
+        point = {each.name: np.array(values[each.name]) for each in plain.value_vars}
+        return float(sum(term.sum() for term in terms(point)))
+
+    return logp
