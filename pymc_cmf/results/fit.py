@@ -4,38 +4,28 @@ from __future__ import annotations
 
 import copy
 import os
-import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
 
 from pymc_cmf.compat import groups_of, make_container
-from pymc_cmf.data.cells import Cells, check_cells
-from pymc_cmf.data.labels import as_labels, locate
-from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation
-from pymc_cmf.data.values import as_numbers
 from pymc_cmf.model.cmf import CMF
-from pymc_cmf.posterior import prediction
-from pymc_cmf.posterior.draws import PRIOR, Posterior
-from pymc_cmf.posterior.fold_in import FoldIn, Schedule, prior_cohort
+from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import check_offsets, read_newcomers
 from pymc_cmf.posterior.queries import (
-    Request,
-    make_request,
-    per_cell,
     per_draw_and_cell,
-    positions_of,
-    read_query,
 )
 from pymc_cmf.priors import FixedNormal
+from pymc_cmf.results import summary
 from pymc_cmf.results.diagnosis import Diagnosis, diagnose, verdict_only
 from pymc_cmf.results.extending import extend_run
 from pymc_cmf.results.idata import read_posterior
+from pymc_cmf.results.interpreting import Interpreting
+from pymc_cmf.results.predicting import Predicting, seeded_generator
+from pymc_cmf.results.recommending import Recommending
 from pymc_cmf.runs.driver import Run, Workers
 from pymc_cmf.runs.optimize import Convergence
 from pymc_cmf.schema.schema import Schema
@@ -43,7 +33,7 @@ from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.sweep.sweep import check_proposal
 
 
-class Fit:
+class Fit(Predicting, Recommending, Interpreting):
     """Posterior draws, or a point estimate, with the model that they belong to.
 
     Parameters
@@ -86,7 +76,13 @@ class Fit:
         return fit
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cmf": None}
+        return {**vars(self), "_cmf": None, "_interpreted": None}
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._posterior, self.convergence)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._posterior, self.convergence)
 
     @property
     def cmf(self) -> CMF:
@@ -107,161 +103,6 @@ class Fit:
     def monitored(self) -> list[str]:
         """The variables of `idata` that the data identify, for trace plots and summaries."""
         return [self._prefix + name for name in self._posterior.schema.variables.monitored]
-
-    def labels(self, entity: str) -> pd.Index:
-        """The known labels of an entity type: the trained ones, then those folded in."""
-        self._posterior.schema.entity_parts(entity)
-        return self._posterior.labels[entity].rename(entity)
-
-    def _request(
-        self, name: str, cells: Any, unknown: str, **amounts: Any
-    ) -> tuple[Posterior, Query, Request]:
-        if unknown not in ("raise", "prior"):
-            raise ValueError(f"unknown must be 'raise' or 'prior', not {unknown!r}.")
-        posterior = self._posterior
-        likelihood = posterior.schema.likelihood(name)
-        query = read_query(likelihood, cells)
-        for entity, labels in zip(
-            likelihood.entities, (query.row_labels, query.col_labels), strict=True
-        ):
-            if (
-                unknown == "prior"
-                and (unseen := locate(posterior.labels[entity], labels) < 0).any()
-            ):
-                posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
-        cure = (
-            "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
-        )
-        return posterior, query, make_request(posterior, likelihood, query, cure, **amounts)
-
-    def predict(
-        self,
-        name: str,
-        cells: Any,
-        *,
-        prob: float = 0.9,
-        unknown: str = "raise",
-        offsets: Any = None,
-        trials: Any = None,
-        exposure: Any = None,
-    ) -> pd.DataFrame:
-        """Predict cells of a relation, in the units of its data.
-
-        Parameters
-        ----------
-        name : str
-            The relation.
-        cells : list of (row label, column label), or DataFrame with the label columns
-        prob : float
-            The probability within each central interval.
-        unknown : {"raise", "prior"}
-            With "prior", a label that the fit does not know stands for a random entity.
-        offsets, trials, exposure : float or array of shape (cell,), optional
-            Needed if the relation was fitted with them. They may instead be the columns
-            ``offset``, ``trials`` and ``exposure`` of ``cells``. Offsets that depend on your
-            own variables have shape (chain, draw, cell).
-
-        Returns
-        -------
-        DataFrame
-            One row for each cell, in order and with the index of ``cells``: the two labels;
-            ``mean``, ``sd``, ``lower`` and ``upper`` of a new observation; ``mean_lower`` and
-            ``mean_upper`` of its expected value; and ``source``: "prior" if either entity is
-            unknown, else "folded in" if either was, else "trained". A MAP fit has no
-            uncertainty to report, so its ``sd`` and intervals are NaN.
-        """
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {prob!r}.")
-        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        posterior, query, request = self._request(name, cells, unknown, **amounts)
-        likelihood = request.likelihood
-        labels = zip(
-            likelihood.relation.label_columns, (query.row_labels, query.col_labels), strict=True
-        )
-        table = dict(labels) | prediction.summarize(posterior, request, prob)
-        rows, cols = map(posterior.sources, likelihood.entities, (request.rows, request.cols))
-        table["source"] = np.where((rows == "trained") | (cols == PRIOR), cols, rows)
-        return pd.DataFrame(table).set_axis(query.index)
-
-    def predict_draws(
-        self,
-        name: str,
-        cells: Any,
-        *,
-        kind: str = "mean",
-        unknown: str = "raise",
-        offsets: Any = None,
-        trials: Any = None,
-        exposure: Any = None,
-        random_seed: Any = None,
-    ) -> xr.DataArray:
-        """Predict cells draw by draw.
-
-        Parameters
-        ----------
-        name, cells, unknown, offsets, trials, exposure
-            As in `predict`.
-        kind : {"mean", "observation"}
-            The expected value, or a new observation.
-        random_seed : int or Generator, optional
-            For new observations. By default, the same call gives the same ones.
-
-        Returns
-        -------
-        DataArray of shape (chain, draw, cell)
-        """
-        if kind not in ("mean", "observation"):
-            raise ValueError(f"kind must be 'mean' or 'observation', not {kind!r}.")
-        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        posterior, query, request = self._request(name, cells, unknown, **amounts)
-        rng = _generator(random_seed) if kind == "observation" else None
-        shape = posterior.chains, posterior.count // posterior.chains, len(request)
-        draws = prediction.cell_draws(posterior, request, rng).reshape(shape)
-        labels = zip(
-            request.likelihood.relation.label_columns,
-            (query.row_labels, query.col_labels),
-            strict=True,
-        )
-        dims = "chain", "draw", "cell"
-        coords = {
-            f"{key}_id" if key in dims else key: ("cell", each.to_numpy()) for key, each in labels
-        }
-        return xr.DataArray(draws, coords | self._sample_coords(), dims, name)
-
-    def _sample_coords(self) -> dict[str, Any]:
-        dataset = self.idata["posterior"]
-        return {dim: dataset[dim].values for dim in ("chain", "draw")}
-
-    def log_density(
-        self,
-        name: str,
-        cells: Any,
-        values: Any,
-        *,
-        unknown: str = "raise",
-        offsets: Any = None,
-        trials: Any = None,
-        exposure: Any = None,
-    ) -> np.ndarray:
-        """The log posterior predictive density of held-out values. Higher is better.
-
-        Parameters
-        ----------
-        name, cells, unknown, offsets, trials, exposure
-            As in `predict`.
-        values : array of shape (cell,)
-
-        Returns
-        -------
-        array of shape (cell,)
-        """
-        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        posterior, query, request = self._request(name, cells, unknown, **amounts)
-        context, at = f"relation {name!r}, values", np.arange(len(request))
-        numbers = per_cell(context, as_numbers(values, context), len(request))
-        held = Cells(query.row_labels, query.col_labels, at, at, numbers, request.trials)
-        check_cells(name, held, request.likelihood.family)
-        return prediction.log_density(posterior, request, held.values)
 
     def fold_in(
         self,
@@ -321,7 +162,7 @@ class Fit:
             name: per_draw_and_cell(f"relation {name!r}, offsets", given, posterior, counts[name])
             for name, given in (offsets or {}).items()
         }
-        rng = _generator(random_seed, len(posterior.newcomers), newcomers.labels)
+        rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
         cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
         if repeats > 1:
             posterior, folded.idata = (
@@ -330,34 +171,6 @@ class Fit:
             )
         folded._posterior, folded._cmf = posterior.with_cohort(cohort), self._cmf
         return folded
-
-    def factor_draws(self, entity: str, labels: Any = None) -> xr.DataArray:
-        """Rows of an entity type's factor as they were sampled, folded-in ones included.
-
-        They are identified only up to a linear map. `factors` aligns them.
-
-        Parameters
-        ----------
-        entity : str
-        labels : sequence, optional
-            All by default.
-
-        Returns
-        -------
-        DataArray of shape (chain, draw, label, latent)
-        """
-        posterior, known = self._posterior, self.labels(entity)
-        wanted = known if labels is None else as_labels(labels, "labels")
-        positions = positions_of("factor_draws", entity, known, wanted, "Fold them in first.")
-        name, dim = posterior.schema.factors[entity].name, posterior.schema.variables.dim[entity]
-        rows = posterior.take(name, entity, positions)
-        rows = rows.reshape(posterior.chains, -1, *rows.shape[1:])
-        coords = {
-            **self._sample_coords(),
-            dim: wanted.rename(dim),
-            "latent": np.arange(rows.shape[-1]),
-        }
-        return xr.DataArray(rows, coords, tuple(coords), name)
 
     def fixed_priors(self) -> dict[str, FixedNormal]:
         """Priors for CMF as Singh and Gordon (2010) set them from H-CMF.
@@ -436,15 +249,6 @@ class Fit:
         from pymc_cmf.results.storage import save  # It imports this module.
 
         save(self, path)
-
-
-def _generator(random_seed: Any, *context: Any) -> np.random.Generator:
-    """Without a seed, one that is fixed by the context."""
-    if random_seed is None:
-        random_seed = zlib.crc32(
-            repr([list(each) if np.ndim(each) else each for each in context]).encode()
-        )
-    return np.random.default_rng(random_seed)
 
 
 def _repeat_draws(idata: Any, times: int) -> Any:

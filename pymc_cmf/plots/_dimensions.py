@@ -1,0 +1,163 @@
+"""Pictures of the latent dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples
+from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
+from pymc_cmf.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ELLIPSES, _MOST_NAMES, _MOST_GROUPS = 200, 30, 20
+_NO_COLOR = (0.7, 0.7, 0.7, 1.0)
+
+
+def variance_explained(
+    fit: Fit, *, offsets: Mapping[str, Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw `Fit.variance_explained` as a heat map of dimensions by relations.
+
+    Parameters
+    ----------
+    fit : Fit
+    offsets
+        As in `Fit.variance_explained`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    table = 100 * fit.variance_explained(offsets=offsets)
+    mean, sd = table["mean"], table["sd"].to_numpy()
+    ax = axes_or_new(ax, 2.6 + 1.2 * mean.shape[1], 1.0 + 0.27 * len(mean))
+    # Only dimensions are coloured, since intercepts and totals would swamp the scale.
+    shaded = np.where(mean.index.str.startswith("dim_")[:, None], mean, np.nan)
+    top = max(np.nanmax(shaded), 1.0)
+    ax.imshow(shaded, cmap="Blues", vmin=0, vmax=top, aspect="auto")
+    for (row, col), value in np.ndenumerate(mean.to_numpy()):
+        text = f"{value:.1f}" + ("" if np.isnan(sd[row, col]) else f" ± {sd[row, col]:.1f}")
+        color = "white" if shaded[row, col] > 0.6 * top else "black"
+        ax.text(col, row, text, ha="center", va="center", size="small", color=color)
+    ax.axhline(len(mean) - 1.5, color="0.6", linewidth=0.8)
+    ax.set_xticks(range(mean.shape[1]), list(mean.columns), **LITERAL)
+    ax.set_yticks(range(len(mean)), list(mean.index))
+    describe(ax, "Variance explained (%)", "", "")
+    return ax
+
+
+def embedding(
+    fit: Fit,
+    entity: str,
+    labels: Any = None,
+    *,
+    dimensions: Sequence[str] = ("dim_1", "dim_2"),
+    prob: float = 0.9,
+    color: pd.Series | None = None,
+    annotate: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw entities on two dimensions of `Fit.factors`, with ellipses for their uncertainty.
+
+    Parameters
+    ----------
+    fit : Fit
+    entity : str
+    labels : sequence, optional
+        All by default. Of more than 200, an evenly spaced 200 get ellipses.
+    dimensions : pair of str
+    prob : float
+        The probability within each ellipse, if the draws were Normal. A MAP fit has none.
+    color : Series, optional
+        Numbers or up to 20 groups, by label. An entity without one is grey.
+    annotate : bool, optional
+        Whether to write the labels. By default, if there are at most 30.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    means, pair = fit.factors(entity, labels, prob=prob)["mean"], list(np.atleast_1d(dimensions))
+    if len(pair) != 2 or not set(pair) <= set(means.columns):
+        raise ValueError(
+            f"dimensions must be two of {examples(means.columns, 5)}, not {dimensions!r}."
+        )
+    points = means[pair].to_numpy()
+    values = None if color is None else _color_values(color, entity, means.index)
+    ax = axes_or_new(ax, 5.6, 4.6)
+    colors = _colors(ax, values, len(points))
+    title = entity
+    if fit.convergence is None and len(points):
+        some = np.unique(np.linspace(0, len(points) - 1, _MOST_ELLIPSES).round().astype(int))
+        draws = fit.factor_draws(entity, means.index[some], aligned=True).sel(latent=pair)
+        _add_ellipses(ax, draws.to_numpy().reshape(-1, len(some), 2), prob, colors[some])
+        title += f", with {100 * prob:g}% regions"
+    ax.scatter(*points.T, s=14 if len(points) < 1000 else 4, c=colors, zorder=3)
+    if len(points) <= _MOST_NAMES if annotate is None else annotate:
+        style = {"xytext": (3, 3), "textcoords": "offset points", "size": "x-small", **LITERAL}
+        for label, point in zip(means.index, points, strict=True):
+            ax.annotate(str(label), point, **style)
+    describe(ax, title, *pair)
+    return ax
+
+
+def _add_ellipses(ax: Axes, draws: np.ndarray, prob: float, colors: np.ndarray) -> None:
+    from matplotlib.patches import Ellipse
+
+    centres = draws.mean(axis=0)
+    cov = np.einsum("sia,sib->iab", draws - centres, draws - centres) / len(draws)
+    variances, axes = np.linalg.eigh(cov)
+    sizes = 2 * np.sqrt(-2 * np.log1p(-prob) * np.maximum(variances, 0))
+    angles = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0]))
+    alpha = 0.18 if len(centres) <= _MOST_NAMES else 0.08
+    for centre, size, angle, color in zip(centres, sizes, angles, colors, strict=True):
+        ax.add_patch(Ellipse(centre, *size, angle=angle, facecolor=color, alpha=alpha, lw=0))
+
+
+def _color_values(color: Any, entity: str, labels: pd.Index) -> pd.Series:
+    if not isinstance(color, pd.Series):
+        raise ValueError(f"color must be a Series indexed by the labels of {entity!r}.")
+    found = locate(unique_labels(color.index, "color"), labels)
+    if (found < 0).all():
+        raise ValueError(
+            f"color has none of the labels of {entity!r}, such as {examples(labels)}. Index it by "
+            "them, with set_index()."
+        )
+    values = color.iloc[found].reset_index(drop=True)
+    if values.dtype.kind in "iuf":
+        return values.astype(float).where(found >= 0)
+    values = values.astype(object).where(found >= 0)
+    if values.nunique() > _MOST_GROUPS:
+        raise ValueError(f"color has {values.nunique()} groups. Merge them into {_MOST_GROUPS}.")
+    return values
+
+
+def _colors(ax: Axes, values: pd.Series | None, count: int) -> np.ndarray:
+    """(entity, RGBA). It also draws their key."""
+    from matplotlib import cm, colormaps, colors, lines
+
+    if values is None:
+        return np.tile(colors.to_rgba("C0"), (count, 1))
+    if values.dtype != object:
+        scale = cm.ScalarMappable(cmap=colormaps["viridis"].with_extremes(bad=_NO_COLOR))
+        found = scale.to_rgba(np.ma.masked_invalid(values.to_numpy()))
+        bar = ax.figure.colorbar(scale, ax=ax)
+        bar.set_label("" if values.name is None else str(values.name), **LITERAL)
+        return found
+    codes, groups = pd.factorize(values.map(str, na_action="ignore"), sort=True)
+    palette = colormaps["tab10" if len(groups) <= 10 else "tab20"](np.arange(len(groups)))
+    handles = [lines.Line2D([], [], marker="o", linestyle="", color=each) for each in palette]
+    add_legend(ax, handles, groups, values.name)
+    return np.vstack([palette, _NO_COLOR])[codes]

@@ -1,0 +1,82 @@
+"""The share of a relation's deviance that each draw explains. For Normal cells it is R squared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from pymc_cmf.kernels.cell_function import DENSITY
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.schema.likelihood import Likelihood
+
+_REACH = 40.0  # in spreads of eta: far enough for a probability or a rate to vanish
+_NARROWINGS = 70
+
+Density = Callable[[np.ndarray], np.ndarray]
+
+
+def deviance_explained(
+    posterior: Posterior, likelihood: Likelihood, draws: np.ndarray, offset: np.ndarray | None
+) -> np.ndarray:
+    """(draw,): 0 for the best constant eta, and 1 for the best eta in every cell.
+
+    Dispersions stay at their posterior means. ``offset`` is (draw or 1, cell), in the user's order.
+    """
+    cells = likelihood.cells
+    offset = cells.total_offset(offset)
+    offsets = np.zeros((1, 1)) if offset is None else np.atleast_2d(offset)
+    typical = offsets.mean(axis=0)
+    if likelihood.is_normal:
+        density: Density = lambda eta: -np.square(cells.values - eta)  # noqa: E731
+        null, best = density(typical + (cells.values - typical).mean()).sum(), 0.0
+    else:
+        parameters = likelihood.flat_parameters(posterior.draws)
+        parameters = parameters.mean(axis=0) if parameters.ndim > 1 else parameters
+        density = _density(likelihood, cells.values, cells.trials, parameters)
+        null, best = _null(likelihood, density, typical), _saturated(likelihood, parameters)
+    if best - null <= 1e-9 * abs(best) + 1e-12 * len(cells) * (not likelihood.is_normal):
+        return np.zeros(len(draws))  # every cell is the same, so there is nothing to explain
+    fitted = np.empty(len(draws))
+    for at, draw in enumerate(draws):
+        values = {name: array[draw : draw + 1] for name, array in posterior.draws.items()}
+        eta = Posterior(posterior.schema, values, 1, 1).eta(likelihood, *cells.ends)[:, 0]
+        fitted[at] = density(eta + offsets[draw % len(offsets)]).sum()
+    return (fitted - null) / (best - null)
+
+
+def _density(
+    likelihood: Likelihood, values: np.ndarray, trials: np.ndarray | None, parameters: np.ndarray
+) -> Density:
+    def density(eta: np.ndarray) -> np.ndarray:
+        out = np.array(np.broadcast_to(eta, len(values)), dtype=float)
+        likelihood.cell_function(DENSITY, out, values, trials, parameters, out)
+        return np.nan_to_num(out, nan=-1e200, neginf=-1e200)
+
+    return density
+
+
+def _null(likelihood: Likelihood, density: Density, offset: np.ndarray) -> float:
+    def loss(level: float) -> float:
+        return -density(likelihood.center + likelihood.spread * level + offset).sum()
+
+    return -float(minimize_scalar(loss, bounds=(-_REACH, _REACH), method="bounded").fun)
+
+
+def _saturated(likelihood: Likelihood, parameters: np.ndarray) -> float:
+    """Each distinct cell's highest log density, by a ternary search over eta."""
+    cells = likelihood.cells
+    pairs = cells.values if cells.trials is None else cells.values + 1j * cells.trials
+    distinct, counts = np.unique(pairs, return_counts=True)
+    values, trials = distinct.real.copy(), None if cells.trials is None else distinct.imag.copy()
+    density, reach = _density(likelihood, values, trials, parameters), _REACH * likelihood.spread
+    low = np.full(len(values), likelihood.center - reach)
+    high = low + 2 * reach
+    # Under an identity link the best eta is the value itself, however far out that lies.
+    at_value = density(values)
+    for _ in range(_NARROWINGS):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        rising = density(left) < density(right)
+        low, high = np.where(rising, left, low), np.where(rising, high, right)
+    return float(counts @ np.maximum(density((low + high) / 2), at_value))

@@ -1,0 +1,30 @@
+"""Complete a relation's table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.posterior.grid import Grid
+from pymc_cmf.posterior.grid_amounts import read_grid_amounts, with_amounts
+from pymc_cmf.posterior.seen import possible_cells, seen_cells
+
+_BLOCK = 2_000_000  # cells that are completed at once
+
+
+def complete(grid: Grid, given: Mapping[str, Any]) -> np.ndarray:
+    """Observed values where there are any, NaN for an entity with itself, else posterior means."""
+    amounts = read_grid_amounts(grid, given)
+    table = np.full(grid.shape, np.nan)
+    for own, partners, values in seen_cells(grid):
+        table[own, partners] = values
+    size = max(_BLOCK // max(len(grid.partners), 1), 1)
+    for start in range(0, len(grid.own), size):
+        block, part = replace(grid, own=grid.own[start : start + size]), table[start : start + size]
+        missing = np.isnan(part) & possible_cells(block)
+        if missing.any():
+            part[missing] = with_amounts(block, amounts, missing).means()[missing]
+    return table

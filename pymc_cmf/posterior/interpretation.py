@@ -1,0 +1,73 @@
+"""Aligned dimensions in order of importance, and what can be read from them, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cmf.kernels.threads import serial_blas
+from pymc_cmf.posterior.alignment import Alignment
+from pymc_cmf.posterior.deviance import deviance_explained
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.latent import LatentSpace
+from pymc_cmf.posterior.shares import term_shares
+from pymc_cmf.schema.likelihood import Likelihood
+
+_CHUNK = 4_000_000
+
+
+class Interpretation:
+    """It rests on the trained entities alone, so folding others in moves no axis."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.space = space = LatentSpace(replace(posterior, newcomers=()))
+        with serial_blas():
+            self.alignment = Alignment(space)
+            shares = {each: term_shares(self.alignment, each) for each in space.likelihoods}
+        self._totals, importance = {}, np.zeros(space.width)
+        for each, own in shares.items():
+            if each.has_offset:  # its deviance is unknown until the user hands the offsets over
+                importance += self.alignment.strengths(each)
+                continue
+            self._totals[each] = deviance_explained(posterior, each, own.draws, None)
+            importance += self._totals[each] @ own.dimensions / len(own.draws)
+        order = np.argsort(-importance, kind="stable")
+        self.alignment.reorder(order)
+        self.shares = {
+            each: replace(
+                own, dimensions=own.dimensions[:, order], steadiness=own.steadiness[order]
+            )
+            for each, own in shares.items()
+        }
+        self.names = [f"dim_{number + 1}" for number in range(space.width)]
+
+    def explained(self, likelihood: Likelihood, offset: np.ndarray | None) -> np.ndarray:
+        """(draw, term): the dimensions, the two ends' intercepts, and their total."""
+        own, total = self.shares[likelihood], self._totals.get(likelihood)
+        if total is None:
+            total = deviance_explained(self.space.posterior, likelihood, own.draws, offset)
+        terms = np.hstack([own.dimensions, own.intercepts, np.ones((len(total), 1))])
+        return terms * total[:, None]
+
+    def rows(self, posterior: Posterior, block: str, positions: np.ndarray) -> Iterator[np.ndarray]:
+        """Aligned rows (draw, entity, dimension), some entities at a time."""
+        size = max(_CHUNK // (posterior.count * self.space.width), 1)
+        mapping, centre = self.alignment.map(block), self.alignment.centres[block][:, None]
+
+        def aligned(some: np.ndarray) -> np.ndarray:
+            rows = self.space.join(block, lambda part: posterior.take(part.name, part.entity, some))
+            return (rows - centre) @ mapping
+
+        starts = range(0, max(len(positions), 1), size)
+        return (aligned(positions[start : start + size]) for start in starts)
+
+    def directions(self, posterior: Posterior, entity: str) -> np.ndarray:
+        """(entity, dimension): mean profiles, of length one if certain and shorter otherwise."""
+        metric, found = self.alignment.metric(entity), []
+        for rows in self.rows(posterior, entity, np.arange(len(posterior.labels[entity]))):
+            rows = rows @ metric
+            length = np.sqrt(np.square(rows).sum(axis=2).mean(axis=0))
+            found.append(rows.mean(axis=0) / np.where(length > 0, length, 1.0)[:, None])
+        return np.concatenate(found)

@@ -1,0 +1,79 @@
+"""What a `Fit` prints. It reads no factors, so it is quick at any size."""
+
+from __future__ import annotations
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.schema.likelihood import Likelihood
+
+
+def as_text(posterior: Posterior, convergence: Convergence | None) -> str:
+    tables = (each.to_string(index=False) for each in _tables(posterior))
+    return "\n\n".join([_heading(posterior, convergence), *tables, _advice(convergence)])
+
+
+def as_html(posterior: Posterior, convergence: Convergence | None) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        tables = "".join(each.to_html(index=False, escape=True) for each in _tables(posterior))
+    heading, advice = map(html.escape, (_heading(posterior, convergence), _advice(convergence)))
+    # The classes keep a notebook from reading a name between dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{tables}'
+        f"<p>{advice}</p></div>"
+    )
+
+
+def _heading(posterior: Posterior, convergence: Convergence | None) -> str:
+    chains, draws = posterior.chains, posterior.count // posterior.chains
+    size = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
+    return f"Fit of rank {posterior.schema.rank}: {size if convergence is None else 'MAP estimate'}"
+
+
+def _advice(convergence: Convergence | None) -> str:
+    if convergence is None:
+        return "Check it with diagnose(); read it with variance_explained() and factors()."
+    return f"{convergence}."
+
+
+def _tables(posterior: Posterior) -> list[pd.DataFrame]:
+    schema = posterior.schema
+    relations = [_relation(posterior, each) for each in schema.likelihoods.values()]
+    entities = [
+        {
+            "entity": entity,
+            "trained": f"{len(labels):,}",
+            "folded in": f"{len(posterior.labels[entity]) - len(labels):,}",
+            "features": f"{len(features.names) if (features := schema.features[entity]) else 0:,}",
+        }
+        for entity, labels in schema.labels.items()
+    ]
+    tables = map(pd.DataFrame, (relations, entities))
+    return [table.loc[:, ~table.isin(["", "0"]).all()] for table in tables]
+
+
+def _relation(posterior: Posterior, likelihood: Likelihood) -> dict[str, str]:
+    relation, (rows, cols) = likelihood.relation, likelihood.relation.shape
+    pairs = rows * cols if relation.directed is None else rows * (rows - 1)
+    filled = len(likelihood.cells) / pairs * (1 + likelihood.undirected)
+    learned = []
+    for name in posterior.schema.variables.monitored:
+        for key in ("typical_sigma", *likelihood.family_variables):
+            if name == likelihood.named(key) and np.ndim(draws := posterior.draws[name]) == 1:
+                spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
+                learned.append(f"{key} {draws.mean():.3g}{spread}")
+    options = [f"private={relation.private}"] * bool(relation.private)
+    options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
+    return {
+        "relation": relation.name,
+        "between": f"{relation.rows} x {relation.cols}",
+        "family": likelihood.family.name,
+        "cells": f"{len(likelihood.cells):,}",
+        "observed": f"{100 * filled:.3g}%",
+        "noise": ", ".join(learned),
+        "options": ", ".join(options),
+    }
