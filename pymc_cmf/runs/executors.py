@@ -2,18 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
+
+# Long enough for a cluster to replace its workers.
+NO_WORKER_SECONDS = 300.0
+
+
+class _DaskExecutor(Executor):
+    """Dask waits for a worker for ever. This cancels the tasks when none comes."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._executor = client, client.get_executor(pure=False)
+        self._pending: set[Future[Any]] = set()
+        self._lock, self._watching = threading.Lock(), False
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        future = self._executor.submit(function, *arguments, **keywords)
+        with self._lock:
+            self._pending.add(future)
+            if not self._watching:
+                self._watching = True
+                threading.Thread(target=self._watch, daemon=True).start()
+        future.add_done_callback(self._forget)
+        return future
+
+    def _forget(self, future: Future[Any]) -> None:
+        with self._lock:
+            self._pending.discard(future)
+
+    def _watch(self) -> None:
+        last_seen = time.monotonic()
+        while True:
+            time.sleep(min(1.0, NO_WORKER_SECONDS / 4))
+            with self._lock:
+                pending = list(self._pending)
+                if not pending:
+                    self._watching = False
+                    return
+            with suppress(Exception):  # A scheduler that cannot be asked has no workers to offer.
+                if self._client.nthreads():
+                    last_seen = time.monotonic()
+            if time.monotonic() - last_seen > NO_WORKER_SECONDS:
+                for future in pending:
+                    future.cancel()
 
 
 def as_executor(executor: Any) -> Executor:
     """Accept any `concurrent.futures` executor, or a Dask client."""
     if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
+        return _DaskExecutor(executor)
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ValueError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
         )
@@ -26,9 +78,12 @@ def _call_pickled(payload: bytes) -> bytes:
 
 
 def _lost_worker(error: BaseException) -> RuntimeError:
+    cause = f"{type(error).__name__}: {error}"
+    if isinstance(error, CancelledError):
+        cause = f"as it is when a Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
     return RuntimeError(
-        f"A worker died or its task was cancelled ({type(error).__name__}: {error}). It may have "
-        "run out of memory. Start a new executor and run again; fit(checkpoint=...) resumes."
+        f"A worker died or its task was cancelled ({cause}). It may have run out of memory. "
+        "Start a new executor and run again; fit(checkpoint=...) resumes."
     )
 
 
@@ -51,3 +106,24 @@ def result_of(future: Future[bytes]) -> Any:
         ):
             raise _lost_worker(error) from error
         raise
+
+
+def run_each(
+    executor: Executor | None, function: Callable[[Any], Any], tasks: Iterable[Any]
+) -> Iterator[tuple[int, Any]]:
+    """Each task's position and result, as they finish. The first error cancels the rest."""
+    if executor is None:
+        yield from enumerate(map(function, tasks))
+        return
+    running: dict[Future[bytes], int] = {}
+    try:
+        for number, task in enumerate(tasks):
+            running[submit(executor, function, task)] = number
+        while running:
+            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            # `wait` overlooks a future that was cancelled before it started.
+            for future in [each for each in running if each.done()]:
+                yield running.pop(future), result_of(future)
+    finally:
+        for future in running:
+            future.cancel()

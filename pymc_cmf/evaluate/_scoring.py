@@ -1,0 +1,234 @@
+"""Score one fit on held-out cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from pymc_cmf.data.cells import Cells, cell_keys, check_cells
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.evaluate._baseline import Baseline
+from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
+from pymc_cmf.evaluate._ranking import auc_terms, list_terms
+from pymc_cmf.families import Bernoulli, Custom
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.prediction import draw_log_density
+from pymc_cmf.posterior.queries import Request
+from pymc_cmf.results.fit import Fit
+from pymc_cmf.schema.specification import whole_number
+
+# Few and long, so that each outlasts the chain's memory.
+_BLOCKS = 6
+
+
+@dataclass(frozen=True)
+class Scoring:
+    prob: float
+    n: int
+    relevant: float | None
+    intervals: bool = True
+
+    def __post_init__(self) -> None:
+        whole_number("n", self.n, 1)
+        if not isinstance(self.prob, Real) or not 0 < self.prob < 1:
+            raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {self.prob!r}.")
+        relevant = 0 if self.relevant is None else self.relevant
+        if not isinstance(relevant, Real) or not np.isfinite(float(relevant)):
+            raise ValueError(f"relevant must be a number, such as 4 for stars, not {relevant!r}.")
+
+
+def score(
+    fit: Fit,
+    test: Relation,
+    *,
+    prob: float = 0.9,
+    n: int = 10,
+    relevant: float | None = None,
+    unknown: str = "raise",
+    offsets: Any = None,
+) -> pd.DataFrame:
+    """Score a fit on held-out cells, beside the mean of its training cells.
+
+    Parameters
+    ----------
+    fit : Fit
+    test : Relation
+        The held-out cells, such as ``Fold.test``, under the name of a fitted relation and with
+        any trials or exposure. A cell that the fit has seen is refused.
+    prob : float
+        The probability within the intervals whose coverage is counted.
+    n : int
+        The length of the lists for precision and NDCG.
+    relevant : float, optional
+        The least value that counts as a hit. It adds the ranking scores, which a Bernoulli
+        relation gets anyway.
+    unknown, offsets
+        As in `Fit.predict`.
+
+    Returns
+    -------
+    DataFrame
+        ``score``, ``se``, ``baseline`` and ``baseline_se`` for each metric: "rmse",
+        "log_density", "coverage" (not for Bernoulli; NaN for a MAP fit), and the ranking scores
+        "auc", "precision_at_10" and "ndcg_at_10". The cells of an entity that has no training
+        cell count as one cluster in the standard errors.
+    """
+    if not isinstance(fit, Fit) or not isinstance(test, Relation):
+        raise ValueError("score takes a Fit, then the held-out cells as a Relation, as fold.test.")
+    return score_table([score_terms(fit, test, Scoring(prob, n, relevant), unknown, offsets)])
+
+
+def score_terms(
+    fit: Fit, test: Relation, scoring: Scoring, unknown: str = "raise", offsets: Any = None
+) -> Scores:
+    likelihood, cells = fit._posterior.schema.likelihood(test.name), test._observed
+    family, trained = likelihood.family, likelihood.relation
+    shapes = [(each.rows, each.cols, each.directed) for each in (test, trained)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"{test._context} was trained with (rows, cols, directed) = {shapes[1]}, not "
+            f"{shapes[0]}. Declare the test cells in the same way."
+        )
+    check_cells(test.name, cells, family)
+    pairs = pd.MultiIndex.from_frame(test.cells, names=[None, None])
+    amounts = {"offsets": offsets, "trials": cells.trials, "exposure": cells.exposure}
+    posterior, _, request = fit._request(test.name, pairs, unknown, **amounts)
+    _refuse_seen(posterior, request, cells)
+
+    binary = isinstance(family, Bernoulli)
+    relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
+    metrics, baseline = _Metrics(request, test, relevant, scoring.n), Baseline(likelihood)
+    plain = metrics.terms(baseline.mean(cells), baseline.log_density(cells))
+    whole, *partial = _predictions(posterior, request, cells.values)
+    terms = metrics.terms(*whole)
+    jackknife = [{key: _mean(x) for key, x in metrics.terms(*each).items()} for each in partial]
+    scores = {}
+    for metric, units in metrics.units.items():
+        errors = _draw_errors(_mean(terms[metric]), [each[metric] for each in jackknife])
+        scores[metric] = Terms(units, terms[metric], plain[metric], *errors)
+    if scoring.intervals and not binary:
+        covered = _covered(posterior, request, baseline, cells, scoring.prob)
+        scores[COVERAGE] = Terms(metrics.units[RMSE], *covered)
+    return scores
+
+
+def _mean(terms: np.ndarray) -> float:
+    return float(terms.sum()) / max(len(terms), 1)
+
+
+def _draw_errors(whole: float, partial: list[float]) -> tuple[float, float]:
+    """The jackknife's variance and bias."""
+    if not partial:
+        return 0.0, 0.0
+    others = len(partial) - 1
+    return others * float(np.var(partial)), others * (float(np.mean(partial)) - whole)
+
+
+def _refuse_seen(posterior: Posterior, request: Request, cells: Cells) -> None:
+    likelihood = request.likelihood
+    width = len(posterior.labels[likelihood.entities[1]])
+
+    def keys(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        if likelihood.undirected:
+            rows, cols = np.minimum(rows, cols), np.maximum(rows, cols)
+        return cell_keys(rows, cols, width)
+
+    folded = [each for cohort in posterior.newcomers for each in cohort.cells]
+    known = [keys(each.rows, each.cols) for each in folded if each.relation == likelihood.name]
+    known.append(keys(*likelihood.cells.ends))
+    if (seen := np.isin(keys(request.rows, request.cols), np.concatenate(known))).any():
+        raise ValueError(
+            f"relation {likelihood.name!r}: the fit has seen {seen.sum()} of the test cells, such "
+            f"as {cells.describe(int(seen.argmax()))}, so the score would flatter it. Fit on "
+            "split(...).train, in which held-out cells are missing, even under absent='zero'."
+        )
+
+
+def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> np.ndarray:
+    """(version, mean or log density, cell): from all draws, then without each block of them."""
+    blocks = np.array_split(np.arange(posterior.count), min(_BLOCKS, posterior.count))
+    starts, sizes = [block[0] for block in blocks], np.array([len(block) for block in blocks])
+    kept = np.vstack([np.ones(len(blocks)), 1 - np.eye(len(blocks))]).astype(bool)
+    kept = kept[kept.any(axis=1)]
+    found = np.empty((len(kept), 2, len(request)))
+    for at, eta, keywords in request.chunks(posterior):
+        sums = np.add.reduceat(request.likelihood.family.mean(eta, **keywords), starts, axis=1)
+        by_draw = draw_log_density(posterior, request, values[at], eta, keywords)
+        logs = np.logaddexp.reduceat(by_draw, starts, axis=1)
+        for version, keep in zip(found, kept, strict=True):
+            count = sizes[keep].sum()
+            version[0, at] = sums[:, keep].sum(axis=1) / count
+            version[1, at] = logsumexp(logs[:, keep], axis=1) - np.log(count)
+    return found
+
+
+def _covered(
+    posterior: Posterior, request: Request, baseline: Baseline, cells: Cells, prob: float
+) -> np.ndarray:
+    """(model or baseline, cell): 1 inside the interval, 0 outside, NaN if there is none."""
+    family, levels = request.likelihood.family, ((1 - prob) / 2, (1 + prob) / 2)
+    bounds = np.full((2, 2, len(cells)), np.nan)
+    if not isinstance(family, Custom) or family.has_distribution or family._random is not None:
+        bounds[1] = baseline.quantiles(cells, levels)
+        for at, eta, keywords in () if posterior.is_point else request.chunks(posterior):
+            bounds[0][:, at] = family.quantiles(eta, levels, **keywords)
+    inside = (bounds[:, 0] <= cells.values) & (cells.values <= bounds[:, 1])
+    return np.where(np.isnan(bounds[:, 0]), np.nan, inside)
+
+
+def _codes(entity: str, labels: pd.Index) -> np.ndarray:
+    """A number for each entity that is the same in every fold and process."""
+    table = pd.DataFrame({"entity": entity, "label": labels})
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+
+class _Metrics:
+    """The terms of each metric on a set of test cells, and the unit that each term belongs to."""
+
+    def __init__(self, request: Request, test: Relation, relevant: float | None, n: int) -> None:
+        cells, train = test._observed, request.likelihood.relation._observed
+        self._values, self._n = cells.values, n
+        seen = [train.row_labels[np.unique(train.rows)], train.col_labels[np.unique(train.cols)]]
+        if test.rows == test.cols:
+            seen = 2 * [seen[0].append(seen[1]).unique()]
+        rows = _codes(test.rows, cells.row_labels)[cells.rows]
+        cols = _codes(test.cols, cells.col_labels)[cells.cols]
+        new_row = (locate(seen[0], cells.row_labels) < 0)[cells.rows]
+        new_col = (locate(seen[1], cells.col_labels) < 0)[cells.cols]
+        if new_col.sum() > new_row.sum():
+            first, second, new_first, new_second = cols, rows, new_col, new_row
+        else:
+            first, second, new_first, new_second = rows, cols, new_row, new_col
+        own = pd.util.hash_array(rows) ^ cols
+        units = np.where(new_first, first, np.where(new_second, second, own))
+        self.units = {RMSE: units, "log_density": units}
+        self._hits = None if relevant is None else cells.values >= relevant
+        if self._hits is None:
+            return
+        # A list holds the test cells of one held-out entity, or else of one row.
+        at, owners = np.arange(len(cells)), rows
+        if (new_row | new_col).all():
+            owners = units
+        elif test.directed is False:
+            at, owners = np.tile(at, 2), np.concatenate([rows, cols])
+        listed = np.isin(owners, owners[self._hits[at]])
+        self._listed = at[listed]
+        owners, self._lists = np.unique(owners[listed], return_inverse=True)
+        self._has_auc = self._hits.any() and not self._hits.all()
+        self.units["auc"] = units if self._has_auc else units[:0]
+        self.units |= {f"precision_at_{n}": owners, f"ndcg_at_{n}": owners}
+
+    def terms(self, mean: np.ndarray, log_density: np.ndarray) -> dict[str, np.ndarray]:
+        terms, none = [(mean - self._values) ** 2, log_density], np.empty(0)
+        if self._hits is not None:
+            at = self._listed
+            terms.append(auc_terms(mean, self._hits) if self._has_auc else none)
+            ranked = mean[at], self._hits[at], self._lists, self._n
+            terms += list_terms(*ranked) if len(at) else (none, none)
+        return dict(zip(self.units, terms, strict=True))

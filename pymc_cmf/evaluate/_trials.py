@@ -1,0 +1,133 @@
+"""Fit and score each of several models on each fold, here or on an executor."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from pymc_cmf.data.relation import Relation
+from pymc_cmf.evaluate._estimates import Scores
+from pymc_cmf.evaluate._folds import Fold
+from pymc_cmf.evaluate._scoring import Scoring, score_terms
+from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, without_newcomers
+from pymc_cmf.fitting import _seed, fit
+from pymc_cmf.results.diagnosis import ConvergenceWarning
+from pymc_cmf.results.fit import Fit
+from pymc_cmf.runs.executors import as_executor, run_each
+from pymc_cmf.schema.specification import as_relations, check_names, specify
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    relations: list[Relation]
+    rank: int
+    features: Mapping[str, Any]
+
+
+def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any]) -> Fit:
+    """The fit to all that the fold allows, with any held-out entities folded in."""
+    entity, labels, target = fold.entity, fold.labels, fold._relation.name
+    relations, revealed = [], fold.revealed
+    for relation in model.relations:
+        if relation.name == target:
+            relations.append(fold.train)
+        elif entity is not None and entity in (relation.rows, relation.cols):
+            relations.append(without_newcomers(relation, entity, labels))
+            revealed += of_newcomers(relation, entity, labels)
+        else:
+            relations.append(relation)
+    # Leaving a relation out may leave an entity type out.
+    types = {end for relation in relations for end in (relation.rows, relation.cols)}
+    features = {key: table for key, table in model.features.items() if key in types}
+    if isinstance(prior := options.get("prior"), Mapping):
+        options = {**options, "prior": {key: prior[key] for key in prior if key in types}}
+    new_features = None
+    if entity in features:
+        features[entity], new_features = divide_features(entity, features[entity], labels)
+    quiet: dict[str, Any] = {**options, "progressbar": False, "check": False}
+    result = fit(relations, model.rank, features=features, random_seed=seed, **quiet)
+    if entity is None:
+        return result
+    return result.fold_in(
+        entity, revealed, features=new_features, labels=labels, random_seed=seed + 1
+    )
+
+
+def _run_trial(trial: tuple[Model, Fold, int, Mapping[str, Any], Scoring]) -> tuple[Scores, str]:
+    """The scores, and the diagnosis if the fit failed it."""
+    model, fold, seed, options, scoring = trial
+    result = fit_on_fold(model, fold, seed, options)
+    diagnosis = result.diagnose() if options.get("check", True) else None
+    failure = "" if diagnosis is None or diagnosis.ok else diagnosis.message
+    return score_terms(result, fold.test, scoring), failure
+
+
+class Experiment:
+    """The checked arguments that all evaluations share."""
+
+    def __init__(
+        self,
+        relations: Relation | Iterable[Relation],
+        folds: Fold | Iterable[Fold],
+        features: Mapping[str, Any] | None,
+        options: dict[str, Any],
+    ) -> None:
+        inspect.signature(fit).bind((), 1, **options)
+        if options.get("checkpoint") is not None:
+            raise ValueError("checkpoint holds one fit, and an evaluation has many. Leave it out.")
+        self.relations, self.features = as_relations(relations), features or {}
+        listed = list(folds) if isinstance(folds, Iterable) else [folds]
+        if not listed or not all(isinstance(fold, Fold) for fold in listed):
+            raise ValueError(
+                "folds must come from split or kfold, such as kfold(ratings, 5), or "
+                "split(ratings, mask) for your own test cells."
+            )
+        if len({fold._relation.name for fold in listed}) > 1:
+            raise ValueError("The folds divide different relations. Evaluate one at a time.")
+        self.target = listed[0]._relation.name
+        by_name = {relation.name: relation for relation in self.relations}
+        check_names("folds", {self.target: None}, "relation", by_name)
+        self._folds = [fold._on(by_name[self.target]) for fold in listed]
+        self._options = options
+
+    def run(
+        self, models: Sequence[Model], scoring: Scoring, executor: Any, random_seed: Any
+    ) -> list[list[Scores]]:
+        """The scores by model and fold. The first model has all the data."""
+        options, folds = self._options, self._folds
+        whole = {key: options.get(key) for key in ("prior", "scales")}
+        for rank in dict.fromkeys(model.rank for model in models):
+            specify(self.relations, rank, features=self.features, **whole)
+        if executor is not None:
+            executor, options = as_executor(executor), {"cores": 1} | options
+        seeds = np.random.default_rng(_seed(random_seed)).integers(2**62, size=len(folds)).tolist()
+        trials = [
+            (model, fold, seed, options, scoring)
+            for model in models
+            for fold, seed in zip(folds, seeds, strict=True)
+        ]
+        finished = run_each(executor, _run_trial, trials)
+        if options.get("progressbar", True):
+            columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+            with Progress(*columns) as progress:
+                outcomes = dict(progress.track(finished, len(trials), description="Fits"))
+        else:
+            outcomes = dict(finished)
+        if failed := sorted(number for number, (_, failure) in outcomes.items() if failure):
+            model, fold = divmod(failed[0], len(folds))
+            warnings.warn(
+                f"{len(failed)} of {len(trials)} fits failed their convergence check, so their "
+                f"scores may be too poor and the errors too small. The first is fold {fold} "
+                f"{models[model].name}: {outcomes[failed[0]][1]}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        scores = [outcomes[number][0] for number in range(len(trials))]
+        return [scores[start : start + len(folds)] for start in range(0, len(trials), len(folds))]
