@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,8 @@ from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.sweep.sweep import Sweep
 
 _SEGMENT_SECONDS = 1.0
+# A segment lasts at least this many times as long as saving it takes.
+_SEGMENT_PER_SAVE = 20
 _REMOTE_SEGMENTS = 5
 
 
@@ -55,6 +58,9 @@ class Run:
     plan: Plan
     seed: int
     chains: list[Chain]
+    # Ctrl-C finds some chains ahead of others. These are each one's records (draw, ...) beyond
+    # the plan's draws, which an extension starts with.
+    surplus: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 def sample(
@@ -62,23 +68,36 @@ def sample(
 ) -> tuple[dict[str, np.ndarray], Run]:
     """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after."""
     plan, count = run.plan, len(run.chains)
+    if checkpoint is None:
+        return sample_into(MemoryStore(schema, plan.draws, count), schema, run, workers)
     with ExitStack() as stack:
-        store: MemoryStore | Checkpoint
-        if checkpoint is None:
-            store = MemoryStore(schema, plan, count)
-        else:
-            store = Checkpoint(checkpoint, schema, plan, count, stack)
-            if (seed := store.settle_seed(run.seed, seed_was_given)) != run.seed:
-                run = new_run(schema, plan, seed, count)
-            run = replace(run, chains=store.resume(run.chains))
-        interrupted = _Driver(schema, run, workers, store).drive()
-    draws = min(plan.draws_after(chain.sweeps) for chain in run.chains)
-    if interrupted and draws == 0:
+        store = Checkpoint(checkpoint, schema, plan, count, stack)
+        if (seed := store.settle_seed(run.seed, seed_was_given)) != run.seed:
+            run = new_run(schema, plan, seed, count)
+        return sample_into(store, schema, replace(run, chains=store.resume(run.chains)), workers)
+
+
+def sample_into(
+    store: MemoryStore | Checkpoint, schema: Schema, run: Run, workers: Workers
+) -> tuple[dict[str, np.ndarray], Run]:
+    """As `sample`, with a store that holds the draws that the chains have made so far."""
+    _Driver(schema, run, workers, store).drive()
+    plan, arrays = run.plan, store.arrays()
+    made = [plan.draws_after(chain.sweeps) for chain in run.chains]
+    draws = min(*made, plan.draws)
+    if draws == 0:
         raise KeyboardInterrupt("Interrupted before every chain had finished tuning.")
-    if interrupted:
+    surplus = []
+    if max(made) > draws:
+        surplus = [
+            {name: np.array(array[number, draws:stop]) for name, array in arrays.items()}
+            for number, stop in enumerate(made)
+        ]
+    if max(*made, plan.draws) > draws:
+        arrays = store.shortened(draws)
+    if draws < plan.draws:
         warn(f"Interrupted: returning the first {draws} of {plan.draws} draws of each chain.")
-    arrays = {name: array[:, :draws] for name, array in store.arrays().items()}
-    return arrays, replace(run, plan=replace(plan, draws=draws))
+    return arrays, Run(replace(plan, draws=draws), run.seed, run.chains, surplus)
 
 
 def new_run(schema: Schema, plan: Plan, seed: int, chains: int) -> Run:
@@ -95,11 +114,12 @@ class _Driver:
         self._schema, self._plan, self._chains = schema, run.plan, run.chains
         self._workers, self._store = workers, store
         self._stop = threading.Event()
+        self._interrupted = False
         self._seconds = _SEGMENT_SECONDS
         self._idle: list[Sweep] = []
 
-    def drive(self) -> bool:
-        """Returns whether the user interrupted."""
+    def drive(self) -> None:
+        """Until the plan is done, or the user interrupts."""
         workers, plan = self._workers, self._plan
         columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
         with ExitStack() as stack:
@@ -109,23 +129,39 @@ class _Driver:
                     Sweep(self._schema, None, plan.proposal, workers.threads)
                     for _ in range(workers.cores)
                 ]
+            stack.enter_context(self._noting_ctrl_c())
             pool = stack.enter_context(ThreadPoolExecutor(workers.cores))
             stack.callback(self._stop.set)
             progress = Progress(*columns, disable=not workers.progressbar)
             bar = progress.add_task("Sweeps", total=len(self._chains) * plan.sweeps)
             if workers.progressbar:
                 stack.enter_context(progress)
-            try:
+            with suppress(KeyboardInterrupt):  # from a worker, or from the user's own handler
                 self._loop(pool, partial(progress.update, bar))
-            except KeyboardInterrupt:
-                return True
-        return False
+
+    @contextmanager
+    def _noting_ctrl_c(self) -> Iterator[None]:
+        """The first Ctrl-C only sets a flag: raised at random, it could leave a lock held."""
+
+        def note(*_: Any) -> None:
+            self._interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _loop(self, pool: Executor, show: Callable[..., None]) -> None:
         running: dict[Future[Any], int] = {}
         waiting = list(range(len(self._chains)))
         try:
-            while waiting or running:
+            while (waiting or running) and not self._interrupted:
                 for number in waiting:
                     if self._chains[number].sweeps < self._plan.sweeps:
                         running[self._submit(pool, number)] = number
@@ -159,7 +195,7 @@ class _Driver:
         chain, deadline = self._chains[number], time.monotonic() + self._seconds
 
         def pause() -> bool:
-            return self._stop.is_set() or time.monotonic() > deadline
+            return self._interrupted or self._stop.is_set() or time.monotonic() > deadline
 
         sweep = self._idle.pop()
         try:
@@ -168,5 +204,4 @@ class _Driver:
             self._idle.append(sweep)
         saving = time.monotonic()
         self._store.save(number, chain)
-        # Saving should take no more than a twentieth of the run.
-        self._seconds = max(_SEGMENT_SECONDS, 20 * (time.monotonic() - saving))
+        self._seconds = max(_SEGMENT_SECONDS, _SEGMENT_PER_SAVE * (time.monotonic() - saving))

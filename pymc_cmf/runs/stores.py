@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import shutil
-from collections.abc import Callable, Mapping
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 from zipfile import BadZipFile
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.lib.npyio import NpzFile
 
 from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.runs.chain import Chain, Plan, Record, record_layout
@@ -22,19 +28,20 @@ from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.tuning import Tuning
 
 FORMAT_VERSION = 1
+_UNREADABLE = ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile, TokenError
 _SHORTEN = "Ask for fewer draws, with a larger thin= to keep the chain as long"
 
 
 class MemoryStore:
-    def __init__(self, schema: Schema, plan: Plan, chains: int) -> None:
-        cure = f"{_SHORTEN}, or write them to disk with checkpoint=folder."
-        require_room(schema, chains * plan.draws, available_memory(), "memory", cure)
+    def __init__(self, schema: Schema, draws: int, chains: int, cure: str | None = None) -> None:
+        cure = cure or f"{_SHORTEN}, or write them to disk with checkpoint=folder."
+        require_room(schema, chains * draws, available_memory(), "memory", cure)
         self._arrays = {
-            name: np.empty((chains, plan.draws, *shape), kind)
+            name: np.empty((chains, draws, *shape), kind)
             for name, (shape, kind) in record_layout(schema).items()
         }
 
-    def keep(self, chain: int, draw: int, record: Record) -> None:
+    def keep(self, chain: int, draw: int | slice, record: Record) -> None:
         for name, array in self._arrays.items():
             array[chain, draw] = record[name]
 
@@ -45,27 +52,43 @@ class MemoryStore:
         """Each as (chain, draw, ...)."""
         return self._arrays
 
+    def shortened(self, draws: int) -> dict[str, np.ndarray]:
+        """The first draws of each chain, moved together in place: a copy might not fit."""
+        return {name: _gather(array, draws) for name, array in self._arrays.items()}
 
-def chain_to_arrays(chain: Chain) -> dict[str, np.ndarray]:
-    """A chain's state without pickle."""
-    tuning = chain.tuning
-    scalars = [chain.sweeps, tuning.sweeps, tuning.random_start, chain.rng.bit_generator.state]
+
+def _gather(array: np.ndarray, draws: int) -> np.ndarray:
+    """``array[:, :draws]`` without gaps, written over the start of ``array``."""
+    shape = len(array), draws, *array.shape[2:]
+    gathered = array.reshape(-1)[: math.prod(shape)].reshape(shape)
+    for at in np.ndindex(shape[:2]):
+        gathered[at] = array[at]
+    return gathered
+
+
+def write_chain(chain: Chain, put: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+    """A chain's state as JSON, with what ``put`` returns in place of each array.
+
+    This is a part of the format of saved fits too.
+    """
     return {
-        "scalars": np.array(json.dumps(scalars)),
-        **{f"value::{name}": np.asarray(value) for name, value in chain.values.items()},
-        **{f"tuning::{name}": array for name, array in tuning.arrays.items()},
+        "sweeps": int(chain.sweeps),
+        "tuned_sweeps": int(chain.tuning.sweeps),
+        "random_start": bool(chain.tuning.random_start),
+        "generator": chain.rng.bit_generator.state,
+        "values": {name: put(np.asarray(value)) for name, value in chain.values.items()},
+        "tuning": {name: put(array) for name, array in chain.tuning.arrays.items()},
     }
 
 
-def chain_from_arrays(arrays: Mapping[str, np.ndarray]) -> Chain:
-    def section(prefix: str) -> dict[str, np.ndarray]:
-        names = (name for name in arrays if name.startswith(prefix))
-        return {name.removeprefix(prefix): np.array(arrays[name]) for name in names}
-
-    sweeps, tuned, random_start, generator = json.loads(str(arrays["scalars"]))
-    rng = np.random.default_rng(0)
-    rng.bit_generator.state = generator
-    return Chain(section("value::"), Tuning(section("tuning::"), tuned, random_start), rng, sweeps)
+def read_chain(entry: Mapping[str, Any], get: Callable[[Any], np.ndarray]) -> Chain:
+    values, arrays = (
+        {name: get(each) for name, each in entry[key].items()} for key in ("values", "tuning")
+    )
+    rng = np.random.Generator(np.random.PCG64(0))
+    rng.bit_generator.state = entry["generator"]
+    tuning = Tuning(arrays, entry["tuned_sweeps"], entry["random_start"])
+    return Chain(values, tuning, rng, entry["sweeps"])
 
 
 def _replace_file(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
@@ -96,6 +119,8 @@ class Checkpoint:
         self._plan, self._chains, self._layout = plan, chains, record_layout(schema)
         self._paths = {name: self._folder / f"draws-{i}.npy" for i, name in enumerate(self._layout)}
         self._files: list[dict[str, tuple[IO[bytes], int]]] = []
+        # Of the run's identity and each chain's draws so far.
+        self._checksums: list[int] = []
         ours = {"lock", "run.partial"}
         if self._folder.exists() and not (self._folder / "run.json").exists():  # noqa: SIM102
             if self._folder.is_file() or {each.name for each in self._folder.iterdir()} - ours:
@@ -112,6 +137,8 @@ class Checkpoint:
     def settle_seed(self, seed: int, seed_was_given: bool) -> int:
         """Start the folder, or check that it holds this very run. Returns the run's seed."""
         settings = {**asdict(self._plan), "chains": self._chains, "random_seed": seed}
+        # Another release may sample in another way, and so could not continue these chains.
+        settings["the version of pymc_cmf"] = version("pymc-cmf")
         identity = fingerprints(self._schema) | settings
         path = self._folder / "run.json"
         if not path.exists():
@@ -123,44 +150,46 @@ class Checkpoint:
                 "draws": list(self._layout),
             }
             _replace_file(path, lambda file: file.write(json.dumps(content, indent=1).encode()))
+            self._start_checksums(identity)
             return seed
         try:
             content = json.loads(path.read_text())
-            version, stored = content["format_version"], content["run"]
+            newer = content["format_version"] > FORMAT_VERSION
+            stored = {} if newer else dict(content["run"])
+            stored_seed = 0 if newer else int(stored["random_seed"])
         except (ValueError, KeyError, TypeError) as error:
-            raise self._damaged(error) from error
-        if version > FORMAT_VERSION:
+            raise self._damaged(f"run.json: {error!r}") from error
+        if newer:
             raise ValueError(f"checkpoint: {path} is from a newer pymc_cmf. Upgrade to resume it.")
         if not seed_was_given:
-            identity["random_seed"] = stored["random_seed"]
+            identity["random_seed"] = stored_seed
         differing = [key for key in identity | stored if identity.get(key) != stored.get(key)]
         if differing:
             said = (
-                f"{key} (it has {stored[key]!r})" if key in settings else key for key in differing
+                f"{key} (it has {stored.get(key)!r})" if key in settings else key
+                for key in differing
             )
             raise ValueError(
                 f"checkpoint: {str(self._folder)!r} was made from other data or settings: "
                 f"{', '.join(said)}. Repeat the original call to resume it, or give a new path. "
                 "For more draws, call extend() on the finished fit."
             )
-        return stored["random_seed"]
+        self._start_checksums(identity)
+        return stored_seed
+
+    def _start_checksums(self, identity: Mapping[str, Any]) -> None:
+        self._checksums = [
+            zlib.crc32(json.dumps([identity, number]).encode()) for number in range(self._chains)
+        ]
 
     def resume(self, fresh: list[Chain]) -> list[Chain]:
         """The stored chains, with ``fresh`` ones where none was stored yet."""
         paths = [self._folder / f"chain-{number}.npz" for number in range(self._chains)]
-        try:
-            if not any(path.exists() for path in paths):
-                for name, (shape, kind) in self._layout.items():
-                    size = self._chains, self._plan.draws, *shape
-                    np.lib.format.open_memmap(self._paths[name], "w+", kind, size)
-            offsets = {name: array.offset for name, array in self.arrays().items()}
-            chains = list(fresh)
-            for number, path in enumerate(paths):
-                if path.exists():
-                    with path.open("rb") as file, np.load(file) as arrays:
-                        chains[number] = chain_from_arrays(arrays)
-        except (ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile) as error:
-            raise self._damaged(error) from error
+        if not any(path.exists() for path in paths):
+            for name, (shape, kind) in self._layout.items():
+                size = self._chains, self._plan.draws, *shape
+                np.lib.format.open_memmap(self._paths[name], "w+", kind, size)
+        offsets = {name: self._offset(name) for name in self._layout}
         # Plain writes rather than a memory map, whose pages would count as this process's memory.
         self._files = [
             {
@@ -169,26 +198,83 @@ class Checkpoint:
             }
             for _ in paths
         ]
-        return chains
+        return [
+            self._read_chain(number, path) if path.exists() else fresh[number]
+            for number, path in enumerate(paths)
+        ]
 
-    def _damaged(self, error: Exception) -> ValueError:
+    def _offset(self, name: str) -> int:
+        """Where the draws of a variable start in its file."""
+        path, (shape, kind) = self._paths[name], self._layout[name]
+        try:
+            array = np.lib.format.open_memmap(path, "r")
+        except _UNREADABLE as error:
+            raise self._damaged(f"{path.name}: {error}") from error
+        if array.shape != (self._chains, self._plan.draws, *shape) or array.dtype != kind:
+            raise self._damaged(f"{path.name} does not hold {name!r}")
+        return array.offset
+
+    def _read_chain(self, number: int, path: Path) -> Chain:
+        try:
+            with path.open("rb") as file, NpzFile(file) as arrays:
+                entry = json.loads(arrays["state"].tobytes())
+                chain, expected = read_chain(entry, arrays.__getitem__), entry["crc32"]
+        except _UNREADABLE as error:
+            raise self._damaged(f"{path.name}: {error}") from error
+        for draw in range(self._plan.draws_after(chain.sweeps)):
+            for _, own, size in self._places(number, draw):
+                self._checksums[number] = zlib.crc32(own.read(size), self._checksums[number])
+        if self._checksums[number] != expected:
+            raise self._damaged(f"the draws are not those that {path.name} was saved with")
+        return chain
+
+    def _damaged(self, reason: str) -> ValueError:
         return ValueError(
-            f"checkpoint: {str(self._folder)!r} is damaged ({error}). Delete it to start again."
+            f"checkpoint: {str(self._folder)!r} is damaged ({reason}). Delete it to start again."
         )
 
-    def keep(self, chain: int, draw: int, record: Record) -> None:
+    def _places(self, chain: int, draw: int) -> Iterator[tuple[str, IO[bytes], int]]:
+        """Each variable with its file, positioned at that draw, and the draw's size in bytes."""
         for name, (file, start) in self._files[chain].items():
+            shape, kind = self._layout[name]
+            size = math.prod(shape) * np.dtype(kind).itemsize
+            file.seek(start + (chain * self._plan.draws + draw) * size)
+            yield name, file, size
+
+    def keep(self, chain: int, draw: int, record: Record) -> None:
+        for name, file, _ in self._places(chain, draw):
             content = np.asarray(record[name], self._layout[name][1]).tobytes()
-            file.seek(start + (chain * self._plan.draws + draw) * len(content))
             file.write(content)
+            self._checksums[chain] = zlib.crc32(content, self._checksums[chain])
 
     def save(self, number: int, chain: Chain) -> None:
         for file, _ in self._files[number].values():
             file.flush()
             os.fsync(file.fileno())
-        arrays: dict[str, Any] = chain_to_arrays(chain)
+        arrays: dict[str, Any] = {}
+
+        def put(array: np.ndarray) -> str:
+            key = f"array-{len(arrays)}"
+            arrays[key] = array
+            return key
+
+        entry = write_chain(chain, put) | {"crc32": self._checksums[number]}
+        arrays["state"] = np.frombuffer(json.dumps(entry).encode(), np.uint8)
         _replace_file(self._folder / f"chain-{number}.npz", lambda file: np.savez(file, **arrays))
 
     def arrays(self) -> dict[str, Any]:
         """Each as (chain, draw, ...), read from disk as it is used."""
         return {name: np.load(path, mmap_mode="r") for name, path in self._paths.items()}
+
+    def shortened(self, draws: int) -> dict[str, np.ndarray]:
+        """The first draws of each chain. They may not fit in memory, and the run must stay whole
+        to be resumed, so they go to nameless files that vanish with the arrays."""
+        found = {}
+        for name, array in self.arrays().items():
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                for at in np.ndindex(self._chains, draws):
+                    file.write(array[at].tobytes())
+                file.flush()
+                shape = self._chains, draws, *array.shape[2:]
+                found[name] = np.memmap(file, array.dtype, "r", shape=shape)
+        return found

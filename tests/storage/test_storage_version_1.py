@@ -1,0 +1,71 @@
+"""Files of format version 1 open for ever. Nothing here depends on how the sampler is tuned."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from storage_cases import DAYS, ITEMS, TAGS, USERS, laplace, predictions, user_features
+
+from pymc_cmf import families, load
+
+FOLDER = Path(__file__).parent / "version_1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@cache
+def stored(name):
+    return load(FOLDER / f"{name}.nc", families=[laplace()])
+
+
+@pytest.mark.parametrize("file", EXPECTED)
+def test_predictions_and_data_are_those_that_were_saved(file):
+    tables = predictions(stored(file))
+    assert list(tables) == list(EXPECTED[file])
+    for name, expected in EXPECTED[file].items():
+        np.testing.assert_allclose(tables[name]["mean"], expected["mean"], rtol=1e-10, atol=1e-12)
+        assert tables[name]["source"].value_counts().to_dict() == expected["sources"]
+        assert stored(file).relations[name].values.tolist() == expected["values"]
+
+
+def test_labels_and_options():
+    result = stored("folded_in")
+    assert list(result.labels("user")) == [*sorted(USERS), "nú"]
+    assert list(result.labels("item")) == [*ITEMS, 60]
+    assert list(result.idata["posterior"]["tag"].values) == TAGS
+    assert list(result.labels("day")) == list(DAYS)
+    assert str(result.labels("day").tz) == "Europe/Paris"
+    assert result.labels("is new").dtype == bool
+    rating, visits = result.relations["rating"], result.relations["visits"]
+    assert (rating.family, rating.private) == (families.Normal(sigma="column"), 1)
+    assert (visits.absent, visits.weight, set(visits.exposure)) == ("zero", 0.5, {0.5, 1, 2})
+    assert len(result.predict("rating", pd.DataFrame({"who": ["ann"], 7: [10]}))) == 1
+
+
+def test_features_are_encoded_as_in_training():
+    # A twin of "ann" with no cell has the prior mean that her own encoded features give.
+    result, repeats = stored("sampled"), 2000
+    twin = user_features().loc[["ann"]].set_axis(["twin"])
+    rows = result.fold_in("user", features=twin, repeats=repeats).factor_draws("user", ["twin"])
+    posterior = result.idata["posterior"]
+    own = result._posterior.schema.features["user"].matrix.toarray()[sorted(USERS).index("ann")]
+    mean = posterior["user_mu"].values + own @ posterior["user_beta"].values
+    sd = np.sqrt(np.diagonal(posterior["user_cov"].values, axis1=2, axis2=3))
+    found = rows.values.reshape(2, 2, repeats, 2).mean(axis=2)
+    assert np.abs((found - mean) / sd).max() < 5 / np.sqrt(repeats)
+
+
+def test_the_run_continues():
+    result = stored("sampled")
+    longer = result.extend(3, progressbar=False).idata["posterior"]["user_factor"].values
+    assert longer.shape == (2, 5, 8, 2)
+    assert np.isfinite(longer).all()
+    np.testing.assert_array_equal(longer[:, :2], result.idata["posterior"]["user_factor"])
+
+
+def test_the_optimisers_report():
+    report = stored("map").convergence
+    assert report.converged
+    assert report.objective[-1] == -stored("map").idata["sample_stats"]["joint_logp"].item()
