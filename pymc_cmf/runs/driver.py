@@ -105,6 +105,20 @@ def new_run(schema: Schema, plan: Plan, seed: int, chains: int) -> Run:
     return Run(plan, seed, [Chain.start(schema, rng) for rng in generators])
 
 
+@contextmanager
+def instead_of_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
+    """Call ``action`` where Python would raise KeyboardInterrupt. A user's own handler stays."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: action())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 class _Driver:
     """Sweeps never run on the main thread, so Ctrl-C cannot land in the middle of one."""
 
@@ -129,7 +143,7 @@ class _Driver:
                     Sweep(self._schema, None, plan.proposal, workers.threads)
                     for _ in range(workers.cores)
                 ]
-            stack.enter_context(self._noting_ctrl_c())
+            stack.enter_context(instead_of_ctrl_c(self._interrupt))
             pool = stack.enter_context(ThreadPoolExecutor(workers.cores))
             stack.callback(self._stop.set)
             progress = Progress(*columns, disable=not workers.progressbar)
@@ -139,23 +153,11 @@ class _Driver:
             with suppress(KeyboardInterrupt):  # from a worker, or from the user's own handler
                 self._loop(pool, partial(progress.update, bar))
 
-    @contextmanager
-    def _noting_ctrl_c(self) -> Iterator[None]:
+    def _interrupt(self) -> None:
         """The first Ctrl-C only sets a flag: raised at random, it could leave a lock held."""
-
-        def note(*_: Any) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-        signal.signal(signal.SIGINT, note)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
 
     def _loop(self, pool: Executor, show: Callable[..., None]) -> None:
         running: dict[Future[Any], int] = {}

@@ -1,5 +1,7 @@
 """Small simulated models for the tests of saving and of long runs."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,6 +17,7 @@ DAYS = pd.date_range("2024-03-30", periods=3, tz="Europe/Paris")
 TAGS = [1, 2, "three"]
 
 
+@cache  # each new family is compiled
 def laplace(median=1.0, name="laplace", stretch=1.0):
     return families.Custom(
         name,
@@ -135,6 +138,12 @@ def predictions(result):
         amounts = {key: 3 for key in ("trials", "exposure") if getattr(relation, key) is not None}
         found[name] = result.predict(name, cells, **amounts)
     return found
+
+
+def answers(result):
+    """Predictions and a ranking, after folding in."""
+    result = with_newcomers(result)
+    return predictions(result) | {"top": result.top_n("rating", ["ann", "nú"], 3)}
 
 
 def plain_table():

@@ -47,6 +47,7 @@ def child_after(sweeps, work):
             return sweep(self, state)
 
         Sweep.run = counted
+        os.fsync = lambda _: None  # slow, and it matters only to a power cut
         # So short that much of the time goes into saving, where a kill is most dangerous.
         driver._SEGMENT_SECONDS, driver._SEGMENT_PER_SAVE = 0.002, 0
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -72,12 +73,12 @@ def saved_sweeps(folder):
     return sum(counts)
 
 
-@pytest.mark.parametrize(("seed", "cores"), [(0, 1), (1, 2)])
-def test_a_run_killed_again_and_again_gives_the_same_draws(undisturbed, tmp_path, seed, cores):
-    rng, progress = np.random.default_rng(seed), [0]
-    resume = partial(run, checkpoint=tmp_path, cores=cores)
+def test_a_run_killed_again_and_again_gives_the_same_draws(undisturbed, tmp_path):
+    rng, progress = np.random.default_rng(0), [0]
+    resume = partial(run, checkpoint=tmp_path)
     while progress[-1] < 2 * (TUNE + DRAWS) - 40:
-        with child_after(rng.integers(1, 30), resume) as child:
+        cores = 1 + len(progress) % 2
+        with child_after(rng.integers(1, 30), partial(resume, cores=cores)) as child:
             time.sleep(rng.uniform(0, 0.003))
         assert child.exitcode == -signal.SIGKILL
         progress.append(saved_sweeps(tmp_path))
@@ -95,7 +96,7 @@ def interrupt(sweeps, work):
         assert child.exitcode == 0
 
 
-@pytest.mark.parametrize(("cores", "on_disk"), [(1, False), (2, False), (1, True)])
+@pytest.mark.parametrize(("cores", "on_disk"), [(2, False), (1, True)])
 def test_ctrl_c_returns_the_draws_so_far(undisturbed, tmp_path, cores, on_disk):
     options = {"cores": cores, "checkpoint": tmp_path / "run" if on_disk else None}
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ from storage_cases import assert_same_draws, laplace, plain
 
 from pymc_cmf import families, load
 from pymc_cmf.compat import groups_of, make_container
-from pymc_cmf.results.storage import files
+from pymc_cmf.results.storage import files, writing
 
 
 @pytest.fixture(scope="module")
@@ -79,29 +80,47 @@ def test_an_older_file_is_migrated(path, monkeypatch):
     assert load(path).relations["rating"].weight == 0.25
 
 
-@pytest.mark.parametrize("error", [OSError("disk full"), KeyboardInterrupt()])
-def test_a_failed_save_leaves_the_old_file_and_no_other(path, monkeypatch, error):
+def test_a_failed_save_leaves_the_old_file_and_no_other(path, monkeypatch):
     def fail(*_):
-        raise error
+        raise MemoryError
 
     before = path.read_bytes()
     monkeypatch.setattr(files, "fill", fail)  # when all but the manifest is written
-    with pytest.raises(type(error)):
+    with pytest.raises(MemoryError):
         plain(random_seed=4).save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_a_file_that_outgrows_its_room(path):
+@pytest.mark.parametrize("share", [0.1, 0.99])
+def test_a_file_that_outgrows_its_room(path, share):
     resource = pytest.importorskip("resource")
     result, before = load(path), path.read_bytes()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(before)), limits[1]))
     try:
         with pytest.raises(OSError, match="too large"):
             result.save(path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_ctrl_c_inside_hdf5_cancels_the_save(path, monkeypatch):
+    write, before = writing._UnfailingFile.write, path.read_bytes()
+
+    def interrupted(file, content):
+        signal.raise_signal(signal.SIGINT)
+        return write(file, content)
+
+    monkeypatch.setattr(writing._UnfailingFile, "write", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            load(path).save(path)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
 
@@ -155,7 +174,7 @@ def test_ways_to_give_a_family(custom):
     [
         (None, r"'count'.*'laplace'.*families=\{'count': family\}"),
         ([laplace(name="other")], "a file holds no code"),
-        ([laplace(), laplace()], "2 of that name"),
+        ([laplace(), laplace(median=2.0)], "2 of that name"),
         ({"count": laplace(name="other")}, "name = 'other', not 'laplace'"),
         ({"count": families.Poisson()}, "name = 'poisson', not 'laplace'"),
         ([laplace(median=2.0)], "'count'.*parameters"),

@@ -19,6 +19,7 @@ import xarray as xr
 from scipy import sparse
 from storage_cases import (
     QUIET,
+    answers,
     assert_same_draws,
     everything,
     laplace,
@@ -113,16 +114,20 @@ def test_a_loaded_fit_extends_exactly(rich, reloaded):
     assert_same_draws(longer, everything(draws=7))
 
 
-def test_a_new_process_predicts_and_folds_in_identically(rich, tmp_path):
-    rich.save(tmp_path / "fit.nc")
+def test_a_new_process_predicts_folds_in_and_ranks_identically(tmp_path):
+    result = plain()
+    result.save(tmp_path / "fit.nc")
     script = (
-        "import pickle, sys; from pymc_cmf import load; from storage_cases import *;"
-        "result = with_newcomers(load(sys.argv[1], families=[laplace()]));"
-        "sys.stdout.buffer.write(pickle.dumps(predictions(result)))"
+        "import pickle, sys; from pymc_cmf import load; from storage_cases import answers;"
+        "sys.stdout.buffer.write(pickle.dumps(answers(load(sys.argv[1]))))"
     )
     command = [sys.executable, "-c", script, tmp_path / "fit.nc"]
     output = subprocess.run(command, cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True)
-    assert_same_tables(pickle.loads(output.stdout), predictions(with_newcomers(rich)))
+    assert_same_tables(pickle.loads(output.stdout), answers(result))
+
+
+def test_every_kind_of_relation_answers_identically(rich, reloaded):
+    assert_same_tables(answers(reloaded(rich, families=[laplace()])), answers(rich))
 
 
 def test_arviz_opens_the_file(rich, tmp_path):
@@ -245,7 +250,8 @@ def test_labels_keep_their_types(labels, reloaded, tmp_path):
     assert_same_fit(loaded, result)
     assert_same(loaded.idata["posterior"].indexes["row"], result.labels("row"))
     assert_same_tables(predictions(loaded), predictions(result))
-    assert az.from_netcdf(tmp_path / "fit.nc")["posterior"].sizes["row"] == len(labels)
+    with xr.open_dataset(tmp_path / "fit.nc", group="posterior", engine="h5netcdf") as opened:
+        assert len(opened["row"].values) == len(labels)
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,15 @@
-"""The file itself: atomic writing, the manifest, and the format's versions."""
+"""The manifest of a saved file, and the format's versions."""
 
 from __future__ import annotations
 
-import errno
 import json
 import os
-import secrets
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
 
@@ -32,35 +28,6 @@ OWN_GROUP, MANIFEST = "pymc_cmf", "manifest"
 # To change the format: raise FORMAT_VERSION, and add the function that turns a manifest of the
 # version before it into the new one, under that older version. Keep every older test file.
 MIGRATIONS: dict[int, Callable[[Entry], Entry]] = {}
-
-
-@contextmanager
-def new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """A netCDF file that takes the place of ``path`` only once it is whole."""
-    target = Path(os.path.realpath(path))  # so that a link stays a link
-    if target.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "save needs a file's name, not a folder", str(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "save: there is no such folder", str(target.parent))
-    if target.exists() and not target.is_file():
-        raise ValueError(f"save: {str(path)!r} is not an ordinary file. Give another path.")
-    partial = target.with_name(f".pymc_cmf-{secrets.token_hex(8)}.partial")
-    try:
-        with partial.open("x+b") as raw:
-            if target.exists():
-                shutil.copymode(target, partial)
-            file = h5netcdf.File(raw, "w")
-            try:
-                with file:
-                    yield file
-            finally:
-                # After a close that failed, its finalizer would try again, and crash in HDF5.
-                file._closed = True
-            raw.flush()
-            os.fsync(raw.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_manifest(file: Any, manifest: Entry, pool: PoolWriter) -> None:

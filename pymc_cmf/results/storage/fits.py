@@ -11,10 +11,11 @@ from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.results.storage.arrays import Entry, PoolReader, PoolWriter
 from pymc_cmf.results.storage.families import Families, GivenFamilies
-from pymc_cmf.results.storage.files import new_file, saved_file, write_manifest
+from pymc_cmf.results.storage.files import saved_file, write_manifest
 from pymc_cmf.results.storage.groups import read_groups, write_groups
 from pymc_cmf.results.storage.models import read_model, write_model
 from pymc_cmf.results.storage.values import read_labels, read_value, write_value, write_values
+from pymc_cmf.results.storage.writing import new_file
 from pymc_cmf.runs.chain import Plan
 from pymc_cmf.runs.driver import Run
 from pymc_cmf.runs.optimize import Convergence
