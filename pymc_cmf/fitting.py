@@ -83,7 +83,7 @@ def fit(
         For "map".
     tolerance : float
         For "map": it stops when no row is this many standard deviations from its conditional
-        mode, and the objective falls by less than this.
+        mode, and the objective has stopped falling.
     check : bool
         Whether to run `Fit.diagnose`, and give a `ConvergenceWarning` if it fails.
 

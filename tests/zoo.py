@@ -136,7 +136,7 @@ def _arguments(case, rng, options):
             make("w", "gamma", (5, 3), "c", "d"),
         ], {"prior": chosen}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
-    return [make(kind, kind, (4, 4), "a", "b") for kind in kinds], {}
+    return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 
 CASES = ("side tables", "networks", "wide features", "priors", "dispersions")

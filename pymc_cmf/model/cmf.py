@@ -122,8 +122,9 @@ def cmf_model(
         From `pymc_cmf.priors`: for all entity types, or by type. Normal-inverse-Wishart by
         default.
     scales : bool, optional
-        Whether each relation learns a scale for each dimension. By default it does if it
-        shares a factor with another relation or is undirected, unless a prior is fixed.
+        Whether each relation learns a scale for each dimension. By default only those on a
+        cycle of the schema do, such as two over the same pair of types or an undirected one,
+        and none whose prior is fixed.
 
     Returns
     -------

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.runs.chain import STAT, Chain
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.sweep import Outcome, Sweep
-
-_MEMORY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,78 +44,56 @@ class Convergence:
         )
 
 
-class _Anderson:
-    """Extrapolates a slowly converging iteration from its last steps (Walker and Ni 2011)."""
-
-    def __init__(self, schema: Schema) -> None:
-        self._variables = schema.variables.free
-        self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-
-    def _flatten(self, values: Values) -> np.ndarray:
-        return np.concatenate(
-            [
-                np.ravel(np.log(values[name]) if each.support == "positive" else values[name])
-                for name, each in self._variables.items()
-            ]
-        )
-
-    def _unflatten(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        values, stop = {}, 0
-        for name, each in self._variables.items():
-            start, stop = stop, stop + each.start.size
-            own = vector[start:stop]
-            values[name] = (np.exp(own) if each.support == "positive" else own).reshape(
-                each.start.shape
-            )
-        return values
-
-    def guesses(self, before: Values, after: Values) -> Any:
-        """Points that may be better than ``after``, the boldest first."""
-        end = self._flatten(after)
-        step = end - self._flatten(before)
-        self._history.append((end, step))
-        if len(self._history) > 1:
-            ends, steps = (
-                np.diff(np.stack(each), axis=0) for each in zip(*self._history, strict=True)
-            )
-            weights = np.linalg.lstsq(steps @ steps.T, steps @ step, rcond=1e-12)[0]
-            leap = -weights @ ends
-            # Near a saddle the fixed point lies behind, and the way on is the opposite one.
-            for length in (1.0, 0.3) if leap @ step > 0 else (1.0, -1.0, -0.3):
-                yield self._unflatten(end + length * leap)
+def _extrapolate(schema: Schema, old: Values, new: Values, momentum: float) -> Values:
+    """Carry on from ``old`` past ``new``, staying inside each variable's support."""
+    ahead = {}
+    for name, variable in schema.variables.free.items():
+        if variable.support == "positive":
+            ahead[name] = np.asarray(new[name] * (new[name] / old[name]) ** momentum)
+        elif variable.support == "covariance":
+            before, after = cholesky(old[name]), cholesky(new[name])
+            factor = after + momentum * (after - before)
+            ahead[name] = factor @ factor.T
+        else:
+            ahead[name] = np.asarray(new[name] + momentum * (new[name] - old[name]))
+    return ahead
 
 
 def optimize(
     schema: Schema, seed: int, max_iterations: int, tolerance: float, threads: int
 ) -> tuple[dict[str, np.ndarray], Convergence]:
-    """Returns one record, as (1, 1, ...), and the report."""
+    """Returns one record, as (1, 1, ...), and the report.
+
+    Plain alternation crawls along the valleys of a bilinear model, so each sweep starts ahead of
+    the last result, with Nesterov's momentum. A sweep that ends higher is dropped, with the momentum.
+    """
     start = Chain.start(schema, np.random.default_rng(seed))
-    values, tuning = start.values, start.tuning
-    sweep, anderson = Sweep(schema, threads=threads), _Anderson(schema)
+    previous = values = start.values
+    sweep, tuning = Sweep(schema, threads=threads), start.tuning
 
     def objective(outcome: Outcome) -> float:
         return -sum(sweep.log_densities(outcome).values())
 
-    def objective_at(point: Values) -> float:
-        try:
-            return objective(sweep.evaluate(sweep.state(point, None, tuning)))
-        except (FloatingPointError, np.linalg.LinAlgError):  # a covariance overshot
-            return np.inf
-
     with serial_blas(), np.errstate(all="ignore"):
-        objectives, converged, gradient = [objective_at(values)], False, np.inf
+        objectives = [objective(sweep.evaluate(sweep.state(values, None, tuning)))]
+        converged, gradient, streak = False, np.inf, 0
         while len(objectives) <= max_iterations and not converged:
-            whole = not tuning.warming
-            outcome = sweep.run(sweep.state(values, None, tuning))
-            before, values, best = values, outcome.state.values, objective(outcome)
-            gradient = sweep.largest_gradient()
-            flat = objectives[-1] - best < max(tolerance, 1e-13 * abs(best))
-            converged = whole and gradient < tolerance and flat
-            for guess in anderson.guesses(before, values) if whole and not converged else ():
-                if (tried := objective_at(guess)) < best:
-                    values, best = guess, tried
-                    break
-            objectives.append(best)
+            whole, best, kept = not tuning.warming, objectives[-1], values
+            try:
+                point = _extrapolate(schema, previous, values, streak / (streak + 3))
+                outcome = sweep.run(sweep.state(point, None, tuning))
+                reached = objective(outcome)
+            except FloatingPointError:
+                if streak == 0:
+                    raise
+                reached = np.inf
+            if reached <= best or streak == 0:  # without momentum, only rounding can raise it
+                previous, values = values, outcome.state.values
+                gradient = sweep.largest_gradient()
+                flat = best - reached < max(tolerance / 100, 1e-13 * abs(best))
+                converged = whole and gradient < tolerance and flat
+            streak = streak + 1 if reached <= best and whole else 0
+            objectives.append(reached if values is not kept else best)
         derived = sweep.derived(sweep.evaluate(sweep.state(values, None, tuning)))
     record = values | derived | {f"{STAT}joint_logp": -objectives[-1]}
     arrays = {name: np.asarray(value)[None, None] for name, value in record.items()}

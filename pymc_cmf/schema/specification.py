@@ -119,11 +119,17 @@ def specify(
 def _wants_scales(
     relation: Relation, relations: Sequence[Relation], entities: Mapping[str, EntitySettings]
 ) -> bool:
-    ends = {relation.rows, relation.cols}
-    if any(isinstance(entities[end].prior, FixedNormal | Flat) for end in ends):
+    """Whether the relation lies on a cycle. Elsewhere the factors can absorb any scale."""
+    ends = relation.rows, relation.cols
+    if relation.directed or any(
+        isinstance(entities[end].prior, FixedNormal | Flat) for end in ends
+    ):
         return False
-    shared = any(other is not relation and ends & {other.rows, other.cols} for other in relations)
-    return shared or relation.directed is False
+    others = [{other.rows, other.cols} for other in relations if other is not relation]
+    reached = {relation.rows}
+    for _ in others:
+        reached = reached.union(*(pair for pair in others if pair & reached))
+    return relation.cols in reached
 
 
 def _settle_entity(
