@@ -22,14 +22,18 @@ _NO_COLOR = (0.7, 0.7, 0.7, 1.0)
 
 
 def variance_explained(
-    fit: Fit, *, offsets: Mapping[str, Any] | None = None, ax: Axes | None = None
+    fit: Fit,
+    *,
+    intercepts: bool = False,
+    offsets: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw `Fit.variance_explained` as a heat map of dimensions by relations.
 
     Parameters
     ----------
     fit : Fit
-    offsets
+    intercepts, offsets
         As in `Fit.variance_explained`.
     ax : Axes, optional
 
@@ -38,7 +42,7 @@ def variance_explained(
     Axes
     """
     require_fit(fit)
-    table = 100 * fit.variance_explained(offsets=offsets)
+    table = 100 * fit.variance_explained(intercepts=intercepts, offsets=offsets)
     mean, sd = table["mean"], table["sd"].to_numpy()
     ax = axes_or_new(ax, 2.6 + 1.2 * mean.shape[1], 1.0 + 0.27 * len(mean))
     # Only dimensions are coloured, since intercepts and totals would swamp the scale.
@@ -52,7 +56,7 @@ def variance_explained(
     ax.axhline(len(mean) - 1.5, color="0.6", linewidth=0.8)
     ax.set_xticks(range(mean.shape[1]), list(mean.columns), **LITERAL)
     ax.set_yticks(range(len(mean)), list(mean.index))
-    describe(ax, "Variance explained (%)", "", "")
+    describe(ax, f"Variance explained{'' if intercepts else ' beyond intercepts'} (%)", "", "")
     return ax
 
 
@@ -104,7 +108,7 @@ def embedding(
         draws = fit.factor_draws(entity, means.index[some], aligned=True).sel(latent=pair)
         _add_ellipses(ax, draws.to_numpy().reshape(-1, len(some), 2), prob, colors[some])
         title += f", with {100 * prob:g}% regions"
-    ax.scatter(*points.T, s=14 if len(points) < 1000 else 4, c=colors, zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=14 if len(points) < 1000 else 4, c=colors, zorder=3)
     if len(points) <= _MOST_NAMES if annotate is None else annotate:
         style = {"xytext": (3, 3), "textcoords": "offset points", "size": "x-small", **LITERAL}
         for label, point in zip(means.index, points, strict=True):
@@ -121,8 +125,14 @@ def _add_ellipses(ax: Axes, draws: np.ndarray, prob: float, colors: np.ndarray) 
     variances, axes = np.linalg.eigh(cov)
     sizes = 2 * np.sqrt(-2 * np.log1p(-prob) * np.maximum(variances, 0))
     angles = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0]))
-    alpha = 0.18 if len(centres) <= _MOST_NAMES else 0.08
-    for centre, size, angle, color in zip(centres, sizes, angles, colors, strict=True):
+    # The widest are fainter, or a few entities without data would hide all the others.
+    areas = np.maximum(sizes.prod(axis=1), 1e-300)
+    alphas = (0.18 if len(centres) <= _MOST_NAMES else 0.1) * np.clip(
+        np.median(areas) / areas, 0.15, 1
+    )
+    for centre, size, angle, color, alpha in zip(
+        centres, sizes, angles, colors, alphas, strict=True
+    ):
         ax.add_patch(Ellipse(centre, *size, angle=angle, facecolor=color, alpha=alpha, lw=0))
 
 

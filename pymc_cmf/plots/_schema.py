@@ -68,7 +68,7 @@ def _box(ax: Axes, place: complex, text: str, size: str, **colors: str) -> None:
 def _fitted_notes(fit: Fit) -> dict[str, str]:
     return {
         entity: f"{len(fit.labels(entity)):,}"
-        + ("" if features is None else f"\n{len(features.names):,} features")
+        + ("" if features is None else f"\nfeatures: {len(features.names):,}")
         for entity, features in fit._posterior.schema.features.items()
     }
 

@@ -56,7 +56,7 @@ class Alignment:
     def metric(self, block: str) -> np.ndarray:
         """A map under which aligned rows are as far apart as their predictions are."""
         if block in self.hubs:
-            return square_root(sum(self._signals(block)).mean(axis=0))
+            return square_root(np.sum(self._signals(block), axis=0).mean(axis=0))
         return np.eye(self.space.width) / self._units[self._ends(block)[0][0]]
 
     def strengths(self, likelihood: Likelihood) -> np.ndarray:

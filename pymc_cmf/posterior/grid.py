@@ -26,7 +26,7 @@ _LINKS: dict[type, str] = {
 }
 _HELD = 8_000_000  # numbers of one side that are held at once
 _TILE = 1_000_000  # (draw, entity, partner) values that are worked on at once
-_INNER = 2048  # terms that are summed in one matrix product
+_INNER = 1024  # terms that are summed in one matrix product
 _ROUNDING = 2.0**-23  # twice single precision's, which covers the second-order terms
 _UNDERFLOW = 1e-33
 
@@ -96,7 +96,7 @@ class Grid:
         side = self.side if is_own else 1 - self.side
         entity, positions = likelihood.entities[side], (self.own if is_own else self.partners)[at]
         count = len(range(posterior.count)[draws])
-        design = np.empty((len(positions), count, self._width), dtype)
+        design: np.ndarray = np.empty((len(positions), count, self._width), dtype)
         by_draw, start = design.transpose(1, 0, 2), 0
         for product in likelihood.products:
             rows = posterior.take(product.parts[side].name, entity, positions, draws)
@@ -120,36 +120,39 @@ class Grid:
         """One product over (draw, width), and the most that single precision can be off by."""
         count, everyone = self.posterior.count, slice(None)
         step = max(min(_INNER, _HELD // max(self.shape)) // self._width, 1)
-        total, squares = np.zeros(self.shape), [np.zeros(size) for size in self.shape]
+        total: np.ndarray = np.zeros(self.shape, dtype)
+        product = np.empty_like(total)
+        squares = [np.zeros(size) for size in self.shape]
         for draws in _slices(count, step):
             sides = [self._design(is_own, everyone, draws, dtype) for is_own in (True, False)]
             left, right = (each.reshape(len(each), -1) for each in sides)
-            total += left @ right.T
+            total += np.matmul(left, right.T, out=product)
             for square, each in zip(squares, (left, right), strict=True):
                 square += np.einsum("ij,ij->i", each, each) / count
-        total /= count
-        shift = self._shift(everyone)
-        total += shift
-        error = _product_error(step * self._width, *squares)
+        mean, shift = np.divide(total, count, dtype=float), self._shift(everyone)
+        mean += shift
+        error = _product_error(step * self._width + count // step + 1, *squares)
         error += 1e-12 * np.abs(shift)
-        return total, error
+        return mean, error
 
     def _tiles(self, dtype: type) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray]]:
         """Each tile's place, eta (draw, own, partner) without the shift, and its error bound."""
         count, draws = self.posterior.count, slice(None)
-        held = max(_HELD // (count * self._width), 1)
-        tall = min(max(int((_TILE / count) ** 0.5), 1), held, len(self.own))
-        wide = min(max(_TILE // (count * tall), 1), held)
+        held = max(2 * _HELD // (count * self._width), 1)
+        # Odd sizes, because strides of a power of two make the cache miss at every draw.
+        tall = min(int((_TILE / count) ** 0.5), held, len(self.own)) | 1
+        wide = min(_TILE // (count * tall), held // 8) | 1
         for outer in _slices(len(self.own), held):
             left = self._design(True, outer, draws, dtype)
             own_squares = _largest_square(left)
+            bands = [(at, left[at].transpose(1, 0, 2).copy()) for at in _slices(len(left), tall)]
             for partners in _slices(len(self.partners), wide):
                 right = self._design(False, partners, draws, dtype)
                 error = _product_error(self._width, own_squares, _largest_square(right))
                 right = np.ascontiguousarray(right.transpose(1, 2, 0))
-                for inner in _slices(len(left), tall):
+                for inner, band in bands:
                     own = slice(outer.start + inner.start, outer.start + inner.stop)
-                    yield (own, partners), left[inner].transpose(1, 0, 2) @ right, error[inner]
+                    yield (own, partners), band @ right, error[inner]
 
     def _summarize(self, quantile: float | None) -> np.ndarray:
         table, family = np.empty(self.shape), self.likelihood.family

@@ -12,7 +12,7 @@ from pymc_cmf.posterior.alignment import Alignment
 from pymc_cmf.posterior.deviance import deviance_explained
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.latent import LatentSpace
-from pymc_cmf.posterior.shares import term_shares
+from pymc_cmf.posterior.shares import Shares, term_shares
 from pymc_cmf.schema.likelihood import Likelihood
 
 _CHUNK = 4_000_000
@@ -32,7 +32,7 @@ class Interpretation:
                 importance += self.alignment.strengths(each)
                 continue
             self._totals[each] = deviance_explained(posterior, each, own.draws, None)
-            importance += self._totals[each] @ own.dimensions / len(own.draws)
+            importance += _beyond_intercepts(own, self._totals[each]).mean(axis=0)
         order = np.argsort(-importance, kind="stable")
         self.alignment.reorder(order)
         self.shares = {
@@ -43,13 +43,17 @@ class Interpretation:
         }
         self.names = [f"dim_{number + 1}" for number in range(space.width)]
 
-    def explained(self, likelihood: Likelihood, offset: np.ndarray | None) -> np.ndarray:
-        """(draw, term): the dimensions, the two ends' intercepts, and their total."""
+    def explained(
+        self, likelihood: Likelihood, offset: np.ndarray | None, intercepts: bool
+    ) -> np.ndarray:
+        """(draw, term): the dimensions, the two ends' intercepts if asked, and their total."""
         own, total = self.shares[likelihood], self._totals.get(likelihood)
         if total is None:
             total = deviance_explained(self.space.posterior, likelihood, own.draws, offset)
-        terms = np.hstack([own.dimensions, own.intercepts, np.ones((len(total), 1))])
-        return terms * total[:, None]
+        terms = _beyond_intercepts(own, total)
+        if intercepts:
+            terms = np.hstack([own.dimensions, own.intercepts]) * total[:, None]
+        return np.column_stack([terms, terms.sum(axis=1)])
 
     def rows(self, posterior: Posterior, block: str, positions: np.ndarray) -> Iterator[np.ndarray]:
         """Aligned rows (draw, entity, dimension), some entities at a time."""
@@ -71,3 +75,9 @@ class Interpretation:
             length = np.sqrt(np.square(rows).sum(axis=2).mean(axis=0))
             found.append(rows.mean(axis=0) / np.where(length > 0, length, 1.0)[:, None])
         return np.concatenate(found)
+
+
+def _beyond_intercepts(shares: Shares, total: np.ndarray) -> np.ndarray:
+    """(draw, dimension), out of what the intercepts leave: columns' means can dwarf all else."""
+    left = np.maximum(1 - total * shares.intercepts.sum(axis=1), np.finfo(float).eps)
+    return shares.dimensions * (total / left)[:, None]

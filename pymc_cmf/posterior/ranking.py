@@ -13,7 +13,7 @@ from pymc_cmf.posterior.grid import Grid
 from pymc_cmf.posterior.grid_amounts import read_grid_amounts, with_amounts
 from pymc_cmf.posterior.seen import possible_cells, seen_cells
 
-_BLOCK = 6_000_000  # cells that are ranked at once
+_BLOCK = 12_000_000  # cells that are ranked at once
 
 
 def best_partners(
@@ -23,7 +23,7 @@ def best_partners(
     amounts = read_grid_amounts(grid, given)
     found = [(*np.empty((3, 0), dtype=int), *np.empty((2, 0)))]
     # Amounts take several more tables.
-    size = max(_BLOCK // (3 if amounts else 1) // max(len(grid.partners), 1), 1)
+    size = max(_BLOCK // (6 if amounts else 1) // max(len(grid.partners), 1), 1)
     for start in range(0, len(grid.own) if len(grid.partners) else 0, size):
         block = replace(grid, own=grid.own[start : start + size])
         allowed = _allowed(block, exclude_seen)

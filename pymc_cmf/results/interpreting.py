@@ -100,30 +100,37 @@ class Interpreting(FitBase):
         return xr.DataArray(rows.reshape(shape), coords, tuple(coords), name)
 
     def variance_explained(
-        self, *, prob: float = 0.9, offsets: Mapping[str, Any] | None = None
+        self,
+        *,
+        prob: float = 0.9,
+        intercepts: bool = False,
+        offsets: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The share of each relation's variance that each dimension of `factors` explains.
 
-        The total is R squared on the training cells for a Normal relation, and the share of
-        deviance for another. It is split by the terms' variances in the linear predictor.
+        R squared on the training cells, or for a relation that is not Normal the share of its
+        deviance, is split in proportion to the terms' variances in the linear predictor.
 
         Parameters
         ----------
         prob : float
             The probability within each central interval.
+        intercepts : bool
+            By default, shares are of the variance that row and column intercepts leave. If true,
+            they are of all of it, and ``row_intercept`` and ``col_intercept`` are terms too.
         offsets : mapping of str to array, optional
             For each relation that was fitted with offsets: those, as in `fold_in`.
 
         Returns
         -------
         DataFrame of shape (term, statistic x relation)
-            The terms are the dimensions, ``row_intercept``, ``col_intercept`` and their
-            ``total``. The statistics are as in `factors`.
+            The terms are the dimensions, then the ``total``. The statistics are as in `factors`.
         """
         check_prob(prob)
-        explained = self._explained(offsets)
+        explained = self._explained(offsets, intercepts)
         values = self._summarize((each[:, None] for each in explained.values()), prob)
-        terms = [*self._interpretation.names, "row_intercept", "col_intercept", "total"]
+        levels = ["row_intercept", "col_intercept"] if intercepts else []
+        terms = [*self._interpretation.names, *levels, "total"]
         names = [likelihood.name for likelihood in explained]
         return _table(values.swapaxes(1, 2), pd.Index(terms, name="term"), names, "relation")
 
@@ -138,7 +145,7 @@ class Interpreting(FitBase):
         Parameters
         ----------
         threshold : float
-            The least share of a relation's variance.
+            The least share of the variance that a relation's intercepts leave.
         offsets
             As in `variance_explained`.
 
@@ -238,7 +245,9 @@ class Interpreting(FitBase):
             )
         return blocks_of(likelihood)[1]
 
-    def _explained(self, offsets: Mapping[str, Any] | None) -> dict[Likelihood, np.ndarray]:
+    def _explained(
+        self, offsets: Mapping[str, Any] | None, intercepts: bool = False
+    ) -> dict[Likelihood, np.ndarray]:
         posterior, offsets = self._posterior, {} if offsets is None else offsets
         likelihoods, read = posterior.schema.likelihoods, {}
         needed = [name for name, each in likelihoods.items() if each.has_offset]
@@ -252,7 +261,10 @@ class Interpreting(FitBase):
             context, count = f"relation {name!r}, offsets", len(likelihoods[name].cells)
             read[name] = per_draw_and_cell(context, offsets[name], posterior, count)
         found = self._interpretation
-        return {each: found.explained(each, read.get(name)) for name, each in likelihoods.items()}
+        return {
+            each: found.explained(each, read.get(name), intercepts)
+            for name, each in likelihoods.items()
+        }
 
     def _summarize(self, chunks: Iterable[np.ndarray], prob: float) -> np.ndarray:
         """(statistic, row, column), from some rows (draw, row, column) at a time."""

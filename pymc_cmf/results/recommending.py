@@ -89,7 +89,7 @@ class Recommending(FitBase):
             column: self.labels(likelihood.entities[end])[ends[end != side]]
             for end, column in enumerate(likelihood.relation.label_columns)
         }
-        extra = {} if quantile is None else {"quantile": scores}
+        extra: dict[str, np.ndarray] = {} if quantile is None else {"quantile": scores}
         return labelled(found, {"rank": ranks, "mean": means, **extra})
 
     def impute(

@@ -138,6 +138,17 @@ def test_noise_uses_no_dimension():
     assert quick([Relation("y", table, "row", "col")], 4).dimensions_in_use() == 0
 
 
+def test_large_column_means_hide_no_dimension():
+    levels = 30 * orthogonal(np.random.default_rng(9), 40, 1)[:, 0]
+    result = quick([Relation("a", views()[1]["a"] + levels, "sample", "item")], 3)
+    squares = np.square(STRENGTHS["a"])
+    beyond = result.variance_explained()["mean"]["a"]
+    np.testing.assert_allclose(beyond.iloc[:3], squares / (squares.sum() + NOISE**2), atol=0.025)
+    whole = result.variance_explained(intercepts=True)["mean"]["a"]
+    assert whole["col_intercept"] == pytest.approx(900 / 903.5, abs=0.001)
+    assert result.dimensions_in_use() == 2
+
+
 def test_map_fit_has_no_uncertainty():
     result = views_fit(method="map", max_iterations=100)
     factors, explained = result.factors("sample"), result.variance_explained()
@@ -160,7 +171,7 @@ def test_total_is_the_textbook_deviance(family):
         "poisson": lambda mean: stats.poisson.logpmf(y, mean),
     }.get(family, lambda mean: stats.binom.logpmf(y, size, mean / size))
     fitted, null, best = (density(m).sum(axis=-1) for m in (means, size * y.sum() / size.sum(), y))
-    total = result.variance_explained().loc["total", ("mean", "y")]
+    total = result.variance_explained(intercepts=True).loc["total", ("mean", "y")]
     assert total == pytest.approx(((fitted - null) / (best - null)).mean(), abs=1e-6)
 
 
