@@ -140,6 +140,12 @@ def kfold(
 class _Units:
     """What can be held out, in an order that depends on neither the values nor the input's."""
 
+    candidates: np.ndarray  # positions of cells, or in the sorted labels
+    _entity: str | None
+    _labels: pd.Index
+    _ends: list[np.ndarray]
+    _order: np.ndarray
+
     def __init__(self, relation: Relation, by: str, reveal: float) -> None:
         if not isinstance(relation, Relation):
             raise ValueError(
@@ -194,7 +200,7 @@ class _Units:
 
     def fold(self, chosen: np.ndarray, rng: np.random.Generator) -> Fold:
         if self._entity is None:
-            labels, held = self._labels, np.zeros(len(self._order), dtype=bool)
+            labels, held = self._labels, np.zeros(len(self._order), dtype=np.bool_)
             held[chosen] = True
             tested = held
         else:
@@ -217,6 +223,6 @@ class _Units:
         turn, count = pd.Series(owner).groupby(owner).cumcount(), np.bincount(owner)[owner]
         # The small term keeps 0.29 * 100 from rounding down to 28.
         quota = np.minimum(np.floor(self._reveal * count + 1e-9), count - 1)
-        revealed = np.zeros(len(eligible), dtype=bool)
+        revealed = np.zeros(len(eligible), dtype=np.bool_)
         revealed[at] = turn.to_numpy() < quota
         return revealed
