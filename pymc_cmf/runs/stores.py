@@ -36,7 +36,7 @@ class MemoryStore:
     def __init__(self, schema: Schema, draws: int, chains: int, cure: str | None = None) -> None:
         cure = cure or f"{_SHORTEN}, or write them to disk with checkpoint=folder."
         require_room(schema, chains * draws, available_memory(), "memory", cure)
-        self._arrays = {
+        self._arrays: dict[str, np.ndarray] = {
             name: np.empty((chains, draws, *shape), kind)
             for name, (shape, kind) in record_layout(schema).items()
         }
@@ -269,7 +269,7 @@ class Checkpoint:
     def shortened(self, draws: int) -> dict[str, np.ndarray]:
         """The first draws of each chain. They may not fit in memory, and the run must stay whole
         to be resumed, so they go to nameless files that vanish with the arrays."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for name, array in self.arrays().items():
             with tempfile.TemporaryFile(dir=self._folder) as file:
                 for at in np.ndindex(self._chains, draws):
