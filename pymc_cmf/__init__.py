@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from pymc_cmf import families, priors
+from pymc_cmf import evaluate, families, plots, priors
 from pymc_cmf.data.labels import UnknownLabelError
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.fitting import fit
@@ -21,8 +21,10 @@ __all__ = [
     "Relation",
     "UnknownLabelError",
     "cmf_model",
+    "evaluate",
     "families",
     "fit",
     "load",
+    "plots",
     "priors",
 ]

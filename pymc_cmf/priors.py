@@ -54,14 +54,16 @@ class NormalInverseWishart(Prior):
     kappa : float
     nu : float, optional
         Above ``rank - 1``. The default, ``rank + 4``, gives ``cov`` a finite variance.
-    scale : float or array of shape (rank,) or (rank, rank)
+    scale : float or array of shape (rank,) or (rank, rank), optional
         The inverse of the Wishart scale of the precision. A number multiplies the identity.
+        The default, ``3 / sqrt(rank)``, expects a product of two factors to have a variance
+        of about 1 at any rank.
     """
 
     mean: Any = 0.0
     kappa: float = 1.0
     nu: Any = None
-    scale: Any = 0.5
+    scale: Any = None
 
     def __post_init__(self) -> None:
         require_positive("NormalInverseWishart", kappa=self.kappa, nu=self.nu)
@@ -71,7 +73,8 @@ class NormalInverseWishart(Prior):
         if nu <= rank - 1:
             raise ValueError(f"NormalInverseWishart: nu must be above rank - 1 = {rank - 1}.")
         mean = _vector("NormalInverseWishart: mean", self.mean, rank)
-        scale = _matrix("NormalInverseWishart: scale", self.scale, rank)
+        given = 3 / np.sqrt(rank) if self.scale is None else self.scale
+        scale = _matrix("NormalInverseWishart: scale", given, rank)
         return NormalInverseWishart(mean, float(self.kappa), nu, scale)
 
 

@@ -12,6 +12,8 @@ from pymc_cmf.kernels.vector_ir import LANES
 
 # Cells are taken this many at a time, so that their table rows stay in the first-level cache.
 CHUNK = 96
+# The rows of a larger table are prefetched, since it does not stay in the second-level cache.
+CACHED_DOUBLES = 60_000
 
 # The larger tiles need 32 registers of 512 bits.
 _WIDE_REGISTERS = bool(get_host_cpu_features().get("avx512f"))
@@ -32,20 +34,22 @@ def add_gram(
 ) -> None:
     """Add ``X.T @ diag(weight) @ X`` to the lower triangle of the matrix at ``at``."""
     width = table.shape[1]
+    later = min(CHUNK, len(index) - start - count) if table.size > CACHED_DOUBLES else 0
     top = 0
     while top < size:
         tall = _WIDE_REGISTERS and size - top > 4
         left = 0
         while left <= top:
             double = _WIDE_REGISTERS and left + LANES <= top
+            ahead = later if left == 0 else 0
             if tall and double:
-                _tile_8x2(matrix, at, width, top, left, table, index, start, count, weight)
+                _tile_8x2(matrix, at, width, top, left, table, index, start, count, weight, ahead)
             elif tall:
-                _tile_8x1(matrix, at, width, top, left, table, index, start, count, weight)
+                _tile_8x1(matrix, at, width, top, left, table, index, start, count, weight, ahead)
             elif double:
-                _tile_4x2(matrix, at, width, top, left, table, index, start, count, weight)
+                _tile_4x2(matrix, at, width, top, left, table, index, start, count, weight, ahead)
             else:
-                _tile_4x1(matrix, at, width, top, left, table, index, start, count, weight)
+                _tile_4x1(matrix, at, width, top, left, table, index, start, count, weight, ahead)
             left += 2 * LANES if double else LANES
         top += 8 if tall else 4
 

@@ -4,11 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_cmf.kernels.accumulate import CHUNK, add_gram, add_rows
+from pymc_cmf.kernels.accumulate import CACHED_DOUBLES, CHUNK, add_gram, add_rows
 from pymc_cmf.kernels.compiling import kernel
 from pymc_cmf.kernels.conditional import Work
-from pymc_cmf.kernels.simd import fma, index_item, item, load, load_first, splat, store, total
+from pymc_cmf.kernels.simd import (
+    fma,
+    index_item,
+    item,
+    load,
+    load_first,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 from pymc_cmf.kernels.vector_ir import LANES
+
+_AHEAD = 24
 
 
 @kernel
@@ -24,7 +36,12 @@ def cell_products(
     """``out = (left[rows] * right[cols]).sum(1) + left_shift[rows] + right_shift[cols]``."""
     width = left.shape[1]
     whole = width - width % LANES
+    prefetched = len(out) - _AHEAD if right.size > CACHED_DOUBLES else 0
     for cell in range(len(out)):
+        if cell < prefetched:
+            later = index_item(cols, cell + _AHEAD) * width
+            for at in range(0, width + LANES - 1, LANES):
+                prefetch(right, later + at)
         row, col = index_item(rows, cell), index_item(cols, cell)
         a, b, rest = row * width, col * width, width - whole
         summed = load_first(left, a + whole, rest) * load_first(right, b + whole, rest)

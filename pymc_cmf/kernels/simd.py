@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pymc_cmf.kernels import vector_ir
-from pymc_cmf.kernels.vector_ir import DOUBLE, INT32, INT64, LANES, VECTOR
+from pymc_cmf.kernels.vector_ir import DOUBLE, INT64, LANES, VECTOR
 
 
 def padded(size: int) -> int:
@@ -80,6 +80,7 @@ load = instruction(lanes_type)(vector_ir.load)
 store = instruction(types.void)(vector_ir.store)
 splat = instruction(lanes_type)(vector_ir.broadcast)
 fma = instruction(lanes_type)(vector_ir.fma)
+prefetch = instruction(types.void)(vector_ir.prefetch)
 total = instruction(types.float64)(vector_ir.total)
 
 
@@ -114,13 +115,6 @@ def lane_of(builder: Any, vector: Any, lane: Any) -> Any:
 @instruction(lanes_type)
 def with_lane(builder: Any, vector: Any, lane: Any, value: Any) -> Any:
     return builder.insert_element(vector, value, lane)
-
-
-@instruction(types.void)
-def prefetch(builder: Any, array: Any, index: Any) -> None:
-    line = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
-    read, keep, data = INT32(0), INT32(3), INT32(1)
-    vector_ir.declared(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, keep, data)
 
 
 @instruction(types.void)

@@ -29,6 +29,7 @@ def gram_tile(height: int, vectors: int) -> Any:
     """An instruction that adds ``sum(weight * outer(row, row))`` to one tile of a matrix.
 
     The tile has ``height`` rows of ``vectors`` vectors, and stays in registers throughout.
+    Meanwhile it prefetches one line of the row of the cell that is ``ahead`` places on.
     """
 
     def tile(
@@ -43,6 +44,7 @@ def gram_tile(height: int, vectors: int) -> Any:
         start: Any,
         count: Any,
         weight: Any,
+        ahead: Any,
     ) -> None:
         places, sums = {}, {}
         for i in range(height):
@@ -52,7 +54,11 @@ def gram_tile(height: int, vectors: int) -> Any:
                 initial = vector_ir.load(builder, matrix, places[i, j])
                 sums[i, j] = cgutils.alloca_once_value(builder, initial)
         with cgutils.for_range(builder, count) as loop:
-            row = _table_row(builder, table, width, index, builder.add(start, loop.index))
+            cell = builder.add(start, loop.index)
+            with builder.if_then(builder.icmp_signed(">", ahead, INT64(0))):
+                later = _table_row(builder, table, width, index, builder.add(cell, ahead))
+                vector_ir.prefetch(builder, later, top)
+            row = _table_row(builder, table, width, index, cell)
             scale = vector_ir.broadcast(builder, _element(builder, weight, loop.index))
             weighted = [
                 builder.fmul(scale, vector_ir.load(builder, row, _plus(builder, left, j * LANES)))

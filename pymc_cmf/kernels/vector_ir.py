@@ -71,6 +71,13 @@ def store(builder: Any, pointer: Any, index: Any, value: Any, mask: Any = None) 
         declared(builder, name, ir.VoidType(), value, address, INT32(8), mask)
 
 
+def prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    """Ask for the cache line of ``pointer[index]`` in the second-level cache."""
+    line = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
+    read, level, data = INT32(0), INT32(2), INT32(1)
+    declared(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, level, data)
+
+
 def fma(builder: Any, left: Any, right: Any, added: Any) -> Any:
     return declared(builder, "llvm.fmuladd.v8f64", VECTOR, left, right, added)
 
@@ -236,7 +243,7 @@ def trigamma(x: Vector) -> Vector:
 def _erfcx_series() -> np.ndarray:
     """``(x + 3) erfcx(x)`` is smooth in ``t = (x - 3) / (x + 3)`` over all ``x >= 0``."""
 
-    def target(t: np.ndarray) -> np.ndarray:
+    def target(t: Any) -> Any:
         x = 3 * (1 + t) / (1 - t)
         return (x + 3) * special.erfcx(x)
 

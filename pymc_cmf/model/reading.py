@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc.logprob.transforms import LogTransform
-from pytensor.graph.basic import Constant
 
 from pymc_cmf.model.distributions import LogCholesky
 from pymc_cmf.model.marks import marks_in, own_mark, upstream
@@ -27,10 +26,6 @@ class Reading:
     offsets: dict[str, Any]
     observed: dict[str, Any]  # each relation's values
     foreign: list[Any]  # the user's own random variables and potentials
-
-    @property
-    def fixed_observations(self) -> bool:
-        return all(isinstance(values, Constant) for values in self.observed.values())
 
 
 def has_schema(model: Any) -> bool:
@@ -71,7 +66,7 @@ def read_model(model: Any) -> Reading:
     for term in foreign:
         terms[f"the term {term.name!r}"] = [term] if term in model.potentials else term.owner.inputs
     free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
-    obstacles = {}
+    obstacles: dict[str, str] = {}
     for description, graphs in terms.items():
         reached = set(upstream(graphs))
         obstacles |= {

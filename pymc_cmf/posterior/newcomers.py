@@ -204,5 +204,6 @@ def _encode(
                 own, other = link.cells.ends[link.side], link.cells.ends[1 - link.side]
                 pairs.append(np.stack([own, each.partners[other]]))
         joined, trained = np.hstack(pairs), len(likelihood.labels[1 - side])
-        matrices.append(implicit_features(*joined[:, joined[1] < trained], len(new), trained))
+        own, other = joined[:, joined[1] < trained]
+        matrices.append(implicit_features(own, other, len(new), trained))
     return sparse.csr_array(sparse.hstack(matrices))

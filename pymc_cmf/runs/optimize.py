@@ -65,7 +65,8 @@ def optimize(
     """Returns one record, as (1, 1, ...), and the report.
 
     Plain alternation crawls along the valleys of a bilinear model, so each sweep starts ahead of
-    the last result, with Nesterov's momentum. A sweep that ends higher is dropped, with the momentum.
+    the last result, with Nesterov's momentum. One that ends higher is dropped, and so is the
+    momentum.
     """
     start = Chain.start(schema, np.random.default_rng(seed))
     previous = values = start.values

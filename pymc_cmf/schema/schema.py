@@ -112,7 +112,9 @@ class Schema:
 
     def _features_of(self, entity: str) -> Features | None:
         settings = self.specification.entities[entity]
-        matrices, names, groups, group_names, implicit = [], [], [], [], []
+        names: list[str] = []
+        group_names: list[str] = []
+        matrices, groups, implicit = [], [], []
         if settings.encoder is not None:
             matrices.append(settings.features)
             names += settings.encoder.names

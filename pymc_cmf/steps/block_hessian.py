@@ -92,7 +92,9 @@ class BlockHessianMH(BlockedStep):
         self.vars = get_value_vars_from_user_vars(vars, model)
         self._free = self._claim(reading)
         types = stat_types(reading.schema)
-        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in types.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (kind, []) for name, kind in types.items()
+        }
         self.stats_dtypes = [types]
         self._terms = self._term_names(reading)
         self._reader = PointReader(model, reading, self._free)

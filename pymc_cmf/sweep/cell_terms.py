@@ -75,3 +75,16 @@ class CellTerms:
 
     def curved_loglik(self, flat_parameters: np.ndarray) -> float:
         return self._evaluate(DENSITY, flat_parameters, self.out)
+
+    def require_finite(self, total: float) -> None:
+        """Name the cell to blame if a sum over the cells is not finite."""
+        if not np.isfinite(total):
+            likelihood = self.likelihood
+            bad = ~np.isfinite(self.eta)
+            at = int(np.argmax(bad if bad.any() else ~np.isfinite(self.out)))
+            cell = likelihood.relation._observed.describe(likelihood.cells.order[at])
+            raise FloatingPointError(
+                f"relation {likelihood.name!r}: the log-likelihood is not finite at {cell}, where "
+                f"the linear predictor is {self.eta[at]:g}. Check its offset, the starting "
+                "values, and the scale of the data."
+            )

@@ -45,6 +45,7 @@ class CoefficientUpdate:
                 table[:, self._rank : len(start)] = 1.0
         climbing = choose.rng is None or tuning.warming
         logp, gradient, hessian = self._expand(state, start, self._curvature(state, climbing))
+        self._terms.require_finite(logp + gradient.sum())
         if self._likelihood.is_normal:
             self._move(state, start, start + choose.normal(hessian, gradient))
             return

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pymc_cmf.priors import Diagonal, NormalInverseWishart, Spherical
@@ -15,7 +17,7 @@ def update_hyperparameters(part: Part, state: State) -> None:
         _update_mean_and_cov(part, prior, state)
     elif isinstance(prior, Diagonal | Spherical) and state.owns(part.named("sd")):
         scatter, count = state.scatter(part)
-        squares = scatter.diagonal()
+        squares: Any = scatter.diagonal()
         if isinstance(prior, Spherical):
             squares, count = sum(squares.tolist()), count * part.width
         sd = state.choose.sd(prior.alpha + count / 2, prior.beta + squares / 2)

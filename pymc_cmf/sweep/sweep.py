@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -106,11 +107,10 @@ class Sweep:
             for name, terms in self.terms.items():
                 terms.refresh(state)
                 if warming or occasion:
-                    self._require_finite(terms, float(terms.eta.sum()))
                     self._coefficients[warming][name].update(state)
                 update = update_noise if terms.likelihood.is_normal else update_parameters
                 loglik[name] = update(terms, state)
-                self._require_finite(terms, loglik[name])
+                terms.require_finite(loglik[name])
         state.tuning.sweeps += state.tuning.active
         return Outcome(state, loglik)
 
@@ -132,7 +132,7 @@ class Sweep:
         tempered = {name: likelihoods[name].weight * each for name, each in outcome.loglik.items()}
         return log_priors(self.schema, outcome.state) | tempered
 
-    def row_stats(self, tuning: Tuning) -> dict[str, float]:
+    def row_stats(self, tuning: Tuning) -> dict[str, Any]:
         """Acceptance, non-finite proposals and stuck rows. Call it once after each sweep."""
         chances = [
             np.ones(block.parts[0].count)
@@ -161,7 +161,7 @@ class Sweep:
 
     def derived(self, outcome: Outcome) -> dict[str, np.ndarray]:
         """What the PyMC model records as deterministics. Call it before the next sweep."""
-        derived = {}
+        derived: dict[str, np.ndarray] = {}
         for name, likelihood in self.schema.likelihoods.items():
             own = {
                 key: outcome.state.values[likelihood.named(key)] for key in likelihood.parameters
@@ -173,16 +173,3 @@ class Sweep:
             }
             derived |= {likelihood.named(key): np.array(value) for key, value in found.items()}
         return derived
-
-    @staticmethod
-    def _require_finite(terms: CellTerms, total: float) -> None:
-        if not np.isfinite(total):
-            likelihood = terms.likelihood
-            bad = ~np.isfinite(terms.eta)
-            at = int(np.argmax(bad if bad.any() else ~np.isfinite(terms.out)))
-            cell = likelihood.relation._observed.describe(likelihood.cells.order[at])
-            raise FloatingPointError(
-                f"relation {likelihood.name!r}: the log-likelihood is not finite at {cell}, where "
-                f"the linear predictor is {terms.eta[at]:g}. Check its offset, the starting "
-                "values, and the scale of the data."
-            )

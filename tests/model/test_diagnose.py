@@ -1,0 +1,85 @@
+"""The verdict passes a mixed fit, and fails one that is short or stuck."""
+
+import warnings
+
+import numpy as np
+import pytest
+import zoo
+
+from pymc_cmf import ConvergenceWarning, Fit, Relation, fit
+from pymc_cmf.compat import groups_of, make_container
+from pymc_cmf.sweep.rows import RowConditional
+
+
+def relation(kind="normal"):
+    rng = np.random.default_rng(0)
+    return zoo.relation("y", kind, zoo.simulate(kind, zoo.low_rank(rng, 40, 30), rng), "a", "b")
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return fit([relation()], 2, random_seed=0, progressbar=False)
+
+
+def edited(result, change):
+    groups = {name: each.copy(deep=True) for name, each in groups_of(result.idata).items()}
+    change(groups["posterior"])
+    return Fit(result.cmf, make_container(groups)).diagnose()
+
+
+def test_a_fit_with_the_defaults_passes_in_silence(mixed):
+    diagnosis = mixed.diagnose()
+    assert diagnosis.ok
+    assert list(diagnosis.table.index) == ["y_sigma", "y_loglik", "y predictions"]
+    assert diagnosis.acceptance.to_dict() == {"a": 1.0, "b": 1.0}
+    assert "constant" not in repr(diagnosis)
+
+
+@pytest.mark.parametrize("draws", [5, 25])
+def test_a_run_that_is_cut_short_warns(draws):
+    with pytest.warns(ConvergenceWarning, match="Not converged"):
+        fit([relation()], 2, draws=draws, tune=0, random_seed=0, progressbar=False)
+
+
+def test_a_frozen_chain_fails(mixed):
+    def freeze(posterior):
+        for array in posterior.data_vars.values():
+            array.values[1] = array.values[1, 0]
+
+    diagnosis = edited(mixed, freeze)
+    assert not diagnosis
+    assert "y predictions" in diagnosis.message or diagnosis.table["r_hat"].min() > 1.1
+    assert set(diagnosis.stuck_rows["chain"]) == {1}
+
+
+def test_one_frozen_row_is_named(mixed):
+    def freeze(posterior):
+        posterior["b_factor"].values[0, :, 7] = 0.1
+
+    assert edited(mixed, freeze).stuck_rows.to_numpy().tolist() == [["b", 7, 0]]
+
+
+def test_rows_whose_proposals_are_all_rejected_are_named(monkeypatch):
+    """The invariant moves still shift such rows, so the draws alone would not show them."""
+    move = RowConditional.move
+
+    def hopeless(self, proposal, rng, step, tuning, correlation):
+        if self.layout.count == 30:
+            step[[3, 11]] = 50.0
+        move(self, proposal, rng, step, tuning, correlation)
+
+    monkeypatch.setattr(RowConditional, "move", hopeless)
+    options = {"draws": 100, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
+    diagnosis = fit([relation("poisson")], 2, proposal="random_walk", **options).diagnose()
+    assert sorted(diagnosis.stuck_rows.query("entity == 'b'")["label"]) == [3, 11]
+    assert "are stuck" in diagnosis.message
+
+
+def test_predictions_that_are_all_alike_are_flagged():
+    flat = Relation("y", np.full((20, 15), 2.0), "a", "b")
+    assert (
+        "nearly constant"
+        in fit([flat], 1, draws=200, tune=100, random_seed=0, **zoo.QUIET).diagnose().message
+    )
