@@ -1,0 +1,83 @@
+# Each target installs what it needs into VENV, which is made from PYTHON (3.11 or newer).
+# For a second interpreter, name a second folder: make test PYTHON=python3.12 VENV=.venv-312
+PYTHON ?= python3
+VENV ?= .venv
+PEERS_PYTHON ?= python3.11
+PEERS_VENV ?= .venv-peers
+BIN = $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --quiet
+
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+
+.PHONY: help install demo test test-packaging lint format hooks docs bench
+.NOTPARALLEL:
+
+help:
+	@echo "make demo            fit 100,000 real ratings and their genres"
+	@echo "make test            run the tests; ARGS=tests/data chooses some"
+	@echo "make test-packaging  install a wheel and the last commit, and fit with each"
+	@echo "make lint            check style, types and the direction of imports"
+	@echo "make format          fix what ruff can"
+	@echo "make hooks           install the pre-commit hooks"
+	@echo "make docs            build the manual into site/"
+	@echo "make bench DATA=dir  measure beside the peers (see benchmarks/README.md)"
+	@echo "make install         only install the package, with what the tests need"
+
+install: $(VENV)/.has-test
+
+demo: $(VENV)/.has-examples
+	$(BIN)/python examples/demo.py $(ARGS)
+
+test: $(VENV)/.has-test
+	@$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+test-packaging: $(VENV)/.has-test
+	@$(ONE_THREAD) $(BIN)/python -m pytest -m packaging tests/test_packaging.py $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+
+format: $(VENV)/.has-lint
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+hooks: $(VENV)/.has-lint
+	$(BIN)/pre-commit install
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
+
+ifneq ($(filter bench,$(MAKECMDGOALS)),)
+ifeq ($(DATA),)
+$(error Name the data folder: make bench DATA=FOLDER. benchmarks/README.md describes it)
+endif
+endif
+
+bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
+	$(BIN)/python -m benchmarks.accuracy --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
+	$(BIN)/python -m benchmarks.claims --data "$(DATA)"
+	$(BIN)/python -m benchmarks.side_data --data "$(DATA)"
+	$(BIN)/python -m benchmarks.speed --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
+
+# Stamps are written last, so an interrupted set-up is done again.
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+	"pymc_cmf needs Python 3.11 or newer. Name one: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml $(VENV)/.created
+	$(INSTALL) --editable ".[$*]"
+	@touch $@
+
+$(VENV)/.has-bench: pyproject.toml benchmarks/requirements.txt $(VENV)/.created
+	$(INSTALL) --editable . --requirement benchmarks/requirements.txt
+	@touch $@
+
+$(PEERS_VENV)/.has-peers: benchmarks/peers/requirements.txt
+	$(PEERS_PYTHON) -m venv $(PEERS_VENV)
+	$(PEERS_VENV)/bin/python -m pip install --quiet --requirement $<
+	@touch $@
