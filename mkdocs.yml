@@ -1,0 +1,73 @@
+site_name: pymc_cmf
+site_description: Bayesian collective matrix factorization for PyMC
+use_directory_urls: false # so that site/index.html works without a server
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/links.py]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_missing_types: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/study.md
+      - tutorials/own_model.md
+      - tutorials/examples.md
+  - How to:
+      - tables.md
+      - families.md
+      - fitting.md
+      - pymc.md
+      - evaluation.md
+      - interpretation.md
+      - recommending.md
+      - saving.md
+      - recipes.md
+  - Background:
+      - model.md
+      - sampler.md
+      - paper.md
+      - departures.md
+      - benchmarks.md
+      - limits.md
+  - Reference:
+      - api.md
+      - contributing.md
