@@ -6,7 +6,7 @@ pickling, which drop attributes of the model, and PyTensor's rewrites remove it.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +40,9 @@ def is_random(variable: Any) -> bool:
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
-def upstream(graphs: Iterable[Any]) -> Iterator[Any]:
-    """The variables that the graphs are computed from, up to and including random ones."""
-    return walk(
-        graphs, lambda each: None if is_random(each) or not each.owner else each.owner.inputs
-    )
+def upstream(graphs: Iterable[Any], ends: Callable[[Any], bool] = is_random) -> Iterator[Any]:
+    """The variables that the graphs are computed from, up to and including the ends."""
+    return walk(graphs, lambda each: None if ends(each) or not each.owner else each.owner.inputs)
 
 
 def marks_in(variable: Any) -> list[tuple[Mark, Any]]:

@@ -33,6 +33,7 @@ def has_schema(model: Any) -> bool:
 
 
 def read_model(model: Any) -> Reading:
+    model = model.root
     marks = {variable: mark for variable in model.basic_RVs if (mark := own_mark(variable))}
     if not marks:
         raise ValueError("This model has no factorization to sample. Call cmf_model(...) in it.")
@@ -67,11 +68,16 @@ def read_model(model: Any) -> Reading:
         terms[f"the term {term.name!r}"] = [term] if term in model.potentials else term.owner.inputs
     free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
     obstacles: dict[str, str] = {}
+    # Only the model's own variables end the walk: pm.Censored and mixtures hide others inside.
+    registered = set(model.basic_RVs)
     for description, graphs in terms.items():
-        reached = set(upstream(graphs))
+        reached = set(upstream(graphs, registered.__contains__))
         obstacles |= {
             name: f"{description} depends on it" for name in free if free[name] in reached
         }
+    for name in (name for name in tensors if name not in ours):
+        gone = f"{name!r}, whose prior it governs, has been replaced"
+        obstacles |= {parent: gone for parent in schema.parents(name) if parent in free}
     for name, variable in free.items():
         expected = _TRANSFORMS[schema.variables.free[name].support]
         if not isinstance(model.rvs_to_transforms.get(variable), expected | None):

@@ -6,7 +6,7 @@ Each (draw, new entity) pair is one row of a single block, so the sampler's kern
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from pymc_cmf.kernels.conjugate import Draw, Mode
 from pymc_cmf.kernels.predictor import cell_products
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, Cohort, Posterior
-from pymc_cmf.posterior.newcomers import Newcomers, NewLink, read_newcomers
+from pymc_cmf.posterior.newcomers import Newcomers, NewLink, join_new_labels
 from pymc_cmf.schema.likelihood import COLUMN_NOISE_ALPHA, Likelihood
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.sweep.layout import Layout
@@ -237,24 +237,50 @@ class _RowChain:
 
 def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
     """Entities about which nothing is known. Each label has its own fixed random numbers."""
-    newcomers = read_newcomers(posterior, entity, labels=labels)
+    new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
     choosers = [
         Mode()
         if posterior.is_point
         else Draw(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
-        for label in newcomers.labels
+        for label in new
     ]
-    found = {}
-    for part in posterior.schema.entity_parts(entity):
-        rows = np.stack([each.noise(posterior.count, part.width) for each in choosers], axis=1)
-        if not posterior.is_point:
-            rows = rows @ np.linalg.cholesky(part.cov(posterior.draws)).swapaxes(-1, -2)
-        rows += _prior_mean(part, newcomers, posterior.draws)
-        found[part.name] = np.ascontiguousarray(part.from_matrix(rows))
+    parts = posterior.schema.entity_parts(entity)
+    draw = _from_prior if parts[0].features is None else _from_trained
+    found = draw(posterior, parts, choosers)
     for likelihood in _noisy_columns(posterior, entity):
         none = np.zeros((posterior.count, 1))
         noise = [
             _column_noise(likelihood, posterior.draws, each, none[0], none) for each in choosers
         ]
         found[likelihood.named("sigma")] = np.hstack(noise)
-    return Cohort(entity, newcomers.labels, found, PRIOR)
+    return Cohort(entity, new, found, PRIOR)
+
+
+def _from_prior(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Mode]
+) -> dict[str, np.ndarray]:
+    found = {}
+    for part in parts:
+        rows = np.stack([each.noise(posterior.count, part.width) for each in choosers], axis=1)
+        if not posterior.is_point:
+            rows = rows @ np.linalg.cholesky(part.cov(posterior.draws)).swapaxes(-1, -2)
+        rows += part.mean(posterior.draws)[..., None, :]
+        found[part.name] = np.ascontiguousarray(part.from_matrix(rows))
+    return found
+
+
+def _from_trained(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Mode]
+) -> dict[str, np.ndarray]:
+    """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
+    trained = {part.name: posterior.draws[part.name] for part in parts}
+    if posterior.is_point:
+        return {
+            name: np.repeat(rows.mean(axis=1, keepdims=True), len(choosers), axis=1)
+            for name, rows in trained.items()
+        }
+    picks = [
+        each.rng.integers(parts[0].count, size=posterior.count) for each in choosers if each.rng
+    ]
+    at = np.arange(posterior.count)[:, None], np.stack(picks, axis=1)
+    return {name: np.ascontiguousarray(rows[at]) for name, rows in trained.items()}

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.cells import Cells, check_cells
+from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.features import FeatureTable, implicit_features, read_features
 from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels, join_labels, locate
 from pymc_cmf.data.messages import examples, warn
@@ -70,7 +70,7 @@ def read_newcomers(
     if labels is not None:
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
-    new = _join_new_labels(entity, known, sources)
+    new = join_new_labels(entity, known, sources)
     links = [link for pair in given for link in _links(posterior, entity, new, *pair)]
     design = _encode(posterior, entity, new, table, links)
     return Newcomers(entity, new, tuple(links), design, len(known))
@@ -106,6 +106,11 @@ def _trained_twin(posterior: Posterior, entity: str, relation: Relation) -> Like
             f"{context}: fold-in uses the trained family ({trained.family.name}) and weight "
             f"({trained.weight:g}), not those given here. Leave them out."
         )
+    if trained.absent == "zero" and relation.absent != "zero" and relation.values.all():
+        warn(
+            f"{context} was fitted with absent='zero', but the new cells hold no zero and leave "
+            "the others missing. Pass absent='zero' if those are zeros here too."
+        )
     return likelihood
 
 
@@ -113,14 +118,20 @@ def _read_feature_table(posterior: Posterior, entity: str, features: Any) -> Fea
     if isinstance(features, Mapping):
         check_names("features", features, "folded-in entity type", [entity])
         features = features.get(entity)
+    encoder = posterior.schema.specification.entities[entity].encoder
     if features is None:
+        if encoder is not None:
+            warn(
+                f"fold-in of {entity!r}: it was fitted with features, and these have none, so "
+                "they count as average and their intervals may be too narrow. Pass features=."
+            )
         return None
-    if posterior.schema.specification.entities[entity].encoder is None:
+    if encoder is None:
         raise ValueError(f"{entity!r} was fitted without features. Leave features= out.")
     return read_features(entity, features)
 
 
-def _join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index]) -> pd.Index:
+def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index]) -> pd.Index:
     new = pd.Index([], dtype=object)
     for source, labels in sources.items():
         if (old := locate(known, labels) >= 0).any():
@@ -161,7 +172,7 @@ def _links(
             f"{context}: {cells.describe(int(stray.argmax()))} does not join a new {entity!r} to "
             "a known one. Fold in one after the other, or fit again with this cell."
         )
-    links = []
+    links, places = [], _places(relation, cells) if likelihood.has_offset else None
     for end in (0, 1) if is_self else (side,):
         chosen = np.flatnonzero(own[end] >= 0)
         used, partner = np.unique(ends[1 - end][chosen], return_inverse=True)
@@ -171,16 +182,33 @@ def _links(
         pair = own[end][chosen], rank[partner]
         indexed = _index(cells, chosen, *(pair[::-1] if end else pair))
         likelihood.check_density(indexed, cells.describe)
-        links.append(
-            NewLink(Link(likelihood, end, indexed, len(used)), np.sort(positions), len(cells))
-        )
+        if places is not None:
+            indexed = replace(indexed, order=places[indexed.order])
+        link = Link(likelihood, end, indexed, len(used))
+        links.append(NewLink(link, np.sort(positions), len(relation.values)))
     return links
+
+
+def _places(relation: Relation, cells: Cells) -> np.ndarray:
+    """Where each of the cells stands in ``relation.cells``, with which offsets are aligned."""
+    own = relation._observed
+    keys = pd.Index(cell_keys(own.rows, own.cols, own.shape[1]))
+    rows = locate(own.row_labels, cells.row_labels)[cells.rows]
+    cols = locate(own.col_labels, cells.col_labels)[cells.cols]
+    places = keys.get_indexer(cell_keys(rows, cols, own.shape[1]))
+    if relation.directed is False:
+        places = np.maximum(places, keys.get_indexer(cell_keys(cols, rows, own.shape[1])))
+    if (unlisted := (places < 0) | (rows < 0) | (cols < 0)).any():
+        raise ValueError(
+            f"relation {relation.name!r}: the absent {cells.describe(int(unlisted.argmax()))} needs "
+            "an offset too. List all trained partners in row_labels= or col_labels=."
+        )
+    return places
 
 
 def _index(cells: Cells, chosen: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> IndexedCells:
     indexed = IndexedCells.sort(cells.take(chosen), rows, cols)
-    order = chosen[indexed.order]
-    return IndexedCells(indexed.ends, indexed.values, indexed.trials, indexed.log_exposure, order)
+    return replace(indexed, order=chosen[indexed.order])
 
 
 def _encode(

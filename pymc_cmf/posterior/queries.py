@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.schema.likelihood import Likelihood
@@ -117,13 +118,12 @@ def read_amounts(
     }
     found = {}
     for keyword, needed in needs.items():
-        column, value = (
-            keyword.removesuffix("s") if keyword == "offsets" else keyword,
-            given.get(keyword),
-        )
+        column, value = {"offsets": "offset"}.get(keyword, keyword), given.get(keyword)
         if value is not None and not needed:
             raise ValueError(f"{context} was fitted without {keyword}. Leave {keyword}= out.")
         if not needed:
+            if column in columns:
+                warn(f"{context} was fitted without {keyword}: the column {column!r} is not used.")
             continue
         value = columns.get(column) if value is None else value
         if value is None:

@@ -157,13 +157,13 @@ def _mixing(posterior: Posterior, quantities: np.ndarray) -> dict[str, np.ndarra
 def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
     """Those that the sweep reported, and those that hardly change whatever sampled them."""
     schema, draws = posterior.schema, posterior.count // posterior.chains
-    at = np.unique(np.linspace(0, draws - 2, _DRAWS_COMPARED).astype(int))
+    at = np.unique(np.linspace(0, draws - 1, _DRAWS_COMPARED).astype(int))
     reported = stats["stuck_row"].transpose("chain", ...).values if "stuck_row" in stats else None
     found, first = [], 0
     for part, *_ in schema.blocks.values():
         rows = posterior.draws[part.name].reshape(posterior.chains, draws, part.count, -1)
         for chain, own in enumerate(rows[..., 0]):
-            stuck = sum(own[draw] != own[draw + 1] for draw in at) < _STUCK_BELOW * len(at)
+            stuck = np.count_nonzero(np.diff(own[at], axis=0), axis=0) < _STUCK_BELOW * len(at)
             if reported is not None:
                 stuck |= np.isin(first + np.arange(part.count), reported[chain])
             found += [(part.entity, label, chain) for label in schema.labels[part.entity][stuck]]

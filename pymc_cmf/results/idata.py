@@ -78,7 +78,7 @@ def read_posterior(
         if prefix + name not in dataset:
             raise ValueError(
                 f"idata has no draws of {prefix + name!r}. Pass the result of sampling this very "
-                "model, without var_names=."
+                "model, without var_names= or pm.do."
             )
         array = dataset[prefix + name].transpose("chain", "draw", *variable.dims).values
         if array.shape[2:] != variable.start.shape:

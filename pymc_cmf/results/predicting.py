@@ -22,7 +22,7 @@ from pymc_cmf.posterior.queries import (
     per_cell,
     read_query,
 )
-from pymc_cmf.results.base import FitBase, check_prob
+from pymc_cmf.results.base import FitBase, check_prob, labelled
 
 
 class Predicting(FitBase):
@@ -92,10 +92,10 @@ class Predicting(FitBase):
         labels = zip(
             likelihood.relation.label_columns, (query.row_labels, query.col_labels), strict=True
         )
-        table = dict(labels) | prediction.summarize(posterior, request, prob)
+        table = prediction.summarize(posterior, request, prob)
         rows, cols = map(posterior.sources, likelihood.entities, (request.rows, request.cols))
         table["source"] = np.where((rows == "trained") | (cols == PRIOR), cols, rows)
-        return pd.DataFrame(table).set_axis(query.index)
+        return labelled(dict(labels), table).set_axis(query.index)
 
     def predict_draws(
         self,
@@ -128,7 +128,8 @@ class Predicting(FitBase):
             raise ValueError(f"kind must be 'mean' or 'observation', not {kind!r}.")
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
         posterior, query, request = self._request(name, cells, unknown, **amounts)
-        rng = seeded_generator(random_seed) if kind == "observation" else None
+        asked = name, request.rows, request.cols
+        rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
         shape = posterior.chains, posterior.count // posterior.chains, len(request)
         draws = prediction.cell_draws(posterior, request, rng).reshape(shape)
         labels = zip(
@@ -182,7 +183,6 @@ class Predicting(FitBase):
 def seeded_generator(random_seed: Any, *context: Any) -> np.random.Generator:
     """Without a seed, one that is fixed by the context."""
     if random_seed is None:
-        random_seed = zlib.crc32(
-            repr([list(each) if np.ndim(each) else each for each in context]).encode()
-        )
+        plain = [each.tolist() if np.ndim(each) else each for each in context]
+        random_seed = zlib.crc32(repr(plain).encode())
     return np.random.default_rng(random_seed)

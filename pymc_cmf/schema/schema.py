@@ -67,6 +67,20 @@ class Schema:
         _require("entity type", entity, self.labels)
         return [part for part in self.parts if part.entity == entity]
 
+    def parents(self, name: str) -> list[str]:
+        """The names that a variable's prior may depend on."""
+        for part in self.parts:
+            spread, shrinkage = list(part.hyperparameters[-1:]), part.named("beta_sd")
+            by_name = {
+                part.name: [*part.hyperparameters, part.named("beta")],
+                part.named("beta"): [*spread, shrinkage],
+                part.named("mu"): spread,
+            }
+            if name in by_name:
+                return by_name[name]
+        noisy = (each for each in self.likelihoods.values() if each.noise == name)
+        return [each.named("typical_sigma") for each in noisy]
+
     def require_proper_priors(self) -> None:
         for entity, part in self.factors.items():
             if isinstance(part.prior, Flat):

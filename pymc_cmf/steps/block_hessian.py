@@ -83,7 +83,7 @@ class BlockHessianMH(BlockedStep):
         check_proposal(proposal)
         self._proposal = proposal
         self._threads = min(whole_number("threads", threads, 1), usable_cores())
-        self._model = model = pm.modelcontext(model)
+        self._model = model = pm.modelcontext(model).root
         reading = read_model(model)
         if vars is None:
             for name, obstacle in reading.obstacles.items():

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
+from pymc_cmf.data.messages import warn
 from pymc_cmf.model.distributions import LogCholesky
 from pymc_cmf.model.reading import Reading
 from pymc_cmf.posterior.queries import per_cell
@@ -101,6 +102,7 @@ class PointReader:
             specification = self.schema.specification
             settings = specification.relations[name]
             if not np.array_equal(values, settings.relation.values):
+                warn(f"relation {name!r} has new values, but {name}_loglik still uses the old.")
                 cells = replace(settings.relation._observed, values=np.asarray(values, dtype=float))
                 changed = replace(settings, relation=settings.relation._with_cells(cells))
                 relations = {**specification.relations, name: changed}

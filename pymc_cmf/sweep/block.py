@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage
+from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage, update_shrinkage
 from pymc_cmf.sweep.hyper import update_hyperparameters
 from pymc_cmf.sweep.layout import Layout, Link
 from pymc_cmf.sweep.predictor import held_terms
@@ -57,6 +57,7 @@ class BlockUpdate:
         if self._features is not None:
             self._features.update(state)
         for part in self.parts:
+            update_shrinkage(part, state)
             update_hyperparameters(part, state)
             trade_cov_for_shrinkage(part, state)
 

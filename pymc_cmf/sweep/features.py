@@ -64,18 +64,8 @@ class FeatureUpdate:
             self._residual,
             self._change,
         )
-        precisions = [state.precision(part) for part in self._parts]
-        alpha, beta = features.sd_prior
-        for (part, columns), precision in zip(layout, precisions, strict=True):
-            if state.owns(part.named("beta_sd")):
-                weights, edges = self._beta[:, columns], features.group_edges
-                squares = np.einsum("ij,ij->i", weights @ precision, weights)
-                count, summed = np.diff(edges) * part.width, np.add.reduceat(squares, edges[:-1])
-                values[part.named("beta_sd")] = state.choose.sd(
-                    alpha + count / 2, beta + summed / 2
-                )
         if isinstance(state.choose, Draw):
-            self._stretch_groups(state, precisions)
+            self._stretch_groups(state, [state.precision(part) for part in self._parts])
         for part, columns in layout:
             values[part.named("beta")] = part.from_matrix(self._beta[:, columns]).copy()
             rows = part.as_matrix(values[part.name])
@@ -109,6 +99,17 @@ class FeatureUpdate:
             self._residual += self._product
         for name, column in zip(names, sd.T, strict=True):
             state.values[name] = column.copy()
+
+
+def update_shrinkage(part: Part, state: State) -> None:
+    """A Gibbs step for the sd of each group of weights."""
+    if part.features is None or not state.owns(part.named("beta_sd")):
+        return
+    weights, edges = part.as_matrix(state.values[part.named("beta")]), part.features.group_edges
+    squares = np.einsum("ij,ij->i", weights @ state.precision(part), weights)
+    count, summed = np.diff(edges) * part.width, np.add.reduceat(squares, edges[:-1])
+    alpha, beta = part.features.sd_prior
+    state.values[part.named("beta_sd")] = state.choose.sd(alpha + count / 2, beta + summed / 2)
 
 
 def trade_cov_for_shrinkage(part: Part, state: State) -> None:

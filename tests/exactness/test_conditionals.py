@@ -180,6 +180,8 @@ def conjugate_updates(schema, sweep):
     for part in (part for part in schema.parts if part.hyperparameters):
         for names in {part.hyperparameters, part.hyperparameters[:1], part.hyperparameters[-1:]}:
             yield partial(update_hyperparameters, part), names
+    for part in (part for part in schema.parts if part.features is not None):
+        yield partial(features.update_shrinkage, part), [part.named("beta_sd")]
     yield from (
         (move, sweep.free) for move in sweep._moves if move.func is invariances._shift_factor
     )
@@ -218,3 +220,18 @@ def test_the_normal_inverse_wishart_draw_has_scipys_distribution():
         assert stats.ks_2samp(covs[:, i, j], expected[:, i, j]).pvalue > 1e-4
     whitened = np.linalg.solve(np.linalg.cholesky(covs / 2), means[..., None] - 1)
     assert stats.kstest(whitened.ravel(), "norm").pvalue > 1e-4
+
+
+@every_case
+def test_every_free_variable_moves_whichever_other_is_held(case):
+    schema, _, start = prepared(case)
+    for held in start:
+        sweep, values = Sweep(schema, set(start) - {held}), start
+        rng, tuning = np.random.default_rng(0), Tuning()
+        still = set(start)
+        for _ in range(60):
+            values = sweep.run(sweep.state(values, rng, tuning)).state.values
+            still = {name for name in still if np.array_equal(values[name], start[name])}
+            if len(still) <= 1:
+                break
+        assert still == {held}

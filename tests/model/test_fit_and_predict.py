@@ -9,7 +9,16 @@ import pytest
 import zoo
 from scipy import sparse, stats
 
-from pymc_cmf import BlockHessianMH, Relation, UnknownLabelError, cmf_model, families, fit, priors
+from pymc_cmf import (
+    BlockHessianMH,
+    Fit,
+    Relation,
+    UnknownLabelError,
+    cmf_model,
+    families,
+    fit,
+    priors,
+)
 
 RUN = {"draws": 100, "tune": 60, "random_seed": 0, **zoo.QUIET}
 TINY = RUN | {"draws": 10, "tune": 20}
@@ -119,12 +128,12 @@ def test_the_order_of_the_rows_changes_nothing():
 def test_empty_and_constant_rows_and_columns_are_predicted(sigma):
     data = zoo.low_rank(np.random.default_rng(0), 20, 8)
     data[:, 0], data[:, 1], data[0] = 2.0, np.nan, np.nan
-    found = fit([Relation("y", data, "a", "b", families.Normal(sigma))], 2, **RUN).predict(
+    # A constant column takes a third dimension, to cancel the rows' intercepts.
+    found = fit([Relation("y", data, "a", "b", families.Normal(sigma))], 3, **RUN).predict(
         "y", zoo.pairs(data.shape)
     )
     assert np.isfinite(found[COLUMNS]).all(axis=None)
-    constant_column = found.query("b == 0 and a > 0")
-    assert constant_column.eval("lower < 2 < upper").mean() > 0.8
+    np.testing.assert_allclose(found.query("b == 0 and a > 0")["mean"], 2, atol=0.15)
     constant = fit(
         [Relation("y", np.full((6, 5), 0.1), "a", "b", families.Normal(sigma))], 2, **RUN
     )
@@ -298,3 +307,59 @@ def test_a_bad_model_is_refused_by_both_entry_points(relations, options, message
 def test_a_bad_call_names_its_cause(result, call, message):
     with pytest.raises(ValueError, match=message):
         call(result)
+
+
+def test_an_unknown_label_is_as_uncertain_as_its_unknown_features_make_it():
+    rng = np.random.default_rng(0)
+    size = rng.normal(size=120)
+    data = np.outer(size, rng.normal(size=10)) + rng.normal(0, 0.2, (120, 10))
+    features = {"a": pd.DataFrame({"size": size[:60]})}
+    result = fit([Relation("y", data[:60], "a", "b")], 2, features=features, **RUN)
+    found = result.predict("y", zoo.pairs(data.shape)[600:], unknown="prior")
+    assert found["lower"].lt(data[60:].ravel()).mean() > 0.85
+    assert found["upper"].gt(data[60:].ravel()).mean() > 0.85
+    with pytest.warns(UserWarning, match="fitted with features"):
+        result.fold_in("a", labels=[999])
+
+
+def test_an_entity_type_named_like_a_result_column_keeps_its_labels():
+    found = fit([Relation("y", np.eye(4), "source", "mean")], 1, **TINY).predict("y", [(2, 3)])
+    assert found[["source_id", "mean_id", "source"]].iloc[0].tolist() == [2, 3, "trained"]
+
+
+def test_separate_calls_do_not_share_their_noise(result):
+    first, second = (
+        (
+            result.predict_draws("rating", cell, kind="observation")
+            - result.predict_draws("rating", cell)
+        ).values.ravel()
+        for cell in ([(1, "m1")], [(2, "m2")])
+    )
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.3
+
+
+def test_what_would_be_ignored_gets_a_warning(result):
+    with pytest.warns(UserWarning, match="'offset' is not used"):
+        result.predict("rating", TEST.assign(offset=1.0))
+    assert result.fold_in("user", labels=[99], repeats=30).diagnose().stuck_rows.empty
+
+
+def test_fold_in_of_an_edge_list_aligns_its_offsets_and_wants_its_zeros():
+    def edges(users, items, **options):
+        table = pd.DataFrame({"user": users, "item": items, "y": 1.0})
+        return Relation.from_long("y", table, "user", "item", **options)
+
+    trained = edges([1, 2, 3, 4], list("wxyz"), family=families.Normal(0.01), absent="zero")
+    with pm.Model():
+        cmf = cmf_model([trained], 1, offsets={"y": 0.0})
+    result = Fit(cmf, fit([trained], 1, **TINY).idata)
+    by_item, drawn = {"w": 5.0, "x": -3.0, "y": 0.0, "z": 1.0}, []
+    for order in ("wxyz", "zyxw"):
+        new = edges([8], ["z"], absent="zero", col_labels=list(order))
+        offsets = {"y": new.cells["item"].map(by_item)}
+        drawn.append(result.fold_in("user", [new], offsets=offsets).factor_draws("user", [8]))
+    np.testing.assert_allclose(*drawn)
+    with pytest.raises(ValueError, match="col_labels="):
+        result.fold_in("user", [edges([8], ["z"], absent="zero")], offsets={"y": 0.0})
+    with pytest.warns(UserWarning, match="absent='zero'"):
+        result.fold_in("user", [edges([8], ["z"])], offsets={"y": 0.0})

@@ -14,6 +14,7 @@ from scipy import stats
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, priors
 from pymc_cmf.compat import groups_of
 from pymc_cmf.model.distributions import LogCholesky
+from pymc_cmf.model.reading import read_model
 from pymc_cmf.sweep import sweep
 
 SHORT = {"draws": 60, "tune": 30, "chains": 2, "random_seed": 1, **zoo.SAMPLE_QUIETLY}
@@ -176,6 +177,9 @@ def test_the_step_finds_its_variables_and_leaves_the_users_to_nuts(copy):
 FOREIGN = {
     "potential": lambda m: pm.Potential("extra", -(m["user_factor"].sum() ** 2)),
     "likelihood": lambda m: pm.Normal("extra", m["user_factor"][:, 0], observed=np.ones(8)),
+    "censored": lambda m: pm.Censored(
+        "extra", pm.Normal.dist(m["user_factor"][:, 0]), None, 9, observed=np.ones(8)
+    ),
     "child": lambda m: pm.Normal("extra", pm.Deterministic("sum", m["user_factor"].sum())),
 }
 
@@ -206,6 +210,29 @@ def test_a_term_on_a_monitor_or_hyperparameter_is_seen_too():
     assert not nuts & {"user_factor", "user_mu", "rating_sigma"}
 
 
+@pytest.mark.parametrize(
+    ("replaced", "parents"),
+    [
+        ("user_factor", {"user_mu", "user_cov"}),
+        ("movie_mu", {"movie_cov"}),
+        ("rating_sigma", set()),
+    ],
+)
+def test_a_replaced_variable_no_longer_informs_its_parents(sampled, replaced, parents):
+    model = sampled[0].model
+    value = np.ones(model[replaced].shape.eval(mode=zoo.PYTHON))
+    assert set(read_model(pm.do(model, {replaced: value})).obstacles) == parents
+
+
+def test_a_term_in_the_enclosing_model_is_seen():
+    with pm.Model() as outer:
+        with pm.Model("inner") as inner:
+            cmf_model(two_tables()[:1], 1)
+        pm.Potential("extra", outer["inner::user_factor"].sum())
+    assert set(read_model(inner).obstacles) == {"user_factor"}
+
+
+@pytest.mark.filterwarnings("ignore:relation 'y' has new values")
 def test_do_and_observe_are_followed():
     relation = Relation("y", np.zeros((1, 2)), "a", "b", families.Normal(1.0), **zoo.PLAIN)
     with pm.Model() as model:
