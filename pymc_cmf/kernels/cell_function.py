@@ -113,7 +113,8 @@ def _through_pytensor(symbols: Sequence[Any], graphs: Any) -> Any:
     turn = threading.Lock()
 
     def view(address: int, count: int) -> np.ndarray:
-        return np.frombuffer((ctypes.c_double * count).from_address(address))
+        buffer: Any = (ctypes.c_double * count).from_address(address)
+        return np.frombuffer(buffer)
 
     def cells(kind: int, count: int, eta: int, y: int, trials: int, theta: int, out: int) -> float:
         arrays = [view(address, count) for address in (eta, y, trials)]

@@ -76,8 +76,8 @@ def read_model(model: Any) -> Reading:
             name: f"{description} depends on it" for name in free if free[name] in reached
         }
     for name in (name for name in tensors if name not in ours):
-        gone = f"{name!r}, whose prior it governs, has been replaced"
-        obstacles |= {parent: gone for parent in schema.parents(name) if parent in free}
+        reason = f"{name!r}, whose prior it governs, has been replaced"
+        obstacles |= {parent: reason for parent in schema.parents(name) if parent in free}
     for name, variable in free.items():
         expected = _TRANSFORMS[schema.variables.free[name].support]
         if not isinstance(model.rvs_to_transforms.get(variable), expected | None):

@@ -200,8 +200,8 @@ def _places(relation: Relation, cells: Cells) -> np.ndarray:
         places = np.maximum(places, keys.get_indexer(cell_keys(cols, rows, own.shape[1])))
     if (unlisted := (places < 0) | (rows < 0) | (cols < 0)).any():
         raise ValueError(
-            f"relation {relation.name!r}: the absent {cells.describe(int(unlisted.argmax()))} needs "
-            "an offset too. List all trained partners in row_labels= or col_labels=."
+            f"relation {relation.name!r}: the absent {cells.describe(int(unlisted.argmax()))} "
+            "needs an offset too. List all trained partners in row_labels= or col_labels=."
         )
     return places
 

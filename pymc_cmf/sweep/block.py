@@ -13,7 +13,7 @@ from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage, upda
 from pymc_cmf.sweep.hyper import update_hyperparameters
 from pymc_cmf.sweep.layout import Layout, Link
 from pymc_cmf.sweep.predictor import held_terms
-from pymc_cmf.sweep.rows import CORRELATION, RowConditional
+from pymc_cmf.sweep.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sweep.state import State
 
 PROPOSALS = ("leapfrog", "newton", "random_walk")
@@ -80,18 +80,24 @@ class BlockUpdate:
         conditional.set_offsets(offsets)
 
     def _move_rows(self, conditional: RowConditional, state: State) -> None:
-        rng, tuning, proposal = state.choose.rng, state.tuning, self._proposal
+        rng, tuning = state.choose.rng, state.tuning
         if rng is None:
             conditional.climb()
             return
-        curved, name = conditional.layout.is_curved.any(), f"{self.name}/curvature"
-        unset = name not in tuning.arrays
-        if proposal == "leapfrog":
-            blank = conditional.rows.curvature
+        # The paper's proposals are rarely accepted at a mode, where the Newton steps leave a row.
+        proposal = "leapfrog" if tuning.warming else self._proposal
+        if proposal == "leapfrog" and conditional.layout.is_curved.any():
+            name, blank = f"{self.name}/curvature", conditional.rows.curvature
+            unset = name not in tuning.arrays
             conditional.use_curvature(tuning.get(name, lambda: np.zeros_like(blank)))
-        if tuning.warming and (curved or proposal != "leapfrog"):
-            conditional.climb()
-        if proposal == "leapfrog" and curved and (tuning.active or unset):
-            conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
-        step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
-        conditional.move(proposal, rng, step, tuning, 0.0 if tuning.warming else CORRELATION)
+            if tuning.warming:
+                conditional.climb()
+            if tuning.active or unset:
+                conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
+        if tuning.warming:
+            # From a mode, only a quarter turn has the full variance. Less would shrink the noise.
+            quarter = np.full(conditional.layout.count, step_for(0.0))
+            conditional.move(proposal, rng, quarter, tuning, 0.0)
+        else:
+            step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
+            conditional.move(proposal, rng, step, tuning, CORRELATION)

@@ -20,7 +20,14 @@ from pymc_cmf.sweep.tuning import Tuning
 # similar angle. Overshooting the mean raises the effective sample size of predictions.
 CORRELATION = -0.7
 LEAPFROG_STEPS = 3
-LONGEST_STEP = float(np.tan(np.arccos(CORRELATION) / LEAPFROG_STEPS / 2))
+
+
+def step_for(correlation: float) -> float:
+    """The leapfrog step that leaves a Gaussian row with this correlation to its old value."""
+    return float(np.tan(np.arccos(correlation) / LEAPFROG_STEPS / 2))
+
+
+LONGEST_STEP = step_for(CORRELATION)
 
 
 class RowConditional:

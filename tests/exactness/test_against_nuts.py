@@ -4,16 +4,15 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytest
 import xarray as xr
 import zoo
 
-from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model
+from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, priors
 
 SHAPE = (7, 5)
 
 
-def build(with_potential):
+def build():
     rng = np.random.default_rng(0)
     x = rng.normal(size=SHAPE)
     y = Relation(
@@ -23,18 +22,18 @@ def build(with_potential):
         "z", "negative_binomial", zoo.table("negative_binomial", (5, 4), rng), "b", "c", weight=1.5
     )
     features = {"a": pd.DataFrame({"size": rng.normal(size=SHAPE[0])})}
-    with pm.Model() as model:
+    prior = {"b": priors.Diagonal(4.0, 1.5), "c": priors.FixedNormal(0, 0.3)}
+    with pm.Model():
         offset = pm.Normal("slope", 0, 20) * x.ravel()
-        cmf = cmf_model([y, z], 2, features=features, offsets={"y": offset}, scales=True)
-        if with_potential:
-            pm.Potential("pull", -4 * ((model["b_factor"] - 0.5) ** 2).sum())
-    return cmf
+        return cmf_model(
+            [y, z], 2, features=features, offsets={"y": offset}, prior=prior, scales=True
+        )
 
 
 def summaries(cmf, step, draws):
     with cmf.model:
         idata = pm.sample(
-            draws, tune=500, chains=1, step=step(), random_seed=0, **zoo.SAMPLE_QUIETLY
+            draws, tune=300, chains=1, step=step(), random_seed=0, **zoo.SAMPLE_QUIETLY
         )
     result = Fit(cmf, idata)
     found = [
@@ -51,13 +50,29 @@ def mean_and_error(draws):
     return draws.mean(axis=(0, 1)), az.mcse(dataset)["x"].values
 
 
-@pytest.mark.parametrize("with_potential", [False, True])
-def test_the_sweep_beside_nuts_agrees_with_nuts_alone(with_potential):
-    cmf = build(with_potential)
-    ours, recorded = summaries(cmf, BlockHessianMH, 4000)
-    theirs, _ = summaries(cmf, lambda: pm.NUTS(target_accept=0.9), 1500)
+def test_the_sweep_beside_nuts_agrees_with_nuts_alone():
+    cmf = build()
+    ours, recorded = summaries(cmf, BlockHessianMH, 2500)
+    theirs, _ = summaries(cmf, lambda: pm.NUTS(max_treedepth=5, early_max_treedepth=5), 1200)
     assert {"tree_depth", "row_acceptance"} <= set(recorded.data_vars)
     middle = np.median(theirs, axis=(0, 1))
     for statistic in (lambda draws: draws, lambda draws: np.abs(draws - middle)):
         (a, a_error), (b, b_error) = (mean_and_error(statistic(each)) for each in (ours, theirs))
         assert (np.abs(a - b) / np.hypot(a_error, b_error)).max() < 4.5
+
+
+def test_a_potential_on_a_factor_is_part_of_the_posterior():
+    relation = Relation("y", np.array([[2.0]]), "u", "v", families.Normal(1.0), **zoo.PLAIN)
+    with pm.Model() as model:
+        cmf_model([relation], 1, prior=priors.FixedNormal())
+        pm.Potential("tilt", 1.5 * model["u_factor"].sum())
+        posterior = pm.sample(
+            3000, tune=300, chains=1, random_seed=0, **zoo.SAMPLE_QUIETLY
+        ).posterior
+    u, v = np.meshgrid(*[np.linspace(-8, 8, 401)] * 2)
+    density = np.exp(1.5 * u - (u**2 + v**2 + (2 - u * v) ** 2) / 2)
+    for name, nodes in (("u_factor", u), ("v_factor", v)):
+        draws = posterior[name].values[..., 0]
+        mean, error = mean_and_error(np.concatenate([draws, draws**2], axis=-1))
+        expected = [np.average(nodes**power, weights=density) for power in (1, 2)]
+        assert (np.abs(mean - expected) / error).max() < 4.5

@@ -102,7 +102,8 @@ def test_the_pointwise_log_likelihood_is_not_tempered_and_feeds_loo(sampled):
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 def test_posterior_predictive_draws_follow_the_posterior_and_can_be_plotted(sampled):
     cmf, idata = sampled
-    options = {"model": cmf.model, "random_seed": 0, "progressbar": False}
+    # A copy, because PyMC 5.28 lists a model's observed variables twice after this call.
+    options = {"model": clone_model(cmf.model), "random_seed": 0, "progressbar": False}
     idata = pm.sample_posterior_predictive(idata.copy(), extend_inferencedata=True, **options)
     means = Fit(cmf, idata).predict_draws("rating", two_tables()[0].cells).values
     noise = (idata.posterior_predictive["rating"].values - means) / idata.posterior[
