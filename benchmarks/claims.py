@@ -23,6 +23,15 @@ def _crowding(result: Result) -> Finding:
     return text.format(**result), result["private"] <= 1.03 * result["alone"]
 
 
+def _scales(result: Result) -> Finding:
+    text = (
+        "Same pair: RMSE {pair_with:.3f} with scales, {pair_without:.3f} without<br>"
+        "Tree: relative MSE {tree_with:.3f} with, {tree_without:.3f} without"
+    )
+    on_a_cycle = result["pair_with"] < result["pair_without"]
+    return text.format(**result), on_a_cycle and result["tree_without"] <= result["tree_with"]
+
+
 def _overdispersion(result: Result) -> Finding:
     text = "Log density per cell {negative_binomial:.3f} negative binomial, {poisson:.3f} Poisson"
     return text.format(**result), result["negative_binomial"] > result["poisson"]
@@ -80,6 +89,9 @@ def _claims(data: str) -> dict[str, Claim]:
             "crowding",
             once,
             _crowding,
+        ),
+        "scales": Claim(
+            "Scales help two relations over one pair, but not a tree", "scales", once, _scales
         ),
         "overdispersion": Claim(
             "Negative binomial beats Poisson on spider", "overdispersion", once, _overdispersion

@@ -10,7 +10,7 @@ from benchmarks import ours, simulated
 from benchmarks.jobs import Result
 from benchmarks.mixing import effective_sizes
 from benchmarks.tasks import SideTable, Task, load_task, read_long, read_wide, split, to_long
-from pymc_cmf import Fit
+from pymc_cmf import Fit, Relation
 
 
 def _random_parts(cells: pd.DataFrame, parts: int) -> np.ndarray:
@@ -56,6 +56,24 @@ def crowding(data: str) -> Result:
         "beside": squared_error(beside),
         "private": squared_error(beside, private=12),
     }
+
+
+def scales(data: str) -> Result:
+    """Score a cycle and a tree with and without scales, on folds that are not the reported ones."""
+    pair = load_task("ratings", data, fold=2)
+    edges = ours.labelled(pair, pd.concat([pair.train, pair.test]))
+    rated = Relation.from_long(
+        "rated", edges, "user", "movie", "bernoulli", columns=("user", "movie"), absent="zero"
+    )
+    trees = [load_task("new-objects", data, fold) for fold in range(5, 10)]
+    result = {}
+    for suffix, scaled in (("with", True), ("without", False)):
+        settings = {"scales": scaled, "tune": 150, "draws": 150, "chains": 1}
+        both = ours.fit_task(pair, 1, [*ours.relations(pair), rated], **settings)
+        result[f"pair_{suffix}"] = ours.evaluate(pair, both)["score"]
+        scores = [ours.evaluate(each, ours.fit_task(each, 1, **settings)) for each in trees]
+        result[f"tree_{suffix}"] = float(np.mean([each["score"] for each in scores]))
+    return result
 
 
 def overdispersion(data: str) -> Result:
