@@ -55,7 +55,7 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
             yield Job(comparison, tool, tool, "timing.any_tool.chain", arguments)
 
     yield ours("pm-sample", "ours", "through_pm_sample", data=data)
-    yield sweeps("pm-sample", "smurff", "ratings", 50)
+    yield sweeps("pm-sample", "smurff", "ratings", 300)
     yield sweeps("paper", "ours", "paper", 10)
     yield sweeps("paper", "smurff", "paper", 7)
     yield sweeps("million", "ours", "million-alone", 12)

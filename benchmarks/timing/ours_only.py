@@ -42,7 +42,7 @@ def through_pm_sample(data: str) -> Result:
         return watch.seconds
 
     seconds(10)  # Compiles.
-    return {"sweep_seconds": (seconds(520) - seconds(20)) / 500}
+    return {"sweep_seconds": (seconds(2020) - seconds(20)) / 2000}
 
 
 def large(rows: int, cols: int, cells: int) -> Result:

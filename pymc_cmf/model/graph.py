@@ -121,9 +121,12 @@ class GraphBuilder:
             else:
                 self._add_normal(name, prior.median, sd)
 
-    def _eta(self, likelihood: Likelihood, rows: np.ndarray, cols: np.ndarray) -> Any:
-        """The linear predictor without offsets."""
-        tensors, terms = self._tensors, []
+    def _cell_terms(
+        self, likelihood: Likelihood, offset: Any, chosen: np.ndarray | slice
+    ) -> tuple[Any, dict[str, Any]]:
+        """The linear predictor and the family's keywords at some places in the user's order."""
+        tensors, observed, terms = self._tensors, likelihood.relation._observed, []
+        rows, cols = (likelihood.cells.unsorted(end)[chosen] for end in likelihood.cells.ends)
         for product in likelihood.products:
             left, right = (tensors[part.name] for part in product.parts)
             right = right * tensors[product.scale] if product.scale else right
@@ -132,36 +135,45 @@ class GraphBuilder:
             terms.append(tensors[likelihood.base])
         for part, end in zip(likelihood.intercepts or (), (rows, cols), strict=False):
             terms.append(tensors[part.name][end])
-        return np.float64(likelihood.center) + np.float64(likelihood.spread) * pt.add(*terms)
+        eta = np.float64(likelihood.center) + np.float64(likelihood.spread) * pt.add(*terms)
+        if offset is not None:
+            eta = eta + pt.broadcast_to(offset, (len(observed),))[chosen]
+        if observed.exposure is not None:
+            eta = eta + np.log(observed.exposure[chosen])
+        keywords = {key: tensors[name] for key, name in likelihood.family_variables.items()}
+        if likelihood.column_noise:
+            keywords["sigma"] = keywords["sigma"][cols]
+        if observed.trials is not None:
+            keywords["trials"] = pt.as_tensor(observed.trials[chosen])
+        return eta, keywords
 
     def _add_likelihood(self, likelihood: Likelihood, offset: Any) -> None:
         self._add_parameters(likelihood)
         name, named, family = likelihood.name, likelihood.named, likelihood.family
-        observed, cells = likelihood.relation._observed, likelihood.cells
-        rows, cols = (cells.unsorted(end) for end in cells.ends)
-        eta = self._eta(likelihood, rows, cols)
-        if offset is not None:
-            eta = eta + self._mark(name, on_offset=True)(offset)
-        if observed.exposure is not None:
-            eta = eta + np.log(observed.exposure)
-        learned = {key: self._tensors[each] for key, each in likelihood.family_variables.items()}
-        given = {"sigma": learned["sigma"][cols]} if likelihood.column_noise else dict(learned)
-        if observed.trials is not None:
-            given["trials"] = pt.as_tensor(observed.trials)
-        self._model.add_coord(named("cell"), length=len(cells))
-        marked = pt.specify_shape(self._mark(name)(eta), len(cells))
+        values = likelihood.relation.values
+        offset = None if offset is None else self._mark(name, on_offset=True)(offset)
+        eta, keywords = self._cell_terms(likelihood, offset, slice(None))
+        self._model.add_coord(named("cell"), length=len(values))
+        marked = pt.specify_shape(self._mark(name)(eta), len(values))
         variable = family_variable(
-            name, family, marked, given, observed=observed.values, dims=named("cell")
+            name, family, marked, keywords, observed=values, dims=named("cell")
         )
         if likelihood.weight != 1:
             # Apart from the observed variable, so that its pointwise log-likelihood is untempered.
-            again = family.logp(variable.astype("float64"), eta, **given).sum()
+            again = family.logp(variable.astype("float64"), eta, **keywords).sum()
             pm.Potential(named("weight"), np.float64(likelihood.weight - 1) * again)
-        derived = family.derived(**{key: learned[key] for key in likelihood.parameters})
-        derived["loglik"] = family.logp(pt.as_tensor(observed.values), eta, **given).sum()
-        derived["eta"] = eta[cells.order[likelihood.probes]]
+        self._add_monitors(likelihood, offset)
+
+    def _add_monitors(self, likelihood: Likelihood, offset: Any) -> None:
+        """They are computed in every sweep, so they read the cells sorted, which is faster."""
+        named, family, cells = likelihood.named, likelihood.family, likelihood.cells
+        derived = family.derived(
+            **{key: self._tensors[named(key)] for key in likelihood.parameters}
+        )
+        eta, keywords = self._cell_terms(likelihood, offset, cells.order)
+        derived["loglik"] = family.logp(pt.as_tensor(cells.values), eta, **keywords).sum()
+        derived["eta"] = self._cell_terms(likelihood, offset, cells.order[likelihood.probes])[0]
         for key, value in derived.items():
             tensor = pt.stack(value) if isinstance(value, list) else value
-            pm.Deterministic(
-                named(key), tensor, dims=self._schema.variables.derived[named(key)] or None
-            )
+            dims = self._schema.variables.derived[named(key)]
+            pm.Deterministic(named(key), tensor, dims=dims or None)
