@@ -8,8 +8,10 @@ from statistics import mean
 
 from benchmarks.document import NOT_RUN, markdown_table, write_block
 from benchmarks.jobs import OUTPUT, read_result, run_job
-from benchmarks.tasks import TASKS
+from benchmarks.tasks import TASKS as ALL_TASKS
 
+# million-alone is for timing only.
+TASKS = {name: each for name, each in ALL_TASKS.items() if name != "million-alone"}
 PEERS = {"smurff": "SMURFF", "myfm": "myFM", "cmfrec": "cmfrec"}
 TOOLS = ["ours", *PEERS]
 # The peer lacks the likelihood.
@@ -22,7 +24,8 @@ INEXPRESSIBLE = {
 
 def _runs(tool: str, task: str, fold: int) -> dict[int, Path]:
     """Map each seed of a fold to the file of its result."""
-    seeds = (1, 2, 3) if tool == "ours" and fold in TASKS[task].reported else (1,)
+    repeated = tool == "ours" and fold in TASKS[task].reported and task != "million"
+    seeds = (1, 2, 3) if repeated else (1,)
     return {s: OUTPUT / "accuracy" / f"{tool}_{task}_fold{fold}_seed{s}.json" for s in seeds}
 
 

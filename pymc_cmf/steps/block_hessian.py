@@ -52,7 +52,8 @@ class BlockHessianMH(BlockedStep):
         Leapfrog steps with the Hessian as mass matrix; or, for every row, the proposal of
         Singh and Gordon (2010) or its random-walk baseline.
     threads : int
-        Threads within each chain. The draws do not depend on it.
+        Threads within each chain. The draws do not depend on it. Keep ``threads`` times
+        ``cores`` of `pm.sample` within the machine's cores.
     model : pymc.Model, optional
     rng : seed or Generator, optional
         `pm.sample` replaces it for each chain.
