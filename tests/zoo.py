@@ -116,7 +116,7 @@ def _arguments(case, rng, options):
                 _upper(table("normal", (6, 6), rng)),
                 directed=False,
             ),
-        ], {}
+        ], {"scales": True}
     if case == "wide features":
         sparse = pd.DataFrame(rng.random((4, 9)) < 0.4).rename(columns=str)
         sparse.iloc[0], sparse.iloc[1] = True, False
@@ -133,9 +133,10 @@ def _arguments(case, rng, options):
         return [
             make("y", "binomial", (4, 4), "a", "b", intercepts=False),
             make("z", "ordinal", (4, 5), "b", "c", intercepts=False),
-            make("w", "gamma", (5, 3), "c", "d"),
-        ], {"prior": chosen}
-    kinds = ("negative_binomial", "student_t", "censored", "custom")
+            # A learned dispersion would have its mode where these few cells are fitted exactly.
+            make("w", "gamma", (5, 3), "c", "d", family=families.Gamma(4.0)),
+        ], {"prior": chosen, "scales": True}
+    kinds = ("negative_binomial", "student_t", "censored", "gamma", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 

@@ -103,7 +103,7 @@ class GraphBuilder:
 
     def _add_parameters(self, likelihood: Likelihood) -> None:
         if likelihood.base:
-            self._add_normal(likelihood.base, 0.0, BASE_SD)
+            self._add_normal(likelihood.base, 0.0, np.float64(BASE_SD))
         if likelihood.scale:
             # Its start is 1, since a scale of 0 would hide the factors from the likelihood.
             ones = np.ones(self._schema.rank)

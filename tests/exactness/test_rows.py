@@ -71,7 +71,7 @@ def plane(log_density):
     return nodes, weights / weights.sum()
 
 
-def row_errors(kind, proposal):
+def row_errors(kind, proposal, sweeps=250):
     """Thousands of rows with the same few cells are independent chains on one skewed density."""
     partners = np.array([[1.6, 0.3], [-0.9, 1.4], [0.8, 1.1]])
     cells = (
@@ -88,7 +88,7 @@ def row_errors(kind, proposal):
     }
     chain.values |= {"b_factor": partners}
     sweep = Sweep(schema, ["a_factor"], proposal)
-    for number in range(60 if proposal == "leapfrog" else 250):
+    for number in range(sweeps):
         chain.tuning.active = number < 30
         chain.values = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning)).state.values
 
