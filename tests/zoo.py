@@ -136,7 +136,7 @@ def _arguments(case, rng, options):
             # A learned dispersion would have its mode where these few cells are fitted exactly.
             make("w", "gamma", (5, 3), "c", "d", family=families.Gamma(4.0)),
         ], {"prior": chosen, "scales": True}
-    kinds = ("negative_binomial", "student_t", "censored", "gamma", "custom")
+    kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 
