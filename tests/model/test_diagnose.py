@@ -83,3 +83,18 @@ def test_predictions_that_are_all_alike_are_flagged():
         "nearly constant"
         in fit([flat], 1, draws=200, tune=100, random_seed=0, **zoo.QUIET).diagnose().message
     )
+
+
+def test_proposals_that_overflow_are_rejected_and_counted(monkeypatch):
+    move = RowConditional.move
+
+    def overflowing(self, proposal, rng, step, tuning, correlation):
+        if self.layout.count == 30 and not tuning.active:
+            step[5] = 1e200
+        move(self, proposal, rng, step, tuning, correlation)
+
+    monkeypatch.setattr(RowConditional, "move", overflowing)
+    options = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
+    result = fit([relation("poisson")], 2, proposal="random_walk", **options)
+    assert result.diagnose().nonfinite_proposals == 20
+    assert np.isfinite(result.idata.sample_stats["joint_logp"]).all()
