@@ -65,7 +65,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             random_seed=1,
         )
     result = Fit(cmf, idata)
-    print(f"\n{result.diagnose()}")
+    diagnosis = result.diagnose()
+    print(f"\n{diagnosis}")
+    if not diagnosis:
+        print("\nThis run is short, and the genres' log-likelihood mixes slowly (docs/limits.md).")
+        print("For the figures below, the row that matters is 'rating predictions'.")
     report_held_out(result, train, test)
 
     new_ratings = Relation.from_long("rating", newcomer, "user", "movie", columns=columns)
