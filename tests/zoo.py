@@ -148,10 +148,10 @@ def arguments(case, **options):
     return _arguments(case, np.random.default_rng(CASES.index(case)), options)
 
 
-def build(case, **options):
+def build(case, rank=2, **options):
     relations, others = arguments(case, **options)
     with pm.Model():
-        return cmf_model(relations, 2, **others)
+        return cmf_model(relations, rank, **others)
 
 
 def natural_logp(model):

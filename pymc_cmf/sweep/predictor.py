@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -21,8 +21,7 @@ def cell_pieces(count: int) -> list[slice]:
 def fill_eta(
     likelihood: Likelihood, values: Values, offset: np.ndarray | None, team: Team, out: np.ndarray
 ) -> None:
-    spread, (rows, cols) = likelihood.spread, likelihood.cells.ends
-    lefts, rights = [], []
+    spread, lefts, rights = likelihood.spread, [], []
     for product in likelihood.products:
         lefts.append(values[product.parts[0].name])
         scale = spread * values[product.scale] if product.scale else spread
@@ -33,9 +32,22 @@ def fill_eta(
     if likelihood.intercepts:
         shifts = [spread * values[part.name] for part in likelihood.intercepts]
     shifts[1] += likelihood.center + (spread * values[likelihood.base] if likelihood.base else 0.0)
+    fill_products(likelihood, (left, right), shifts, offset, team, out)
+
+
+def fill_products(
+    likelihood: Likelihood,
+    factors: Sequence[np.ndarray],
+    shifts: Sequence[np.ndarray] | None,
+    offset: np.ndarray | None,
+    team: Team,
+    out: np.ndarray,
+) -> None:
+    """At the relation's cells: the product of its ends' rows, plus their shifts and an offset."""
+    (rows, cols), shifts = likelihood.cells.ends, shifts or [np.zeros(len(f)) for f in factors]
 
     def task(member: int, piece: slice) -> None:
-        cell_products(left, right, *shifts, rows[piece], cols[piece], out[piece])
+        cell_products(*factors, *shifts, rows[piece], cols[piece], out[piece])
         if offset is not None:
             out[piece] += offset[piece]
 
@@ -52,7 +64,7 @@ def held_terms(
             left, right = (np.array(values[part.name], order="C") for part in product.parts)
             right *= values[product.scale] if product.scale else 1.0
             terms.append(np.empty(len(ends[0])))
-            cell_products(left, right, np.zeros(len(left)), np.zeros(len(right)), *ends, terms[-1])
+            fill_products(likelihood, (left, right), None, None, Team(1), terms[-1])
     if likelihood.intercepts and likelihood.intercepts[side].name not in updated:
         terms += [values[p.name][end] for p, end in zip(likelihood.intercepts, ends, strict=True)]
     return likelihood.spread * np.sum(terms, axis=0) if terms else None

@@ -21,9 +21,12 @@ from pymc_cmf.sweep.dispersion import update_noise, update_parameters
 from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
 
 # The share of sweeps that also update scales and bases, and make the invariant moves.
 OCCASIONAL = 0.3
+# The share in which a factor's weak dimensions are stretched.
+STRETCHED = 0.15
 _HOPELESS, _STUCK_STREAK = 0.01, 50
 
 
@@ -70,6 +73,7 @@ class Sweep:
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._moves = invariant_moves(schema, self.free)
         self.terms = {name: CellTerms(each, team) for name, each in schema.likelihoods.items()}
+        self._stretches = weak_dimension_moves(schema, self.free, self.terms)
         # While the factors are still random, spreads and scales would shrink them to nothing.
         held = {
             name for part in schema.parts for name in (*part.hyperparameters, part.named("beta_sd"))
@@ -104,8 +108,13 @@ class Sweep:
             occasion = rng is None or rng.random() < OCCASIONAL
             for move in self._moves if occasion and not warming else ():
                 move(state)
-            for name, terms in self.terms.items():
+            for terms in self.terms.values():
                 terms.refresh(state)
+            if rng is not None and not warming:
+                for stretch in self._stretches:
+                    if rng.random() < STRETCHED:
+                        stretch.update(state, rng)
+            for name, terms in self.terms.items():
                 if warming or occasion:
                     self._coefficients[warming][name].update(state)
                 update = update_noise if terms.likelihood.is_normal else update_parameters

@@ -51,8 +51,25 @@ def fixed_tuning(sweep):
     return tuning
 
 
-def errors(case, proposal):
-    cmf = zoo.build(case, standardize=False)
+def whole_sweep(sweep, state):
+    sweep.run(state)
+
+
+def stretches_alone(sweep, state):
+    for terms in sweep.terms.values():
+        terms.refresh(state)
+    for move in 2 * sweep._stretches:
+        with np.errstate(invalid="ignore"):
+            move.update(state, state.choose.rng)
+    for terms in sweep.terms.values():
+        kept = terms.eta.copy()
+        terms.refresh(state)
+        np.testing.assert_allclose(kept, terms.eta, atol=1e-8)
+
+
+def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
+    """The change in each statistic, in standard errors. NaN if it was never updated."""
+    cmf = zoo.build(case, rank, standardize=False)
     schema, rng = cmf._schema, np.random.default_rng(0)
     names = [*schema.variables.free, *schema.likelihoods]
     drawn = pm.draw([cmf.model[name] for name in names], REPLICATES, random_seed=0, mode=zoo.PYTHON)
@@ -70,21 +87,22 @@ def errors(case, proposal):
         values = {name: np.array(joint[name]) for name in schema.variables.free}
         before.append(statistics(sweep, values))
         for _ in range(SWEEPS):
-            values = sweep.run(sweep.state(values, rng, tuning)).state.values
+            update(sweep, state := sweep.state(values, rng, tuning))
+            values = state.values
         after.append(statistics(sweep, values))
     assert len(before) > REPLICATES / 3
     found = {}
     for key in before[0]:
         ranks = stats.rankdata([each[key] for each in before + after]).reshape(2, -1)
         change = ranks[1] - ranks[0]
-        assert change.any(), f"{key} was never updated"
-        found[key] = abs(change.mean()) / stats.sem(change)
+        found[key] = abs(change.mean()) / stats.sem(change) if change.any() else np.nan
     return found
 
 
 @pytest.fixture(autouse=True)
 def every_move_in_every_sweep(monkeypatch):
     monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
+    monkeypatch.setattr(sweep_module, "STRETCHED", 1.0)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +114,15 @@ def every_move_in_every_sweep(monkeypatch):
     ],
 )
 def test_sweeps_keep_the_joint_distribution(case, proposal):
-    assert {key: error for key, error in errors(case, proposal).items() if error > LIMIT} == {}
+    found = errors(case, proposal)
+    assert {key: error for key, error in found.items() if not error <= LIMIT} == {}
+
+
+def test_stretching_weak_dimensions_keeps_the_joint_distribution():
+    """Alone, since Gibbs steps would repair its errors, and at a rank with several gaps."""
+    found = errors("side tables", update=stretches_alone, rank=4)
+    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+    assert not np.isnan([found[f"{name} size"] for name in ("a_cov", "a_beta", "c_factor")]).any()
 
 
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
