@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from pymc_cmf.data.relation import Relation
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.plots._canvas import add_legend, axes_or_new, describe, require_fit
 from pymc_cmf.posterior.calibration import mean_predictions, randomized_ranks
@@ -121,7 +122,7 @@ def _read(
     require_fit(fit)
     if stray := set(amounts) - {"offsets", "trials", "exposure"}:
         raise TypeError(f"Unexpected keyword argument {min(stray)!r}.")
-    if (cells is None) != (values is None):
+    if (cells is None) != (values is None) and not isinstance(cells, Relation):
         raise ValueError("Pass both cells and values, or neither for the training cells.")
     if cells is not None:
         posterior, request, observed = fit._held_out(name, cells, values, unknown, **amounts)
@@ -132,6 +133,7 @@ def _read(
     likelihood = posterior.schema.likelihood(name)
     own, relation = likelihood.cells, likelihood.relation
     known = {"trials": relation.trials, "exposure": relation.exposure}
+    amounts = {key: relation._aligned(key, each) for key, each in amounts.items()}
     offset, trials = read_amounts(likelihood, posterior, len(own), known, **amounts)
     some = np.random.default_rng(0).choice(len(own), min(len(own), _MOST_TRAINING_CELLS), False)
     given = own.order[some]

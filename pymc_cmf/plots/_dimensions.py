@@ -94,6 +94,8 @@ def embedding(
     """
     require_fit(fit)
     means, pair = fit.factors(entity, labels, prob=prob)["mean"], list(np.atleast_1d(dimensions))
+    if means.shape[1] < 2:
+        raise ValueError("An embedding needs a rank of two or more. Read factors() instead.")
     if len(pair) != 2 or not set(pair) <= set(means.columns):
         raise ValueError(
             f"dimensions must be two of {examples(means.columns, 5)}, not {dimensions!r}."
@@ -127,9 +129,14 @@ def _add_ellipses(ax: Axes, draws: np.ndarray, prob: float, colors: np.ndarray) 
     angles = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0]))
     # The widest are fainter, or a few entities without data would hide all the others.
     areas = np.maximum(sizes.prod(axis=1), 1e-300)
-    alphas = (0.18 if len(centres) <= _MOST_NAMES else 0.1) * np.clip(
-        np.median(areas) / areas, 0.15, 1
+    relative = np.clip(np.median(areas) / areas, 0.15, 1)
+    # And all are fainter the more of them lie over a typical point.
+    along = (
+        np.einsum("iab,ija->ijb", axes, centres - centres[:, None])
+        / np.maximum(sizes, 1e-100)[:, None]
     )
+    depth = np.median(relative @ ((along**2).sum(axis=2) <= 0.25))
+    alphas = relative * min(0.18, 0.4 / depth)
     for centre, size, angle, color, alpha in zip(
         centres, sizes, angles, colors, alphas, strict=True
     ):
@@ -168,6 +175,7 @@ def _colors(ax: Axes, values: pd.Series | None, count: int) -> np.ndarray:
         return found
     codes, groups = pd.factorize(values.map(str, na_action="ignore"), sort=True)
     palette = colormaps["tab10" if len(groups) <= 10 else "tab20"](np.arange(len(groups)))
+    palette, names = np.vstack([palette, _NO_COLOR]), [*groups, *["(none)"] * int(codes.min() < 0)]
     handles = [lines.Line2D([], [], marker="o", linestyle="", color=each) for each in palette]
-    add_legend(ax, handles, groups, values.name)
-    return np.vstack([palette, _NO_COLOR])[codes]
+    add_legend(ax, handles[: len(names)], names, values.name)
+    return palette[codes]

@@ -41,7 +41,7 @@ def schema(source: Fit | Iterable[Relation], *, ax: Axes | None = None) -> Axes:
     for at, (relation, pair) in enumerate(zip(relations, pairs, strict=True)):
         curve = _curve(places[pair[0]], places[pair[1]], pairs[:at].count(pair), pairs.count(pair))
         ax.plot(curve.real, curve.imag, color="0.55", zorder=1)
-        kind = {None: "", True: ", directed", False: ", undirected"}[relation.directed]
+        kind = {None: "", True: "\ndirected", False: "\nundirected"}[relation.directed]
         text = f"{relation.name}\n{relation.family.name}{kind}\n{len(relation.values):,} cells"
         _box(ax, curve[len(curve) // 2], text, "small", facecolor="white", edgecolor="none")
     for entity, place in places.items():
@@ -52,17 +52,19 @@ def schema(source: Fit | Iterable[Relation], *, ax: Axes | None = None) -> Axes:
 
 
 def _curve(start: complex, end: complex, number: int, count: int) -> np.ndarray:
-    """Points in the complex plane: a loop outwards, or a line bowed away from its twins."""
+    """Points in the complex plane: a loop outwards or a line, turned away from its twins."""
     along = np.linspace(0, 1, 61)
     if start == end:
-        return start * (1 + 0.45 * (1 + number) * (1 - np.exp(2j * np.pi * along)))
+        turn = np.exp(1j * (number - (count - 1) / 2) * min(2.0, 4 / count))
+        return start * (1 + 0.45 * turn * (1 - np.exp(2j * np.pi * along)))
     bow = (number - (count - 1) / 2) * 2.4 * along * (1 - along)
     return start + (end - start) * along + 1j * bow * (end - start) / abs(end - start)
 
 
 def _box(ax: Axes, place: complex, text: str, size: str, **colors: str) -> None:
     box = {"boxstyle": "round,pad=0.35", **colors}
-    ax.text(place.real, place.imag, text, ha="center", va="center", size=size, bbox=box, **LITERAL)
+    style = {"ha": "center", "va": "center", "size": size, "in_layout": False, **LITERAL}
+    ax.text(place.real, place.imag, text, bbox=box, **style)
 
 
 def _fitted_notes(fit: Fit) -> dict[str, str]:

@@ -126,3 +126,12 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("plot", [plots.calibration, plots.predicted_vs_observed])
+def test_the_checks_take_a_relation_and_warn_of_nothing(plot):
+    result = views_fit()
+    name, relation = next(iter(result.relations.items()))
+    assert plot(result, name).get_title().endswith("training cells")
+    assert plot(result, name, relation).get_title().endswith(f"{len(relation.values):,} cells")
