@@ -62,6 +62,7 @@ def fit(
     tune : int
         Sweeps before them.
     chains : int
+        For "map", the number of random starts, of which the best is kept.
     cores : int, optional
         Chains that run at the same time, on threads. By default, as many as there are cores for.
     thin : int
@@ -109,7 +110,7 @@ def fit(
     schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
     if method == "map":
         limit = whole_number("max_iterations", max_iterations, 1)
-        arrays, convergence = optimize(schema, seed, limit, tolerance, workers.threads)
+        arrays, convergence = optimize(schema, seed, chains, limit, tolerance, workers.threads)
         result = Fit._of(schema, to_idata(schema, arrays, seed), convergence=convergence)
     else:
         schema.require_proper_priors()

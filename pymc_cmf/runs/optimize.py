@@ -60,17 +60,24 @@ def _extrapolate(schema: Schema, old: Values, new: Values, momentum: float) -> V
 
 
 def optimize(
-    schema: Schema, seed: int, max_iterations: int, tolerance: float, threads: int
+    schema: Schema, seed: int, starts: int, max_iterations: int, tolerance: float, threads: int
 ) -> tuple[dict[str, np.ndarray], Convergence]:
-    """Returns one record, as (1, 1, ...), and the report.
+    """The best of several random starts: one record, as (1, 1, ...), and its report."""
+    sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
+    found = (
+        _descend(sweep, Chain.start(schema, rng), max_iterations, tolerance) for _ in range(starts)
+    )
+    return min(found, key=lambda each: each[1].objective[-1])
 
-    Plain alternation crawls along the valleys of a bilinear model, so each sweep starts ahead of
-    the last result, with Nesterov's momentum. One that ends higher is dropped, and so is the
-    momentum.
-    """
-    start = Chain.start(schema, np.random.default_rng(seed))
+
+def _descend(
+    sweep: Sweep, start: Chain, max_iterations: int, tolerance: float
+) -> tuple[dict[str, np.ndarray], Convergence]:
+    """Plain alternation crawls along the valleys of a bilinear model, so each sweep starts ahead
+    of the last result, with Nesterov's momentum. One that ends higher is dropped, and so is the
+    momentum."""
     previous = values = start.values
-    sweep, tuning = Sweep(schema, threads=threads), start.tuning
+    schema, tuning = sweep.schema, start.tuning
 
     def objective(outcome: Outcome) -> float:
         return -sum(sweep.log_densities(outcome).values())

@@ -88,3 +88,19 @@ def test_cmf_takes_its_variances_from_hierarchical_cmf_and_a_short_run_warns():
     assert "b_cov" not in fit([relation], 2, prior=fixed, **MAP).idata.posterior
     with pytest.warns(ConvergenceWarning, match="max_iterations"):
         assert not fit([relation], 2, max_iterations=3, **MAP).diagnose()
+
+
+def test_the_best_of_several_starts_is_kept():
+    """Sparse, precise cells at their true rank have poor local optima."""
+    rng = np.random.default_rng(11)
+    data = rng.normal(size=(50, 1)) * rng.normal(size=40) + rng.normal(0, 0.2, (50, 40))
+    relation = Relation("y", np.where(rng.random(data.shape) < 0.12, data, np.nan), "a", "b")
+
+    def objectives(chains):
+        fits = (fit([relation], 1, method="map", chains=chains, random_seed=s) for s in range(6))
+        return np.array([each.convergence.objective[-1] for each in fits])
+
+    one, several = objectives(1), objectives(6)
+    assert (several <= one).all()
+    best = several.min()
+    assert (several < best + 1).sum() > (one < best + 1).sum()
