@@ -115,6 +115,11 @@ def root_mean_square(values: np.ndarray, n: int) -> float:
     return float(sizes[-1] * np.sqrt(np.square(sizes / sizes[-1]).sum() / n))
 
 
+def is_categorical(values: Any) -> bool:
+    """Tell whether a column would be encoded by its categories."""
+    return _kind("features", values) == "category"
+
+
 def _kind(what: str, values: Any) -> str:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"

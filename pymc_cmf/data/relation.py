@@ -14,6 +14,7 @@ from pymc_cmf.data.cells import Cells, check_cells, check_trials_and_exposure, e
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.long import check_long, read_long
 from pymc_cmf.data.options import checked_options
+from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.wide import is_sparse, read_wide
 from pymc_cmf.families.base import Family
 
@@ -76,6 +77,8 @@ class Relation:
     _listed: Cells
     _amounts: dict[str, Amount]  # the trials and exposure that can be looked up for absent cells
     _row_major: bool
+    # A zero records no interaction, as under absent="zero". The parts of a split keep that.
+    _zeros_are_unseen: bool
 
     def __init__(
         self,
@@ -259,7 +262,22 @@ class Relation:
         options = {key: getattr(self, key) for key in ("name", "rows", "cols", *_KEPT_OPTIONS)}
         options["family"] = self.family if self._family_given else None
         options["source_columns"] = self._source_columns
-        return self._from_cells(cells=cells, **(options | changes))
+        part = self._from_cells(cells=cells, **(options | changes))
+        vars(part).update(_zeros_are_unseen=self._zeros_are_unseen)
+        return part
+
+    def _query(self, cells: Any) -> Query:
+        """Read cells that a user asks about, which may be those of another relation."""
+        if not isinstance(cells, Relation):
+            return read_cells(self.name, self.label_columns, self._source_columns, cells)
+        amounts = {"trials": cells.trials, "exposure": cells.exposure}
+        known = {option: each for option, each in amounts.items() if each is not None}
+        query = read_cells(self.name, self.label_columns, None, cells.cells)
+        return replace(query, extras=known)
+
+    def _aligned(self, context: str, given: Any) -> Any:
+        """Put a Series into the order of `cells`. Anything else passes through."""
+        return self._query(self).aligned(context, given) if isinstance(given, pd.Series) else given
 
     @cached_property
     def _observed(self) -> Cells:
@@ -298,6 +316,7 @@ class Relation:
     ) -> None:
         context = self._context
         vars(self).update(_amounts=amounts, _source_columns=source_columns, _row_major=row_major)
+        vars(self).update(_zeros_are_unseen=self.absent == "zero")
         if self.absent == "missing":
             cells = cells.take(~np.isnan(cells.values))
         if self.rows == self.cols:
@@ -309,16 +328,21 @@ class Relation:
             filler = dense and self.absent == "zero"
             cells = pairs.merge_mirrors(context, cells, zero_is_absent=filler)
         vars(self).update(_listed=self._with_amounts(cells))
-        if len(self._observed) == 0:
-            raise ValueError(
-                f"{context} is empty: it has no observed cell. Check the table and any filter on "
-                "it, or leave the relation out."
-            )
+        # In a fold-in, labels alone stand for zeros against all the trained partners.
+        if self.absent == "missing" or not any(self.shape):
+            self._require_cells()
         # Without a family it may be meant for fold-in, where it takes the trained relation's.
         if self._family_given:
             check_cells(self.name, self._observed, self.family)
         else:
             check_trials_and_exposure(self.name, self._observed)
+
+    def _require_cells(self) -> None:
+        if len(self._observed) == 0:
+            raise ValueError(
+                f"{self._context} is empty: it has no observed cell. Check the table and any "
+                "filter on it, or leave the relation out."
+            )
 
     def _with_amounts(self, cells: Cells) -> Cells:
         found: dict[str, Any] = {

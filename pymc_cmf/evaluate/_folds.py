@@ -64,7 +64,8 @@ class Fold:
         if relation is not self._relation and not relation.cells.equals(self._relation.cells):
             raise ValueError(
                 f"relation {relation.name!r} does not have the cells from which the folds were "
-                "made. Pass the whole relation, not a fold's part of it, or make the folds again."
+                "made, in the same order. Pass the whole relation, not a fold's part of it, or "
+                "make the folds again."
             )
         return replace(self, _relation=relation)
 
@@ -73,7 +74,7 @@ def split(
     relation: Relation,
     test: Any = 0.2,
     *,
-    by: str = "cell",
+    by: str | None = None,
     reveal: float = 0.0,
     random_seed: int | np.random.Generator | None = None,
 ) -> Fold:
@@ -86,9 +87,9 @@ def split(
     test : float, boolean array of shape (n_cells,), or sequence of labels
         The fraction to hold out at random. Or your own choice: a mask aligned with
         ``relation.cells``, or labels if ``by`` is an entity type.
-    by : str
-        "cell", or an entity type of the relation. Held-out entities take no part in training,
-        and are then folded in.
+    by : str, optional
+        An entity type of the relation, to hold out entities instead of cells. They take no part
+        in training, and are then folded in.
     reveal : float
         The fraction of each held-out entity's cells, rounded down, that fold-in is given.
         The rest are tested.
@@ -111,7 +112,7 @@ def kfold(
     relation: Relation,
     k: int = 5,
     *,
-    by: str = "cell",
+    by: str | None = None,
     reveal: float = 0.0,
     random_seed: int | np.random.Generator | None = None,
 ) -> list[Fold]:
@@ -131,8 +132,8 @@ def kfold(
     units, rng = _Units(relation, by, reveal), np.random.default_rng(random_seed)
     if whole_number("k", k, 2) > len(units.candidates):
         raise ValueError(
-            f"{relation._context} has only {len(units.candidates)} {by!r} to share among {k} "
-            "folds. Lower k."
+            f"{relation._context} has only {len(units.candidates)} {by or 'cell'!r} to share among "
+            f"{k} folds. Lower k."
         )
     return [units.fold(part, rng) for part in np.array_split(rng.permutation(units.candidates), k)]
 
@@ -146,24 +147,21 @@ class _Units:
     _ends: list[np.ndarray]
     _order: np.ndarray
 
-    def __init__(self, relation: Relation, by: str, reveal: float) -> None:
+    def __init__(self, relation: Relation, by: str | None, reveal: float) -> None:
         if not isinstance(relation, Relation):
             raise ValueError(
                 f"Give the one Relation whose cells are held out, not a {type(relation).__name__}."
             )
         self._relation, self._context, self._reveal = relation, relation._context, reveal
         types = relation.rows, relation.cols
-        if by != "cell" and by not in types:
-            choices = examples(dict.fromkeys(["cell", *types]))
-            raise ValueError(f"{self._context}: by must be one of {choices}, not {by!r}.")
-        if by == "cell" and by in types:
+        if by is not None and by not in types:
             raise ValueError(
-                f"{self._context}: by='cell' could mean its cells or its entity type 'cell'. "
-                "Name the entity type otherwise, such as 'sample'."
+                f"{self._context}: by must be one of {examples(dict.fromkeys(types))}, not "
+                f"{by!r}. Leave it out to hold out cells."
             )
         if not isinstance(reveal, Real) or not 0 <= reveal < 1:
             raise ValueError(f"reveal must be at least 0 and below 1, not {reveal!r}.")
-        if reveal and by == "cell":
+        if reveal and by is None:
             raise ValueError(f"reveal is for held-out entities. Pass by={relation.rows!r} too.")
         cells = relation._observed
         own = cells.row_labels, cells.col_labels
@@ -172,8 +170,8 @@ class _Units:
         if relation.directed is False:
             ends = [np.minimum(*ends), np.maximum(*ends)]
         self._ends, self._order = ends, np.lexsort(ends[::-1])
-        self._entity = None if by == "cell" else by
-        if self._entity is None:
+        self._entity = by
+        if by is None:
             self._labels, self.candidates = pd.Index([]), self._order
         else:
             self._labels = ordered[types.index(by)]
@@ -183,7 +181,7 @@ class _Units:
     def read(self, test: Any) -> np.ndarray:
         """The positions of the user's own choice."""
         if self._entity is None:
-            mask = np.asarray(test)
+            mask = np.asarray(self._relation._aligned(f"{self._context}, test", test))
             if mask.dtype != bool or mask.shape != self._order.shape:
                 raise ValueError(
                     f"{self._context}: test must be a fraction, or a boolean mask of its "
@@ -192,6 +190,10 @@ class _Units:
                 )
             return np.flatnonzero(mask)
         labels = as_labels([test] if isinstance(test, str) else test, f"{self._context}, test")
+        if labels.dtype == bool and self._labels.dtype != bool:
+            raise ValueError(
+                f"{self._context}: with by=, test lists labels. For a mask of cells, leave by out."
+            )
         if ((positions := locate(self._labels, labels)) < 0).any():
             cure = "List only labels of this relation in test=."
             missing = labels[positions < 0]

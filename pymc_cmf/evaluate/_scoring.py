@@ -16,9 +16,13 @@ from pymc_cmf.data.relation import Relation
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
-from pymc_cmf.families import Bernoulli, Custom
+from pymc_cmf.families import Bernoulli
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.prediction import draw_log_density
+from pymc_cmf.posterior.prediction import (
+    count_runaway_means,
+    draw_log_density,
+    warn_of_runaway_means,
+)
 from pymc_cmf.posterior.queries import Request
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.schema.specification import whole_number
@@ -156,15 +160,18 @@ def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> 
     starts, sizes = [block[0] for block in blocks], np.array([len(block) for block in blocks])
     kept = np.vstack([np.ones(len(blocks)), 1 - np.eye(len(blocks))]).astype(bool)
     kept = kept[kept.any(axis=1)]
-    found = np.empty((len(kept), 2, len(request)))
+    found, family, runaway = np.empty((len(kept), 2, len(request))), request.likelihood.family, 0
     for at, eta, keywords in request.chunks(posterior):
-        sums = np.add.reduceat(request.likelihood.family.mean(eta, **keywords), starts, axis=1)
+        means = family.mean(eta, **keywords)
+        runaway += count_runaway_means(family, means)
+        sums = np.add.reduceat(means, starts, axis=1)
         by_draw = draw_log_density(posterior, request, values[at], eta, keywords)
         logs = np.logaddexp.reduceat(by_draw, starts, axis=1)
         for version, keep in zip(found, kept, strict=True):
             count = sizes[keep].sum()
             version[0, at] = sums[:, keep].sum(axis=1) / count
             version[1, at] = logsumexp(logs[:, keep], axis=1) - np.log(count)
+    warn_of_runaway_means(request, runaway, "Judge by log_density, not by rmse.")
     return found
 
 
@@ -174,7 +181,7 @@ def _covered(
     """(model or baseline, cell): 1 inside the interval, 0 outside, NaN if there is none."""
     family, levels = request.likelihood.family, ((1 - prob) / 2, (1 + prob) / 2)
     bounds = np.full((2, 2, len(cells)), np.nan)
-    if not isinstance(family, Custom) or family.has_distribution or family._random is not None:
+    if family.can_draw:
         bounds[1] = baseline.quantiles(cells, levels)
         for at, eta, keywords in () if posterior.is_point else request.chunks(posterior):
             bounds[0][:, at] = family.quantiles(eta, levels, **keywords)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from pymc_cmf.data.messages import suggestion
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._folds import Fold
@@ -21,6 +22,8 @@ from pymc_cmf.results.diagnosis import ConvergenceWarning
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.runs.executors import as_executor, run_each
 from pymc_cmf.schema.specification import as_relations, check_names, specify
+
+_FIT_OPTIONS = inspect.signature(fit).parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
         features[entity], new_features = divide_features(entity, features[entity], labels)
     quiet: dict[str, Any] = {**options, "progressbar": False, "check": False}
     result = fit(relations, model.rank, features=features, random_seed=seed, **quiet)
+    if result._run and result._run.plan.draws < options.get("draws", _FIT_OPTIONS["draws"].default):
+        raise KeyboardInterrupt  # fit() caught it, but a short fit would spoil the comparison
     if entity is None:
         return result
     return result.fold_in(
@@ -79,7 +84,9 @@ class Experiment:
         features: Mapping[str, Any] | None,
         options: dict[str, Any],
     ) -> None:
-        inspect.signature(fit).bind((), 1, **options)
+        for name in options.keys() - _FIT_OPTIONS:
+            hint = suggestion(name, _FIT_OPTIONS)
+            raise TypeError(f"{name!r} is an option of neither this call nor fit().{hint}")
         if options.get("checkpoint") is not None:
             raise ValueError("checkpoint holds one fit, and an evaluation has many. Leave it out.")
         self.relations, self.features = as_relations(relations), features or {}

@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.feature_codes import is_categorical
 from pymc_cmf.data.feature_table import _is_pair
-from pymc_cmf.data.frames import indexed_by_label
+from pymc_cmf.data.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.families import Ordinal
@@ -83,6 +84,16 @@ def feature_tables(features: Any) -> list[Any]:
     return list(features) if several else [features]
 
 
+def _without_new_categories(frame: pd.DataFrame, trained: pd.DataFrame) -> pd.DataFrame:
+    """A category that only held-out entities have becomes a gap, since fold-in refuses it."""
+    frame = frame.copy(deep=False)
+    for at, values in enumerate(column_arrays(frame)):
+        if is_categorical(values):
+            column = frame.iloc[:, at]
+            frame.isetitem(at, column.where(column.isin(trained.iloc[:, at])))
+    return frame
+
+
 def divide_features(entity: str, features: Any, new: pd.Index) -> tuple[Any, Any]:
     """The features of the trained entities, and those of the new ones or None."""
     context, old_parts, new_parts, found = f"features of {entity!r}", [], [], False
@@ -97,7 +108,8 @@ def divide_features(entity: str, features: Any, new: pd.Index) -> tuple[Any, Any
             frame = table.to_frame() if isinstance(table, pd.Series) else table
             frame = indexed_by_label(frame, entity, context)
             held = locate(new, as_labels(frame.index, context)) >= 0
-            parts, blank = [frame[~held], frame[held]], frame[:0].reindex(new)
+            old, blank = frame[~held], frame[:0].reindex(new)
+            parts = [old, _without_new_categories(frame, old)[held]]
         old_parts.append(parts[0])
         # Fold-in wants every training column, even from a table that has no new entity.
         new_parts.append(parts[1] if held.any() else blank)

@@ -87,6 +87,11 @@ class Family(ABC):
     # The parameters that `derived` gives in a more readable form.
     restated: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def can_draw(self) -> bool:
+        """Whether it can make new observations, which their intervals need."""
+        return True
+
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         """Mark the values that this family cannot produce."""
         return np.zeros(len(values), dtype=bool)

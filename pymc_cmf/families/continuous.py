@@ -198,16 +198,28 @@ class CensoredNormal(_LocationScale):
         )
 
     @property
+    def _rounded_limits(self) -> np.ndarray:
+        """What a table of single precision holds where a value was recorded as the limit."""
+        with np.errstate(over="ignore"):
+            return np.array(self._limits).astype(np.float32).astype(np.float64)
+
+    @property
     def support(self) -> str:  # type: ignore[override]
         return "from {} to {}; record a censored value as the limit itself".format(*self._limits)
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        return (values < self._limits[0]) | (values > self._limits[1])
+        beyond = (values < self._limits[0]) | (values > self._limits[1])
+        return beyond & ~np.isin(values, self._rounded_limits)
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
         sigma = self._sigma(parameters)
         side = pt.switch(value <= self._limits[0], 1.0, 0.0)
         side = pt.switch(value >= self._limits[1], -1.0, side)
+        for limit, rounded, sign in zip(
+            self._limits, self._rounded_limits, (1.0, -1.0), strict=True
+        ):
+            if rounded != limit:
+                side = pt.switch(pt.eq(value, rounded), sign, side)
         censored = _log_normal_cdf(side * (value - eta) / sigma)
         return pt.switch(pt.eq(side, 0), _normal_logp(value, eta, sigma), censored)
 

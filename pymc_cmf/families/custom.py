@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -74,6 +75,8 @@ class Custom(Family):
     ) -> None:
         if dist is None and logp is None:
             raise ValueError(f"Family {name!r} has no density: give dist= or logp=.")
+        if logp is not None and next(iter(inspect.signature(logp).parameters), None) == "eta":
+            raise ValueError(f"Family {name!r}: logp takes the value first, as logp(value, eta).")
         self._dist, self._logp, self._mean, self._random = dist, logp, mean, random
         self._parameters = dict(parameters or {})
         for key, parameter in self._parameters.items():
@@ -113,9 +116,10 @@ class Custom(Family):
                 function = compile_graph(inputs, graph, on_unused_input="ignore")
                 self._compiled[key] = function, find_rng_nodes([graph])
             function, generators = self._compiled[key]
-            for generator in generators:
-                assert rng is not None
-                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            # The graph of a mean may hold random variables too, but only for their shapes.
+            if rng is not None:
+                for generator in generators:
+                    generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
             result = function(*(np.array(array, dtype=float).ravel() for array in arrays))
         return np.asarray(result, dtype=float).reshape(arrays[0].shape)
 
@@ -131,6 +135,10 @@ class Custom(Family):
         """Whether PyTensor itself can draw from this family."""
         return self._dist is not None
 
+    @property
+    def can_draw(self) -> bool:
+        return self._dist is not None or self._random is not None
+
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
         if self._logp is not None:
             return self._logp(value, eta, **parameters)
@@ -140,6 +148,8 @@ class Custom(Family):
     def distribution(self, eta: Any, **parameters: Any) -> Any:
         if self._dist is None:
             raise ValueError(f"Family {self.name!r} cannot draw values: give it dist= or random=.")
+        if self.uses_trials:
+            parameters["trials"] = pt.cast(parameters["trials"], "int64")
         return self._dist(eta, **parameters)
 
     def _mean_graph(self, eta: Any, **parameters: Any) -> Any:

@@ -39,7 +39,13 @@ class Ordinal(Family):
     def __post_init__(self) -> None:
         if self.levels is None:
             return
-        levels = tuple(float(level) for level in self.levels)
+        try:
+            levels = tuple(float(level) for level in self.levels)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"Ordinal levels must list the possible values as numbers, such as [1, 2, 3], "
+                f"not {self.levels!r}."
+            ) from None
         if not 2 <= len(levels) <= _MOST_LEVELS:
             raise ValueError(
                 f"Ordinal takes 2 to {_MOST_LEVELS} levels, not {len(levels)}. List the possible "

@@ -150,7 +150,8 @@ def _read_offset(relation: Relation, offset: Any) -> tuple[Any, np.ndarray | flo
     """The offset as a tensor, and its value if no random variable enters it."""
     count, context = len(relation.values), f"relation {relation.name!r}, offset"
     if not isinstance(offset, Variable):
-        known = per_cell(context, as_numbers(np.atleast_1d(offset), context), count)
+        ordered = np.atleast_1d(relation._aligned(context, offset))
+        known = per_cell(context, as_numbers(ordered, context), count)
         return pt.as_tensor(known), known
     tensor = pt.as_tensor(offset).astype("float64")
     if tensor.ndim > 1 or tensor.type.shape not in ((), (None,), (1,), (count,)):

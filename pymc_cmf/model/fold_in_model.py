@@ -16,14 +16,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.model.distributions import family_variable
 from pymc_cmf.model.graph import add_coords
 from pymc_cmf.model.ops import PythonCall
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
-from pymc_cmf.posterior.newcomers import check_offsets, read_newcomers
-from pymc_cmf.posterior.queries import make_request, per_cell, read_query
+from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
+from pymc_cmf.posterior.queries import make_request, per_cell
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import check_names
 
@@ -36,12 +37,17 @@ def _split(vector: Any, shapes: Mapping[Any, tuple[int, ...]]) -> dict[Any, Any]
     }
 
 
-def _offset_tensor(context: str, given: Any, count: int, trained: Any, model: Any) -> Any:
+def _offset_tensor(context: str, given: Any, cells: Query, trained: Any, model: Any) -> Any:
+    count = len(cells.index)
     if not callable(given):
-        return pt.as_tensor(per_cell(context, given, count))
+        return pt.as_tensor(per_cell(context, cells.aligned(context, given), count))
     parameters = inspect.signature(given).parameters
-    names = [name for name, each in parameters.items() if each.default is each.empty]
-    check_names(context, dict.fromkeys(names), "variable", trained.named_vars)
+    needed = [name for name, each in parameters.items() if each.default is each.empty]
+    # An argument cannot carry the prefix of a named model.
+    full_names = {name.rpartition("::")[2]: name for name in trained.named_vars}
+    full_names |= {trained.name_of(name): name for name in trained.named_vars}
+    check_names(context, dict.fromkeys(needed), "variable", full_names)
+    names = [full_names[name] for name in needed]
     for name in names:
         if name not in model.named_vars:
             shape = tuple(trained[name].shape.eval(mode="FAST_COMPILE"))
@@ -65,22 +71,24 @@ def build_fold_in_model(
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
     newcomers = read_newcomers(outline, entity, relations, features, labels)
-    check_offsets(newcomers, offsets)
+    offset_queries = {
+        name: cells._query(cells) for name, cells in offset_cells(newcomers, offsets).items()
+    }
     widened = outline.with_cohort(Cohort(entity, newcomers.labels, {}, FOLDED_IN))
-    requests = {}
+    queries, requests = {}, {}
     for name, cells in predict.items():
         likelihood = schema.likelihoods[name]
         cure = "Name a new entity in relations=, features= or labels=."
         later = 0.0 if name in predict_offsets else None
-        query = read_query(likelihood, cells)
-        requests[name] = make_request(widened, likelihood, query, cure, offsets=later)
+        queries[name] = likelihood.relation._query(cells)
+        requests[name] = make_request(widened, likelihood, queries[name], cure, offsets=later)
 
     variables, factor = schema.variables, schema.factors[entity]
-    counts = {new.link.likelihood.name: new.cell_count for new in newcomers.links}
     input_shapes: dict[Any, Any] = {
         name: (1, *each.start.shape) for name, each in variables.free.items()
     }
-    input_shapes |= {("offset", name): (1, counts[name]) for name in offsets} | {"/seed": ()}
+    input_shapes |= {("offset", name): (1, len(offset_queries[name].index)) for name in offsets}
+    input_shapes["/seed"] = ()
     output_shapes: dict[Any, Any] = {"factor": (len(newcomers.labels), factor.width)}
     for name, request in requests.items():
         kinds = ("eta", "sigma") if request.likelihood.column_noise else ("eta",)
@@ -111,7 +119,7 @@ def build_fold_in_model(
         inputs = list(stored.values())
         for name, given in offsets.items():
             inputs.append(
-                _offset_tensor(f"offsets of {name!r}", given, counts[name], trained, model)
+                _offset_tensor(f"offsets of {name!r}", given, offset_queries[name], trained, model)
             )
         inputs.append(pm.Uniform("fold_in_seed"))
         length = sum(int(np.prod(shape)) for shape in output_shapes.values())
@@ -125,7 +133,7 @@ def build_fold_in_model(
             if name in predict_offsets:
                 context = f"predict_offsets of {name!r}"
                 eta = eta + _offset_tensor(
-                    context, predict_offsets[name], len(request), trained, model
+                    context, predict_offsets[name], queries[name], trained, model
                 )
             keywords = {key: stored[each] for key, each in likelihood.family_variables.items()}
             if likelihood.column_noise:

@@ -48,7 +48,14 @@ class GraphBuilder:
 
     def build(self, offsets: Mapping[str, Any]) -> None:
         self._schema.require_proper_priors()
-        add_coords(self._model, self._schema.variables.coords)
+        variables, model = self._schema.variables, self._model
+        for name in (*variables.free, *variables.derived, *self._schema.likelihoods):
+            if model.name_for(name) in model.named_vars:
+                raise ValueError(
+                    f"The model already has a variable {name!r}, which cmf_model needs to add. "
+                    "Rename yours, or the relation or entity type."
+                )
+        add_coords(model, variables.coords)
         for part in self._schema.parts:
             self._add_part(part)
         for name, likelihood in self._schema.likelihoods.items():

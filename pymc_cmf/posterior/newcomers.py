@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from pymc_cmf.sweep.layout import Link
 class NewLink:
     link: Link  # its cells count the new entities from 0, and the partners among ``partners``
     partners: np.ndarray  # their positions among the known entities
-    cell_count: int  # of the relation that was given, to whose cells offsets are aligned
+    given: Relation  # offsets are aligned with its cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +66,21 @@ def read_newcomers(
         )
         is_self = relation.rows == relation.cols
         sources[f"relation {relation.name!r}"] = own[locate(known, own) < 0] if is_self else own
-    if table is not None:
-        sources["features"] = table.labels
     if labels is not None:
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
-    new = join_new_labels(entity, known, sources)
+    featured = {} if table is None else {"features": table.labels}
+    new = join_new_labels(entity, known, sources | featured)
+    if featured and given:  # refuse features that describe none of the others
+        others = reduce(lambda first, second: extend_labels(first, second)[0], sources.values())
+        join_labels(entity, {" or ".join(sources): others, **featured})
     links = [link for pair in given for link in _links(posterior, entity, new, *pair)]
     design = _encode(posterior, entity, new, table, links)
     return Newcomers(entity, new, tuple(links), design, len(known))
 
 
-def check_offsets(newcomers: Newcomers, offsets: Mapping[str, Any]) -> None:
+def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Relation]:
+    """The given relations that have offsets, which must be just those fitted with them."""
     likelihoods = {new.link.likelihood.name: new.link.likelihood for new in newcomers.links}
     check_names("offsets", offsets, "folded-in relation", likelihoods)
     for name, likelihood in likelihoods.items():
@@ -87,6 +91,7 @@ def check_offsets(newcomers: Newcomers, offsets: Mapping[str, Any]) -> None:
             )
         if name in offsets and not likelihood.has_offset:
             raise ValueError(f"relation {name!r} was fitted without offsets. Leave them out.")
+    return {new.given.name: new.given for new in newcomers.links if new.given.name in offsets}
 
 
 def _trained_twin(posterior: Posterior, entity: str, relation: Relation) -> Likelihood:
@@ -185,7 +190,7 @@ def _links(
         if places is not None:
             indexed = replace(indexed, order=places[indexed.order])
         link = Link(likelihood, end, indexed, len(used))
-        links.append(NewLink(link, np.sort(positions), len(relation.values)))
+        links.append(NewLink(link, np.sort(positions), relation))
     return links
 
 

@@ -7,33 +7,63 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_cmf.data.messages import warn
+from pymc_cmf.families import Family, Gamma
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.queries import Request
 
-COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper")
+COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
+_OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper", "median")])
 
 
 def summarize(posterior: Posterior, request: Request, prob: float) -> dict[str, np.ndarray]:
     """A point estimate has a mean only. Its other columns are NaN."""
     family, levels = request.likelihood.family, ((1 - prob) / 2, (1 + prob) / 2)
-    table = np.full((len(COLUMNS), len(request)), np.nan)
+    table, runaway = np.full((len(COLUMNS), len(request)), np.nan), 0
     for at, eta, keywords in request.chunks(posterior):
         means = family.mean(eta, **keywords)
         table[0, at] = means.mean(axis=1)
         if posterior.is_point:
             continue
-        noise = family.variance(eta, **keywords)
-        if noise is None:
+        table[4:6, at] = row_quantiles(means, levels)
+        runaway += count_runaway_means(family, means)
+        if not family.can_draw:
+            continue
+        if (noise := family.variance(eta, **keywords)) is None:
             replicates = family.replicates(eta, **keywords)
             table[1, at] = replicates.std(axis=1)
-            table[2:4, at] = row_quantiles(replicates, levels, family.discrete)
+            quantiles = row_quantiles(replicates, (*levels, 0.5), family.discrete)
         else:
             table[1, at] = np.sqrt(means.var(axis=1) + np.atleast_2d(noise).mean(axis=1))
-            table[2:4, at] = family.quantiles(eta, levels, **keywords)
-        table[4:, at] = row_quantiles(means, levels)
+            quantiles = family.quantiles(eta, (*levels, 0.5), **keywords)
+        table[_OF_OBSERVATION[:, None], at] = quantiles
+    warn_of_runaway_means(request, runaway, "Use the median and the intervals.")
+    if not (family.can_draw or posterior.is_point):
+        warn(
+            f"Family {family.name!r} cannot draw values, so sd, lower, upper and median are NaN. "
+            "Give it dist= or random=."
+        )
     return dict(zip(COLUMNS, table, strict=True))
+
+
+def count_runaway_means(family: Family, means: np.ndarray) -> int:
+    """Cells whose mean over (cell, draw) exceeds nearly all draws, and is too large to ignore."""
+    if not (family.takes_exposure or isinstance(family, Gamma)):  # the others have no log link
+        return 0
+    mean = means.mean(axis=1)
+    rare = (means >= mean[:, None]).mean(axis=1) < 0.05
+    return int(np.count_nonzero(rare & (mean >= (1 if family.discrete else -np.inf))))
+
+
+def warn_of_runaway_means(request: Request, count: int, cure: str) -> None:
+    if count:
+        warn(
+            f"relation {request.likelihood.name!r}: the means of {count:,} of {len(request):,} "
+            "cells come from a few extreme draws. That happens under a log link when little is "
+            f"known of an entity. {cure}"
+        )
 
 
 def cell_draws(

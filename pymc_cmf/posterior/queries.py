@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
-from pymc_cmf.data.queries import Query, read_cells
+from pymc_cmf.data.queries import Query
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.schema.likelihood import Likelihood
 
@@ -92,11 +92,6 @@ class Request:
             yield at, eta, keywords
 
 
-def read_query(likelihood: Likelihood, cells: Any) -> Query:
-    relation = likelihood.relation
-    return read_cells(relation.name, relation.label_columns, relation._source_columns, cells)
-
-
 def positions_of(
     context: str, entity: str, known: pd.Index, labels: pd.Index, cure: str
 ) -> np.ndarray:
@@ -122,7 +117,7 @@ def read_amounts(
         if value is not None and not needed:
             raise ValueError(f"{context} was fitted without {keyword}. Leave {keyword}= out.")
         if not needed:
-            if column in columns:
+            if columns.get(column) is not None:
                 warn(f"{context} was fitted without {keyword}: the column {column!r} is not used.")
             continue
         value = columns.get(column) if value is None else value
@@ -154,6 +149,7 @@ def make_request(
             likelihood.entities, (query.row_labels, query.col_labels), strict=True
         )
     )
+    amounts = {key: query.aligned(f"{context}, {key}", each) for key, each in amounts.items()}
     return Request(
         likelihood,
         rows,

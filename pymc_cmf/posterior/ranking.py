@@ -42,7 +42,7 @@ def best_partners(
 def _allowed(grid: Grid, exclude_seen: bool) -> np.ndarray:
     allowed = possible_cells(grid)
     for own, partners, values in seen_cells(grid) if exclude_seen else ():
-        counted = values != 0 if grid.likelihood.relation.absent == "zero" else slice(None)
+        counted = values != 0 if grid.likelihood.relation._zeros_are_unseen else slice(None)
         allowed[own[counted], partners[counted]] = False
     return allowed
 

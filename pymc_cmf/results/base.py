@@ -23,11 +23,12 @@ class FitBase:
         self._posterior.schema.entity_parts(entity)
         return self._posterior.labels[entity].rename(entity)
 
-    def _positions(self, context: str, entity: str, labels: Any) -> np.ndarray:
+    def _positions(self, context: str, entity: str, labels: Any, hint: str = "") -> np.ndarray:
         """Of one label or of several, in order."""
         known = self.labels(entity)
         listed = as_labels(labels if pd.api.types.is_list_like(labels) else [labels], context)
-        return positions_of(context, entity, known, listed, "Fold them in first, with fold_in().")
+        cure = f"Fold them in first, with fold_in().{hint}"
+        return positions_of(context, entity, known, listed, cure)
 
     def _sample_coords(self) -> dict[str, Any]:
         dataset = self.idata["posterior"]

@@ -63,7 +63,8 @@ class Diagnosis:
         if self.table.empty:
             return self.message
         rates = ", ".join(f"{entity} {rate:.2f}" for entity, rate in self.acceptance.items())
-        return f"{self.message}\n\n{self._rounded().to_string()}\n\nRow acceptance: {rates}"
+        acceptance = f"\n\nRow acceptance: {rates}" if rates else ""
+        return f"{self.message}\n\n{self._rounded().to_string()}{acceptance}"
 
     def _repr_html_(self) -> str:
         table = "" if self.table.empty else self._rounded().to_html()
@@ -178,7 +179,7 @@ def _advice(table: pd.DataFrame, failed: list[str], stuck: pd.DataFrame, chains:
         sentences.append(
             f"Not converged: {examples(failed)} (R-hat {worst['r_hat']:.2f}, effective sample "
             f"size {worst['ess_bulk']:.0f} at worst). Run longer: raise tune= and thin=, or call "
-            "extend(). If the chains still disagree, they sit in different modes: change the rank."
+            "extend(). If the chains still disagree, they sit in different modes: raise the rank."
         )
     if len(stuck):
         first = stuck[stuck["entity"] == stuck["entity"].iloc[0]]

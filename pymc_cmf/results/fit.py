@@ -14,15 +14,13 @@ from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.model.cmf import CMF
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
-from pymc_cmf.posterior.newcomers import check_offsets, read_newcomers
-from pymc_cmf.posterior.queries import (
-    per_draw_and_cell,
-)
+from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
+from pymc_cmf.posterior.queries import per_draw_and_cell
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results import summary
 from pymc_cmf.results.diagnosis import Diagnosis, diagnose, verdict_only
 from pymc_cmf.results.extending import extend_run
-from pymc_cmf.results.idata import read_posterior
+from pymc_cmf.results.idata import read_posterior, require_same_data
 from pymc_cmf.results.interpreting import Interpreting
 from pymc_cmf.results.predicting import Predicting, seeded_generator
 from pymc_cmf.results.recommending import Recommending
@@ -54,6 +52,7 @@ class Fit(Predicting, Recommending, Interpreting):
         if not isinstance(cmf, CMF):
             raise ValueError("Fit takes what cmf_model returned, then what pm.sample returned.")
         self._adopt(cmf._schema, idata, cmf._prefix)
+        require_same_data(cmf._schema, idata, cmf._prefix)
         self._cmf: CMF | None = cmf
 
     def _adopt(
@@ -156,12 +155,11 @@ class Fit(Predicting, Recommending, Interpreting):
         )
         posterior, folded = self._posterior, copy.copy(self)
         newcomers = read_newcomers(posterior, entity, relations, features, labels)
-        check_offsets(newcomers, offsets or {})
-        counts = {new.link.likelihood.name: new.cell_count for new in newcomers.links}
-        read = {
-            name: per_draw_and_cell(f"relation {name!r}, offsets", given, posterior, counts[name])
-            for name, given in (offsets or {}).items()
-        }
+        offsets, read = offsets or {}, {}
+        for name, cells in offset_cells(newcomers, offsets).items():
+            context = f"relation {name!r}, offsets"
+            ordered = cells._aligned(context, offsets[name])
+            read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.values))
         rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
         cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
         if repeats > 1:

@@ -89,6 +89,21 @@ def read_posterior(
     return Posterior(schema, draws, chains, count, is_point)
 
 
+def require_same_data(schema: Schema, idata: Any, prefix: str) -> None:
+    """Refuse the trace of a model that has the same labels but other values."""
+    observed: Any = groups_of(idata).get("observed_data", {})
+    for name, likelihood in schema.likelihoods.items():
+        if prefix + name not in observed:
+            continue
+        # Sorted, since the order of the input's cells has no effect on the draws.
+        stored, own = np.sort(observed[prefix + name].values), np.sort(likelihood.relation.values)
+        if stored.shape != own.shape or not np.allclose(stored, own, rtol=1e-6, atol=0):
+            raise ValueError(
+                f"relation {name!r}: idata was sampled from other values than this model's. Pass "
+                "what cmf_model returned for those values."
+            )
+
+
 def _same_labels(stored: pd.Index, labels: pd.Index) -> bool:
     # PyMC turns labels of mixed types into text.
     return stored.equals(labels) or list(map(str, stored)) == list(map(str, labels))

@@ -12,16 +12,12 @@ import xarray as xr
 from pymc_cmf.data.cells import Cells, check_cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.queries import Query
+from pymc_cmf.data.relation import Relation
 from pymc_cmf.data.values import as_numbers
 from pymc_cmf.posterior import prediction
 from pymc_cmf.posterior.draws import PRIOR, Posterior
 from pymc_cmf.posterior.fold_in import prior_cohort
-from pymc_cmf.posterior.queries import (
-    Request,
-    make_request,
-    per_cell,
-    read_query,
-)
+from pymc_cmf.posterior.queries import Request, make_request, per_cell
 from pymc_cmf.results.base import FitBase, check_prob, labelled
 
 
@@ -35,7 +31,7 @@ class Predicting(FitBase):
             raise ValueError(f"unknown must be 'raise' or 'prior', not {unknown!r}.")
         posterior = self._posterior
         likelihood = posterior.schema.likelihood(name)
-        query = read_query(likelihood, cells)
+        query = likelihood.relation._query(cells)
         for entity, labels in zip(
             likelihood.entities, (query.row_labels, query.col_labels), strict=True
         ):
@@ -66,24 +62,25 @@ class Predicting(FitBase):
         ----------
         name : str
             The relation.
-        cells : list of (row label, column label), or DataFrame with the label columns
+        cells : list of (row label, column label), DataFrame with the label columns, or Relation
         prob : float
             The probability within each central interval.
         unknown : {"raise", "prior"}
             With "prior", a label that the fit does not know stands for a random entity.
-        offsets, trials, exposure : float or array of shape (cell,), optional
-            Needed if the relation was fitted with them. They may instead be the columns
-            ``offset``, ``trials`` and ``exposure`` of ``cells``. Offsets that depend on your
-            own variables have shape (chain, draw, cell).
+        offsets, trials, exposure : float, array of shape (cell,), Series or str, optional
+            Needed if the relation was fitted with them. A Series may be indexed by row label,
+            by column label or by pair. A string names a column of ``cells``; by default
+            ``offset``, ``trials`` and ``exposure``. Offsets that depend on your own variables
+            have shape (chain, draw, cell).
 
         Returns
         -------
         DataFrame
             One row for each cell, in order and with the index of ``cells``: the two labels;
             ``mean``, ``sd``, ``lower`` and ``upper`` of a new observation; ``mean_lower`` and
-            ``mean_upper`` of its expected value; and ``source``: "prior" if either entity is
-            unknown, else "folded in" if either was, else "trained". A MAP fit has no
-            uncertainty to report, so its ``sd`` and intervals are NaN.
+            ``mean_upper`` of its expected value; the observation's ``median``; and ``source``:
+            "prior" if either entity is unknown, else "folded in" if either was, else "trained".
+            A MAP fit has no uncertainty to report, so all its numbers but ``mean`` are NaN.
         """
         check_prob(prob)
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
@@ -147,7 +144,7 @@ class Predicting(FitBase):
         self,
         name: str,
         cells: Any,
-        values: Any,
+        values: Any = None,
         *,
         unknown: str = "raise",
         offsets: Any = None,
@@ -161,6 +158,7 @@ class Predicting(FitBase):
         name, cells, unknown, offsets, trials, exposure
             As in `predict`.
         values : array of shape (cell,)
+            Not needed if ``cells`` is a Relation.
 
         Returns
         -------
@@ -174,6 +172,9 @@ class Predicting(FitBase):
     ) -> tuple[Posterior, Request, np.ndarray]:
         posterior, query, request = self._request(name, cells, unknown, **amounts)
         context, at = f"relation {name!r}, values", np.arange(len(request))
+        if values is None and not isinstance(cells, Relation):
+            raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")
+        values = cells.values if values is None else query.aligned(context, values)
         numbers = per_cell(context, as_numbers(values, context), len(request))
         held = Cells(query.row_labels, query.col_labels, at, at, numbers, request.trials)
         check_cells(name, held, request.likelihood.family)

@@ -61,11 +61,13 @@ def _relation(posterior: Posterior, likelihood: Likelihood) -> dict[str, str]:
     pairs = rows * cols if relation.directed is None else rows * (rows - 1)
     filled = len(likelihood.cells) / pairs * (1 + likelihood.undirected)
     learned = []
-    for name in posterior.schema.variables.monitored:
-        for key in ("typical_sigma", *likelihood.family_variables):
-            if name == likelihood.named(key) and np.ndim(draws := posterior.draws[name]) == 1:
-                spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
-                learned.append(f"{key} {draws.mean():.3g}{spread}")
+    for key, name in likelihood.family_variables.items():
+        draws = posterior.draws[name]
+        if likelihood.column_noise:
+            key, draws = "median sigma", np.median(draws, axis=1)
+        if draws.ndim == 1:
+            spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
+            learned.append(f"{key} {draws.mean():.3g}{spread}")
     options = [f"private={relation.private}"] * bool(relation.private)
     options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
     return {

@@ -115,7 +115,7 @@ class Checkpoint:
         chains: int,
         stack: ExitStack,
     ) -> None:
-        self._folder, self._schema, self._stack = Path(path), schema, stack
+        self._folder, self._schema, self._stack = Path(path).expanduser(), schema, stack
         self._plan, self._chains, self._layout = plan, chains, record_layout(schema)
         self._paths = {name: self._folder / f"draws-{i}.npy" for i, name in enumerate(self._layout)}
         self._files: list[dict[str, tuple[IO[bytes], int]]] = []

@@ -15,13 +15,14 @@ from scipy import sparse
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.labels import join_labels
-from pymc_cmf.data.messages import examples, suggestion
+from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.families import Bernoulli, Family
 from pymc_cmf.priors import FixedNormal, Flat, NormalInverseWishart, Prior
 
 # Variances and their reciprocals must stay well inside the range of doubles.
 _SMALLEST_SPREAD = 1e-100
+_MIXED_UNITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +164,8 @@ def _settle_entity(
 def _settle_relation(
     relation: Relation, scaled: bool, offsets: Mapping[str, np.ndarray | float]
 ) -> RelationSettings:
-    cells, context = relation._observed, f"relation {relation.name!r}"
+    relation._require_cells()
+    cells, context = relation._observed, relation._context
     try:
         family = relation.family.bind(cells.values)
     except ValueError as error:
@@ -192,4 +194,21 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_SPREAD:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
+    if relation.standardize and getattr(family, "sigma", None) == "column":
+        _warn_of_mixed_units(relation, spread)
     return RelationSettings(relation, family, center, spread, scaled, relation.name in offsets)
+
+
+def _warn_of_mixed_units(relation: Relation, spread: float) -> None:
+    """Noise per column invites them, but one spread scales the priors of all columns."""
+    cells = relation._observed
+    by_column = pd.Series(cells.values).groupby(cells.cols)
+    sd = by_column.std()
+    if (typical := sd[sd > 0].median()) * _MIXED_UNITS < spread:
+        distance = (by_column.mean() - by_column.mean().median()).abs() + sd.fillna(0)
+        warn(
+            f"{relation._context}: its values spread over {spread:.3g}, but a typical column's "
+            f"over {typical:.3g}; column {show(cells.col_labels[distance.idxmax()])} stands out "
+            "most. The columns share one prior, which will then fit most of them badly. "
+            "Standardise each column first."
+        )

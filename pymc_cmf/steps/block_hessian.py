@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,6 +30,12 @@ from pymc_cmf.sweep.tuning import Tuning
 _log = logging.getLogger("pymc")
 
 
+def _cores_for_this_chain() -> int:
+    """PyMC does not tell a step how many chains run at once. In its workers, at least two do."""
+    in_worker = multiprocessing.current_process().name.startswith("worker_chain")
+    return max(usable_cores() // (2 if in_worker else 1), 1)
+
+
 @dataclass_state
 class _State(StepMethodState):
     tune: bool
@@ -52,8 +59,9 @@ class BlockHessianMH(BlockedStep):
         Leapfrog steps with the Hessian as mass matrix; or, for every row, the proposal of
         Singh and Gordon (2010) or its random-walk baseline.
     threads : int
-        Threads within each chain. The draws do not depend on it. Keep ``threads`` times
-        ``cores`` of `pm.sample` within the machine's cores.
+        Threads within each chain. The draws do not depend on it. It is lowered to the
+        machine's cores, or to half of them when chains run in parallel. With ``cores`` above
+        two in `pm.sample`, keep ``threads * cores`` within the machine's yourself.
     model : pymc.Model, optional
     rng : seed or Generator, optional
         `pm.sample` replaces it for each chain.
@@ -83,7 +91,7 @@ class BlockHessianMH(BlockedStep):
     ) -> None:
         check_proposal(proposal)
         self._proposal = proposal
-        self._threads = min(whole_number("threads", threads, 1), usable_cores())
+        self._threads = whole_number("threads", threads, 1)
         self._model = model = pm.modelcontext(model).root
         reading = read_model(model)
         if vars is None:
@@ -153,7 +161,8 @@ class BlockHessianMH(BlockedStep):
         values, offsets, foreign_logp = self._reader.read(point)
         schema = self._reader.schema
         if self._sweep is None or self._sweep.schema is not schema:
-            self._sweep = Sweep(schema, self._free, self._proposal, self._threads)
+            threads = min(self._threads, _cores_for_this_chain())
+            self._sweep = Sweep(schema, self._free, self._proposal, threads)
         if self._tuning is None:
             self._tuning = Tuning()
             if self.tune:

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from pymc_cmf import ConvergenceWarning, Relation, evaluate, priors
+from pymc_cmf.runs.stores import MemoryStore
 
 QUICK = {"draws": 30, "tune": 30, "chains": 1, "check": False, "progressbar": False}
 _rng = np.random.default_rng(0)
@@ -97,3 +98,16 @@ def test_convergence_failures_warn_once():
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_ctrl_c_stops_the_evaluation_and_not_just_one_fit(monkeypatch):
+    keep = MemoryStore.keep
+
+    def interrupt_at_the_fifth_draw(store, chain, draw, record):
+        keep(store, chain, draw, record)
+        if draw == 4:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(MemoryStore, "keep", interrupt_at_the_fifth_draw)
+    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="Interrupted"):
+        evaluate.cross_validate([RATINGS], 2, NEW_MOVIES, **QUICK)

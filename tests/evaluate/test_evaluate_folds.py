@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from pymc_cmf import Relation, evaluate
+from pymc_cmf import Relation, evaluate, load
 from pymc_cmf.evaluate._trials import Model, fit_on_fold
 
 BRIEF = {"draws": 3, "tune": 3, "chains": 1}
@@ -32,7 +32,7 @@ def assert_same_training(first, second):
     assert first.idata["posterior"].equals(second.idata["posterior"])
 
 
-@pytest.mark.parametrize("by", ["cell", "user", "movie"])
+@pytest.mark.parametrize("by", [None, "user", "movie"])
 def test_kfold_tests_every_cell_once(by):
     whole = rating()
     folds = evaluate.kfold(whole, 3, by=by, random_seed=0)
@@ -40,7 +40,7 @@ def test_kfold_tests_every_cell_once(by):
     for fold in folds:
         assert pairs(fold.train) == pairs(whole) - pairs(fold.test)
         assert fold.revealed == []
-        if by != "cell":
+        if by is not None:
             assert not fold.train.cells[by].isin(fold.labels).any()
 
 
@@ -162,3 +162,31 @@ def test_a_rare_ordinal_level_scores_and_does_not_leak():
         fits.append(fitted([whole], fold))
         assert np.isfinite(evaluate.score(fits[-1], fold.test)).all(axis=None)
     assert_same_training(*fits)
+
+
+def test_an_entity_type_may_be_called_cell():
+    whole = Relation("reads", table(), "cell", "gene")
+    assert evaluate.split(whole).entity is None
+    assert evaluate.split(whole, by="cell").entity == "cell"
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_category_that_only_held_out_entities_have_is_a_gap(dtype):
+    fold = evaluate.split(rating(), [10, 11], by="user")
+    fits = [
+        fitted(
+            [rating()], fold, {"user": pd.DataFrame({"job": [*"ab" * 5, "a", last]}, dtype=dtype)}
+        )
+        for last in ("rare", None)
+    ]
+    assert fits[0].predict("rating", fold.test).equals(fits[1].predict("rating", fold.test))
+
+
+def test_the_zeros_of_a_split_stay_candidates_so_that_top_n_gives_nothing_away(tmp_path):
+    liked = np.nan_to_num(table()) > 0.5
+    whole = rating(liked, family="bernoulli", absent="zero")
+    fold = evaluate.split(whole, random_seed=0)
+    fitted([whole], fold).save(tmp_path / "fit.nc")
+    top = load(tmp_path / "fit.nc").top_n("rating", range(12), n=9)
+    ones = set(map(tuple, np.argwhere(liked))) - pairs(fold.test)
+    assert set(zip(top["user"], top["movie"], strict=True)) == pairs(whole) - ones

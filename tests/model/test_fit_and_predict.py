@@ -22,7 +22,7 @@ from pymc_cmf import (
 
 RUN = {"draws": 100, "tune": 60, "random_seed": 0, **zoo.QUIET}
 TINY = RUN | {"draws": 10, "tune": 20}
-COLUMNS = ["mean", "sd", "lower", "upper", "mean_lower", "mean_upper"]
+COLUMNS = ["mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median"]
 
 
 def long_table(seed=0):
@@ -75,7 +75,7 @@ def test_a_cell_is_predicted_alike_however_it_is_asked_for(result, monkeypatch):
     np.testing.assert_allclose(
         result.predict("rating", as_pairs)[COLUMNS], expected[::-1], rtol=1e-12
     )
-    assert result.predict("rating", []).shape == (0, 9)
+    assert result.predict("rating", []).shape == (0, 10)
 
 
 def test_unknown_labels_raise_or_come_from_the_prior(result):
@@ -363,3 +363,17 @@ def test_fold_in_of_an_edge_list_aligns_its_offsets_and_wants_its_zeros():
         result.fold_in("user", [edges([8], ["z"], absent="zero")], offsets={"y": 0.0})
     with pytest.warns(UserWarning, match="absent='zero'"):
         result.fold_in("user", [edges([8], ["z"])], offsets={"y": 0.0})
+
+
+def test_a_newcomer_without_any_edge_is_all_zeros():
+    liked = zoo.low_rank(np.random.default_rng(0), 10, 6) > 0
+    trained = fit([Relation("y", liked, "a", "b", "bernoulli", absent="zero")], 2, **TINY)
+    none = pd.DataFrame({"a": [], "b": []})
+    empty = Relation.from_long(
+        "y", none, "a", "b", columns=("a", "b"), absent="zero", row_labels=[10]
+    )
+    zeros = Relation("y", pd.DataFrame(np.zeros((1, 6)), [10]), "a", "b")
+    found, expected = (trained.fold_in("a", [each]).predict("y", zeros) for each in (empty, zeros))
+    assert found.equals(expected)
+    with pytest.raises(ValueError, match="is empty"):
+        fit([empty], 2, **TINY)

@@ -1,5 +1,7 @@
 """`cmf_model` is an ordinary PyMC model, and `pm.sample` treats it as one."""
 
+import multiprocessing
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, pr
 from pymc_cmf.compat import groups_of
 from pymc_cmf.model.distributions import LogCholesky
 from pymc_cmf.model.reading import read_model
+from pymc_cmf.steps import block_hessian
 from pymc_cmf.sweep import sweep
 
 SHORT = {"draws": 60, "tune": 30, "chains": 2, "random_seed": 1, **zoo.SAMPLE_QUIETLY}
@@ -261,3 +264,20 @@ def test_fit_refuses_draws_that_are_not_the_models(sampled):
         Fit(cmf, idata.isel(user=slice(None, None, -1)))
     with pytest.raises(ValueError, match=r"result of pm\.sample"):
         Fit(cmf, idata.posterior["user_factor"])
+
+
+def test_an_offset_function_names_the_variables_of_a_named_model():
+    table = pd.DataFrame(zoo.table("normal", (5, 4), np.random.default_rng(0), missing=0))
+    with pm.Model("study"):
+        cmf = cmf_model([Relation("y", table, "a", "b")], 1, offsets={"y": pm.Normal("shift")})
+    model = cmf.fold_in_model(
+        "a", labels=[9], predict={"y": [(9, 0)]}, predict_offsets={"y": lambda shift: shift}
+    )
+    assert "study::shift" in model.named_vars
+
+
+def test_threads_leave_room_for_the_other_chains_of_pm_sample(monkeypatch):
+    monkeypatch.setattr(block_hessian, "usable_cores", lambda: 8)
+    assert block_hessian._cores_for_this_chain() == 8
+    monkeypatch.setattr(multiprocessing.current_process(), "name", "worker_chain_1")
+    assert block_hessian._cores_for_this_chain() == 4

@@ -241,3 +241,12 @@ def test_neither_tuning_draws_nor_checkpointed_ones_are_held(tmp_path):
     assert peak(tune=20, draws=101) > least + hundred_draws / 2
     assert peak(tune=120, draws=1) < least + hundred_draws / 4
     assert peak(tune=20, draws=101, checkpoint=tmp_path) < least + hundred_draws / 4
+
+
+def test_a_tilde_means_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    relation = Relation("y", np.eye(4), "a", "b")
+    brief = {"draws": 2, "tune": 2, "progressbar": False, "check": False}
+    fit([relation], 1, checkpoint="~/run", **brief).save("~/fit.nc")
+    assert {each.name for each in tmp_path.iterdir()} == {"run", "fit.nc"}
+    assert list(load("~/fit.nc").relations) == ["y"]

@@ -46,7 +46,8 @@ def write_manifest(file: Any, manifest: Entry, pool: PoolWriter) -> None:
 def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, PoolReader]]:
     """The open file, its manifest in today's format, and its arrays."""
     context = f"load: {os.fspath(path)!r}"
-    if (Path(path) / "run.json").exists():
+    path = Path(path).expanduser()
+    if (path / "run.json").exists():
         raise ValueError(
             f"{context} is a checkpoint, not a saved fit. Repeat the call to fit() that made it."
         )

@@ -102,6 +102,7 @@ def _write_relation(relation: Relation, pool: PoolWriter) -> Entry:
         "source_columns": write_value_or_text(context, relation._source_columns, pool),
         "cells": _write_cells(relation._listed, pool),
         "zeros_in_row_order": relation._row_major,
+        "zeros_are_unseen": relation._zeros_are_unseen,
         "amounts": {key: _write_amount(each, pool) for key, each in relation._amounts.items()},
     }
 
@@ -115,6 +116,7 @@ def _read_relation(entry: Entry, family: Family, pool: PoolReader) -> Relation:
         _source_columns=read_value(entry["source_columns"], pool),
         _listed=_read_cells(entry["cells"], pool),
         _row_major=entry["zeros_in_row_order"],
+        _zeros_are_unseen=entry["zeros_are_unseen"],
         _amounts={key: _read_amount(each, pool) for key, each in entry["amounts"].items()},
     )
     return relation

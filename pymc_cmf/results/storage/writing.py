@@ -75,7 +75,7 @@ class _UnfailingFile(io.RawIOBase):
 @contextmanager
 def new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """A netCDF file that takes the place of ``path`` only once it is whole."""
-    target = Path(os.path.realpath(path))  # so that a link stays a link
+    target = Path(os.path.realpath(os.path.expanduser(path)))  # so that a link stays a link
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, "save needs a file's name, not a folder", str(path))
     if not target.parent.is_dir():
