@@ -111,7 +111,7 @@ def excess_rank(data: str, rank: int) -> Result:
     """Score **ratings** at the given rank."""
     task = load_task("ratings", data)
     result = ours.fit_task(task, 1, rank=rank)
-    milliseconds = 1e3 * float(np.median(ours.sweep_seconds(result)))
+    milliseconds = 1e3 * float(ours.sweep_seconds(result).mean())
     return ours.evaluate(task, result) | {"milliseconds": milliseconds}
 
 
@@ -123,6 +123,6 @@ def sparse_features(bits_set: int) -> Result:
     shrinkage = result.idata.posterior["compound_beta_sd"].to_numpy()[0]
     return ours.evaluate(task, result) | {
         "non_zeros": bits.nnz,
-        "milliseconds": 1e3 * float(np.median(ours.sweep_seconds(result))),
+        "milliseconds": 1e3 * float(ours.sweep_seconds(result).mean()),
         "ess": float(effective_sizes(shrinkage.reshape(len(shrinkage), -1), "bulk").min()),
     }

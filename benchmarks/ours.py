@@ -90,7 +90,7 @@ def sample(task: Task, *, tune: int, draws: int, seed: int, threads: int = 1) ->
         return result.predict_draws(TARGET, wanted, unknown="prior").to_numpy()[0]
 
     seconds = sweep_seconds(result)
-    return Run(watch, float(np.median(seconds)), seconds, expected_values)
+    return Run(watch, float(seconds.mean()), seconds, expected_values)
 
 
 def _setting(text: str) -> tuple[str, Any]:

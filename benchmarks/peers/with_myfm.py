@@ -60,7 +60,7 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
         return special.ndtr(eta) if task.family == "bernoulli" else eta
 
     seconds = np.diff(ends)
-    return Run(watch, float(np.median(seconds)), seconds[-draws:], expected_values)
+    return Run(watch, float(seconds.mean()), seconds[-draws:], expected_values)
 
 
 def _groups(own: Axis, other: Axis, implicit: bool) -> list[sparse.csr_matrix]:

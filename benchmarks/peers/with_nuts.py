@@ -52,4 +52,4 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
     steps = trace.sample_stats["n_steps"].to_numpy()[0]
     all_steps = steps.sum() + trace.warmup_sample_stats["n_steps"].to_numpy().sum()
     seconds = watch.seconds * steps / all_steps
-    return Run(watch, float(np.median(seconds)), seconds, expected_values)
+    return Run(watch, float(np.mean(seconds)), seconds, expected_values)

@@ -66,7 +66,7 @@ def sample(task: Task, *, tune: int, draws: int, seed: int) -> Run:
 
     # Only the sweeps of the burn-in are free of writing to disk.
     seconds = np.diff(ends)
-    return Run(watch, float(np.median(seconds[:tune])), seconds[tune:], expected_values)
+    return Run(watch, float(seconds[1:tune].mean()), seconds[tune:], expected_values)
 
 
 def _side_data(own: Axis, other: Axis, implicit: bool) -> np.ndarray | sparse.csr_matrix | None:

@@ -42,7 +42,7 @@ def chain(tool: str, data: str, task: str, rank: int, tune: int, draws: int) -> 
 
 
 def sweeps(tool: str, data: str, task: str, count: int, **options: Any) -> Result:
-    """Return the median time of ``count`` sweeps."""
+    """Return the mean time of ``count`` sweeps."""
     if task == "paper":
         problem = simulated.paper_size(Path(data), with_voxels=tool == "ours")
     else:

@@ -46,12 +46,12 @@ def through_pm_sample(data: str) -> Result:
 
 
 def large(rows: int, cols: int, cells: int) -> Result:
-    """Time a few sweeps of a simulated problem at rank 32."""
+    """Time the sweeps of a simulated problem at rank 32."""
     task = simulated.low_rank(rows, cols, cells, rank=32)
-    result = ours.fit_task(task, seed=1, tune=4, draws=6, chains=1)
+    result = ours.fit_task(task, seed=1, tune=15, draws=40, chains=1)
     stored = sum(array.nbytes for array in result.idata.posterior.data_vars.values())
     return {
-        "sweep_seconds": float(np.median(ours.sweep_seconds(result))),
+        "sweep_seconds": float(ours.sweep_seconds(result).mean()),
         "bytes_besides_draws": memory_bytes() - stored,
     }
 
