@@ -70,18 +70,30 @@ class Team:
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return Team, (self.size,)
 
-    def map(self, task: Callable[[int, Any], Any], pieces: Sequence[Any]) -> list[Any]:
-        """``task(member, piece)`` for each piece. No two threads are the same member."""
+    def map(
+        self,
+        task: Callable[[int, Any], Any],
+        pieces: Sequence[Any],
+        prepare: Callable[[Any], Any] = lambda piece: piece,
+    ) -> list[Any]:
+        """``task(member, prepare(piece))`` for each piece. No two threads are the same member.
+
+        Pieces are prepared one at a time and in order, so ``prepare`` may draw random numbers.
+        """
         if self.size == 1 or len(pieces) <= 1:
-            return [task(0, piece) for piece in pieces]
+            return [task(0, prepare(piece)) for piece in pieces]
         if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
             self._pool, self._process = ThreadPoolExecutor(self.size - 1), os.getpid()
         results: list[Any] = [None] * len(pieces)
-        queue = iter(range(len(pieces)))
+        queue, turn = enumerate(map(prepare, pieces)), threading.Lock()
+
+        def take() -> tuple[int, Any] | None:
+            with turn:
+                return next(queue, None)
 
         def drain(member: int) -> None:
-            for number in queue:
-                results[number] = task(member, pieces[number])
+            for number, piece in iter(take, None):
+                results[number] = task(member, piece)
 
         others = [self._pool.submit(drain, member) for member in range(1, self.size)]
         drain(0)

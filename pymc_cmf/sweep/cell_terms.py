@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,28 +31,43 @@ class CellTerms:
         offset = state.offsets[self.likelihood.name]
         fill_eta(self.likelihood, state.values, offset, self.team, self.eta)
 
+    def over_pieces(self, task: Callable[[slice], Any]) -> list[Any]:
+        """Share a pass over the cells among the threads, in runs that stay in the cache."""
+
+        def quietly(member: int, piece: slice) -> Any:
+            # Each thread has its own error state. What overflows is rejected or reported later.
+            with np.errstate(over="ignore", invalid="ignore"):
+                return task(piece)
+
+        return self.team.map(quietly, cell_pieces(len(self.eta)))
+
     def _evaluate(self, kind: int, parameters: np.ndarray, out: np.ndarray) -> float:
         function, cells = self.likelihood.cell_function, self.likelihood.cells
 
-        def task(member: int, piece: slice) -> float:
+        def task(piece: slice) -> float:
             trials = None if cells.trials is None else cells.trials[piece]
             return function(
                 kind, self.eta[piece], cells.values[piece], trials, parameters, out[piece]
             )
 
-        return sum(self.team.map(task, cell_pieces(len(out))))
+        return sum(self.over_pieces(task))
 
     def noise_precision(self, values: Values) -> np.ndarray:
-        """Of a Normal relation: one number, or one for each cell."""
-        precision = self.likelihood.sigma(values) ** -2.0
-        return precision[self.likelihood.cells.ends[1]] if precision.ndim else precision
+        """Of a Normal relation, for each cell."""
+        precision, cols = self.likelihood.sigma(values) ** -2.0, self.likelihood.cells.ends[1]
+        return precision[cols] if precision.ndim else np.broadcast_to(precision, cols.shape)
+
+    def error(self, piece: slice) -> np.ndarray:
+        """Fill a piece of ``out`` with the values less the linear predictor."""
+        observed = self.likelihood.cells.values[piece]
+        return np.subtract(observed, self.eta[piece], out=self.out[piece])
 
     def slope(self, values: Values) -> float:
         """Fill ``out`` with first derivatives. Return the log-likelihood up to a constant."""
         if not self.likelihood.is_normal:
             return self._evaluate(SLOPE_AND_LOGP, self.likelihood.flat_parameters(values), self.out)
-        np.subtract(self.likelihood.cells.values, self.eta, out=self.out)
-        self.out *= self.noise_precision(values)
+        precision = self.noise_precision(values)
+        self.over_pieces(lambda at: np.multiply(self.error(at), precision[at], out=self.out[at]))
         return 0.0  # Normal updates are closed forms, which never compare densities
 
     def curvature(self, values: Values) -> np.ndarray:
@@ -63,11 +80,10 @@ class CellTerms:
 
     def squared_errors(self) -> np.ndarray:
         """Of a Normal relation: their sum, or one sum for each column."""
-        cells = self.likelihood.cells
-        error = np.subtract(cells.values, self.eta, out=self.out)
         if not self.likelihood.column_noise:
-            return np.asarray(error @ error)
-        return np.bincount(cells.ends[1], np.square(error, out=error), len(self.counts))
+            return np.asarray(sum(self.over_pieces(lambda at: np.dot(e := self.error(at), e))))
+        self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
+        return np.bincount(self.likelihood.cells.ends[1], self.out, len(self.counts))
 
     def normal_loglik(self, sigma: np.ndarray, squared_errors: np.ndarray) -> float:
         terms = self.counts * np.log(sigma * math.sqrt(2 * math.pi)) + squared_errors / sigma**2 / 2

@@ -136,7 +136,7 @@ class Layout:
         batches = np.concatenate([np.empty(0, int), *filled]).reshape(-1, LANES)
         cost = np.append(np.diff(self.indptr).sum(axis=0) + self.size, 0)[batches].sum(axis=1)
         # Neighbours in an undirected relation must be updated one after another.
-        count = 1 if self.mirrored else int(np.clip(cost.sum() // 30_000, 1, 16))
+        count = 1 if self.mirrored else int(np.clip(cost.sum() // 30_000, 1, 64))
         return Batches(batches, balanced_slices(cost.cumsum(), count))
 
     @cached_property

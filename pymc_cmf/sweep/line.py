@@ -33,14 +33,22 @@ class Line:
         self._terms, self._direction, self._values, self._at = terms, direction, values, 0.0
         self._quadratic = None
         if terms.likelihood.is_normal:
-            weighted = np.multiply(direction, terms.noise_precision(values), out=terms.out)
-            pull = weighted @ terms.likelihood.cells.values - weighted @ terms.eta
-            self._quadratic = terms.likelihood.weight * np.array([pull, weighted @ direction])
+            precision = terms.noise_precision(values)
+
+            def moments(piece: slice) -> np.ndarray:
+                weighted = direction[piece] * precision[piece]
+                return np.array([weighted @ terms.error(piece), weighted @ direction[piece]])
+
+            self._quadratic = terms.likelihood.weight * np.sum(terms.over_pieces(moments), axis=0)
 
     def go_to(self, at: float) -> None:
-        if at != self._at:
-            self._terms.eta += np.multiply(self._direction, at - self._at, out=self._terms.out)
-            self._at = at
+        terms, step, self._at = self._terms, at - self._at, at
+
+        def move(piece: slice) -> None:
+            terms.eta[piece] += np.multiply(self._direction[piece], step, out=terms.out[piece])
+
+        if step != 0:
+            terms.over_pieces(move)
 
     def expand(self, at: float) -> Expansion:
         """Outside the Normal family, the squared slopes stand in for the curvature."""

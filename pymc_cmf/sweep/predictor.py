@@ -14,7 +14,7 @@ from pymc_cmf.schema.parts import Values
 
 def cell_pieces(count: int) -> list[slice]:
     """Runs of cells for threads. They do not depend on the threads, so neither do sums."""
-    size = max(-(-count // 64), 100_000)
+    size = max(-(-count // 64), 50_000)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

@@ -136,20 +136,33 @@ class RowConditional:
     def use_curvature(self, curvature: np.ndarray) -> None:
         self.rows = self.rows._replace(curvature=curvature)
 
-    def _run(self, kernel: Any, batches: Batches, fixed: Sequence[Any], *random: Any) -> None:
-        def task(member: int, piece: slice) -> None:
-            shares = (array[piece] for array in (batches.rows, *random))
-            kernel(self.rows, self._work[member], *fixed, *shares)
+    def _run(
+        self,
+        kernel: Any,
+        batches: Batches,
+        fixed: Sequence[Any],
+        rng: np.random.Generator | None = None,
+        uniform: np.ndarray | None = None,
+    ) -> None:
+        """With ``rng``, one piece's noise is drawn while other threads work on theirs."""
+
+        def shares(piece: slice) -> list[np.ndarray]:
+            arrays = [batches.rows[piece]]
+            if rng is not None:
+                arrays.append(rng.standard_normal((len(arrays[0]), self.layout.size, LANES)))
+            return arrays if uniform is None else [*arrays, uniform[piece]]
+
+        def task(member: int, arrays: list[np.ndarray]) -> None:
+            kernel(self.rows, self._work[member], *fixed, *arrays)
 
         whole = self._team.size == 1 and len(batches.rows) > 0
-        self._team.map(task, [slice(None)] if whole else batches.pieces)
+        self._team.map(task, [slice(None)] if whole else batches.pieces, shares)
 
     def _propose(
         self, kernel: Any, batches: Batches, rng: np.random.Generator, *fixed: Any
     ) -> None:
-        noise = rng.standard_normal((len(batches.rows), self.layout.size, LANES))
         uniform = rng.random((len(batches.rows), 2, LANES))
-        self._run(kernel, batches, (self.acceptance, *fixed), noise, uniform)
+        self._run(kernel, batches, (self.acceptance, *fixed), rng, uniform)
 
     def first_steps(self, proposal: str) -> np.ndarray:
         """Each row's step length before any tuning."""
@@ -175,9 +188,8 @@ class RowConditional:
             tuning.adapt(step, self.acceptance, 0.25, np.inf)
         else:
             normal, curved = layout.by_kind
-            noise = rng.standard_normal((len(normal.rows), layout.size, LANES))
             fixed = self.acceptance, correlation, layout.same_precision
-            self._run(proposals.draw_normal_rows, normal, fixed, noise)
+            self._run(proposals.draw_normal_rows, normal, fixed, rng)
             if len(curved.rows):
                 self._propose(proposals.leapfrog_rows, curved, rng, step, LEAPFROG_STEPS)
                 tuning.adapt(step, self.acceptance, 0.75, LONGEST_STEP)

@@ -194,14 +194,14 @@ def test_cores_and_threads_do_not_change_the_draws(monkeypatch):
         Relation("liked", rng.random((400, 250)) < 0.3, "user", "tag", "bernoulli"),
     ]
 
-    def watched(team, task, pieces):
+    def watched(team, task, pieces, *prepare):
         shared.append(team.size > 1 and len(pieces) > 1)
-        return original(team, task, pieces)
+        return original(team, task, pieces, *prepare)
 
     monkeypatch.setattr(Team, "map", watched)
     monkeypatch.setattr(driver, "usable_cores", lambda: 4)
     monkeypatch.setattr(driver, "_SEGMENT_SECONDS", 0.02)  # chains then swap their buffers
-    options = {"draws": 3, "tune": 15, "chains": 2, "random_seed": 0, **QUIET}
+    options = {"draws": 20, "tune": 15, "chains": 2, "random_seed": 0, **QUIET}
     expected = fit(relations, 3, cores=1, threads=1, **options)
     for cores, threads in ((2, 1), (1, 2), (2, 2)):
         shared.clear()
