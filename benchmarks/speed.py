@@ -16,7 +16,8 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
-NUTS_TUNE, NUTS_DRAWS = 100, 100
+# Tuning and kept draws, by rank. A long run at rank 25 would take half an hour.
+NUTS_LENGTHS = {10: (300, 700), 25: (100, 100)}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
         problem = {"data": data, "task": task, "rank": rank}
         yield ours(comparison, "warm-up", "warm_cache", **problem)
         for tool in tools:
-            tune, draws = (NUTS_TUNE, NUTS_DRAWS) if tool == "nuts" else (TUNE, DRAWS)
+            tune, draws = NUTS_LENGTHS[rank] if tool == "nuts" else (TUNE, DRAWS)
             arguments = problem | {"tool": tool, "tune": tune, "draws": draws}
             yield Job(comparison, tool, tool, "timing.any_tool.chain", arguments)
 

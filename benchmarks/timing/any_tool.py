@@ -27,7 +27,7 @@ def chain(tool: str, data: str, task: str, rank: int, tune: int, draws: int) -> 
     values = run.draws(np.arange(len(problem.test)))
     counts = np.unique(np.geomspace(1, draws, 30).round().astype(int))
     watched = np.random.default_rng(0).choice(len(problem.test), ESS_CELLS, replace=False)
-    # NUTS runs too briefly to spread the cost of tuning, so it pays for its kept draws only.
+    # NUTS tunes for a larger share of its run, so it pays for its kept draws only.
     charged = run.seconds_per_draw.sum() / run.watch.seconds if tool == "nuts" else 1.0
     return {
         "sweeps": f"{tune} + {draws}",
