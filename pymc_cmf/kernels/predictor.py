@@ -11,6 +11,7 @@ from pymc_cmf.kernels.simd import (
     fma,
     index_item,
     item,
+    lane_of,
     load,
     load_first,
     prefetch,
@@ -18,6 +19,7 @@ from pymc_cmf.kernels.simd import (
     store,
     total,
 )
+from pymc_cmf.kernels.tiles import dot_rows
 from pymc_cmf.kernels.vector_ir import LANES
 
 _AHEAD = 24
@@ -48,6 +50,39 @@ def cell_products(
         for at in range(0, whole, LANES):
             summed = fma(load(left, a + at), load(right, b + at), summed)
         out[cell] = total(summed) + item(left_shift, row) + item(right_shift, col)
+
+
+@kernel
+def sorted_cell_products(
+    left: np.ndarray,
+    right: np.ndarray,
+    left_shift: np.ndarray,
+    right_shift: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`cell_products` for padded tables and cells sorted by row, eight cells at a time."""
+    width, count, start = left.shape[1], len(out), 0
+    prefetched = count - _AHEAD - LANES if right.size > CACHED_DOUBLES else 0
+    while start < count:
+        row, stop = index_item(rows, start), min(start + LANES, count)
+        while index_item(rows, stop - 1) != row:
+            stop -= 1
+        if start < prefetched:
+            for later in range(start + _AHEAD, stop + _AHEAD):
+                for at in range(0, width, LANES):
+                    prefetch(right, index_item(cols, later) * width + at)
+        products = dot_rows(left, row * width, right, width, cols, start, stop - 1)
+        products = products + splat(item(left_shift, row))
+        if start + LANES <= count:
+            store(out, start, products)  # the next row overwrites any spare lanes
+        else:
+            for cell in range(start, stop):
+                out[cell] = lane_of(products, cell - start)
+        start = stop
+    for cell in range(count):
+        out[cell] += item(right_shift, index_item(cols, cell))
 
 
 @kernel

@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from pymc_cmf.kernels.predictor import cell_products
+from pymc_cmf.kernels.predictor import sorted_cell_products
+from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.likelihood import Likelihood
 from pymc_cmf.schema.parts import Values
@@ -26,8 +27,7 @@ def fill_eta(
         lefts.append(values[product.parts[0].name])
         scale = spread * values[product.scale] if product.scale else spread
         rights.append(values[product.parts[1].name] * scale)
-    left = np.hstack(lefts) if len(lefts) > 1 else np.ascontiguousarray(lefts[0])
-    right = np.hstack(rights) if len(lefts) > 1 else np.ascontiguousarray(rights[0])
+    left, right = (np.hstack(each) if len(each) > 1 else each[0] for each in (lefts, rights))
     shifts = [np.zeros(len(left)), np.zeros(len(right))]
     if likelihood.intercepts:
         shifts = [spread * values[part.name] for part in likelihood.intercepts]
@@ -45,9 +45,12 @@ def fill_products(
 ) -> None:
     """At the relation's cells: the product of its ends' rows, plus their shifts and an offset."""
     (rows, cols), shifts = likelihood.cells.ends, shifts or [np.zeros(len(f)) for f in factors]
+    tables = [aligned_zeros(len(factor), padded(factor.shape[1])) for factor in factors]
+    for table, factor in zip(tables, factors, strict=True):
+        table[:, : factor.shape[1]] = factor
 
     def task(member: int, piece: slice) -> None:
-        cell_products(*factors, *shifts, rows[piece], cols[piece], out[piece])
+        sorted_cell_products(*tables, *shifts, rows[piece], cols[piece], out[piece])
         if offset is not None:
             out[piece] += offset[piece]
 
@@ -61,8 +64,8 @@ def held_terms(
     ends, terms = likelihood.cells.ends, []
     for product in likelihood.products:
         if product.parts[side].name not in updated:
-            left, right = (np.array(values[part.name], order="C") for part in product.parts)
-            right *= values[product.scale] if product.scale else 1.0
+            left, right = (values[part.name] for part in product.parts)
+            right = right * values[product.scale] if product.scale else right
             terms.append(np.empty(len(ends[0])))
             fill_products(likelihood, (left, right), None, None, Team(1), terms[-1])
     if likelihood.intercepts and likelihood.intercepts[side].name not in updated:
