@@ -4,7 +4,7 @@ import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
+TURNS = 4
 # Tuning and kept draws, by rank. A long run at rank 25 would take half an hour.
 NUTS_LENGTHS = {10: (300, 700), 25: (100, 100)}
 
@@ -34,6 +35,11 @@ class Job:
     @property
     def path(self) -> Path:
         return RESULTS / f"{self.comparison}_{self.name}.json"
+
+
+def _in_turns(*jobs: Job) -> Iterator[Job]:
+    """Alternate jobs whose ratio is wanted, so that a drift in the machine's speed hits all."""
+    return (replace(job, name=f"{job.name}#{turn}") for turn in range(TURNS) for job in jobs)
 
 
 def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
@@ -59,11 +65,12 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
     yield sweeps("pm-sample", "smurff", "ratings", 300)
     yield sweeps("paper", "ours", "paper", 60)
     yield sweeps("paper", "smurff", "paper", 60)
-    yield sweeps("million", "ours", "million-alone", 60)
-    yield sweeps("million", "ours", "million-alone", 60, threads=2)
+    yield from _in_turns(*(sweeps("million", "ours", "million-alone", 60, n) for n in (1, 2)))
     yield sweeps("million", "smurff", "million-alone", 60)
-    yield ours("ten-million", "tenth", "large", rows=7000, cols=1000, cells=10**6)
-    yield ours("ten-million", "whole", "large", rows=70_000, cols=10_000, cells=10**7)
+    yield from _in_turns(
+        ours("ten-million", "tenth", "large", rows=7000, cols=1000, cells=10**6),
+        ours("ten-million", "whole", "large", rows=70_000, cols=10_000, cells=10**7),
+    )
     yield ours("fold-in", "ours", "fold_in_latency", data=data)
     yield ours("top-n", "ours", "top_ten", data=data)
 

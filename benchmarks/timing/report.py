@@ -26,13 +26,14 @@ _BOUNDS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt
 
 
 class _Figures:
-    """Look-ups that give NaN for a job that has no result."""
+    """Look-ups that average a job's turns, and give NaN for a job that has no result."""
 
     def __init__(self, results: dict[str, Result]) -> None:
         self._results = {job: result | _rates(result) for job, result in results.items()}
 
     def __call__(self, job: str, key: str = "sweep_seconds") -> float:
-        return self._results.get(job, {}).get(key, math.nan)
+        turns = [each for name, each in self._results.items() if name.partition("#")[0] == job]
+        return float(np.mean([each.get(key, math.nan) for each in turns] or math.nan))
 
 
 def _rates(result: Result) -> dict[str, float]:
