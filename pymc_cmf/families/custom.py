@@ -20,6 +20,13 @@ from pymc_cmf.families.base import Family, Parameter
 _COMPILED_CALL = threading.RLock()
 
 
+def _first_argument(function: Callable[..., Any]) -> str | None:
+    try:
+        return next(iter(inspect.signature(function).parameters), None)
+    except ValueError:  # compiled callables may have no signature
+        return None
+
+
 class Custom(Family):
     """Your own likelihood, from a PyMC distribution or a PyTensor log density.
 
@@ -75,7 +82,7 @@ class Custom(Family):
     ) -> None:
         if dist is None and logp is None:
             raise ValueError(f"Family {name!r} has no density: give dist= or logp=.")
-        if logp is not None and next(iter(inspect.signature(logp).parameters), None) == "eta":
+        if logp is not None and _first_argument(logp) == "eta":
             raise ValueError(f"Family {name!r}: logp takes the value first, as logp(value, eta).")
         self._dist, self._logp, self._mean, self._random = dist, logp, mean, random
         self._parameters = dict(parameters or {})
