@@ -27,15 +27,9 @@ _AHEAD = 24
 
 @kernel
 def cell_products(
-    left: np.ndarray,
-    right: np.ndarray,
-    left_shift: np.ndarray,
-    right_shift: np.ndarray,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    out: np.ndarray,
+    left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray, out: np.ndarray
 ) -> None:
-    """``out = (left[rows] * right[cols]).sum(1) + left_shift[rows] + right_shift[cols]``."""
+    """``out = (left[rows] * right[cols]).sum(1)``, for any width and any order of cells."""
     width = left.shape[1]
     whole = width - width % LANES
     prefetched = len(out) - _AHEAD if right.size > CACHED_DOUBLES else 0
@@ -49,7 +43,7 @@ def cell_products(
         summed = load_first(left, a + whole, rest) * load_first(right, b + whole, rest)
         for at in range(0, whole, LANES):
             summed = fma(load(left, a + at), load(right, b + at), summed)
-        out[cell] = total(summed) + item(left_shift, row) + item(right_shift, col)
+        out[cell] = total(summed)
 
 
 @kernel
@@ -62,7 +56,10 @@ def sorted_cell_products(
     cols: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`cell_products` for padded tables and cells sorted by row, eight cells at a time."""
+    """`cell_products` plus ``left_shift[rows] + right_shift[cols]``, eight cells at a time.
+
+    The tables must be padded, and the cells sorted by row.
+    """
     width, count, start = left.shape[1], len(out), 0
     prefetched = count - _AHEAD - LANES if right.size > CACHED_DOUBLES else 0
     while start < count:
@@ -96,7 +93,7 @@ def add_draw_terms(
     cols: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`cell_products` with a scale, for each draw, added to ``out`` (cell, draw).
+    """`cell_products` with a scale and shifts, for each draw, added to ``out`` (cell, draw).
 
     The other arrays have a leading axis of draws. The shifts may have no columns.
     """

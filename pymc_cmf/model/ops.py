@@ -35,11 +35,9 @@ def _inputs(arrays: Sequence[Any], indices: Sequence[Any]) -> list[Any]:
 def _products(left: Any, right: Any, rows: Any, cols: Any) -> np.ndarray:
     if left.shape[1] != right.shape[1] or rows.max() >= len(left) or cols.max() >= len(right):
         raise ValueError("A factor does not have the shape that the model gave it.")
-    out, shift = np.empty(len(rows)), np.zeros(max(len(left), len(right)))
+    out = np.empty(len(rows))
     left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-    cell_products(
-        left, right, shift, shift, np.ascontiguousarray(rows), np.ascontiguousarray(cols), out
-    )
+    cell_products(left, right, np.ascontiguousarray(rows), np.ascontiguousarray(cols), out)
     return out
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.kernels.conjugate import Draw, Mode
-from pymc_cmf.kernels.predictor import cell_products
+from pymc_cmf.kernels.predictor import sorted_cell_products
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.newcomers import Newcomers, NewLink, join_new_labels
@@ -210,7 +210,7 @@ class _RowChain:
             )
             own = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
             eta, none = np.empty(len(own)), np.zeros(len(counts))
-            cell_products(
+            sorted_cell_products(
                 rows.x, rows.design, none, rows.partner_offset, own, rows.partner[cells], eta
             )
             error = rows.value[cells] - eta - (rows.offset[cells] if len(rows.offset) else 0.0)
