@@ -270,10 +270,14 @@ class Relation:
         """Read cells that a user asks about, which may be those of another relation."""
         if not isinstance(cells, Relation):
             return read_cells(self.name, self.label_columns, self._source_columns, cells)
-        amounts = {"trials": cells.trials, "exposure": cells.exposure}
-        known = {option: each for option, each in amounts.items() if each is not None}
         query = read_cells(self.name, self.label_columns, None, cells.cells)
-        return replace(query, extras=known)
+        return replace(query, extras=cells._extras)
+
+    @property
+    def _extras(self) -> dict[str, np.ndarray]:
+        """The trials and exposure that it has, as the columns of a query about its cells."""
+        amounts = {"trials": self.trials, "exposure": self.exposure}
+        return {option: each for option, each in amounts.items() if each is not None}
 
     def _aligned(self, context: str, given: Any) -> Any:
         """Put a Series into the order of `cells`. Anything else passes through."""

@@ -132,9 +132,8 @@ def _read(
     posterior = fit._posterior
     likelihood = posterior.schema.likelihood(name)
     own, relation = likelihood.cells, likelihood.relation
-    known = {"trials": relation.trials, "exposure": relation.exposure}
     amounts = {key: relation._aligned(key, each) for key, each in amounts.items()}
-    offset, trials = read_amounts(likelihood, posterior, len(own), known, **amounts)
+    offset, trials = read_amounts(likelihood, posterior, len(own), relation._extras, **amounts)
     some = np.random.default_rng(0).choice(len(own), min(len(own), _MOST_TRAINING_CELLS), False)
     given = own.order[some]
     request = Request(

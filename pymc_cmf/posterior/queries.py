@@ -117,7 +117,7 @@ def read_amounts(
         if value is not None and not needed:
             raise ValueError(f"{context} was fitted without {keyword}. Leave {keyword}= out.")
         if not needed:
-            if columns.get(column) is not None:
+            if column in columns:
                 warn(f"{context} was fitted without {keyword}: the column {column!r} is not used.")
             continue
         value = columns.get(column) if value is None else value

@@ -77,9 +77,9 @@ class Recommending(FitBase):
             if self._posterior.is_point:
                 raise ValueError("A MAP fit has no quantiles. Leave quantile= out, or use MCMC.")
         own_type, other_type = likelihood.entities[side], likelihood.entities[1 - side]
-        hint = f" If they are {other_type!r}, pass entity={other_type!r}." * (
-            own_type != other_type
-        )
+        hint = ""
+        if own_type != other_type:
+            hint = f" If they are {other_type!r}, pass entity={other_type!r}."
         own = pd.unique(self._positions(f"relation {name!r}, labels", own_type, labels, hint))
         partners = np.arange(len(self.labels(other_type)))
         if candidates is not None:
