@@ -8,8 +8,7 @@ from pymc_cmf.data.relation import Relation
 from pymc_cmf.fitting import fit
 from pymc_cmf.model.cmf import CMF, cmf_model
 from pymc_cmf.results.diagnosis import ConvergenceWarning
-from pymc_cmf.results.fit import Fit
-from pymc_cmf.results.storage import load
+from pymc_cmf.results.fit import Fit, load
 from pymc_cmf.steps.block_hessian import BlockHessianMH
 
 __version__ = _version("pymc-cmf")

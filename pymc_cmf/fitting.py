@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,12 @@ from pymc_cmf.priors import Prior
 from pymc_cmf.results.diagnosis import ConvergenceWarning
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.results.idata import to_idata
+from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import Plan
 from pymc_cmf.runs.driver import Workers, new_run, sample
+from pymc_cmf.runs.initvals import read_initvals
 from pymc_cmf.runs.optimize import optimize
+from pymc_cmf.runs.stores import stored_seed
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify, whole_number
 from pymc_cmf.sweep.sweep import check_proposal
@@ -45,6 +48,7 @@ def fit(
     max_iterations: int = 2000,
     tolerance: float = 1e-4,
     check: bool = True,
+    initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
 ) -> Fit:
     """Fit the model of `cmf_model` with the sweep of `BlockHessianMH`.
 
@@ -87,6 +91,9 @@ def fit(
         mode, and the objective has stopped falling.
     check : bool
         Whether to run `Fit.diagnose`, and give a `ConvergenceWarning` if it fails.
+    initvals : dict, or one dict for each chain, optional
+        Starting values by variable name, as in the posterior. The rows of a Series, DataFrame or
+        DataArray are matched by label. A factor that has none starts at random.
 
     Returns
     -------
@@ -106,17 +113,18 @@ def fit(
     workers = Workers.choose(
         chains if method == "mcmc" else 1, cores, threads, executor, progressbar
     )
+    if random_seed is None and checkpoint is not None:
+        random_seed = stored_seed(checkpoint)
     seed = _seed(random_seed)
     schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
+    starts, run, convergence = read_initvals(schema, initvals, chains), None, None
     if method == "map":
         limit = whole_number("max_iterations", max_iterations, 1)
-        arrays, convergence = optimize(schema, seed, chains, limit, tolerance, workers.threads)
-        result = Fit._of(schema, to_idata(schema, arrays, seed), convergence=convergence)
+        arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
     else:
         schema.require_proper_priors()
-        run = new_run(schema, plan, seed, chains)
-        arrays, run = sample(schema, run, workers, checkpoint, random_seed is not None)
-        result = Fit._of(schema, to_idata(schema, arrays, run.seed), run=run)
+        arrays, run = sample(schema, new_run(schema, plan, seed, starts), workers, checkpoint)
+    result = Fit._of(FitRecord.of(schema, to_idata(schema, arrays, seed), "", run, convergence))
     if check and not (diagnosis := result.diagnose()):
         warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
     return result

@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_cmf.compat import groups_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.results.record import FitRecord
 from pymc_cmf.schema.likelihood import Likelihood
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
@@ -80,7 +81,11 @@ def verdict_only(ok: bool, message: str) -> Diagnosis:
     return Diagnosis(ok, message, table, pd.Series(dtype=float), stuck, 0)
 
 
-def diagnose(posterior: Posterior, idata: Any, prefix: str) -> Diagnosis:
+def diagnose(record: FitRecord) -> Diagnosis:
+    if (convergence := record.convergence) is not None:
+        cure = "" if convergence.converged else " Raise max_iterations=."
+        return verdict_only(convergence.converged, f"{convergence}.{cure}")
+    posterior, idata, prefix = record.posterior, record.idata, record.prefix
     draws = posterior.count // posterior.chains
     if draws < _FEWEST_DRAWS:
         advice = f"Not converged: {draws} draws a chain are too few to judge. Take several hundred."

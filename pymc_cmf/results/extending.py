@@ -8,27 +8,24 @@ from typing import Any
 
 from pymc_cmf.compat import groups_of
 from pymc_cmf.results.idata import to_idata
+from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import STAT, record_layout
-from pymc_cmf.runs.driver import Run, Workers, sample_into
-from pymc_cmf.runs.stores import MemoryStore
+from pymc_cmf.runs.driver import Run, Workers, sample
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import whole_number
 
 
-def extend_run(
-    schema: Schema, idata: Any, run: Run, draws: int, workers: Workers
-) -> tuple[Any, Run]:
-    """The old draws followed by new ones, and the run after them."""
-    old, plan = _records(schema, idata, run), replace(run.plan, draws=run.plan.draws + draws)
-    made = [plan.draws_after(chain.sweeps) for chain in run.chains]
-    cure = "That counts the draws so far, which are copied. Extend by fewer draws."
-    store = MemoryStore(schema, max(plan.draws, *made), len(made), cure)
-    for number in range(len(made)):
-        store.keep(number, slice(run.plan.draws), {name: old[name][number] for name in old})
-    for number, surplus in enumerate(run.surplus):
-        store.keep(number, slice(run.plan.draws, made[number]), surplus)
-    longer = Run(plan, run.seed, copy.deepcopy(run.chains))
-    arrays, after = sample_into(store, schema, longer, workers)
-    return to_idata(schema, arrays, run.seed), after
+def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> FitRecord:
+    """The old draws followed by new ones."""
+    schema, run = record.schema, record.run
+    if run is None or record.posterior.newcomers:
+        raise ValueError(
+            "Only the chains of fit(method='mcmc') can be extended. Extend before folding in."
+        )
+    plan = replace(run.plan, draws=run.plan.draws + whole_number("draws", draws, 1))
+    longer = replace(run, plan=plan, chains=copy.deepcopy(run.chains))
+    arrays, run = sample(schema, longer, workers, checkpoint, _records(schema, record.idata, run))
+    return FitRecord.of(schema, to_idata(schema, arrays, run.seed), run=run)
 
 
 def _records(schema: Schema, idata: Any, run: Run) -> dict[str, Any]:

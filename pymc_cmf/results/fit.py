@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
 
-from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.model.cmf import CMF
-from pymc_cmf.posterior.fold_in import FoldIn, Schedule
-from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
-from pymc_cmf.posterior.queries import per_draw_and_cell
+from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
-from pymc_cmf.results import summary
-from pymc_cmf.results.diagnosis import Diagnosis, diagnose, verdict_only
-from pymc_cmf.results.extending import extend_run
-from pymc_cmf.results.idata import read_posterior, require_same_data
-from pymc_cmf.results.interpreting import Interpreting
-from pymc_cmf.results.predicting import Predicting, seeded_generator
-from pymc_cmf.results.recommending import Recommending
-from pymc_cmf.runs.driver import Run, Workers
+from pymc_cmf.results import interpreting, predicting, recommending, storage, summary
+from pymc_cmf.results.diagnosis import Diagnosis, diagnose
+from pymc_cmf.results.extending import extend
+from pymc_cmf.results.folding import fold_in
+from pymc_cmf.results.idata import require_same_data
+from pymc_cmf.results.record import FitRecord
+from pymc_cmf.runs.driver import Workers
 from pymc_cmf.runs.optimize import Convergence
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import whole_number
-from pymc_cmf.sweep.sweep import check_proposal
 
 
-class Fit(Predicting, Recommending, Interpreting):
+class Fit:
     """Posterior draws, or a point estimate, with the model that they belong to.
 
     Parameters
@@ -40,68 +35,410 @@ class Fit(Predicting, Recommending, Interpreting):
         What `cmf_model` returned.
     idata : InferenceData or DataTree
         What `pm.sample` returned for that model.
-
-    Attributes
-    ----------
-    idata : InferenceData or DataTree
-    convergence : Convergence or None
-        The optimiser's report, for ``method="map"``.
     """
 
     def __init__(self, cmf: CMF, idata: Any) -> None:
         if not isinstance(cmf, CMF):
             raise ValueError("Fit takes what cmf_model returned, then what pm.sample returned.")
-        self._adopt(cmf._schema, idata, cmf._prefix)
+        self._record = FitRecord.of(cmf._schema, idata, cmf._prefix)
         require_same_data(cmf._schema, idata, cmf._prefix)
         self._cmf: CMF | None = cmf
 
-    def _adopt(
-        self,
-        schema: Schema,
-        idata: Any,
-        prefix: str = "",
-        run: Run | None = None,
-        convergence: Convergence | None = None,
-    ) -> None:
-        self.idata, self.convergence = idata, convergence
-        self._posterior = read_posterior(schema, idata, prefix, is_point=convergence is not None)
-        self._prefix, self._run, self._cmf = prefix, run, None
-
     @classmethod
-    def _of(cls, schema: Schema, idata: Any, **details: Any) -> Fit:
-        """A fit whose PyMC model is built only if it is asked for."""
+    def _of(cls, record: FitRecord, cmf: CMF | None = None) -> Fit:
+        """Without ``cmf``, the PyMC model is built only if it is asked for."""
         fit = cls.__new__(cls)
-        fit._adopt(schema, idata, **details)
+        fit._record, fit._cmf = record, cmf
         return fit
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cmf": None, "_interpreted": None}
+        return {**vars(self), "_cmf": None}
 
     def __repr__(self) -> str:
-        return summary.as_text(self._posterior, self.convergence)
+        return summary.as_text(self._record.posterior, self.convergence)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._posterior, self.convergence)
+        return summary.as_html(self._record.posterior, self.convergence)
+
+    @property
+    def _posterior(self) -> Any:
+        return self._record.posterior
+
+    @_posterior.setter
+    def _posterior(self, posterior: Any) -> None:
+        self._record = replace(self._record, posterior=posterior)
+
+    @property
+    def _run(self) -> Any:
+        return self._record.run
+
+    def _request(self, *arguments: Any, **amounts: Any) -> Any:
+        return predicting.read_request(self._record, *arguments, **amounts)
+
+    def _held_out(self, *arguments: Any, **amounts: Any) -> Any:
+        return predicting.read_held_out(self._record, *arguments, **amounts)
+
+    @property
+    def idata(self) -> Any:
+        """The draws, as an InferenceData or DataTree."""
+        return self._record.idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._record = replace(self._record, idata=idata)
+
+    @property
+    def convergence(self) -> Convergence | None:
+        """The optimiser's report, for ``method="map"``."""
+        return self._record.convergence
 
     @property
     def cmf(self) -> CMF:
         """The factorization. Its ``model`` serves `pm.compute_log_likelihood` and the like."""
         if self._cmf is None:
-            schema = self._posterior.schema
+            schema = self._record.schema
             if any(each.has_offset for each in schema.likelihoods.values()):
                 raise ValueError("The offsets were a part of your own model: build it again.")
-            self._cmf = CMF(schema, pm.Model(self._prefix.removesuffix("::"), model=None), {})
+            self._cmf = CMF(
+                schema, pm.Model(self._record.prefix.removesuffix("::"), model=None), {}
+            )
         return self._cmf
 
     @property
     def relations(self) -> dict[str, Relation]:
         """The training relations, by name."""
-        return {name: each.relation for name, each in self._posterior.schema.likelihoods.items()}
+        return {name: each.relation for name, each in self._record.schema.likelihoods.items()}
 
     @property
     def monitored(self) -> list[str]:
         """The variables of `idata` that the data identify, for trace plots and summaries."""
-        return [self._prefix + name for name in self._posterior.schema.variables.monitored]
+        return [self._record.prefix + name for name in self._record.schema.variables.monitored]
+
+    def labels(self, entity: str) -> pd.Index:
+        """The known labels of an entity type: the trained ones, then those folded in."""
+        return self._record.labels(entity)
+
+    def predict(
+        self,
+        name: str,
+        cells: Any,
+        *,
+        prob: float = 0.9,
+        unknown: str = "raise",
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """Predict cells of a relation, in the units of its data.
+
+        Parameters
+        ----------
+        name : str
+            The relation.
+        cells : list of (row label, column label), DataFrame with the label columns, or Relation
+        prob : float
+            The probability within each central interval.
+        unknown : {"raise", "prior"}
+            With "prior", a label that the fit does not know stands for a random entity.
+        offsets, trials, exposure : float, array of shape (cell,), Series or str, optional
+            Needed if the relation was fitted with them. A Series may be indexed by row label,
+            by column label or by pair. A string names a column of ``cells``; by default
+            ``offset``, ``trials`` and ``exposure``. Offsets that depend on your own variables
+            have shape (chain, draw, cell).
+
+        Returns
+        -------
+        DataFrame
+            One row for each cell, in order and with the index of ``cells``: the two labels;
+            ``mean``, ``sd``, ``lower`` and ``upper`` of a new observation; ``mean_lower`` and
+            ``mean_upper`` of its expected value; the observation's ``median``; and ``source``:
+            "prior" if either entity is unknown, else "folded in" if either was, else "trained".
+            A MAP fit has no uncertainty to report, so all its numbers but ``mean`` are NaN.
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return predicting.predict(self._record, name, cells, prob, unknown, amounts)
+
+    def predict_draws(
+        self,
+        name: str,
+        cells: Any,
+        *,
+        kind: str = "mean",
+        unknown: str = "raise",
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        random_seed: Any = None,
+    ) -> xr.DataArray:
+        """Predict cells draw by draw.
+
+        Parameters
+        ----------
+        name, cells, unknown, offsets, trials, exposure
+            As in `predict`.
+        kind : {"mean", "observation"}
+            The expected value, or a new observation.
+        random_seed : int or Generator, optional
+            For new observations. By default, the same call gives the same ones.
+
+        Returns
+        -------
+        DataArray of shape (chain, draw, cell)
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return predicting.predict_draws(
+            self._record, name, cells, kind, unknown, random_seed, amounts
+        )
+
+    def log_density(
+        self,
+        name: str,
+        cells: Any,
+        values: Any = None,
+        *,
+        unknown: str = "raise",
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> np.ndarray:
+        """The log posterior predictive density of held-out values. Higher is better.
+
+        Parameters
+        ----------
+        name, cells, unknown, offsets, trials, exposure
+            As in `predict`.
+        values : array of shape (cell,)
+            Not needed if ``cells`` is a Relation.
+
+        Returns
+        -------
+        array of shape (cell,)
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return predicting.log_density(self._record, name, cells, values, unknown, amounts)
+
+    def top_n(
+        self,
+        name: str,
+        labels: Any,
+        n: int = 10,
+        *,
+        entity: str | None = None,
+        exclude_seen: bool = True,
+        candidates: Any = None,
+        quantile: float | None = None,
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """The partners with the highest predictions, for each of some entities.
+
+        The result is what sorting `predict` over all candidates would give. Ties go to the
+        partner that comes first in `labels`. An entity is never its own partner.
+
+        Parameters
+        ----------
+        name : str
+            The relation.
+        labels : label or sequence of labels
+            Trained or folded-in entities. One that is repeated is answered once.
+        n : int
+            The most partners for each. A list that runs out of candidates is shorter.
+        entity : str, optional
+            The type of ``labels``: by default the relation's rows. In a directed relation,
+            ``"<entity>_to"`` ranks the senders to each label.
+        exclude_seen : bool
+            Leave out the cells that were given in training or in a fold-in. With
+            ``absent="zero"``, only those that are not zero.
+        candidates : sequence of labels, optional
+            The partners to choose from. By default, every known entity of their type.
+        quantile : float, optional
+            Rank by this posterior quantile of the expected value instead of by its mean: a low
+            one for safe choices, a high one to explore.
+        offsets, trials, exposure : float, Series or DataFrame, optional
+            Needed if the relation was fitted with them: one number, a Series by row or column
+            label, or a wide table like the relation's.
+
+        Returns
+        -------
+        DataFrame
+            The relation's two label columns, ``rank`` from 1, ``mean`` as in `predict`, and
+            ``quantile`` if one was asked for. It follows the order of ``labels``.
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return recommending.top_n(
+            self._record, name, labels, n, entity, exclude_seen, candidates, quantile, amounts
+        )
+
+    def impute(
+        self,
+        name: str,
+        *,
+        rows: Any = None,
+        cols: Any = None,
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """A relation's wide table, with each missing cell set to the ``mean`` of `predict`.
+
+        Observed cells keep their values. The cell of an entity with itself stays NaN.
+
+        Parameters
+        ----------
+        name : str
+            The relation.
+        rows, cols : sequence of labels, optional
+            Any known entities. By default the relation's own, in the order in which it was given
+            them, and then the folded-in ones.
+        offsets, trials, exposure
+            As in `top_n`. Only the missing cells need them.
+
+        Returns
+        -------
+        DataFrame of shape (rows, cols)
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return recommending.impute(self._record, name, rows, cols, amounts)
+
+    def factors(
+        self, entity: str, labels: Any = None, *, prob: float = 0.9, receiving: str | None = None
+    ) -> pd.DataFrame:
+        """An entity type's factors, aligned across draws and chains, most important first.
+
+        A type that is in several relations, or in the rows of a lone one, gets scores of mean 0
+        and variance 1 over the trained entities. Any other gets loadings: the change in its
+        relation's linear predictor for one unit of score. Private dimensions are aligned together
+        with the shared ones; `variance_explained` shows which relations use each.
+
+        Parameters
+        ----------
+        entity : str
+        labels : sequence, optional
+            By default all, folded-in ones included.
+        prob : float
+            The probability within each central interval.
+        receiving : str, optional
+            A directed relation: give the entities' factors as its receivers.
+
+        Returns
+        -------
+        DataFrame of shape (label, statistic x dimension)
+            The statistics are ``mean``, ``sd``, ``lower`` and ``upper``, so ``table["mean"]`` has
+            the columns ``dim_1``, ``dim_2``, ... A MAP fit has means only; the rest is NaN.
+        """
+        return interpreting.factors(self._record, entity, labels, prob, receiving)
+
+    def factor_draws(
+        self, entity: str, labels: Any = None, *, aligned: bool = False
+    ) -> xr.DataArray:
+        """Rows of an entity type's factor, draw by draw, folded-in ones included.
+
+        Parameters
+        ----------
+        entity : str
+        labels : sequence, optional
+            All by default.
+        aligned : bool
+            If true, the draws that `factors` summarises. Otherwise the shared factor as it was
+            sampled, which is identified only up to a linear map.
+
+        Returns
+        -------
+        DataArray of shape (chain, draw, label, latent)
+        """
+        return interpreting.factor_draws(self._record, entity, labels, aligned)
+
+    def variance_explained(
+        self,
+        *,
+        prob: float = 0.9,
+        intercepts: bool = False,
+        offsets: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The share of each relation's variance that each dimension of `factors` explains.
+
+        R squared on the training cells, or for a relation that is not Normal the share of its
+        deviance, is split in proportion to the terms' variances in the linear predictor.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within each central interval.
+        intercepts : bool
+            By default, shares are of the variance that row and column intercepts leave. If true,
+            they are of all of it, and ``row_intercept`` and ``col_intercept`` are terms too.
+        offsets : mapping of str to array, optional
+            For each relation that was fitted with offsets: those, as in `fold_in`.
+
+        Returns
+        -------
+        DataFrame of shape (term, statistic x relation)
+            The terms are the dimensions, then the ``total``. The statistics are as in `factors`.
+        """
+        return interpreting.variance_explained(self._record, prob, intercepts, offsets)
+
+    def dimensions_in_use(
+        self, threshold: float = 0.005, *, offsets: Mapping[str, Any] | None = None
+    ) -> int:
+        """The number of dimensions that the data support.
+
+        Spare dimensions fit different noise in each draw. So a dimension counts if its posterior
+        mean, in which that cancels, explains enough of at least one relation.
+
+        Parameters
+        ----------
+        threshold : float
+            The least share of the variance that a relation's intercepts leave.
+        offsets
+            As in `variance_explained`.
+
+        Returns
+        -------
+        int
+        """
+        return interpreting.dimensions_in_use(self._record, threshold, offsets)
+
+    def feature_effects(
+        self, entity: str, *, prob: float = 0.9, receiving: str | None = None
+    ) -> pd.DataFrame:
+        """How each feature shifts an entity's expected factors and its level in each relation.
+
+        An effect is for one standard deviation of a number or date, for one unit of a boolean or
+        sparse column, and for a category against the average of its column's categories. That of
+        a constant column is NaN. Implicit features are left out.
+
+        Parameters
+        ----------
+        entity, prob, receiving
+            As in `factors`.
+
+        Returns
+        -------
+        DataFrame of shape (feature, statistic x term)
+            The terms are the dimensions of `factors`, then ``<relation>_intercept``: the linear
+            predictor averaged over all trained partners. The statistics are as in `factors`.
+        """
+        return interpreting.feature_effects(self._record, entity, prob, receiving)
+
+    def nearest(self, entity: str, labels: Any, n: int = 10) -> pd.DataFrame:
+        """The entities of the same type whose predictions are most alike, apart from intercepts.
+
+        Parameters
+        ----------
+        entity : str
+        labels : label or sequence of labels
+            Trained or folded-in entities. One that is repeated is answered once.
+        n : int
+            The most neighbours for each.
+
+        Returns
+        -------
+        DataFrame
+            The label, ``neighbor``, ``rank`` from 1, and ``similarity``: the cosine between the
+            two entities' mean profiles over all relations, shrunk towards 0 by their uncertainty.
+        """
+        return interpreting.nearest(self._record, entity, labels, n)
 
     def fold_in(
         self,
@@ -148,27 +485,10 @@ class Fit(Predicting, Recommending, Interpreting):
         Fit
             A new fit that also knows them.
         """
-        check_proposal(proposal)
+        newcomers = read_newcomers(self._record.posterior, entity, relations, features, labels)
         lengths = {"burn_in": burn_in, "repeats": repeats, "thin": thin}
-        schedule = Schedule(
-            proposal, *(whole_number(key, each, 1) for key, each in lengths.items())
-        )
-        posterior, folded = self._posterior, copy.copy(self)
-        newcomers = read_newcomers(posterior, entity, relations, features, labels)
-        offsets, read = offsets or {}, {}
-        for name, cells in offset_cells(newcomers, offsets).items():
-            context = f"relation {name!r}, offsets"
-            ordered = cells._aligned(context, offsets[name])
-            read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.values))
-        rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
-        cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
-        if repeats > 1:
-            posterior, folded.idata = (
-                posterior.repeated(repeats),
-                _repeat_draws(self.idata, repeats),
-            )
-        folded._posterior, folded._cmf = posterior.with_cohort(cohort), self._cmf
-        return folded
+        record = fold_in(self._record, newcomers, offsets or {}, random_seed, proposal, **lengths)
+        return Fit._of(record, self._cmf)
 
     def fixed_priors(self) -> dict[str, FixedNormal]:
         """Priors for CMF as Singh and Gordon (2010) set them from H-CMF.
@@ -178,15 +498,7 @@ class Fit(Predicting, Recommending, Interpreting):
         dict of str to FixedNormal
             By entity type: mean zero, and the variance of each column of this fit's factor.
         """
-        posterior = self._posterior
-        variances = {
-            entity: posterior.draws[part.name].var(axis=1).mean(axis=0)
-            for entity, part in posterior.schema.factors.items()
-        }
-        # H-CMF can shrink a dimension to exactly nothing, and a covariance must be positive.
-        return {
-            entity: FixedNormal(0.0, np.maximum(each, 1e-12)) for entity, each in variances.items()
-        }
+        return interpreting.fixed_priors(self._record)
 
     def diagnose(self) -> Diagnosis:
         """Judge convergence by predictions, noise and log-likelihood, and find stuck rows.
@@ -195,10 +507,7 @@ class Fit(Predicting, Recommending, Interpreting):
         -------
         Diagnosis
         """
-        if self.convergence is not None:
-            cure = "" if self.convergence.converged else " Raise max_iterations=."
-            return verdict_only(self.convergence.converged, f"{self.convergence}.{cure}")
-        return diagnose(self._posterior, self.idata, self._prefix)
+        return diagnose(self._record)
 
     def extend(
         self,
@@ -208,31 +517,29 @@ class Fit(Predicting, Recommending, Interpreting):
         threads: int = 1,
         executor: Any = None,
         progressbar: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Continue the chains of `fit`, as if it had been asked for more draws.
 
         Parameters
         ----------
         draws : int
-            More draws for each chain. All draws are then held in memory.
+            More draws for each chain.
         cores, threads, executor, progressbar
             As in `fit`.
+        checkpoint : path, optional
+            A new folder for the old draws and the new, which are otherwise held in memory.
+            Repeating the call resumes an extension that was killed.
 
         Returns
         -------
         Fit
             A new fit with the old draws and the new.
         """
-        if self._run is None or self._posterior.newcomers:
-            raise ValueError(
-                "Only the chains of fit(method='mcmc') can be extended. Extend before folding in."
-            )
-        schema = self._posterior.schema
-        workers = Workers.choose(self._posterior.chains, cores, threads, executor, progressbar)
-        idata, run = extend_run(
-            schema, self.idata, self._run, whole_number("draws", draws, 1), workers
+        workers = Workers.choose(
+            self._record.posterior.chains, cores, threads, executor, progressbar
         )
-        return Fit._of(schema, idata, run=run)
+        return Fit._of(extend(self._record, draws, workers, checkpoint))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and its folded-in entities, to one netCDF file.
@@ -244,15 +551,28 @@ class Fit(Predicting, Recommending, Interpreting):
         ----------
         path : str or path
         """
-        from pymc_cmf.results.storage import save  # It imports this module.
-
-        save(self, path)
+        storage.save(self._record, path)
 
 
-def _repeat_draws(idata: Any, times: int) -> Any:
-    groups = groups_of(idata)
-    for name, dataset in groups.items():
-        if "draw" in dataset.dims:
-            repeated = np.repeat(np.arange(dataset.sizes["draw"]), times)
-            groups[name] = dataset.isel(draw=repeated).assign_coords(draw=np.arange(len(repeated)))
-    return make_container(groups)
+def load(path: str | os.PathLike[str], *, families: storage.Families = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this or any earlier release, on PyMC 5 or 6.
+
+    No code from the file is run. The draws are read into memory, and the file is closed.
+
+    Parameters
+    ----------
+    path : str or path
+    families : list of Family, or mapping of str to Family, optional
+        The `Custom` families that the fit used, defined as they were then. A mapping is keyed
+        by the relation's name or the family's.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign or from a newer release, or a family is missing or differs.
+    """
+    return Fit._of(storage.load(path, families))

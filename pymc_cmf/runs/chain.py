@@ -8,13 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.start import randomize_start
 from pymc_cmf.sweep.sweep import Sweep, stat_types
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sweep.transition import Chain, transition
 
 # A stored draw: the variables by name, and the statistics under this prefix.
 STAT = "stats::"
@@ -36,22 +33,6 @@ class Plan:
         return max(sweeps - self.tune, 0) // self.thin
 
 
-@dataclass
-class Chain:
-    """All that is needed to continue a chain exactly."""
-
-    values: dict[str, np.ndarray]
-    tuning: Tuning
-    rng: np.random.Generator
-    sweeps: int = 0
-
-    @classmethod
-    def start(cls, schema: Schema, rng: np.random.Generator) -> Chain:
-        defaults = {name: np.array(each.start) for name, each in schema.variables.free.items()}
-        values, _ = randomize_start(schema, defaults, defaults, rng)
-        return cls(values, Tuning(random_start=True), rng)
-
-
 def record_layout(schema: Schema) -> dict[str, tuple[tuple[int, ...], type]]:
     """The shape and type of each entry of a record."""
     variables = schema.variables
@@ -69,14 +50,13 @@ def advance(
 ) -> None:
     """Sweep until the plan is done or ``pause()`` is true. It pauses between draws only."""
     while chain.sweeps < plan.sweeps and not pause():
-        chain.tuning.active = chain.sweeps < plan.tune
-        started, stats = time.perf_counter(), []
-        for _ in range(1 if chain.tuning.active else plan.thin):
-            outcome = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning))
-            chain.values, chain.sweeps = outcome.state.values, chain.sweeps + 1
-            stats.append(sweep.row_stats(chain.tuning))
-        if chain.tuning.active:
+        if chain.sweeps < plan.tune:
+            transition(sweep, chain, tune=True)
             continue
+        started, stats = time.perf_counter(), []
+        for _ in range(plan.thin):
+            outcome, row_stats = transition(sweep, chain, tune=False)
+            stats.append(row_stats)
         merged = {name: sum(each[name] for each in stats) / plan.thin for name in stats[0]}
         merged["nonfinite_proposals"] = sum(each["nonfinite_proposals"] for each in stats)
         merged["stuck_row"] = stats[-1]["stuck_row"]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -17,12 +18,13 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
-from pymc_cmf.runs.chain import Chain, Plan, advance, advance_elsewhere
+from pymc_cmf.runs.chain import Plan, advance, advance_elsewhere
 from pymc_cmf.runs.executors import as_executor, result_of, submit
 from pymc_cmf.runs.stores import Checkpoint, MemoryStore
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.transition import Chain, init
 
 _SEGMENT_SECONDS = 1.0
 # A segment lasts at least this many times as long as saving it takes.
@@ -64,24 +66,39 @@ class Run:
 
 
 def sample(
-    schema: Schema, run: Run, workers: Workers, checkpoint: Any = None, seed_was_given: bool = True
+    schema: Schema,
+    run: Run,
+    workers: Workers,
+    checkpoint: Any = None,
+    earlier: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[dict[str, np.ndarray], Run]:
-    """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after."""
-    plan, count = run.plan, len(run.chains)
-    if checkpoint is None:
-        return sample_into(MemoryStore(schema, plan.draws, count), schema, run, workers)
+    """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after.
+
+    ``earlier`` holds the records that the chains have made already, apart from their surplus.
+    """
+    plan, chains = run.plan, run.chains
+    room = replace(plan, draws=max(plan.draws, *(plan.draws_after(c.sweeps) for c in chains)))
     with ExitStack() as stack:
-        store = Checkpoint(checkpoint, schema, plan, count, stack)
-        if (seed := store.settle_seed(run.seed, seed_was_given)) != run.seed:
-            run = new_run(schema, plan, seed, count)
-        return sample_into(store, schema, replace(run, chains=store.resume(run.chains)), workers)
+        store: MemoryStore | Checkpoint
+        if checkpoint is None:
+            store = MemoryStore(schema, room.draws, len(chains))
+        else:
+            store = Checkpoint(checkpoint, schema, room, len(chains), stack)
+            store.identify(run.seed, chains)
+            run = replace(run, chains=store.resume(chains))
+        for number, chain in enumerate(chains):
+            if earlier and run.chains[number] is chain:
+                own = {name: array[number] for name, array in earlier.items()}
+                blocks = own, *run.surplus[number : number + 1]
+                rows = (zip(*(each[name] for name in own), strict=True) for each in blocks)
+                for draw, row in enumerate(itertools.chain(*rows)):
+                    store.keep(number, draw, dict(zip(own, row, strict=True)))
+        _Driver(schema, run, workers, store).drive()
+        return _gather(store, run)
 
 
-def sample_into(
-    store: MemoryStore | Checkpoint, schema: Schema, run: Run, workers: Workers
-) -> tuple[dict[str, np.ndarray], Run]:
-    """As `sample`, with a store that holds the draws that the chains have made so far."""
-    _Driver(schema, run, workers, store).drive()
+def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.ndarray], Run]:
+    """The draws that every chain has reached."""
     plan, arrays = run.plan, store.arrays()
     made = [plan.draws_after(chain.sweeps) for chain in run.chains]
     draws = min(*made, plan.draws)
@@ -100,9 +117,10 @@ def sample_into(
     return arrays, Run(replace(plan, draws=draws), run.seed, run.chains, surplus)
 
 
-def new_run(schema: Schema, plan: Plan, seed: int, chains: int) -> Run:
-    generators = np.random.default_rng(seed).spawn(chains)
-    return Run(plan, seed, [Chain.start(schema, rng) for rng in generators])
+def new_run(schema: Schema, plan: Plan, seed: int, starts: Sequence[Mapping[str, Any]]) -> Run:
+    """``starts`` holds each chain's given values."""
+    pairs = zip(np.random.default_rng(seed).spawn(len(starts)), starts, strict=True)
+    return Run(plan, seed, [init(schema, rng, given) for rng, given in pairs])
 
 
 @contextmanager

@@ -37,42 +37,42 @@ def sample_densities(
         return np.asarray(density.eval(mode="FAST_COMPILE"), dtype=float)
 
 
-def _digest(*items: Any) -> str:
-    digest = hashlib.sha256()
+def digest(*items: Any) -> str:
+    found = hashlib.sha256()
     for item in items:
         is_array = isinstance(item, np.ndarray)
-        digest.update(np.ascontiguousarray(item, float).data if is_array else repr(item).encode())
-        digest.update(b"|")
-    return digest.hexdigest()
+        found.update(np.ascontiguousarray(item, float).data if is_array else repr(item).encode())
+        found.update(b"|")
+    return found.hexdigest()
 
 
 def fingerprints(schema: Schema) -> dict[str, str]:
     """One digest for each thing that a message can name."""
     found = {
-        "rank": _digest(schema.rank),
-        "the order of the relations": _digest(list(schema.likelihoods)),
+        "rank": digest(schema.rank),
+        "the order of the relations": digest(list(schema.likelihoods)),
     }
     for name, each in schema.likelihoods.items():
         cells, relation = each.cells, each.relation
-        found[f"the cells of {name!r}"] = _digest(
+        found[f"the cells of {name!r}"] = digest(
             *cells.ends, cells.values, cells.trials, cells.log_exposure
         )
         options = relation.weight, relation.intercepts, relation.standardize, relation.private
         structure = each.entities, relation.directed, relation.implicit_features, each.scale
-        found[f"the options of {name!r}"] = _digest(dict(each.parameters), options, structure)
+        found[f"the options of {name!r}"] = digest(dict(each.parameters), options, structure)
         family: Any = each.family
         if is_users_own(family):
             trials = None if cells.trials is None else cells.trials[each.probes]
             densities = sample_densities(family, each.spread, cells.values[each.probes], trials)
             family = family.name, [f"{density:.6g}" for density in densities]
-        found[f"the family of {name!r}"] = _digest(family)
+        found[f"the family of {name!r}"] = digest(family)
     for name, entity in schema.specification.entities.items():
-        found[f"the labels of {name!r}"] = _digest([str(label) for label in entity.labels])
-        found[f"the prior of {name!r}"] = _digest(
+        found[f"the labels of {name!r}"] = digest([str(label) for label in entity.labels])
+        found[f"the prior of {name!r}"] = digest(
             type(entity.prior).__name__, *vars(entity.prior).values()
         )
         if (features := schema.features[name]) is not None:
             matrix = features.matrix
             entries = matrix.indptr, matrix.indices, matrix.data, features.groups
-            found[f"the features of {name!r}"] = _digest(*entries)
+            found[f"the features of {name!r}"] = digest(*entries)
     return found

@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
-from pymc_cmf.runs.chain import STAT, Chain
+from pymc_cmf.runs.chain import STAT
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.sweep import Outcome, Sweep
+from pymc_cmf.sweep.transition import Chain, init, transition
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,9 @@ class Convergence:
         )
 
 
-def _extrapolate(schema: Schema, old: Values, new: Values, momentum: float) -> Values:
+def _extrapolate(
+    schema: Schema, old: Values, new: Values, momentum: float
+) -> dict[str, np.ndarray]:
     """Carry on from ``old`` past ``new``, staying inside each variable's support."""
     ahead = {}
     for name, variable in schema.variables.free.items():
@@ -60,12 +63,17 @@ def _extrapolate(schema: Schema, old: Values, new: Values, momentum: float) -> V
 
 
 def optimize(
-    schema: Schema, seed: int, starts: int, max_iterations: int, tolerance: float, threads: int
+    schema: Schema,
+    seed: int,
+    starts: list[dict[str, np.ndarray]],
+    max_iterations: int,
+    tolerance: float,
+    threads: int,
 ) -> tuple[dict[str, np.ndarray], Convergence]:
-    """The best of several random starts: one record, as (1, 1, ...), and its report."""
+    """The best of several starts: one record, as (1, 1, ...), and its report."""
     sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
     found = (
-        _descend(sweep, Chain.start(schema, rng), max_iterations, tolerance) for _ in range(starts)
+        _descend(sweep, init(schema, rng, given), max_iterations, tolerance) for given in starts
     )
     return min(found, key=lambda each: each[1].objective[-1])
 
@@ -89,7 +97,7 @@ def _descend(
             whole, best, kept = not tuning.warming, objectives[-1], values
             try:
                 point = _extrapolate(schema, previous, values, streak / (streak + 3))
-                outcome = sweep.run(sweep.state(point, None, tuning))
+                outcome, _ = transition(sweep, Chain(point, tuning, None), tune=True)
                 reached = objective(outcome)
             except FloatingPointError:
                 if streak == 0:

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -22,26 +22,28 @@ from filelock import FileLock, Timeout
 from numpy.lib.npyio import NpzFile
 
 from pymc_cmf.runs.capacity import available_memory, require_room
-from pymc_cmf.runs.chain import Chain, Plan, Record, record_layout
-from pymc_cmf.runs.fingerprint import fingerprints
+from pymc_cmf.runs.chain import Plan, Record, record_layout
+from pymc_cmf.runs.fingerprint import digest, fingerprints
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.sweep.transition import Chain
 from pymc_cmf.sweep.tuning import Tuning
 
 FORMAT_VERSION = 1
 _UNREADABLE = ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile, TokenError
+_START = "the starting point (initvals, or the fit that is extended)"
 _SHORTEN = "Ask for fewer draws, with a larger thin= to keep the chain as long"
 
 
 class MemoryStore:
-    def __init__(self, schema: Schema, draws: int, chains: int, cure: str | None = None) -> None:
-        cure = cure or f"{_SHORTEN}, or write them to disk with checkpoint=folder."
+    def __init__(self, schema: Schema, draws: int, chains: int) -> None:
+        cure = f"{_SHORTEN}, or write them to disk with checkpoint=folder."
         require_room(schema, chains * draws, available_memory(), "memory", cure)
         self._arrays: dict[str, np.ndarray] = {
             name: np.empty((chains, draws, *shape), kind)
             for name, (shape, kind) in record_layout(schema).items()
         }
 
-    def keep(self, chain: int, draw: int | slice, record: Record) -> None:
+    def keep(self, chain: int, draw: int, record: Record) -> None:
         for name, array in self._arrays.items():
             array[chain, draw] = record[name]
 
@@ -71,6 +73,7 @@ def write_chain(chain: Chain, put: Callable[[np.ndarray], Any]) -> dict[str, Any
 
     This is a part of the format of saved fits too.
     """
+    assert chain.rng is not None
     return {
         "sweeps": int(chain.sweeps),
         "tuned_sweeps": int(chain.tuning.sweeps),
@@ -98,6 +101,15 @@ def _replace_file(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
+
+
+def stored_seed(folder: str | os.PathLike[str]) -> int | None:
+    """The seed of the run in a checkpoint. What is wrong with one is reported on opening it."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return int(
+            json.loads(Path(folder, "run.json").expanduser().read_text())["run"]["random_seed"]
+        )
+    return None
 
 
 class Checkpoint:
@@ -134,12 +146,13 @@ class Checkpoint:
         except Timeout:
             raise ValueError(f"checkpoint: another run is using {str(path)!r}.") from None
 
-    def settle_seed(self, seed: int, seed_was_given: bool) -> int:
-        """Start the folder, or check that it holds this very run. Returns the run's seed."""
+    def identify(self, seed: int, starts: list[Chain]) -> None:
+        """Start the folder, or check that it holds this very run."""
         settings = {**asdict(self._plan), "chains": self._chains, "random_seed": seed}
         # Another release may sample in another way, and so could not continue these chains.
         settings["the version of pymc_cmf"] = version("pymc-cmf")
         identity = fingerprints(self._schema) | settings
+        identity[_START] = digest(*(each for chain in starts for each in chain.values.values()))
         path = self._folder / "run.json"
         if not path.exists():
             room, cure = shutil.disk_usage(self._folder).free, f"{_SHORTEN}, or use another disk."
@@ -151,20 +164,19 @@ class Checkpoint:
             }
             _replace_file(path, lambda file: file.write(json.dumps(content, indent=1).encode()))
             self._start_checksums(identity)
-            return seed
+            return
         try:
             content = json.loads(path.read_text())
             newer = content["format_version"] > FORMAT_VERSION
             stored = {} if newer else dict(content["run"])
-            stored_seed = 0 if newer else int(stored["random_seed"])
         except (ValueError, KeyError, TypeError) as error:
             raise self._damaged(f"run.json: {error!r}") from error
         if newer:
             raise ValueError(f"checkpoint: {path} is from a newer pymc_cmf. Upgrade to resume it.")
-        if not seed_was_given:
-            identity["random_seed"] = stored_seed
         differing = [key for key in identity | stored if identity.get(key) != stored.get(key)]
         if differing:
+            # Nearly any other difference moves the start too.
+            differing = [key for key in differing if key != _START] or differing
             said = (
                 f"{key} (it has {stored.get(key)!r})" if key in settings else key
                 for key in differing
@@ -175,7 +187,6 @@ class Checkpoint:
                 "For more draws, call extend() on the finished fit."
             )
         self._start_checksums(identity)
-        return stored_seed
 
     def _start_checksums(self, identity: Mapping[str, Any]) -> None:
         self._checksums = [

@@ -23,8 +23,8 @@ from pymc_cmf.model.reading import Reading, read_model
 from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.steps.point import PointReader
-from pymc_cmf.sweep.start import randomize_start
 from pymc_cmf.sweep.sweep import Sweep, check_proposal, stat_types
+from pymc_cmf.sweep.transition import Chain, init, transition
 from pymc_cmf.sweep.tuning import Tuning
 
 _log = logging.getLogger("pymc")
@@ -163,18 +163,16 @@ class BlockHessianMH(BlockedStep):
         if self._sweep is None or self._sweep.schema is not schema:
             threads = min(self._threads, _cores_for_this_chain())
             self._sweep = Sweep(schema, self._free, self._proposal, threads)
-        if self._tuning is None:
-            self._tuning = Tuning()
-            if self.tune:
-                values, self._tuning.random_start = randomize_start(
-                    schema, values, self._free, self.rng
-                )
-        self._tuning.active = self.tune
+        if self._tuning is None and self.tune:
+            chain = init(schema, self.rng, values, self._free)
+        else:
+            chain = Chain(values, self._tuning or Tuning(), self.rng)
+        self._tuning = chain.tuning
         with serial_blas():
-            outcome = self._sweep.run(self._sweep.state(values, self.rng, self._tuning, offsets))
+            outcome, stats = transition(self._sweep, chain, self.tune, offsets)
             densities = self._sweep.log_densities(outcome)
         logp = sum(densities[name] for name in (*sorted(self._random), *schema.likelihoods))
-        stats = self._sweep.row_stats(self._tuning) | {"joint_logp": logp + foreign_logp}
+        stats |= {"joint_logp": logp + foreign_logp}
         written = self._reader.write(point, outcome.state.values)
         return written, [stats | {"sweep_seconds": time.perf_counter() - started}]
 

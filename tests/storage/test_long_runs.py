@@ -6,6 +6,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from storage_cases import QUIET, assert_same_draws, laplace, plain, plain_table, user_features
 
@@ -215,7 +216,7 @@ def test_an_oversized_trace_is_refused_before_any_sweep(longer, tmp_path, no_swe
         plain(draws=10**13)
     with pytest.raises(ValueError, match=r"GB.*the disk.*thin="):
         plain(draws=10**13, checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="Extend by fewer draws"):
+    with pytest.raises(ValueError, match=r"fewer draws.*checkpoint="):
         longer.extend(10**13)
 
 
@@ -250,3 +251,47 @@ def test_a_tilde_means_the_home_folder(tmp_path, monkeypatch):
     fit([relation], 1, checkpoint="~/run", **brief).save("~/fit.nc")
     assert {each.name for each in tmp_path.iterdir()} == {"run", "fit.nc"}
     assert list(load("~/fit.nc").relations) == ["y"]
+
+
+def test_an_extension_resumes_from_its_checkpoint(tmp_path, longer, no_sweeps):
+    first = interrupted([2, 5], plain)
+    interrupted([9, 3], lambda: first.extend(16, checkpoint=tmp_path, progressbar=False))
+    assert_same_draws(first.extend(16, checkpoint=tmp_path, progressbar=False), longer)
+    other = interrupted([2, 4], plain)
+    no_sweeps()
+    assert_same_draws(first.extend(16, checkpoint=tmp_path, progressbar=False), longer)
+    with pytest.raises(ValueError, match="the fit that is extended"):
+        other.extend(16, checkpoint=tmp_path)
+
+
+def test_initvals_are_where_the_chains_start(longer, monkeypatch):
+    last = longer.idata["posterior"]["user_factor"].isel(draw=-1)
+    starts, run = [], Sweep.run
+    monkeypatch.setattr(
+        Sweep, "run", lambda self, state: starts.append(dict(state.values)) or run(self, state)
+    )
+    given = [{"user_factor": last[0, ::-1].T, "rating_sigma": 0.25}, None]
+    plain(initvals=given, tune=0, draws=1, cores=1)
+    np.testing.assert_array_equal(starts[0]["user_factor"], last[0])
+    assert starts[0]["rating_sigma"] == 0.25 != starts[1]["rating_sigma"]
+    starts.clear()
+    plain(initvals={"user_factor": last[1].to_pandas()}, method="map", max_iterations=1)
+    np.testing.assert_array_equal(starts[0]["user_factor"], last[1])
+
+
+@pytest.mark.parametrize(
+    ("initvals", "message"),
+    [
+        ({"user_factors": 0}, "Did you mean 'user_factor'"),
+        ({"user_factor": np.ones((3, 7))}, "numbers of shape"),
+        ({"user_factor": np.nan}, "finite"),
+        ({"rating_sigma": 0}, "positive"),
+        ({"user_cov": -np.eye(2)}, "positive definite"),
+        ({"rating_row_intercept": pd.Series({"nobody": 1.0})}, "no row for"),
+        ([{}], "each of the 2 chains"),
+        (3, "must be a dict"),
+    ],
+)
+def test_bad_initvals(initvals, message):
+    with pytest.raises(ValueError, match=message):
+        plain(initvals=initvals)

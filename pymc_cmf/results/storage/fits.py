@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_cmf.compat import groups_of
 from pymc_cmf.posterior.draws import Cohort, SeenCells
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.results.record import FitRecord
 from pymc_cmf.results.storage.arrays import Entry, PoolReader, PoolWriter
 from pymc_cmf.results.storage.families import Families, GivenFamilies
 from pymc_cmf.results.storage.files import saved_file, write_manifest
@@ -23,42 +24,22 @@ from pymc_cmf.runs.stores import read_chain, write_chain
 from pymc_cmf.schema.schema import Schema
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     """See `Fit.save`."""
     _require_own_draws(fit)
-    pool, posterior = PoolWriter(), fit._posterior
+    pool, posterior = PoolWriter(), fit.posterior
     manifest = {
         "model": write_model(posterior.schema, pool),
-        "prefix": fit._prefix,
+        "prefix": fit.prefix,
         "folded_in": [_write_cohort(cohort, pool) for cohort in posterior.newcomers],
-        "run": fit._run and _write_run(fit._run, pool),
+        "run": fit.run and _write_run(fit.run, pool),
         "map": fit.convergence and _write_convergence(fit.convergence, pool),
     }
     with new_file(path) as file:
         write_manifest(file, manifest | {"idata": write_groups(file, fit.idata, pool)}, pool)
 
 
-def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this or any earlier release, on PyMC 5 or 6.
-
-    No code from the file is run. The draws are read into memory, and the file is closed.
-
-    Parameters
-    ----------
-    path : str or path
-    families : list of Family, or mapping of str to Family, optional
-        The `Custom` families that the fit used, defined as they were then. A mapping is keyed
-        by the relation's name or the family's.
-
-    Returns
-    -------
-    Fit
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, foreign or from a newer release, or a family is missing or differs.
-    """
+def load(path: str | os.PathLike[str], families: Families) -> FitRecord:
     given = GivenFamilies(families)
     with saved_file(path) as (file, manifest, pool):
         specification = read_model(manifest["model"], pool, given)
@@ -66,22 +47,18 @@ def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
         cohorts = [_read_cohort(each, pool) for each in manifest["folded_in"]]
         run = manifest["run"] and _read_run(manifest["run"], pool)
         convergence = manifest["map"] and _read_convergence(manifest["map"], pool)
-    fit = Fit._of(
-        Schema(specification), idata, prefix=manifest["prefix"], run=run, convergence=convergence
-    )
-    for cohort in cohorts:
-        fit._posterior = fit._posterior.with_cohort(cohort)
-    return fit
+    fit = FitRecord.of(Schema(specification), idata, manifest["prefix"], run, convergence)
+    return replace(fit, posterior=replace(fit.posterior, newcomers=tuple(cohorts)))
 
 
-def _require_own_draws(fit: Fit) -> None:
+def _require_own_draws(fit: FitRecord) -> None:
     """The file holds the draws once, in idata, so they must be those that the fit predicts by."""
-    posterior, dataset = fit._posterior, groups_of(fit.idata).get("posterior")
+    posterior, dataset = fit.posterior, groups_of(fit.idata).get("posterior")
     variables = {} if dataset is None else dataset.variables
     sample = {"chain": posterior.chains, "draw": posterior.count // posterior.chains}
     for name, own in posterior.draws.items():
         dims = posterior.schema.variables.free[name].dims
-        found = variables.get(fit._prefix + name)
+        found = variables.get(fit.prefix + name)
         same = (
             found is not None
             and found.sizes == sample | dict(zip(dims, own.shape[1:], strict=True))

@@ -1,0 +1,49 @@
+"""Add new entities to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.compat import groups_of, make_container
+from pymc_cmf.posterior.fold_in import FoldIn, Schedule
+from pymc_cmf.posterior.newcomers import Newcomers, offset_cells
+from pymc_cmf.posterior.queries import per_draw_and_cell
+from pymc_cmf.results.predicting import seeded_generator
+from pymc_cmf.results.record import FitRecord
+from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.sweep.sweep import check_proposal
+
+
+def fold_in(
+    record: FitRecord,
+    newcomers: Newcomers,
+    offsets: Mapping[str, Any],
+    random_seed: Any,
+    proposal: str,
+    **lengths: int,
+) -> FitRecord:
+    check_proposal(proposal)
+    schedule = Schedule(proposal, *(whole_number(key, each, 1) for key, each in lengths.items()))
+    posterior, idata, read = record.posterior, record.idata, {}
+    for name, cells in offset_cells(newcomers, offsets).items():
+        context = f"relation {name!r}, offsets"
+        ordered = cells._aligned(context, offsets[name])
+        read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.values))
+    rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
+    cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
+    if (repeats := lengths["repeats"]) > 1:
+        posterior, idata = posterior.repeated(repeats), _repeat_draws(idata, repeats)
+    return replace(record, posterior=posterior.with_cohort(cohort), idata=idata)
+
+
+def _repeat_draws(idata: Any, times: int) -> Any:
+    groups = groups_of(idata)
+    for name, dataset in groups.items():
+        if "draw" in dataset.dims:
+            repeated = np.repeat(np.arange(dataset.sizes["draw"]), times)
+            groups[name] = dataset.isel(draw=repeated).assign_coords(draw=np.arange(len(repeated)))
+    return make_container(groups)

@@ -1,0 +1,82 @@
+"""All that a fit is, as one immutable record. The other modules here are functions of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.labels import as_labels
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.interpretation import Interpretation
+from pymc_cmf.posterior.queries import positions_of
+from pymc_cmf.results.idata import read_posterior
+from pymc_cmf.runs.driver import Run
+from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.schema.schema import Schema
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    posterior: Posterior  # its draws share their memory with idata's
+    idata: Any
+    prefix: str = ""  # of the variables' names in idata, in a named PyMC model
+    run: Run | None = None
+    convergence: Convergence | None = None
+    # Shared with the records that `replace` derives from this one, and not pickled.
+    _cache: dict[str, Interpretation] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        schema: Schema,
+        idata: Any,
+        prefix: str = "",
+        run: Run | None = None,
+        convergence: Convergence | None = None,
+    ) -> FitRecord:
+        posterior = read_posterior(schema, idata, prefix, is_point=convergence is not None)
+        return cls(posterior, idata, prefix, run, convergence)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
+
+    @property
+    def schema(self) -> Schema:
+        return self.posterior.schema
+
+    @property
+    def interpretation(self) -> Interpretation:
+        """The aligned factors, worked out once for the same trained draws."""
+        known = self._cache.get("interpretation")
+        if known is None or known.space.posterior.draws is not self.posterior.draws:
+            known = self._cache["interpretation"] = Interpretation(self.posterior)
+        return known
+
+    @property
+    def sample_coords(self) -> dict[str, Any]:
+        return {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")}
+
+    def labels(self, entity: str) -> pd.Index:
+        self.schema.entity_parts(entity)
+        return self.posterior.labels[entity].rename(entity)
+
+    def positions(self, context: str, entity: str, labels: Any, hint: str = "") -> np.ndarray:
+        """The positions of one label or of several, in order."""
+        known = self.labels(entity)
+        listed = as_labels(labels if pd.api.types.is_list_like(labels) else [labels], context)
+        cure = f"Fold them in first, with fold_in().{hint}"
+        return positions_of(context, entity, known, listed, cure)
+
+
+def check_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {prob!r}.")
+
+
+def labelled(labels: dict[str, pd.Index], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A long table. A label column that is named like another column gets the suffix ``_id``."""
+    named = {f"{key}_id" if key in columns else key: each for key, each in labels.items()}
+    return pd.DataFrame(named | columns)
