@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks import ours, simulated
 from pymc_cmf.kernels.proposals import draw_normal_rows
 from pymc_cmf.kernels.simd import fma, splat, total
-from pymc_cmf.runs.chain import Chain
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify
 from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.transition import init
 
 _ROUNDS = 1_000_000
 
@@ -31,7 +31,7 @@ def _multiply_add(half: float) -> float:
 def measure() -> dict[str, float]:
     """Time the rows of a million Normal cells at rank 32, counting necessary operations only."""
     schema = Schema(specify(ours.relations(simulated.low_rank(7000, 1000, 10**6, 32)), 32))
-    sweep, chain = Sweep(schema), Chain.start(schema, np.random.default_rng(0))
+    sweep, chain = Sweep(schema), init(schema, np.random.default_rng(0))
     block = sweep.blocks[0]
     conditional, layout = block.conditional, block.conditional.layout
     block.load(conditional, sweep.state(chain.values, chain.rng, chain.tuning))

@@ -1,13 +1,18 @@
 """The cells of a relation as flat arrays, and the checks of their values."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import show
 from pymc_cmf.families.base import Family
+
+# What a cell may carry beside its value.
+AMOUNTS = ("trials", "exposure", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,63 +21,89 @@ class Cells:
 
     Attributes
     ----------
-    row_labels, col_labels : Index
-        Unique labels in the user's order; the same ones twice for a type with itself.
-    rows, cols : int32 array of shape (n_cells,)
+    labels : tuple of Index
+        For each end, unique labels in the user's order; the same ones for a type with itself.
+    codes : tuple of int32 arrays of shape (n_cells,)
         Positions in those labels.
     values : float64 array of shape (n_cells,)
-    trials, exposure : float64 array of shape (n_cells,), or None
+    amounts : dict of str to float64 array of shape (n_cells,)
+        Those of `AMOUNTS` that the cells have.
     """
 
-    row_labels: pd.Index
-    col_labels: pd.Index
-    rows: np.ndarray
-    cols: np.ndarray
+    labels: tuple[pd.Index, ...]
+    codes: tuple[np.ndarray, ...]
     values: np.ndarray
-    trials: np.ndarray | None = None
-    exposure: np.ndarray | None = None
+    amounts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("rows", "cols", "values", "trials", "exposure"):
-            if (array := getattr(self, name)) is not None:
-                dtype = np.int32 if name in ("rows", "cols") else np.float64
-                object.__setattr__(self, name, _read_only(array, dtype))
+        vars(self).update(
+            codes=tuple(_read_only(each, np.int32) for each in self.codes),
+            values=_read_only(self.values, np.float64),
+            amounts={key: _read_only(each, np.float64) for key, each in self.amounts.items()},
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Unpickled arrays are writeable, so go through the constructor.
-        return Cells, tuple(getattr(self, field.name) for field in fields(self))
+        return Cells, tuple(vars(self).values())
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of row labels and of column labels."""
-        return len(self.row_labels), len(self.col_labels)
+    def shape(self) -> tuple[int, ...]:
+        """The number of labels at each end."""
+        return tuple(map(len, self.labels))
+
+    @property
+    def trials(self) -> np.ndarray | None:
+        return self.amounts.get("trials")
+
+    @property
+    def total_offset(self) -> np.ndarray | None:
+        """The offset plus the log of the exposure."""
+        offset, exposure = self.amounts.get("offset"), self.amounts.get("exposure")
+        return add_offsets(offset, None if exposure is None else np.log(exposure))
 
     def take(self, which: np.ndarray) -> "Cells":
         """Select cells by a mask or by positions, and keep every label."""
         if which.dtype == bool and which.all():
             return self
-        arrays = (self.rows, self.cols, self.values, self.trials, self.exposure)
-        taken: list[Any] = [None if array is None else seal(array[which]) for array in arrays]
-        return Cells(self.row_labels, self.col_labels, *taken)
+        return replace(
+            self,
+            codes=tuple(seal(each[which]) for each in self.codes),
+            values=seal(self.values[which]),
+            amounts={key: seal(each[which]) for key, each in self.amounts.items()},
+        )
+
+    def positions_in(self, known: Sequence[pd.Index]) -> list[np.ndarray]:
+        """Each cell's position (int32) among other labels at each end, or -1."""
+        ends = zip(known, self.labels, self.codes, strict=True)
+        return [locate(other, own).astype(np.int32)[codes] for other, own, codes in ends]
 
     def describe(self, position: int) -> str:
         """Name one cell by its labels."""
-        return describe_cell(
-            self.row_labels[self.rows[position]], self.col_labels[self.cols[position]]
-        )
+        ends = zip(self.labels, self.codes, strict=True)
+        return describe_cell(*(labels[codes[position]] for labels, codes in ends))
 
 
-def end_names(rows: str, cols: str) -> tuple[str, str]:
-    """Name the two ends of a cell, given the entity types."""
-    return (f"{rows}_from", f"{cols}_to") if rows == cols else (rows, cols)
+def add_offsets(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Their sum, where None stands for zero."""
+    return second if first is None else first if second is None else first + second
 
 
-def describe_cell(row_label: Any, col_label: Any) -> str:
+def end_names(*entities: str) -> tuple[str, ...]:
+    """Name the ends of a cell, given the entity types."""
+    return tuple(
+        name
+        if entities.count(name) == 1
+        else f"{name}_{'to' if name in entities[:end] else 'from'}"
+        for end, name in enumerate(entities)
+    )
+
+
+def describe_cell(*labels: Any) -> str:
     """Name a cell in a message."""
-    return f"cell ({show(row_label)}, {show(col_label)})"
+    return f"cell ({', '.join(map(show, labels))})"
 
 
 def seal(array: np.ndarray) -> np.ndarray:
@@ -81,25 +112,26 @@ def seal(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def cell_keys(rows: np.ndarray, cols: np.ndarray, n_cols: int) -> np.ndarray:
+def cell_keys(codes: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Number the cells in row-major order (int64)."""
-    keys = rows.astype(np.int64)
-    keys *= n_cols
-    keys += cols
+    keys = codes[0].astype(np.int64)
+    for each, size in zip(codes[1:], shape[1:], strict=True):
+        keys *= size
+        keys += each
     return keys
 
 
 def check_distinct(context: str, cells: Cells) -> None:
     """Refuse a cell that is listed twice."""
-    keys = cell_keys(cells.rows, cells.cols, cells.shape[1])
+    keys = cell_keys(cells.codes, cells.shape)
     keys.sort()
     repeated = keys[1:] == keys[:-1]
     if repeated.any():
-        row, col = divmod(int(keys[repeated.argmax()]), cells.shape[1])
+        first = int(np.argmax(cell_keys(cells.codes, cells.shape) == keys[repeated.argmax()]))
         raise ValueError(
             f"{context}: {repeated.sum()} duplicate cell(s), such as "
-            f"{describe_cell(cells.row_labels[row], cells.col_labels[col])}. Keep one value per "
-            "cell: drop_duplicates() or groupby() a table, or sum_duplicates() a sparse matrix."
+            f"{cells.describe(first)}. Keep one value per cell: "
+            "drop_duplicates() or groupby() a table, or sum_duplicates() a sparse matrix."
         )
 
 
@@ -115,12 +147,12 @@ def check_cells(name: str, cells: Cells, family: Family) -> None:
             f"{context}: the {family.name} family takes no trials. Leave trials= out, or use "
             "family='binomial'."
         )
-    if cells.exposure is not None and not family.takes_exposure:
+    if "exposure" in cells.amounts and not family.takes_exposure:
         raise ValueError(
             f"{context}: the {family.name} family takes no exposure. Leave exposure= out, or use "
             "a count family such as 'poisson'."
         )
-    check_trials_and_exposure(name, cells)
+    check_amounts(name, cells)
     outside = np.asarray(family.outside_support(cells.values, cells.trials))
     if outside.any():
         first = int(outside.argmax())
@@ -133,12 +165,10 @@ def check_cells(name: str, cells: Cells, family: Family) -> None:
         )
 
 
-def check_trials_and_exposure(name: str, cells: Cells) -> None:
-    """Check what must hold of trials and exposure under any family."""
-    for option, amounts in (("trials", cells.trials), ("exposure", cells.exposure)):
-        if amounts is None:
-            continue
-        valid = np.isfinite(amounts) & (amounts > 0)
+def check_amounts(name: str, cells: Cells) -> None:
+    """Check what must hold of trials, exposure and offsets under any family."""
+    for option, amounts in cells.amounts.items():
+        valid = np.isfinite(amounts) & ((amounts > 0) | (option == "offset"))
         if option == "trials":
             valid &= amounts == np.round(amounts)
         if valid.all():

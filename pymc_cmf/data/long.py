@@ -49,7 +49,7 @@ def read_long(
             f"{context}, column {columns[2]!r}",
             lambda at: describe_cell(row_labels[rows[at]], col_labels[cols[at]]),
         )
-    cells = Cells(row_labels, col_labels, seal(rows), seal(cols), seal(values))
+    cells = Cells((row_labels, col_labels), (seal(rows), seal(cols)), seal(values))
     check_distinct(context, cells)
     return cells
 

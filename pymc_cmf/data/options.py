@@ -24,7 +24,7 @@ def checked_options(
     implicit_features: bool = False,
     directed: bool | None = None,
 ) -> dict[str, Any]:
-    """Return the attributes of a `Relation` that do not come from its table."""
+    """Return the fields of a `RelationData` that do not come from its table."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"a relation's name must be non-empty text, got {_brief(name)}.")
     context = f"relation {name!r}"
@@ -68,10 +68,9 @@ def checked_options(
             raise ValueError(f"{context}: {option} must be True or False, got {_brief(flag)}.")
     return {
         "name": name,
-        "rows": rows,
-        "cols": cols,
+        "entities": (rows, cols),
         "family": resolved,
-        "_family_given": family is not None,
+        "family_given": family is not None,
         "absent": absent or "missing",
         "weight": float(weight),
         "private": int(private),

@@ -27,8 +27,9 @@ def has_labels(matrix: Any) -> bool:
     return is_frame(matrix) or (isinstance(matrix, xr.DataArray) and bool(matrix.indexes))
 
 
-def read_wide(context: str, matrix: Any, rows: str, cols: str, *, keep_nan: bool) -> Cells:
+def read_wide(context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan: bool) -> Cells:
     """List the cells of a matrix in row-major order; of a sparse one, only those stored."""
+    rows, cols = entities
     if is_frame(matrix):
         ends = end_names(rows, cols)
         if set(ends) <= set(matrix.columns):
@@ -54,8 +55,7 @@ def read_wide(context: str, matrix: Any, rows: str, cols: str, *, keep_nan: bool
         return cells if keep_nan else cells.take(~np.isnan(cells.values))
     values = _dense_values(context, matrix, row_labels, col_labels)
     listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
-    i, j = np.nonzero(listed)
-    return Cells(row_labels, col_labels, i, j, seal(values[listed]))
+    return Cells((row_labels, col_labels), np.nonzero(listed), seal(values[listed]))
 
 
 def _warn_of_id_column(context: str, frame: pd.DataFrame, rows: str) -> None:
@@ -93,12 +93,12 @@ def _stored_cells(context: str, matrix: Any, row_labels: pd.Index, col_labels: p
     if isinstance(matrix, pd.DataFrame):
         matrix = stored_entries(column_arrays(matrix), len(matrix), context)
     stored = matrix.tocoo()
-    order = np.argsort(cell_keys(stored.row, stored.col, len(col_labels)), kind="stable")
+    order = np.argsort(cell_keys((stored.row, stored.col), stored.shape), kind="stable")
     i, j = seal(stored.row[order]), seal(stored.col[order])
     values = as_numbers(
         stored.data[order], context, lambda at: describe_cell(row_labels[i[at]], col_labels[j[at]])
     )
-    cells = Cells(row_labels, col_labels, i, j, seal(values))
+    cells = Cells((row_labels, col_labels), (i, j), seal(values))
     check_distinct(context, cells)
     return cells
 

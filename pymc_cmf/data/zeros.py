@@ -17,12 +17,12 @@ def own_zeros(context: str, listed: Cells, directed: bool | None) -> Cells:
     pairs = n_rows * n_cols if directed is None else n_rows * (n_rows - 1)
     _check_size(context, pairs // 2 if directed is False else pairs)
     absent = np.ones(listed.shape, dtype=bool)
-    absent[listed.rows, listed.cols] = False
+    absent[listed.codes] = False
     if directed is False:
         absent = np.triu(absent & absent.T, 1)
     elif directed:
         np.fill_diagonal(absent, False)
-    return _zeros(listed, *np.nonzero(absent))
+    return _zeros(listed, np.nonzero(absent))
 
 
 def zeros_against(
@@ -33,47 +33,48 @@ def zeros_against(
     Both have the same labels, which now include every partner.
     """
     if directed is None:
-        labels = [listed.row_labels, listed.col_labels]
+        labels = list(listed.labels)
         new = np.arange(len(labels[side]))
         labels[1 - side], old = extend_labels(labels[1 - side], partners)
-        listed = replace(listed, row_labels=labels[0], col_labels=labels[1])
+        listed = replace(listed, labels=tuple(labels))
         blocks = [(new, old) if side == 0 else (old, new)]
     else:
-        new = np.flatnonzero(locate(partners, listed.row_labels) < 0)
-        union, old = extend_labels(listed.row_labels, partners)
-        listed = replace(listed, row_labels=union, col_labels=union)
+        new = np.flatnonzero(locate(partners, listed.labels[0]) < 0)
+        union, old = extend_labels(listed.labels[0], partners)
+        listed = replace(listed, labels=(union, union))
         # Among the new, or among the old, a written zero says no more than an absent one.
-        across = np.isin(listed.rows, new) != np.isin(listed.cols, new)
+        across = np.isin(listed.codes[0], new) != np.isin(listed.codes[1], new)
         listed = listed.take(across | (listed.values != 0))
         blocks = [(new, old), (old, new)] if directed else [(new, old) if side == 0 else (old, new)]
     _check_size(context, len(blocks) * len(new) * len(old))
     n_cols = listed.shape[1]
     keys = np.concatenate([(rows[:, None] * n_cols + cols).ravel() for rows, cols in blocks])
-    taken = cell_keys(listed.rows, listed.cols, n_cols)
+    taken = cell_keys(listed.codes, listed.shape)
     if directed is False:
-        taken = np.concatenate([taken, cell_keys(listed.cols, listed.rows, n_cols)])
-    return listed, _zeros(listed, *np.divmod(keys[~np.isin(keys, taken)], max(n_cols, 1)))
+        taken = np.concatenate([taken, cell_keys(listed.codes[::-1], listed.shape)])
+    return listed, _zeros(listed, np.divmod(keys[~np.isin(keys, taken)], max(n_cols, 1)))
 
 
 def with_zeros(listed: Cells, zeros: Cells, *, row_major: bool) -> Cells:
     """Put the zeros after the listed cells that have a value, or sort the two together."""
     listed = listed.take(~np.isnan(listed.values))
-    arrays = {
-        name: seal(np.concatenate([getattr(listed, name), getattr(zeros, name)]))
-        for name in ("rows", "cols", "values", "trials", "exposure")
-        if getattr(listed, name) is not None
-    }
-    cells = Cells(listed.row_labels, listed.col_labels, **arrays)
-    return in_row_major_order(cells) if row_major else cells
+
+    def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return seal(np.concatenate([first, second]))
+
+    cells = Cells(
+        listed.labels,
+        tuple(map(joined, listed.codes, zeros.codes)),
+        joined(listed.values, zeros.values),
+        {key: joined(each, zeros.amounts[key]) for key, each in listed.amounts.items()},
+    )
+    if row_major:
+        return cells.take(np.argsort(cell_keys(cells.codes, cells.shape), kind="stable"))
+    return cells
 
 
-def in_row_major_order(cells: Cells) -> Cells:
-    """Sort the cells by row, then by column."""
-    return cells.take(np.argsort(cell_keys(cells.rows, cells.cols, cells.shape[1]), kind="stable"))
-
-
-def _zeros(like: Cells, rows: np.ndarray, cols: np.ndarray) -> Cells:
-    return Cells(like.row_labels, like.col_labels, rows, cols, seal(np.zeros(len(rows))))
+def _zeros(like: Cells, codes: tuple[np.ndarray, ...]) -> Cells:
+    return Cells(like.labels, codes, seal(np.zeros(len(codes[0]))))
 
 
 def _check_size(context: str, n_cells: int) -> None:

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 # Keeps the location finite when, say, every training count is zero.
 _LOCATION_SD = 10.0
@@ -19,16 +19,16 @@ _LOCATION_SD = 10.0
 def _size(cells: Cells) -> np.ndarray:
     """Trials times exposure, to which the mean is proportional."""
     size = np.ones(len(cells))
-    for amounts in (cells.trials, cells.exposure):
+    for amounts in (cells.trials, cells.amounts.get("exposure")):
         size = size if amounts is None else size * amounts
     return size
 
 
 def _distinct(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct (value, trials, log exposure) as (3, n), and each cell's place among them."""
-    ones = np.ones(len(cells))
-    trials, exposure = (ones if each is None else each for each in (cells.trials, cells.exposure))
-    table = np.column_stack([values, trials, np.log(exposure)])
+    """The distinct (value, trials, offset) as (3, n), and each cell's place among them."""
+    trials = np.ones(len(cells)) if cells.trials is None else cells.trials
+    offset = np.zeros(len(cells)) if cells.total_offset is None else cells.total_offset
+    table = np.column_stack([values, trials, offset])
     table, places = np.unique(table, axis=0, return_inverse=True)
     return np.ascontiguousarray(table.T), places.ravel()
 
@@ -36,13 +36,14 @@ def _distinct(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 class Baseline:
     """The training mean, and for densities the relation's family with one location for all."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, train = likelihood, likelihood.relation._observed
+    def __init__(self, relation: RelationModel) -> None:
+        self._relation, train = relation, relation.data.cells
         self._rate = train.values.sum() / _size(train).sum()
-        if likelihood.is_normal:
-            self._normal = stats.norm(self._rate, train.values.std() or likelihood.spread)
+        if relation.is_normal:
+            rest = train.values - train.amounts.get("offset", 0.0)
+            self._normal = stats.norm(rest.mean(), rest.std() or relation.unit)
             return
-        self._priors = [p for p in likelihood.parameters.values() for _ in range(p.size or 1)]
+        self._priors = [d.outline for d in relation.dispersions for _ in range(d.outline.size or 1)]
         table, places = _distinct(train, train.values)
         counts = np.bincount(places)
 
@@ -60,37 +61,46 @@ class Baseline:
             prior.median * np.exp(prior.sd * z) if prior.positive else prior.median + prior.sd * z
             for prior, z in zip(self._priors, point[1:], strict=True)
         ]
-        location = self._likelihood.center + self._likelihood.spread * point[0]
+        location = self._relation.center + self._relation.unit * point[0]
         return location, np.array(parameters, dtype=float)
 
     def _density(self, point: np.ndarray, table: np.ndarray) -> np.ndarray:
         (location, parameters), density = self._unpack(point), np.empty(table.shape[1])
-        trials = table[1] if self._likelihood.family.uses_trials else None
-        function = self._likelihood.cell_function
+        trials = table[1] if self._relation.family.uses_trials else None
+        function = self._relation.cell_function
         function(DENSITY, location + table[2], table[0], trials, parameters, density)
         return density
 
     def mean(self, cells: Cells) -> np.ndarray:
-        return self._rate * _size(cells)
+        if "offset" not in cells.amounts:
+            return self._rate * _size(cells)
+        if self._relation.is_normal:
+            return self._normal.mean() + cells.amounts["offset"]
+        eta, keywords, places = self._at(cells)
+        return self._relation.family.mean(eta, **keywords)[places, 0]
 
     def log_density(self, cells: Cells) -> np.ndarray:
-        if self._likelihood.is_normal:
-            return self._normal.logpdf(cells.values)
+        if self._relation.is_normal:
+            return self._normal.logpdf(cells.values - cells.amounts.get("offset", 0.0))
         table, places = _distinct(cells, cells.values)
         return self._density(self._point, table)[places]
 
     def quantiles(self, cells: Cells, levels: tuple[float, float]) -> np.ndarray:
         """(level, cell or 1)."""
-        likelihood = self._likelihood
-        if likelihood.is_normal:
-            return self._normal.ppf(levels)[:, None]
+        if self._relation.is_normal:
+            return self._normal.ppf(levels)[:, None] + cells.amounts.get("offset", 0.0)
+        eta, keywords, places = self._at(cells)
+        return self._relation.family.quantiles(eta, levels, **keywords)[:, places]
+
+    def _at(self, cells: Cells) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
+        """``eta`` (n, 1) and the family's keywords at the distinct cells, and each one's place."""
+        relation = self._relation
         table, places = _distinct(cells, np.zeros(len(cells)))
         location, flat = self._unpack(self._point)
-        sizes = {key: parameter.size for key, parameter in likelihood.parameters.items()}
+        sizes = {each.key: each.outline.size for each in relation.dispersions}
         keywords: dict[str, Any] = {
             key: np.asarray(value)[..., None, None] for key, value in unflatten(sizes, flat).items()
         }
-        if likelihood.family.uses_trials:
+        if relation.family.uses_trials:
             keywords["trials"] = table[1, :, None]
-        eta = location + table[2, :, None]
-        return likelihood.family.quantiles(eta, levels, **keywords)[:, places]
+        return location + table[2, :, None], keywords, places

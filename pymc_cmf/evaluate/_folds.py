@@ -11,7 +11,9 @@ import pandas as pd
 
 from pymc_cmf.data.labels import as_labels, join_labels, locate, unknown_labels
 from pymc_cmf.data.messages import examples
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.pairs import unordered
+from pymc_cmf.data.relation import Relation, as_relation, data_of
+from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.evaluate._withholding import new_ends, of_newcomers, subset, without_newcomers
 from pymc_cmf.schema.specification import whole_number
 
@@ -30,7 +32,7 @@ class Fold:
 
     entity: str | None
     labels: pd.Index
-    _relation: Relation
+    _relation: RelationData
     _tested: np.ndarray  # a mask of the relation's cells
 
     @property
@@ -61,13 +63,16 @@ class Fold:
 
     def _on(self, relation: Relation) -> Fold:
         """The same division of the same cells, which may have other options or values."""
-        if relation is not self._relation and not relation.cells.equals(self._relation.cells):
+        data = data_of(relation)
+        if data is not self._relation and not relation.cells.equals(
+            as_relation(self._relation).cells
+        ):
             raise ValueError(
                 f"relation {relation.name!r} does not have the cells from which the folds were "
                 "made, in the same order. Pass the whole relation, not a fold's part of it, or "
                 "make the folds again."
             )
-        return replace(self, _relation=relation)
+        return replace(self, _relation=data)
 
 
 def split(
@@ -132,8 +137,8 @@ def kfold(
     units, rng = _Units(relation, by, reveal), np.random.default_rng(random_seed)
     if whole_number("k", k, 2) > len(units.candidates):
         raise ValueError(
-            f"{relation._context} has only {len(units.candidates)} {by or 'cell'!r} to share among "
-            f"{k} folds. Lower k."
+            f"relation {relation.name!r} has only {len(units.candidates)} {by or 'cell'!r} to "
+            f"share among {k} folds. Lower k."
         )
     return [units.fold(part, rng) for part in np.array_split(rng.permutation(units.candidates), k)]
 
@@ -152,8 +157,8 @@ class _Units:
             raise ValueError(
                 f"Give the one Relation whose cells are held out, not a {type(relation).__name__}."
             )
-        self._relation, self._context, self._reveal = relation, relation._context, reveal
-        types = relation.rows, relation.cols
+        self._relation = data = data_of(relation)
+        self._context, self._reveal, types = data.context, reveal, data.entities
         if by is not None and by not in types:
             raise ValueError(
                 f"{self._context}: by must be one of {examples(dict.fromkeys(types))}, not "
@@ -163,12 +168,11 @@ class _Units:
             raise ValueError(f"reveal must be at least 0 and below 1, not {reveal!r}.")
         if reveal and by is None:
             raise ValueError(f"reveal is for held-out entities. Pass by={relation.rows!r} too.")
-        cells = relation._observed
-        own = cells.row_labels, cells.col_labels
-        ordered = [join_labels(e, {"": labels}) for e, labels in zip(types, own, strict=True)]
-        ends = [locate(ordered[0], own[0])[cells.rows], locate(ordered[1], own[1])[cells.cols]]
-        if relation.directed is False:
-            ends = [np.minimum(*ends), np.maximum(*ends)]
+        ordered = [
+            join_labels(e, {"": own}) for e, own in zip(types, data.cells.labels, strict=True)
+        ]
+        ends = data.cells.positions_in(ordered)
+        ends = unordered(ends) if data.undirected else ends
         self._ends, self._order = ends, np.lexsort(ends[::-1])
         self._entity = by
         if by is None:
@@ -181,7 +185,9 @@ class _Units:
     def read(self, test: Any) -> np.ndarray:
         """The positions of the user's own choice."""
         if self._entity is None:
-            mask = np.asarray(self._relation._aligned(f"{self._context}, test", test))
+            mask = np.asarray(test)
+            if isinstance(test, pd.Series) and mask.dtype == bool:
+                mask = self._relation.as_query().aligned(f"{self._context}, test", test) == 1
             if mask.dtype != bool or mask.shape != self._order.shape:
                 raise ValueError(
                     f"{self._context}: test must be a fraction, or a boolean mask of its "
@@ -207,9 +213,9 @@ class _Units:
             tested = held
         else:
             labels = self._labels[np.unique(chosen)].rename(self._entity)
-            rows, cols = new_ends(self._relation, self._entity, labels)
-            held = rows | cols
-            tested = held & ~self._revealed(rows ^ cols, chosen, rng)
+            count = new_ends(self._relation, self._entity, labels)
+            held = count > 0
+            tested = held & ~self._revealed(count == 1, chosen, rng)
         if held.all() or not held.any():
             left = "train on" if held.any() else "test"
             raise ValueError(f"{self._context}: this split leaves no cell to {left}. Change it.")
@@ -219,9 +225,12 @@ class _Units:
         self, eligible: np.ndarray, chosen: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         at = rng.permutation(self._order[eligible[self._order]])
-        rows, cols = (end[at] for end in self._ends)
-        is_row = np.isin(rows, chosen) & (self._relation.rows == self._entity)
-        owner = np.where(is_row, rows, cols)
+        ends = (
+            e[at]
+            for e, kind in zip(self._ends, self._relation.entities, strict=True)
+            if kind == self._entity
+        )
+        owner = np.max([np.where(np.isin(end, chosen), end, -1) for end in ends], axis=0)
         turn, count = pd.Series(owner).groupby(owner).cumcount(), np.bincount(owner)[owner]
         # The small term keeps 0.29 * 100 from rounding down to 28.
         quota = np.minimum(np.floor(self._reveal * count + 1e-9), count - 1)

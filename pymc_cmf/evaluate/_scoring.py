@@ -12,19 +12,22 @@ from scipy.special import logsumexp
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.pairs import unordered
+from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.newcomers import trained_twin
 from pymc_cmf.posterior.prediction import (
     count_runaway_means,
     draw_log_density,
     warn_of_runaway_means,
 )
-from pymc_cmf.posterior.queries import Request
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.posterior.requests import Request
+from pymc_cmf.results.fit import Fit, record_of
+from pymc_cmf.results.predicting import read_request
 from pymc_cmf.schema.specification import whole_number
 
 # Few and long, so that each outlasts the chain's memory.
@@ -91,23 +94,15 @@ def score(
 def score_terms(
     fit: Fit, test: Relation, scoring: Scoring, unknown: str = "raise", offsets: Any = None
 ) -> Scores:
-    likelihood, cells = fit._posterior.schema.likelihood(test.name), test._observed
-    family, trained = likelihood.family, likelihood.relation
-    shapes = [(each.rows, each.cols, each.directed) for each in (test, trained)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"{test._context} was trained with (rows, cols, directed) = {shapes[1]}, not "
-            f"{shapes[0]}. Declare the test cells in the same way."
-        )
+    relation, cells = trained_twin(record_of(fit).posterior, data_of(test)), data_of(test).cells
+    family = relation.family
     check_cells(test.name, cells, family)
-    pairs = pd.MultiIndex.from_frame(test.cells, names=[None, None])
-    amounts = {"offsets": offsets, "trials": cells.trials, "exposure": cells.exposure}
-    posterior, _, request = fit._request(test.name, pairs, unknown, **amounts)
+    posterior, _, request = read_request(record_of(fit), test.name, test, unknown, offsets=offsets)
     _refuse_seen(posterior, request, cells)
 
     binary = isinstance(family, Bernoulli)
     relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
-    metrics, baseline = _Metrics(request, test, relevant, scoring.n), Baseline(likelihood)
+    metrics, baseline = _Metrics(request, test, relevant, scoring.n), Baseline(relation)
     plain = metrics.terms(baseline.mean(cells), baseline.log_density(cells))
     whole, *partial = _predictions(posterior, request, cells.values)
     terms = metrics.terms(*whole)
@@ -135,20 +130,18 @@ def _draw_errors(whole: float, partial: list[float]) -> tuple[float, float]:
 
 
 def _refuse_seen(posterior: Posterior, request: Request, cells: Cells) -> None:
-    likelihood = request.likelihood
-    width = len(posterior.labels[likelihood.entities[1]])
+    relation = request.relation
+    shape = [len(posterior.labels[entity]) for entity in relation.entities]
 
-    def keys(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        if likelihood.undirected:
-            rows, cols = np.minimum(rows, cols), np.maximum(rows, cols)
-        return cell_keys(rows, cols, width)
+    def keys(ends: tuple[np.ndarray, ...]) -> np.ndarray:
+        return cell_keys(unordered(ends) if relation.undirected else ends, shape)
 
     folded = [each for cohort in posterior.newcomers for each in cohort.cells]
-    known = [keys(each.rows, each.cols) for each in folded if each.relation == likelihood.name]
-    known.append(keys(*likelihood.cells.ends))
-    if (seen := np.isin(keys(request.rows, request.cols), np.concatenate(known))).any():
+    known = [keys(each.ends) for each in folded if each.relation == relation.name]
+    known.append(keys(relation.cells.ends))
+    if (seen := np.isin(keys(request.ends), np.concatenate(known))).any():
         raise ValueError(
-            f"relation {likelihood.name!r}: the fit has seen {seen.sum()} of the test cells, such "
+            f"relation {relation.name!r}: the fit has seen {seen.sum()} of the test cells, such "
             f"as {cells.describe(int(seen.argmax()))}, so the score would flatter it. Fit on "
             "split(...).train, in which held-out cells are missing, even under absent='zero'."
         )
@@ -160,7 +153,7 @@ def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> 
     starts, sizes = [block[0] for block in blocks], np.array([len(block) for block in blocks])
     kept = np.vstack([np.ones(len(blocks)), 1 - np.eye(len(blocks))]).astype(bool)
     kept = kept[kept.any(axis=1)]
-    found, family, runaway = np.empty((len(kept), 2, len(request))), request.likelihood.family, 0
+    found, family, runaway = np.empty((len(kept), 2, len(request))), request.relation.family, 0
     for at, eta, keywords in request.chunks(posterior):
         means = family.mean(eta, **keywords)
         runaway += count_runaway_means(family, means)
@@ -179,7 +172,7 @@ def _covered(
     posterior: Posterior, request: Request, baseline: Baseline, cells: Cells, prob: float
 ) -> np.ndarray:
     """(model or baseline, cell): 1 inside the interval, 0 outside, NaN if there is none."""
-    family, levels = request.likelihood.family, ((1 - prob) / 2, (1 + prob) / 2)
+    family, levels = request.relation.family, ((1 - prob) / 2, (1 + prob) / 2)
     bounds = np.full((2, 2, len(cells)), np.nan)
     if family.can_draw:
         bounds[1] = baseline.quantiles(cells, levels)
@@ -199,15 +192,15 @@ class _Metrics:
     """The terms of each metric on a set of test cells, and the unit that each term belongs to."""
 
     def __init__(self, request: Request, test: Relation, relevant: float | None, n: int) -> None:
-        cells, train = test._observed, request.likelihood.relation._observed
+        cells, train = data_of(test).cells, request.relation.data.cells
         self._values, self._n = cells.values, n
-        seen = [train.row_labels[np.unique(train.rows)], train.col_labels[np.unique(train.cols)]]
+        seen = [own[np.unique(at)] for own, at in zip(train.labels, train.codes, strict=True)]
         if test.rows == test.cols:
             seen = 2 * [seen[0].append(seen[1]).unique()]
-        rows = _codes(test.rows, cells.row_labels)[cells.rows]
-        cols = _codes(test.cols, cells.col_labels)[cells.cols]
-        new_row = (locate(seen[0], cells.row_labels) < 0)[cells.rows]
-        new_col = (locate(seen[1], cells.col_labels) < 0)[cells.cols]
+        rows = _codes(test.rows, cells.labels[0])[cells.codes[0]]
+        cols = _codes(test.cols, cells.labels[1])[cells.codes[1]]
+        new_row = (locate(seen[0], cells.labels[0]) < 0)[cells.codes[0]]
+        new_col = (locate(seen[1], cells.labels[1]) < 0)[cells.codes[1]]
         if new_col.sum() > new_row.sum():
             first, second, new_first, new_second = cols, rows, new_col, new_row
         else:

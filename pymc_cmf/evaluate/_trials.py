@@ -12,14 +12,14 @@ import numpy as np
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_cmf.data.messages import suggestion
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
 from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, without_newcomers
 from pymc_cmf.fitting import _seed, fit
 from pymc_cmf.results.diagnosis import ConvergenceWarning
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.results.fit import Fit, record_of
 from pymc_cmf.runs.executors import as_executor, run_each
 from pymc_cmf.schema.specification import as_relations, check_names, specify
 
@@ -41,13 +41,13 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
     for relation in model.relations:
         if relation.name == target:
             relations.append(fold.train)
-        elif entity is not None and entity in (relation.rows, relation.cols):
-            relations.append(without_newcomers(relation, entity, labels))
-            revealed += of_newcomers(relation, entity, labels)
+        elif entity is not None and entity in (data := data_of(relation)).entities:
+            relations.append(without_newcomers(data, entity, labels))
+            revealed += of_newcomers(data, entity, labels)
         else:
             relations.append(relation)
     # Leaving a relation out may leave an entity type out.
-    types = {end for relation in relations for end in (relation.rows, relation.cols)}
+    types = {end for relation in relations for end in data_of(relation).entities}
     features = {key: table for key, table in model.features.items() if key in types}
     if isinstance(prior := options.get("prior"), Mapping):
         options = {**options, "prior": {key: prior[key] for key in prior if key in types}}
@@ -56,7 +56,9 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
         features[entity], new_features = divide_features(entity, features[entity], labels)
     quiet: dict[str, Any] = {**options, "progressbar": False, "check": False}
     result = fit(relations, model.rank, features=features, random_seed=seed, **quiet)
-    if result._run and result._run.plan.draws < options.get("draws", _FIT_OPTIONS["draws"].default):
+    if (run := record_of(result).run) and run.plan.draws < options.get(
+        "draws", _FIT_OPTIONS["draws"].default
+    ):
         raise KeyboardInterrupt  # fit() caught it, but a short fit would spoil the comparison
     if entity is None:
         return result

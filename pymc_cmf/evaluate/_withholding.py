@@ -14,66 +14,60 @@ from pymc_cmf.data.feature_codes import is_categorical
 from pymc_cmf.data.feature_table import _is_pair
 from pymc_cmf.data.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.labels import as_labels, locate
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, as_relation
+from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Ordinal
 
 
-def subset(relation: Relation, mask: np.ndarray) -> Relation:
+def subset(data: RelationData, mask: np.ndarray) -> Relation:
     """Only the masked cells. The others are missing, even under absent="zero"."""
-    return _with_cells(relation, relation._observed.take(mask))
+    return _with_cells(data, data.cells.take(mask))
 
 
-def _with_cells(relation: Relation, cells: Cells) -> Relation:
-    if isinstance(relation.family, Ordinal):  # a rare level may have no training cell
-        return relation._with_cells(cells, family=relation.family.bind(relation.values))
-    return relation._with_cells(cells)
+def _with_cells(data: RelationData, cells: Cells) -> Relation:
+    if isinstance(data.family, Ordinal):  # a rare level may have no training cell
+        return as_relation(data.with_cells(cells, family=data.family.bind(data.cells.values)))
+    return as_relation(data.with_cells(cells))
 
 
-def new_ends(relation: Relation, entity: str, new: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the cells whose row, and whose column, is one of the new entities."""
-    cells = relation._observed
-    rows = (locate(new, cells.row_labels) >= 0) & (relation.rows == entity)
-    cols = (locate(new, cells.col_labels) >= 0) & (relation.cols == entity)
-    return rows[cells.rows], cols[cells.cols]
+def new_ends(data: RelationData, entity: str, new: pd.Index) -> np.ndarray:
+    """(cell,): how many of its ends are among the new entities."""
+    ends = zip(data.entities, data.cells.labels, data.cells.codes, strict=True)
+    return np.sum([(locate(new, own) >= 0)[at] for kind, own, at in ends if kind == entity], axis=0)
 
 
-def without_newcomers(relation: Relation, entity: str, new: pd.Index) -> Relation:
+def without_newcomers(data: RelationData, entity: str, new: pd.Index) -> Relation:
     """The relation as it was before the new entities existed."""
-    rows, cols = new_ends(relation, entity, new)
-    if (rows | cols).all():
+    if (held := new_ends(data, entity, new) > 0).all():
         raise ValueError(
-            f"{relation._context}: all its cells belong to held-out {entity!r}, so none is left "
+            f"{data.context}: all its cells belong to held-out {entity!r}, so none is left "
             "to train on. Hold out other entities, or leave the relation out."
         )
-    cells = relation._observed.take(~(rows | cols))
-    return _with_cells(relation, _keep_labels(relation, cells, entity, new, keep_new=False))
+    return _with_cells(
+        data, _keep_labels(data, data.cells.take(~held), entity, new, keep_new=False)
+    )
 
 
 def of_newcomers(
-    relation: Relation, entity: str, new: pd.Index, allowed: Any = True
+    data: RelationData, entity: str, new: pd.Index, allowed: Any = True
 ) -> list[Relation]:
-    """The allowed cells that join a new entity to a trained one, as fold-in takes them."""
-    rows, cols = new_ends(relation, entity, new)
-    cells = relation._observed.take((rows ^ cols) & allowed)
+    """The allowed cells that join a new entity to trained ones, as fold-in takes them."""
+    cells = data.cells.take((new_ends(data, entity, new) == 1) & allowed)
     if len(cells) == 0:
         return []
-    if relation.rows != relation.cols:
-        cells = _keep_labels(relation, cells, entity, new, keep_new=True)
-    return [_with_cells(relation, cells)]
+    if data.entities.count(entity) == 1:
+        cells = _keep_labels(data, cells, entity, new, keep_new=True)
+    return [_with_cells(data, cells)]
 
 
 def _keep_labels(
-    relation: Relation, cells: Cells, entity: str, new: pd.Index, *, keep_new: bool
+    data: RelationData, cells: Cells, entity: str, new: pd.Index, *, keep_new: bool
 ) -> Cells:
-    for end, labels in (("rows", "row_labels"), ("cols", "col_labels")):
-        if getattr(relation, end) == entity:
-            keep = (locate(new, getattr(cells, labels)) >= 0) == keep_new
-            changes = {
-                labels: getattr(cells, labels)[keep],
-                end: (np.cumsum(keep) - 1)[getattr(cells, end)],
-            }
-            cells = replace(cells, **changes)
-    return cells
+    labels, codes = list(cells.labels), list(cells.codes)
+    for end in (end for end, kind in enumerate(data.entities) if kind == entity):
+        keep = (locate(new, labels[end]) >= 0) == keep_new
+        labels[end], codes[end] = labels[end][keep], (np.cumsum(keep) - 1)[codes[end]]
+    return replace(cells, labels=tuple(labels), codes=tuple(codes))
 
 
 def feature_tables(features: Any) -> list[Any]:

@@ -41,9 +41,9 @@ class Parameter:
         if self.positive:
             require_positive("Parameter", median=self.median)
 
-    def _logp(self, value: np.ndarray) -> np.ndarray:
-        miss = np.log(value / self.median) if self.positive else value - self.median
-        normal = -0.5 * (miss / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+    def logp(self, value: np.ndarray) -> np.ndarray:
+        deviation = np.log(value / self.median) if self.positive else value - self.median
+        normal = -0.5 * (deviation / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
         return normal - np.log(value) if self.positive else normal
 
 
@@ -100,8 +100,8 @@ class Family(ABC):
         """Settle the options that are read from the training values."""
         return self
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
-        """The learned parameters, for values of the given spread."""
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
+        """The learned parameters, for values on the scale of ``unit``."""
         return {}
 
     def derived(self, **parameters: Any) -> dict[str, list[Any] | Any]:
@@ -111,7 +111,7 @@ class Family(ABC):
     def location_scale(
         self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
     ) -> tuple[float, float]:
-        """The centre and spread of ``eta`` under ``standardize=True``."""
+        """The centre and unit of ``eta`` under ``standardize=True``."""
         return 0.0, 1.0
 
     @abstractmethod

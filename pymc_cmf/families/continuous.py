@@ -31,15 +31,15 @@ class _LocationScale(Family):
     def _sigma(self, parameters: Mapping[str, Any]) -> Any:
         return as_double(parameters.get("sigma", self.sigma))
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
-        return {"sigma": Parameter(0.5 * spread)} if self.sigma is None else {}
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
+        return {"sigma": Parameter(0.5 * unit)} if self.sigma is None else {}
 
     def location_scale(
         self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
     ) -> tuple[float, float]:
         ordered = np.sort(values - offset)  # so that the order of the cells cannot matter
-        spread = float(ordered.std()) if ordered[0] < ordered[-1] else abs(float(ordered[0]))
-        return float(ordered.mean()), spread if ordered.any() else 1.0
+        unit = float(ordered.std()) if ordered[0] < ordered[-1] else abs(float(ordered[0]))
+        return float(ordered.mean()), unit if ordered.any() else 1.0
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return eta
@@ -75,7 +75,7 @@ class Normal(_LocationScale):
         if not (isinstance(self.sigma, str) and self.sigma == "column"):
             require_positive("Normal", **{'sigma (or "column")': self.sigma})
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return {}  # its noise is conjugate, so the schema declares it
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
@@ -118,9 +118,9 @@ class StudentT(_LocationScale):
     def _nu(self, parameters: Mapping[str, Any]) -> Any:
         return as_double(self.nu) if self.nu else 2 + parameters["excess_nu"]
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         tail = {} if self.nu else {"excess_nu": Parameter(4.0, 1.0)}
-        return {**super().parameters(spread), **tail}
+        return {**super().parameters(unit), **tail}
 
     def derived(self, **parameters: Any) -> dict[str, Any]:
         return {} if self.nu else {"nu": self._nu(parameters)}
@@ -285,7 +285,7 @@ class Gamma(Family):
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return values <= 0
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return {} if self.alpha else {"alpha": Parameter(3.0)}
 
     def location_scale(

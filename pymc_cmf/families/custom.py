@@ -134,7 +134,7 @@ class Custom(Family):
         # The density itself is tried on the values when the model is built.
         return (values != np.floor(values)) & self.discrete
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return self._parameters
 
     @property

@@ -138,7 +138,7 @@ class NegativeBinomial(_Count):
     def _alpha(self, parameters: Mapping[str, Any]) -> Any:
         return as_double(parameters.get("alpha", self.alpha))
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return {} if self.alpha else {"alpha": Parameter(3.0)}
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:

@@ -71,7 +71,7 @@ class Ordinal(Family):
     def bind(self, values: np.ndarray) -> Ordinal:
         return self if self.levels else Ordinal(np.unique(values).tolist())
 
-    def parameters(self, spread: float) -> Mapping[str, Parameter]:
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
         gaps = len(self._levels) - 2
         return {"gaps": Parameter(6 / (gaps + 2), 1.0, size=gaps)} if gaps else {}
 

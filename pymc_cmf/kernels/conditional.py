@@ -29,9 +29,9 @@ from pymc_cmf.kernels.vector_ir import LANES
 
 
 class Rows(NamedTuple):
-    """Rows of ``size`` unknowns, padded to ``width``, and the links that hold their cells.
+    """Rows of ``size`` unknowns, padded to ``width``, and the incidences that hold their cells.
 
-    A link is one end of a relation. The cell's linear predictor is
+    An incidence is a relation seen from one end. The cell's linear predictor is
     ``x[row] @ design[partner] + partner_offset[partner] + offset[cell]``.
     Rows are split into equal groups, each with its own prior precision and family
     parameters: one group in a fit, and one for each stored draw in a fold-in.
@@ -40,28 +40,28 @@ class Rows(NamedTuple):
     size: int
     x: np.ndarray  # (row, width)
     precision: np.ndarray  # (group, width, width)
-    pull: np.ndarray  # (row, width): the prior precision times the prior mean
-    function: np.ndarray  # (link,): the address of its cell function, or 0 if it is Normal
-    parameters: np.ndarray  # (link, group, parameter)
-    indptr: np.ndarray  # (link, row + 1): positions in the arrays of cells
+    prior_linear: np.ndarray  # (row, width): the prior precision times the prior mean
+    function: np.ndarray  # (incidence,): the address of its cell function, or 0 if it is Normal
+    parameters: np.ndarray  # (incidence, group, parameter)
+    indptr: np.ndarray  # (incidence, row + 1): positions in the arrays of cells
     partner: np.ndarray  # (cell,)
     value: np.ndarray  # (cell,)
     trials: np.ndarray  # (cell,)
     offset: np.ndarray  # (cell,), or empty
-    curvature: np.ndarray  # (curved cell,): curved links come first
+    curvature: np.ndarray  # (curved cell,): curved incidences come first
     design: np.ndarray  # (partner, width)
     partner_offset: np.ndarray  # (partner,)
     # A Normal cell's precision is the product of these two. A curved cell uses the first.
-    row_weight: np.ndarray  # (link, row)
+    row_weight: np.ndarray  # (incidence, row)
     partner_weight: np.ndarray  # (partner,)
-    # A row that meets most partners of a Normal link starts from their total, and subtracts.
-    from_gaps: np.ndarray  # (link, row)
-    gram: np.ndarray  # (link, width, width)
-    gap_indptr: np.ndarray  # (link, row + 1)
+    # A row that meets most partners of a Normal incidence starts from their total, and subtracts.
+    from_gaps: np.ndarray  # (incidence, row)
+    gram: np.ndarray  # (incidence, width, width)
+    gap_indptr: np.ndarray  # (incidence, row + 1)
     gap_partner: np.ndarray  # (gap,)
-    # In an undirected link the rows are their own partners, so an update changes the design.
-    mirror_start: np.ndarray  # (link,): its first row in the design, or -1
-    mirror_scale: np.ndarray  # (link, 2, width): how x enters the design, and partner_offset
+    # In an undirected incidence the rows are their own partners, so an update changes the design.
+    mirror_start: np.ndarray  # (incidence,): its first row in the design, or -1
+    mirror_scale: np.ndarray  # (incidence, 2, width): how x enters the design, and partner_offset
 
 
 class Work(NamedTuple):
@@ -100,13 +100,15 @@ def _group_of(rows: Rows, row: int) -> int:
 
 
 @inner
-def _add_normal_link(rows: Rows, link: int, row: int, lane: int, work: Work, gram: bool) -> None:
+def _add_normal_cells(
+    rows: Rows, incidence: int, row: int, lane: int, work: Work, gram: bool
+) -> None:
     size, width = rows.size, rows.x.shape[1]
     design, partner, weight, slope = rows.design, rows.partner, work.weight, work.slope
-    own, at = rows.row_weight[link, row], lane * width * width
-    from_gaps, has_offset = rows.from_gaps[link, row], len(rows.offset) > 0
-    stop = rows.indptr[link, row + 1]
-    for start in range(rows.indptr[link, row], stop, CHUNK):
+    own, at = rows.row_weight[incidence, row], lane * width * width
+    from_gaps, has_offset = rows.from_gaps[incidence, row], len(rows.offset) > 0
+    stop = rows.indptr[incidence, row + 1]
+    for start in range(rows.indptr[incidence, row], stop, CHUNK):
         count = min(CHUNK, stop - start)
         for i in range(count):
             other = index_item(partner, start + i)
@@ -120,10 +122,10 @@ def _add_normal_link(rows: Rows, link: int, row: int, lane: int, work: Work, gra
         add_rows(work.sums, lane * width, design, partner, start, count, slope)
     if gram and from_gaps:
         for i in range(0, size * width, LANES):
-            whole = splat(own) * load(rows.gram, link * width * width + i)
+            whole = splat(own) * load(rows.gram, incidence * width * width + i)
             store(work.matrices, at + i, load(work.matrices, at + i) + whole)
-        stop = rows.gap_indptr[link, row + 1]
-        for start in range(rows.gap_indptr[link, row], stop, CHUNK):
+        stop = rows.gap_indptr[incidence, row + 1]
+        for start in range(rows.gap_indptr[incidence, row], stop, CHUNK):
             count = min(CHUNK, stop - start)
             for i in range(count):
                 weight[i] = -own * rows.partner_weight[rows.gap_partner[start + i]]
@@ -137,15 +139,17 @@ def assemble_quadratic(rows: Rows, batch: np.ndarray, work: Work, gram: bool) ->
     for lane in range(LANES):
         row = batch[lane]
         for left in range(0, width, LANES):
-            store(work.sums, lane * width + left, load(rows.pull, max(row, 0) * width + left))
+            store(
+                work.sums, lane * width + left, load(rows.prior_linear, max(row, 0) * width + left)
+            )
         if gram:
             prior, own = _group_of(rows, row) * width * width, lane * width * width
             for i in range(size):
                 for at in range(i * width, i * width + i + 1, LANES):
                     store(work.matrices, own + at, load(rows.precision, prior + at))
-        for link in range(len(rows.function)):
-            if row >= 0 and rows.function[link] == 0:
-                _add_normal_link(rows, link, row, lane, work, gram)
+        for incidence in range(len(rows.function)):
+            if row >= 0 and rows.function[incidence] == 0:
+                _add_normal_cells(rows, incidence, row, lane, work, gram)
     lanes.vectors_to_lanes(work.sums, work.linear)
 
 
@@ -162,11 +166,11 @@ def factorise(rows: Rows, batch: np.ndarray, work: Work, ridge: float) -> None:
     size, width, weight = rows.size, rows.x.shape[1], work.weight
     for lane in range(LANES):
         row, at = batch[lane], lane * width * width
-        for link in range(len(rows.function)):
-            if row < 0 or rows.function[link] == 0:
+        for incidence in range(len(rows.function)):
+            if row < 0 or rows.function[incidence] == 0:
                 continue
-            own, stop = rows.row_weight[link, row], rows.indptr[link, row + 1]
-            for start in range(rows.indptr[link, row], stop, CHUNK):
+            own, stop = rows.row_weight[incidence, row], rows.indptr[incidence, row + 1]
+            for start in range(rows.indptr[incidence, row], stop, CHUNK):
                 count = min(CHUNK, stop - start)
                 for i in range(count):
                     weight[i] = own * item(rows.curvature, start + i)
@@ -184,13 +188,13 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
     width, logp = rows.x.shape[1], 0.0
     design, partner, eta, slope = rows.design, rows.partner, work.eta, work.slope
     has_offset, group = len(rows.offset) > 0, _group_of(rows, row)
-    for link in range(len(rows.function)):
-        if rows.function[link] == 0:
+    for incidence in range(len(rows.function)):
+        if rows.function[incidence] == 0:
             continue
-        own, stop = rows.row_weight[link, row], rows.indptr[link, row + 1]
+        own, stop = rows.row_weight[incidence, row], rows.indptr[incidence, row + 1]
         _, groups, each = rows.parameters.shape
-        parameters = address(rows.parameters, (link * groups + group) * each)
-        for start in range(rows.indptr[link, row], stop, CHUNK):
+        parameters = address(rows.parameters, (incidence * groups + group) * each)
+        for start in range(rows.indptr[incidence, row], stop, CHUNK):
             count = min(CHUNK, stop - start)
             for i in range(count):
                 eta[i] = item(rows.partner_offset, index_item(partner, start + i))
@@ -199,7 +203,7 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
             add_products(eta, work.vectors, lane * width, design, partner, start, count)
             value, trials = address(rows.value, start), address(rows.trials, start)
             inputs, out = address(eta, 0), address(slope, 0)
-            function = rows.function[link]
+            function = rows.function[incidence]
             logp += own * call(function, kind, count, inputs, value, trials, parameters, out)
             if kind == CURVATURE:
                 for i in range(count):
@@ -257,12 +261,12 @@ def read_position(rows: Rows, batch: np.ndarray, work: Work) -> None:
 def write_row(rows: Rows, row: int, vectors: np.ndarray, lane: int) -> None:
     """Replace a row by ``vectors[lane]``."""
     width = rows.x.shape[1]
-    for link in range(len(rows.function)):
-        if rows.mirror_start[link] >= 0:
-            twin = rows.mirror_start[link] + row
+    for incidence in range(len(rows.function)):
+        if rows.mirror_start[incidence] >= 0:
+            twin = rows.mirror_start[incidence] + row
             for i in range(rows.size):
                 change = vectors[lane, i] - rows.x[row, i]
-                rows.design[twin, i] += rows.mirror_scale[link, 0, i] * change
-                rows.partner_offset[twin] += rows.mirror_scale[link, 1, i] * change
+                rows.design[twin, i] += rows.mirror_scale[incidence, 0, i] * change
+                rows.partner_offset[twin] += rows.mirror_scale[incidence, 1, i] * change
     for left in range(0, width, LANES):
         store(rows.x, row * width + left, load(vectors, lane * width + left))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,31 +68,48 @@ def solve_factor(factor: np.ndarray, right: np.ndarray, transposed: bool = False
     return lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0]
 
 
-class Mode:
-    """Sets each variable to the mode of its conditional."""
+class Chooser(ABC):
+    """Chooses a value from a conditional distribution: a draw, or its mode."""
 
     rng: np.random.Generator | None = None
 
+    @abstractmethod
+    def noise(self, *shape: int) -> np.ndarray:
+        """From standard normals."""
+
+    def normal(self, precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        """From ``Normal(inv(precision) @ linear, inv(precision))``."""
+        factor = cholesky(precision)
+        return solve_factor(factor, solve_factor(factor, linear) + self.noise(len(linear)), True)
+
+    @abstractmethod
+    def sd(self, alpha: Any, beta: Any) -> np.ndarray:
+        """A standard deviation whose square is ``InverseGamma(alpha, beta)``."""
+
+    @abstractmethod
+    def mean_and_cov(
+        self, mean: np.ndarray, kappa: float, nu: float, scale: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a normal-inverse-Wishart distribution."""
+
+    @abstractmethod
+    def stretch(self, density: Stretch, count: int) -> np.ndarray:
+        """``count`` independent factors. The mode needs ``linear`` to be zero."""
+
+
+class Maximizer(Chooser):
     def noise(self, *shape: int) -> np.ndarray:
         return np.zeros(shape)
 
-    def normal(self, precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        """From ``Normal(inv(precision) @ pull, inv(precision))``."""
-        factor = cholesky(precision)
-        return solve_factor(factor, solve_factor(factor, pull) + self.noise(len(pull)), True)
-
     def sd(self, alpha: Any, beta: Any) -> np.ndarray:
-        """A standard deviation whose square is ``InverseGamma(alpha, beta)``."""
         return np.asarray(np.sqrt(beta / (alpha + 0.5)))
 
     def mean_and_cov(
         self, mean: np.ndarray, kappa: float, nu: float, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From a normal-inverse-Wishart distribution."""
         return mean, (scale + scale.T) / (2 * (nu + len(mean) + 2))
 
     def stretch(self, density: Stretch, count: int) -> np.ndarray:
-        """``count`` independent factors. The mode needs ``linear`` to be zero."""
         power, square, inverse = density.power, density.square, density.inverse_square
         root = np.sqrt(power**2 + 16 * square * inverse)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -100,9 +118,7 @@ class Mode:
         return np.broadcast_to(np.sqrt(np.clip(np.nan_to_num(best, nan=1.0), 0.25, 4.0)), count)
 
 
-class Draw(Mode):
-    """Draws each variable from its conditional."""
-
+class Sampler(Chooser):
     rng: np.random.Generator
 
     def __init__(self, rng: np.random.Generator) -> None:

@@ -84,38 +84,30 @@ def sorted_cell_products(
 
 @kernel
 def add_draw_terms(
-    left: np.ndarray,
-    right: np.ndarray,
-    scale: np.ndarray,
-    left_shift: np.ndarray,
-    right_shift: np.ndarray,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    out: np.ndarray,
+    tables: tuple[np.ndarray, ...], indices: np.ndarray, coefficient: np.ndarray, out: np.ndarray
 ) -> None:
-    """`cell_products` with a scale and shifts, for each draw, added to ``out`` (cell, draw).
+    """Add ``sum(coefficient * prod(table[:, index]))`` to ``out`` (cell, draw).
 
-    The other arrays have a leading axis of draws. The shifts may have no columns.
+    Tables are (draw, row, width), ``indices`` is (table, cell), and ``coefficient`` (draw, width).
     """
-    draws, left_rows, width = left.shape
+    draws, width = coefficient.shape
+    cells = indices.shape[1]
     # Eight draws fill one cache line of the result.
     for first in range(0, draws, LANES):
-        for cell in range(len(rows)):
-            row, col = index_item(rows, cell), index_item(cols, cell)
+        for cell in range(cells):
             for draw in range(first, min(first + LANES, draws)):
-                a, b = (draw * left_rows + row) * width, (draw * right.shape[1] + col) * width
+                if width == 1 and len(tables) == 1:
+                    row = draw * tables[0].shape[1] + index_item(indices, cell)
+                    out[cell, draw] += item(coefficient, draw) * item(tables[0], row)
+                    continue
                 summed = splat(0.0)
                 for at in range(0, width, LANES):
-                    rest = width - at
-                    own = load_first(left, a + at, rest) * load_first(
-                        scale, draw * width + at, rest
-                    )
-                    summed = fma(own, load_first(right, b + at, rest), summed)
-                term = total(summed)
-                if left_shift.shape[1]:
-                    term += item(left_shift, draw * left_rows + row)
-                    term += item(right_shift, draw * right.shape[1] + col)
-                out[cell, draw] += term
+                    product = load_first(coefficient, draw * width + at, width - at)
+                    for k in range(len(tables)):
+                        row = draw * tables[k].shape[1] + index_item(indices, k * cells + cell)
+                        product = product * load_first(tables[k], row * width + at, width - at)
+                    summed = summed + product
+                out[cell, draw] += total(summed)
 
 
 @kernel

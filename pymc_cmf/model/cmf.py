@@ -11,13 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.values import as_numbers
 from pymc_cmf.model.fold_in_model import build_fold_in_model
 from pymc_cmf.model.graph import GraphBuilder
 from pymc_cmf.model.marks import is_random, upstream
-from pymc_cmf.model.reading import has_schema
-from pymc_cmf.posterior.queries import per_cell
+from pymc_cmf.model.view import has_schema
+from pymc_cmf.posterior.requests import per_cell
 from pymc_cmf.priors import Prior
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import as_relations, check_names, specify
@@ -94,7 +94,7 @@ class CMF:
         )
 
     def __repr__(self) -> str:
-        return f"<CMF of rank {self._schema.rank}: {', '.join(self._schema.likelihoods)}>"
+        return f"<CMF of rank {self._schema.rank}: {', '.join(self._schema.relations)}>"
 
 
 def cmf_model(
@@ -150,7 +150,7 @@ def _read_offset(relation: Relation, offset: Any) -> tuple[Any, np.ndarray | flo
     """The offset as a tensor, and its value if no random variable enters it."""
     count, context = len(relation.values), f"relation {relation.name!r}, offset"
     if not isinstance(offset, Variable):
-        ordered = np.atleast_1d(relation._aligned(context, offset))
+        ordered = np.atleast_1d(data_of(relation).as_query().aligned(context, offset))
         known = per_cell(context, as_numbers(ordered, context), count)
         return pt.as_tensor(known), known
     tensor = pt.as_tensor(offset).astype("float64")

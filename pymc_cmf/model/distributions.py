@@ -110,15 +110,15 @@ def root_inverse_gamma(
     )
 
 
-def standard_normal(name: str, start: Any, **options: Any) -> Any:
-    """Standard normals that start at ``start``. PyMC cannot copy a model that has an initval."""
+def centred_normal(name: str, start: Any, sd: float, **options: Any) -> Any:
+    """Centred Normals that start at ``start``. PyMC cannot copy a model that has an initval."""
     return pm.CustomDist(
         name,
         start,
-        dist=lambda start, size: pm.Normal.dist(pt.zeros_like(start)),
-        logp=lambda value, start: pm.logp(pm.Normal.dist(), value),
+        dist=lambda start, size: pm.Normal.dist(pt.zeros_like(start), np.float64(sd)),
+        logp=lambda value, start: pm.logp(pm.Normal.dist(0, np.float64(sd)), value),
         support_point=lambda variable, size, start: start,
-        class_name="StandardNormal",
+        class_name="CentredNormal",
         **options,
     )
 

@@ -17,14 +17,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.model.distributions import family_variable
 from pymc_cmf.model.graph import add_coords
 from pymc_cmf.model.ops import PythonCall
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
-from pymc_cmf.posterior.queries import make_request, per_cell
+from pymc_cmf.posterior.requests import make_request, per_cell
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import check_names
 
@@ -67,21 +67,19 @@ def build_fold_in_model(
     offsets: Mapping[str, Any],
     predict_offsets: Mapping[str, Any],
 ) -> Any:
-    check_names("predict", predict, "relation", schema.likelihoods)
+    check_names("predict", predict, "relation", schema.relations)
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
     newcomers = read_newcomers(outline, entity, relations, features, labels)
-    offset_queries = {
-        name: cells._query(cells) for name, cells in offset_cells(newcomers, offsets).items()
-    }
+    offset_queries = offset_cells(newcomers, offsets)
     widened = outline.with_cohort(Cohort(entity, newcomers.labels, {}, FOLDED_IN))
     queries, requests = {}, {}
     for name, cells in predict.items():
-        likelihood = schema.likelihoods[name]
+        relation = schema.relations[name]
         cure = "Name a new entity in relations=, features= or labels=."
         later = 0.0 if name in predict_offsets else None
-        queries[name] = likelihood.relation._query(cells)
-        requests[name] = make_request(widened, likelihood, queries[name], cure, offsets=later)
+        queries[name] = read_query(relation.data, cells)
+        requests[name] = make_request(widened, relation, queries[name], cure, offsets=later)
 
     variables, factor = schema.variables, schema.factors[entity]
     input_shapes: dict[Any, Any] = {
@@ -91,8 +89,12 @@ def build_fold_in_model(
     input_shapes["/seed"] = ()
     output_shapes: dict[Any, Any] = {"factor": (len(newcomers.labels), factor.width)}
     for name, request in requests.items():
-        kinds = ("eta", "sigma") if request.likelihood.column_noise else ("eta",)
-        output_shapes |= {(kind, name): (len(request),) for kind in kinds}
+        output_shapes["eta", name] = (len(request),)
+        for each in (each for each in request.relation.dispersions if each.end is not None):
+            output_shapes[each.key, name] = (
+                *variables.free[each.typical].start.shape,
+                len(request),
+            )
     fold_in = FoldIn(newcomers, Schedule())
 
     def one_draw(vector: np.ndarray) -> np.ndarray:
@@ -102,11 +104,11 @@ def build_fold_in_model(
         cohort = fold_in.draw(posterior, rng, {name: given["offset", name] for name in offsets})
         posterior, results = posterior.with_cohort(cohort), [cohort.draws[factor.name]]
         for request in requests.values():
-            results.append(posterior.eta(request.likelihood, request.rows, request.cols))
-            if request.likelihood.column_noise:
-                results.append(
-                    posterior.family_parameters(request.likelihood, request.cols)["sigma"]
-                )
+            results.append(posterior.eta(request.relation, request.ends))
+            parameters = posterior.family_parameters(request.relation, request.ends)
+            results += [
+                parameters[d.key] for d in request.relation.dispersions if d.end is not None
+            ]
         return np.concatenate([result.ravel() for result in results])
 
     with pm.Model(model=None) as model:
@@ -127,7 +129,7 @@ def build_fold_in_model(
         found = _split(flat, output_shapes)
         pm.Deterministic(f"new_{factor.name}", found["factor"], dims=(new_dim, "latent"))
         for name, request in requests.items():
-            likelihood, eta, dim = request.likelihood, found["eta", name], f"{name}_new_cell"
+            relation, eta, dim = request.relation, found["eta", name], f"{name}_new_cell"
             if request.offset is not None:
                 eta = eta + request.offset[0]
             if name in predict_offsets:
@@ -135,12 +137,12 @@ def build_fold_in_model(
                 eta = eta + _offset_tensor(
                     context, predict_offsets[name], queries[name], trained, model
                 )
-            keywords = {key: stored[each] for key, each in likelihood.family_variables.items()}
-            if likelihood.column_noise:
-                keywords["sigma"] = found["sigma", name]
+            keywords = {
+                d.key: found.get((d.key, name), stored[d.name]) for d in relation.dispersions
+            }
             if request.trials is not None:
                 keywords["trials"] = pt.as_tensor(request.trials)
             model.add_coord(dim, length=len(request))
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
-            family_variable(name, likelihood.family, eta, keywords, dims=dim)
+            family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

@@ -12,8 +12,9 @@ from pymc_cmf.families import Bernoulli
 from pymc_cmf.plots._canvas import add_legend, axes_or_new, describe, require_fit
 from pymc_cmf.posterior.calibration import mean_predictions, randomized_ranks
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.queries import Request, read_amounts
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.posterior.requests import Request, read_amounts
+from pymc_cmf.results.fit import Fit, record_of
+from pymc_cmf.results.predicting import read_held_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +55,7 @@ def calibration(
     posterior, request, observed, title = _read(fit, name, cells, values, **keywords)
     ax = axes_or_new(ax)
     diagonal = ax.axline((0, 0), slope=1, color="0.4", linestyle="--", linewidth=1)
-    if isinstance(request.likelihood.family, Bernoulli):
+    if isinstance(request.relation.family, Bernoulli):
         bars = _reliability(ax, mean_predictions(posterior, request), observed)
         add_legend(ax, [bars, diagonal], ["tenths of the cells, 95% intervals", "calibrated"])
         describe(ax, title, "predicted probability", "share of ones")
@@ -125,21 +126,22 @@ def _read(
     if (cells is None) != (values is None) and not isinstance(cells, Relation):
         raise ValueError("Pass both cells and values, or neither for the training cells.")
     if cells is not None:
-        posterior, request, observed = fit._held_out(name, cells, values, unknown, **amounts)
+        posterior, request, observed = read_held_out(
+            record_of(fit), name, cells, values, unknown, **amounts
+        )
         if len(observed) == 0:
             raise ValueError(f"relation {name!r}: cells is empty, so there is nothing to draw.")
         return posterior, request, observed, f"{name}: {len(observed):,} cells"
-    posterior = fit._posterior
-    likelihood = posterior.schema.likelihood(name)
-    own, relation = likelihood.cells, likelihood.relation
-    amounts = {key: relation._aligned(key, each) for key, each in amounts.items()}
-    offset, trials = read_amounts(likelihood, posterior, len(own), relation._extras, **amounts)
+    posterior = record_of(fit).posterior
+    relation = posterior.schema.relation(name)
+    own, query = relation.cells, relation.data.as_query()
+    amounts = {key: query.aligned(key, each) for key, each in amounts.items()}
+    offset, trials = read_amounts(relation, posterior, len(own), query.cells.amounts, **amounts)
     some = np.random.default_rng(0).choice(len(own), min(len(own), _MOST_TRAINING_CELLS), False)
     given = own.order[some]
     request = Request(
-        likelihood,
-        own.ends[0][some],
-        own.ends[1][some],
+        relation,
+        tuple(end[some] for end in own.ends),
         None if offset is None else offset[:, given],
         None if trials is None else trials[given],
     )

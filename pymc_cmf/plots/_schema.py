@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import extend_labels
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.plots._canvas import LITERAL, axes_or_new
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.results.fit import Fit, record_of
 from pymc_cmf.schema.specification import as_relations
 
 if TYPE_CHECKING:
@@ -71,14 +71,14 @@ def _fitted_notes(fit: Fit) -> dict[str, str]:
     return {
         entity: f"{len(fit.labels(entity)):,}"
         + ("" if features is None else f"\nfeatures: {len(features.names):,}")
-        for entity, features in fit._posterior.schema.features.items()
+        for entity, features in record_of(fit).posterior.schema.features.items()
     }
 
 
 def _counts(relations: list[Relation]) -> dict[str, str]:
     labels: dict[str, pd.Index] = {}
     for relation in relations:
-        cells = relation._listed
-        for entity, own in ((relation.rows, cells.row_labels), (relation.cols, cells.col_labels)):
+        data = data_of(relation)
+        for entity, own in zip(data.entities, data.listed.labels, strict=True):
             labels[entity] = extend_labels(labels.get(entity, own), own)[0]
     return {entity: f"{len(each):,}" for entity, each in labels.items()}

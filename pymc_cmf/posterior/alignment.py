@@ -16,9 +16,9 @@ from collections import Counter
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_cmf.posterior.latent import LatentSpace, blocks_of, spaced_draws
+from pymc_cmf.posterior.latent import LatentSpace, spaced_draws
 from pymc_cmf.posterior.rotations import joint_axes, nearest_rotation, square_root, whitening
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 _REFERENCE_DRAWS, _REFERENCE_ROUNDS, _POLISH_ROUNDS = 100, 6, 300
 _LOGISTIC_VARIANCE = np.pi**2 / 3
@@ -36,7 +36,7 @@ class Alignment:
             self.centres[block], cov = self._moments(block)
             self._whiten[block] = whitening(cov)
             self._restore[block] = self._whiten[block].swapaxes(1, 2) @ cov
-        self._units = {each: self._unit(each) for each in space.likelihoods}
+        self._units = {each: self._unit(each) for each in space.relations}
         scores = {hub: self._match_draws(hub) for hub in self.hubs}
         for hub, axes in self._choose_axes(scores).items():
             self._rotate(hub, axes)
@@ -45,13 +45,13 @@ class Alignment:
         """(draw, width, dimension)."""
         if block in self.hubs:
             return self._whiten[block]
-        likelihood, side = self._ends(block)[0]
-        return self.loading_map(likelihood, 1 - side)
+        relation, end = self._ends(block)[0]
+        return self.loading_map(relation, 1 - end)
 
-    def loading_map(self, likelihood: Likelihood, hub_side: int) -> np.ndarray:
+    def loading_map(self, relation: RelationModel, hub_end: int) -> np.ndarray:
         """From the other end's centred rows to what multiplies the hub's scores in eta."""
-        restore = self._restore[blocks_of(likelihood)[hub_side]]
-        return self.space.coefficients(likelihood)[:, :, None] * restore.swapaxes(1, 2)
+        restore = self._restore[relation.blocks[hub_end]]
+        return self.space.coefficients(relation)[:, :, None] * restore.swapaxes(1, 2)
 
     def metric(self, block: str) -> np.ndarray:
         """A map under which aligned rows are as far apart as their predictions are."""
@@ -59,10 +59,10 @@ class Alignment:
             return square_root(np.sum(self._signals(block), axis=0).mean(axis=0))
         return np.eye(self.space.width) / self._units[self._ends(block)[0][0]]
 
-    def strengths(self, likelihood: Likelihood) -> np.ndarray:
+    def strengths(self, relation: RelationModel) -> np.ndarray:
         """Each dimension's rough share of the relation's variance, from the draws alone."""
-        side = int(blocks_of(likelihood)[0] not in self.hubs)
-        return np.square(self._core(likelihood, side)).sum(axis=2).mean(axis=0)
+        end = int(relation.blocks[0] not in self.hubs)
+        return np.square(self._core(relation, end)).sum(axis=2).mean(axis=0)
 
     def reorder(self, order: np.ndarray) -> None:
         for hub in self.hubs:
@@ -82,27 +82,27 @@ class Alignment:
         self._whiten[hub] = self._whiten[hub] @ rotation
         self._restore[hub] = rotation.swapaxes(-1, -2) @ self._restore[hub]
 
-    def _ends(self, block: str) -> list[tuple[Likelihood, int]]:
+    def _ends(self, block: str) -> list[tuple[RelationModel, int]]:
         return self.space.posterior.schema.ends(block)
 
-    def _raw_core(self, likelihood: Likelihood, side: int) -> np.ndarray:
-        return self.loading_map(likelihood, side).swapaxes(1, 2) @ self._restore[
-            blocks_of(likelihood)[1 - side]
+    def _raw_core(self, relation: RelationModel, end: int) -> np.ndarray:
+        return self.loading_map(relation, end).swapaxes(1, 2) @ self._restore[
+            relation.blocks[1 - end]
         ].swapaxes(1, 2)
 
-    def _unit(self, likelihood: Likelihood) -> float:
+    def _unit(self, relation: RelationModel) -> float:
         """Roughly the sd of signal plus noise, so that no relation counts for its units."""
         draws, noise = self.space.posterior.draws, _LOGISTIC_VARIANCE
-        if "sigma" in likelihood.family_variables:
-            noise = np.square(draws[likelihood.named("sigma")]).mean()
-        elif isinstance(sigma := getattr(likelihood.family, "sigma", None), int | float):
+        if relation.named("sigma") in draws:
+            noise = np.square(draws[relation.named("sigma")]).mean()
+        elif isinstance(sigma := getattr(relation.family, "sigma", None), int | float):
             noise = sigma**2
-        signal = np.square(self._raw_core(likelihood, 0)).sum(axis=(1, 2)).mean()
+        signal = np.square(self._raw_core(relation, 0)).sum(axis=(1, 2)).mean()
         return float(np.sqrt(signal + noise))
 
-    def _core(self, likelihood: Likelihood, side: int) -> np.ndarray:
+    def _core(self, relation: RelationModel, end: int) -> np.ndarray:
         """(draw, this end, other end): the matrix between the two ends' whitened rows."""
-        return self._raw_core(likelihood, side) / self._units[likelihood]
+        return self._raw_core(relation, end) / self._units[relation]
 
     def _signals(self, hub: str) -> list[np.ndarray]:
         cores = (self._core(*end) for end in self._ends(hub))
@@ -140,10 +140,10 @@ class Alignment:
 
         for hub in self.hubs:
             own = np.array([square_root(each.mean(axis=0)) for each in self._signals(hub)])
-            for (likelihood, side), root in zip(self._ends(hub), own, strict=True):
-                other = blocks_of(likelihood)[1 - side]
+            for (relation, end), root in zip(self._ends(hub), own, strict=True):
+                other = relation.blocks[1 - end]
                 if other != hub and other in self.hubs:
-                    bridges[hub].append((other, self._core(likelihood, side).mean(axis=0)))
+                    bridges[hub].append((other, self._core(relation, end).mean(axis=0)))
                 else:
                     roots[hub].append(root)
             axes[hub] = joint_axes(own)
@@ -172,7 +172,7 @@ def _sign_of_largest(table: np.ndarray) -> np.ndarray:
 
 def _hubs(space: LatentSpace) -> list[str]:
     """Blocks at several ends, and the rows of a lone relation; each next to an earlier one."""
-    pairs = [blocks_of(each) for each in space.likelihoods]
+    pairs = [each.blocks for each in space.relations]
     ends = Counter(block for pair in pairs for block in pair)
     waiting = [block for block, count in ends.most_common() if count > 1]
     waiting += [rows for rows, cols in pairs if ends[rows] == ends[cols] == 1]

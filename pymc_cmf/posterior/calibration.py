@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.queries import Request
+from pymc_cmf.posterior.requests import Request
 
 _FEWEST_REPLICATES = 200
 
@@ -13,7 +13,7 @@ _FEWEST_REPLICATES = 200
 def mean_predictions(posterior: Posterior, request: Request) -> np.ndarray:
     means = np.empty(len(request))
     for at, eta, keywords in request.chunks(posterior):
-        means[at] = request.likelihood.family.mean(eta, **keywords).mean(axis=1)
+        means[at] = request.relation.family.mean(eta, **keywords).mean(axis=1)
     return means
 
 
@@ -23,7 +23,7 @@ def randomized_ranks(posterior: Posterior, request: Request, values: np.ndarray)
     below, equal = np.zeros((2, len(values)))
     for at, eta, keywords in request.chunks(posterior):
         for _ in range(copies):
-            replicates = request.likelihood.family.draw(rng, eta, **keywords)
+            replicates = request.relation.family.draw(rng, eta, **keywords)
             below[at] += (replicates < values[at, None]).sum(axis=1)
             equal[at] += (replicates == values[at, None]).sum(axis=1)
     return (below + rng.random(len(values)) * (equal + 1)) / (copies * posterior.count + 1)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ import pandas as pd
 
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.kernels.predictor import add_draw_terms
-from pymc_cmf.schema.likelihood import Likelihood
 from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.terms.term import Lookup
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
 
@@ -24,8 +26,7 @@ class SeenCells:
     """Cells that were given to a fold-in, by position among all known entities."""
 
     relation: str
-    rows: np.ndarray
-    cols: np.ndarray
+    ends: tuple[np.ndarray, ...]
     values: np.ndarray
 
 
@@ -100,49 +101,55 @@ class Posterior:
             taken[:, inside] = cohort.draws[name][draws].take(positions[inside] - start, axis=1)
         return taken
 
+    def lookup(self, draws: slice = slice(None)) -> Lookup:
+        """How terms find the rows (draw, position, ...) of some draws."""
+        return lambda name, entity, positions: self.take(name, entity, positions, draws)
+
+    def at(self, draws: slice) -> Values:
+        """Some draws of every trained variable."""
+        return {name: array[draws] for name, array in self.draws.items()}
+
     def sources(self, entity: str, positions: np.ndarray) -> np.ndarray:
         sources = np.empty(len(positions), dtype=object)
         for cohort, inside, _ in self.split(entity, positions):
             sources[inside] = cohort.source
         return sources
 
-    def eta(self, likelihood: Likelihood, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    def eta(self, relation: RelationModel, ends: Sequence[np.ndarray]) -> np.ndarray:
         """The linear predictor (cell, draw), without offset or exposure."""
-        eta = np.empty((len(rows), self.count))
-        for row_cohort, row_inside, row_start in self.split(likelihood.entities[0], rows):
-            for col_cohort, col_inside, col_start in self.split(likelihood.entities[1], cols):
-                cells = np.flatnonzero(row_inside & col_inside)
-                ends = [
-                    (rows[cells] - row_start).astype("i4"),
-                    (cols[cells] - col_start).astype("i4"),
-                ]
-                eta[cells] = self._terms(likelihood, row_cohort.draws, col_cohort.draws, ends)
+        eta = np.empty((len(ends[0]), self.count))
+        for split in product(*map(self.split, relation.entities, ends)):
+            cohorts, inside, starts = zip(*split, strict=True)
+            cells = np.flatnonzero(np.all(inside, axis=0))
+            local = (np.array(ends)[:, cells] - np.array(starts)[:, None]).astype(np.int32)
+            eta[cells] = self._eta(relation, cohorts, local)
         return eta
 
-    def _terms(self, likelihood: Likelihood, left: Values, right: Values, ends: Any) -> np.ndarray:
-        terms = np.zeros((len(ends[0]), self.count))
-        none = np.empty((self.count, 0))
-        shifts = [none, none]
-        if likelihood.intercepts:
-            shifts = [left[likelihood.intercepts[0].name], right[likelihood.intercepts[1].name]]
-        for product in likelihood.products:
-            factors = left[product.parts[0].name], right[product.parts[1].name]
-            width = product.parts[0].width
-            scale = self.draws[product.scale] if product.scale else np.ones((self.count, width))
-            add_draw_terms(*map(_frozen, (*factors, scale, *shifts)), *ends, terms)
-            shifts = [none, none]
-        if likelihood.base:
-            terms += self.draws[likelihood.base]
-        terms *= likelihood.spread
-        terms += likelihood.center
-        return terms
+    def _eta(
+        self, relation: RelationModel, cohorts: Sequence[Cohort], ends: np.ndarray
+    ) -> np.ndarray:
+        """At cells (end, cell) whose entities at each end are of one cohort."""
+        eta = np.full((ends.shape[1], self.count), relation.center)
+        for term in relation.terms:
+            weights = np.full((self.count, 1, term.width), term.weights(self.draws, relation.unit))[
+                :, 0
+            ]
+            tables = [o.as_matrix(cohorts[end].draws[o.name]) for end, o in term.operands.items()]
+            if tables:
+                add_draw_terms(tuple(map(_frozen, tables)), ends[list(term.operands)], weights, eta)
+            else:
+                eta += weights.sum(axis=1)
+        return eta
 
-    def family_parameters(self, likelihood: Likelihood, cols: np.ndarray) -> dict[str, np.ndarray]:
+    def family_parameters(
+        self, relation: RelationModel, ends: Sequence[np.ndarray]
+    ) -> dict[str, Any]:
         """The learned parameters, shaped to broadcast against (cell, draw)."""
-        if likelihood.column_noise:
-            return {"sigma": self.take(likelihood.named("sigma"), likelihood.entities[1], cols).T}
-        named: Mapping[str, str] = likelihood.family_variables
-        return {key: self.draws[name].T[..., None, :] for key, name in named.items()}
+        found = relation.keywords(self.draws, self.lookup(), dict(enumerate(ends)))
+        by_cell = {each.key for each in relation.dispersions if each.end is not None}
+        return {
+            key: each.T if key in by_cell else each.T[..., None, :] for key, each in found.items()
+        }
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

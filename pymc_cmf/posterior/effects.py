@@ -17,7 +17,7 @@ _CHUNK = 4_000_000
 def effect_names(alignment: Alignment, block: str) -> list[str]:
     """The columns that follow the dimensions in `effect_draws`."""
     ends = alignment.space.posterior.schema.ends(block)
-    return [f"{likelihood.name}_intercept" for likelihood, _ in ends]
+    return [f"{relation.name}_intercept" for relation, _ in ends]
 
 
 def effect_draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterator[np.ndarray]:
@@ -32,9 +32,9 @@ def effect_draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> I
 
         joined = space.join(block, beta)
         levels = joined @ weights
-        for at, (likelihood, side) in enumerate(ends):
-            if likelihood.intercepts:
-                levels[..., at] += likelihood.spread * beta(likelihood.intercepts[side])
+        for at, (relation, end) in enumerate(ends):
+            if end in relation.intercepts:
+                levels[..., at] += relation.unit * beta(relation.intercepts[end])
         return np.concatenate([joined @ mapping, levels], axis=-1)
 
     size, start = max(_CHUNK // (posterior.count * space.width), 1), 0

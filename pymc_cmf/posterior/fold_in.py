@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.kernels.conjugate import Draw, Mode
-from pymc_cmf.kernels.predictor import sorted_cell_products
+from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, Cohort, Posterior
-from pymc_cmf.posterior.newcomers import Newcomers, NewLink, join_new_labels
-from pymc_cmf.schema.likelihood import COLUMN_NOISE_ALPHA, Likelihood
+from pymc_cmf.posterior.newcomers import Newcomers, join_new_labels
+from pymc_cmf.schema.dispersions import Dispersion, Noise
 from pymc_cmf.schema.parts import Part, Values
+from pymc_cmf.schema.terms.term import Lookup
 from pymc_cmf.sweep.layout import Layout
 from pymc_cmf.sweep.rows import RowConditional
 from pymc_cmf.sweep.tuning import Tuning
@@ -49,18 +49,14 @@ def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
     return mean + flat.reshape(-1, draws, part.width).transpose(1, 0, 2)
 
 
-def _noisy_columns(posterior: Posterior, entity: str) -> list[Likelihood]:
-    likelihoods = posterior.schema.likelihoods.values()
-    return [each for each in likelihoods if each.column_noise and each.entities[1] == entity]
-
-
-def _column_noise(
-    likelihood: Likelihood, shared: Values, choose: Mode, counts: np.ndarray, squares: np.ndarray
-) -> np.ndarray:
-    typical, half = shared[likelihood.named("typical_sigma")][:, None], likelihood.weight / 2
-    return choose.sd(
-        COLUMN_NOISE_ALPHA + half * counts, COLUMN_NOISE_ALPHA * typical**2 + half * squares
-    )
+def _dispersions_by(posterior: Posterior, entity: str) -> list[Dispersion]:
+    """Those of which each entity of this type has its own."""
+    return [
+        each
+        for relation in posterior.schema.relations.values()
+        for each in relation.dispersions
+        if each.end is not None and relation.entities[each.end] == entity
+    ]
 
 
 class FoldIn:
@@ -76,16 +72,17 @@ class FoldIn:
         """``offsets`` are (draw or 1, cell). The cohort has ``repeats`` rows for each draw."""
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
-        choose = Mode() if posterior.is_point else Draw(rng)
+        choose = Maximizer() if posterior.is_point else Sampler(rng)
         shape = posterior.count, repeats, count
         found = {part.name: np.empty((*shape, part.width)) for part in parts}
-        for each in _noisy_columns(posterior, newcomers.entity):
-            none = np.zeros((posterior.count, repeats * count))
-            noise = _column_noise(each, posterior.draws, choose, none[0], none)
-            found[each.named("sigma")] = noise.reshape(shape)
+        for each in _dispersions_by(posterior, newcomers.entity):
+            drawn = each.of_new_entities(posterior.draws, repeats * count, choose)
+            found[each.name] = drawn.reshape(*shape, *drawn.shape[2:])
         width = sum(part.width for part in parts) + 8
-        links = sum(4 * len(new.link.cells) + width * len(new.partners) for new in newcomers.links)
-        size = max(_WORKING_DOUBLES // (links + width * (width + 5 * count)), 1)
+        incidences = sum(
+            4 * len(new.cells) + width * new.partners.count for new in newcomers.incidences
+        )
+        size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
                 for start in range(0, posterior.count, size):
@@ -101,55 +98,36 @@ class FoldIn:
         posterior: Posterior,
         block: str,
         draws: slice,
-        choose: Mode,
+        choose: Chooser,
         offsets: Mapping[str, np.ndarray],
         out: Mapping[str, np.ndarray],
     ) -> None:
         newcomers, parts = self._newcomers, posterior.schema.blocks[block]
-        links = {
-            new.link: new
-            for new in newcomers.links
-            if new.link.likelihood.products[0].parts[new.link.side].block == block
-        }
+        incidences = [new for new in newcomers.incidences if new.relation.blocks[new.end] == block]
         key = block, draws.stop - draws.start
         if key not in self._conditionals:
-            layout = Layout(parts, list(links), len(newcomers.labels), key[1])
+            layout = Layout(parts, incidences, len(newcomers.labels), key[1])
             self._conditionals[key] = RowConditional(layout, Team(1))
         conditional = self._conditionals[key]
-        shared = {name: array[draws] for name, array in posterior.draws.items()}
+        shared = posterior.at(draws)
         for part in parts:
             mean = _prior_mean(part, newcomers, shared)
             conditional.of_part(part)[:] = mean
             conditional.set_prior(part, mean, part.precision(shared))
-        noisy, totals = {}, []
-        for number, link in enumerate(conditional.layout.links):
-            likelihood = link.likelihood
-            if likelihood.column_noise and link.side == 1:
-                noisy[number] = likelihood.named("sigma")
-                shared[noisy[number]] = out[noisy[number]][:, 0]
-            conditional.set_link(number, shared, _partners(posterior, links[link], draws))
-            offset = offsets.get(likelihood.name)
-            own = offset if offset is None or len(offset) == 1 else offset[draws]
-            totals.append(link.cells.total_offset(own))
-        conditional.set_offsets(totals)
-        chain = _RowChain(conditional, shared, noisy, choose, self._schedule)
+        own = {name: array[:, 0].copy() for name, array in out.items()}
+        chain = _RowChain(conditional, shared, posterior.lookup(draws), own, choose, self._schedule)
+        for number, incidence in enumerate(conditional.layout.incidences):
+            offset = offsets.get(incidence.relation.name)
+            offset = offset if offset is None or len(offset) == 1 else offset[draws]
+            conditional.set_incidence(number, *chain.sources, incidence.cells.total_offset(offset))
         chain.start()
         for repeat in range(self._schedule.repeats):
             chain.advance()
             for part in parts:
                 out[part.name][:, repeat] = conditional.of_part(part)
-            for name in noisy.values():
-                out[name][:, repeat] = shared[name]
+            for _, each in chain.dispersions:
+                out[each.name][:, repeat] = own[each.name]
         chain.require_finite(newcomers)
-
-
-def _partners(posterior: Posterior, new: NewLink, draws: slice) -> Values:
-    likelihood, other = new.link.likelihood, 1 - new.link.side
-    names = [part.name for part in likelihood.parts(other)]
-    if likelihood.column_noise and other == 1:
-        names.append(likelihood.named("sigma"))
-    entity = likelihood.entities[other]
-    return {name: posterior.take(name, entity, new.partners, draws) for name in names}
 
 
 class _RowChain:
@@ -158,16 +136,24 @@ class _RowChain:
     def __init__(
         self,
         conditional: RowConditional,
-        shared: dict[str, np.ndarray],
-        noisy: Mapping[int, str],
-        choose: Mode,
+        shared: Values,
+        lookup: Lookup,
+        own: dict[str, np.ndarray],
+        choose: Chooser,
         schedule: Schedule,
     ) -> None:
-        self._conditional, self._shared, self._noisy = conditional, shared, noisy
+        self._conditional, self._own = conditional, own
+        self.sources = shared, lookup, lambda name, entity, at: own[name][:, at]
         self._choose, self._schedule, self._tuning = choose, schedule, Tuning()
         layout = conditional.layout
+        self.dispersions = [
+            (number, each)
+            for number, incidence in enumerate(layout.incidences)
+            for each in incidence.relation.dispersions
+            if each.end == incidence.end
+        ]
         self._closed_form = schedule.proposal == "leapfrog" and not (
-            layout.is_curved.any() or noisy
+            layout.is_curved.any() or self.dispersions
         )
         self._step = conditional.first_steps(schedule.proposal)
 
@@ -201,25 +187,20 @@ class _RowChain:
         self._update_noise()
 
     def _update_noise(self) -> None:
-        conditional = self._conditional
-        layout, rows = conditional.layout, conditional.rows
-        for number, name in self._noisy.items():
-            cells, counts = (
-                slice(*layout.cell_edges[number : number + 2]),
-                np.diff(layout.indptr[number]),
+        conditional, layout = self._conditional, self._conditional.layout
+        for number, noise in self.dispersions:
+            assert isinstance(noise, Noise)
+            weight, rows = layout.incidences[number].relation.weight, layout.ends[number][0]
+            counts = np.diff(layout.indptr[number])[: layout.count]
+            errors = layout.cells_of(number, layout.value).ravel() - conditional.eta(number)
+            squares = np.bincount(rows, errors**2, layout.groups * layout.count).reshape(
+                layout.groups, -1
             )
-            own = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-            eta, none = np.empty(len(own)), np.zeros(len(counts))
-            sorted_cell_products(
-                rows.x, rows.design, none, rows.partner_offset, own, rows.partner[cells], eta
+            typical = self.sources[0][noise.typical][:, None]
+            self._own[noise.name] = noise.given_errors(
+                typical, weight * counts, weight * squares, self._choose
             )
-            error = rows.value[cells] - eta - (rows.offset[cells] if len(rows.offset) else 0.0)
-            squares = np.bincount(own, error**2, len(counts)).reshape(layout.groups, -1)
-            likelihood = layout.links[number].likelihood
-            self._shared[name] = _column_noise(
-                likelihood, self._shared, self._choose, counts[: layout.count], squares
-            )
-            conditional.set_weights(number, self._shared, {})
+            conditional.set_weights(number, *self.sources)
 
     def require_finite(self, newcomers: Newcomers) -> None:
         """A row whose every proposal failed would silently stay at its prior mean."""
@@ -239,25 +220,22 @@ def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
     """Entities about which nothing is known. Each label has its own fixed random numbers."""
     new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
     choosers = [
-        Mode()
+        Maximizer()
         if posterior.is_point
-        else Draw(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
+        else Sampler(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
         for label in new
     ]
     parts = posterior.schema.entity_parts(entity)
     draw = _from_prior if parts[0].features is None else _from_trained
     found = draw(posterior, parts, choosers)
-    for likelihood in _noisy_columns(posterior, entity):
-        none = np.zeros((posterior.count, 1))
-        noise = [
-            _column_noise(likelihood, posterior.draws, each, none[0], none) for each in choosers
-        ]
-        found[likelihood.named("sigma")] = np.hstack(noise)
+    for dispersion in _dispersions_by(posterior, entity):
+        drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
+        found[dispersion.name] = np.hstack(drawn)
     return Cohort(entity, new, found, PRIOR)
 
 
 def _from_prior(
-    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Mode]
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
 ) -> dict[str, np.ndarray]:
     found = {}
     for part in parts:
@@ -270,7 +248,7 @@ def _from_prior(
 
 
 def _from_trained(
-    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Mode]
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
 ) -> dict[str, np.ndarray]:
     """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
     trained = {part.name: posterior.draws[part.name] for part in parts}

@@ -11,8 +11,9 @@ import numpy as np
 from pymc_cmf import families
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.queries import Request
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.posterior.requests import Request
+from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.schema.terms.term import Side
 
 # Families whose mean is one increasing function of eta, the same in every draw.
 _LINKS: dict[type, str] = {
@@ -36,8 +37,8 @@ class Grid:
     """Tables are (own, partner). Positions count among all known entities."""
 
     posterior: Posterior
-    likelihood: Likelihood
-    side: int  # the end of the relation that ``own`` is at
+    relation: RelationModel
+    end: int  # the end of the relation that ``own`` is at
     own: np.ndarray
     partners: np.ndarray
     offset: np.ndarray | None = None  # with the log exposure
@@ -47,12 +48,16 @@ class Grid:
     def shape(self) -> tuple[int, int]:
         return len(self.own), len(self.partners)
 
+    @property
+    def partner_end(self) -> int:
+        return 1 - self.end
+
     def request(self, own: np.ndarray, partners: np.ndarray) -> Request:
         """Some cells, by their places in the table."""
-        ends = self.own[own], self.partners[partners]
+        ends = {self.end: self.own[own], self.partner_end: self.partners[partners]}
         offset = None if self.offset is None else self.offset[own, partners][None]
         trials = None if self.trials is None else self.trials[own, partners]
-        return Request(self.likelihood, ends[self.side], ends[1 - self.side], offset, trials)
+        return Request(self.relation, (ends[0], ends[1]), offset, trials)
 
     def means(self) -> np.ndarray:
         """The posterior mean of each cell's expected value, in double precision."""
@@ -81,39 +86,32 @@ class Grid:
 
     @property
     def _link(self) -> str | None:
-        return _LINKS.get(type(self.likelihood.family))
+        return _LINKS.get(type(self.relation.family))
 
     @property
     def _width(self) -> int:
-        return sum(product.parts[0].width for product in self.likelihood.products) + 2
+        return sum(term.width for term in self.relation.terms if len(term.operands) > 1) + 2
 
     def _shift(self, at: Any) -> Any:
-        return self.likelihood.center + (0.0 if self.offset is None else self.offset[at])
+        return self.relation.center + (0.0 if self.offset is None else self.offset[at])
 
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
         """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
-        posterior, likelihood = self.posterior, self.likelihood
-        side = self.side if is_own else 1 - self.side
-        entity, positions = likelihood.entities[side], (self.own if is_own else self.partners)[at]
+        posterior, relation = self.posterior, self.relation
+        end, positions = (
+            (self.end, self.own[at]) if is_own else (self.partner_end, self.partners[at])
+        )
+        sources = posterior.at(draws), posterior.lookup(draws), {end: positions}
+        side = Side.of(relation.terms, *sources, relation.unit, is_own)
         count = len(range(posterior.count)[draws])
         design: np.ndarray = np.empty((len(positions), count, self._width), dtype)
         by_draw, start = design.transpose(1, 0, 2), 0
-        for product in likelihood.products:
-            rows = posterior.take(product.parts[side].name, entity, positions, draws)
-            if is_own:
-                scale = posterior.draws[product.scale][draws, None] if product.scale else 1.0
-                rows *= likelihood.spread * scale
-            by_draw[..., start : start + rows.shape[-1]] = rows
-            start += rows.shape[-1]
-        level = np.zeros((count, 1))
-        if likelihood.intercepts:
-            level = posterior.take(likelihood.intercepts[side].name, entity, positions, draws)
-        if is_own and likelihood.base:
-            level = level + posterior.draws[likelihood.base][draws, None]
-        if is_own:
-            by_draw[..., -2], by_draw[..., -1] = likelihood.spread * level, likelihood.spread
-        else:
-            by_draw[..., -2], by_draw[..., -1] = 1.0, level
+        for rows in side.columns:
+            by_draw[..., start : (start := start + rows.shape[-1])] = rows
+        # The unit stays on one side, so that the error bound does not depend on it.
+        by_draw[..., -2], by_draw[..., -1] = (
+            (side.level, relation.unit) if is_own else (1.0, side.level / relation.unit)
+        )
         return design
 
     def _mean_eta(self, dtype: type) -> tuple[np.ndarray, np.ndarray]:
@@ -155,10 +153,10 @@ class Grid:
                     yield (own, partners), band @ right, error[inner]
 
     def _summarize(self, quantile: float | None) -> np.ndarray:
-        table, family = np.empty(self.shape), self.likelihood.family
+        table, family = np.empty(self.shape), self.relation.family
         for at, eta, _ in self._tiles(np.float64):
             eta += self._shift(at)
-            keywords = self.posterior.family_parameters(self.likelihood, self.partners[:0])
+            keywords = self.posterior.family_parameters(self.relation, ())
             if self.trials is not None:
                 keywords["trials"] = self.trials[at].reshape(-1, 1)
             means = family.mean(eta.reshape(len(eta), -1).T, **keywords)
@@ -188,7 +186,7 @@ class Grid:
         """The quantile lies between two order statistics, which the link keeps in order."""
         lower, upper, count = np.empty(self.shape), np.empty(self.shape), self.posterior.count
         below = int(np.clip(quantile * count - 0.5, 0, count - 1))
-        above, mean = min(below + 1, count - 1), self.likelihood.family.mean
+        above, mean = min(below + 1, count - 1), self.relation.family.mean
         for at, eta, error in self._tiles(np.float32):
             ordered = eta.transpose(1, 2, 0).copy()
             ordered.sort()

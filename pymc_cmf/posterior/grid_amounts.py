@@ -2,60 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from pymc_cmf.data.amounts import Amount, ByLabel, Constant, look_up, read_amount
+from pymc_cmf.data.amounts import AmountReader, look_up, require_known
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.data.label_types import unique_labels
-from pymc_cmf.data.labels import locate
-from pymc_cmf.data.values import as_numbers
-from pymc_cmf.data.wide import has_labels
 from pymc_cmf.posterior.grid import Grid
-from pymc_cmf.posterior.queries import read_amounts
-
-_FORMS = "one number, a Series by row or column label, or a wide DataFrame like the relation's"
+from pymc_cmf.posterior.requests import needed_amounts, read_amounts
 
 
-def read_grid_amounts(grid: Grid, given: Mapping[str, Any]) -> dict[str, Amount]:
+def read_grid_amounts(grid: Grid, given: Mapping[str, Any]) -> dict[str, Any]:
     """Read the keywords that the relation needs, and refuse the others."""
-    likelihood, amounts = grid.likelihood, {}
-    needs = {
-        "offsets": likelihood.has_offset,
-        "trials": likelihood.cells.trials is not None,
-        "exposure": likelihood.cells.log_exposure is not None,
-    }
-    context = f"relation {likelihood.name!r}"
-    for keyword, needed in needs.items():
-        value = given.get(keyword)
-        if value is not None and not needed:
-            raise ValueError(f"{context} was fitted without {keyword}. Leave {keyword}= out.")
-        if value is None and needed:
-            raise ValueError(f"{context} was fitted with {keyword}. Pass {keyword}=: {_FORMS}.")
-        if needed:
-            amounts[keyword] = _read(f"{context}, {keyword}", value, grid)
+    data, amounts = grid.relation.data, {}
+    no_cells = _cells(grid, [grid.own[:0]] * len(data.entities))
+    reader = AmountReader(no_cells, data.entities, data.source_columns)
+    for keyword in needed_amounts(grid.relation, given):
+        if given.get(keyword) is None:
+            raise ValueError(
+                f"{data.context} was fitted with {keyword}. Pass {keyword}=: one number, a Series "
+                "by row or column label, or a wide DataFrame like the relation's."
+            )
+        amounts[keyword] = reader.read(f"{data.context}, {keyword}", given[keyword])
     return amounts
 
 
-def with_amounts(grid: Grid, amounts: Mapping[str, Amount], wanted: np.ndarray) -> Grid:
+def with_amounts(grid: Grid, amounts: Mapping[str, Any], wanted: np.ndarray) -> Grid:
     """Give the grid its amounts. Only the cells that ``wanted`` marks need any."""
     if not amounts:
         return grid
-    likelihood, request = grid.likelihood, grid.request(*np.nonzero(wanted))
-    cells, found = _cells(grid, request.rows, request.cols), {}
+    relation, cells, found = grid.relation, _cells(grid, grid.request(*np.nonzero(wanted)).ends), {}
     for keyword, amount in amounts.items():
-        context = f"relation {likelihood.name!r}, {keyword}"
-        found[keyword] = look_up(amount, cells, undirected=likelihood.undirected, context=context)
-        if (unknown := np.isnan(found[keyword])).any():
-            raise ValueError(
-                f"{context}: there is none for {cells.describe(int(unknown.argmax()))}. Give one "
-                "for every cell that is to be predicted."
-            )
+        context = f"{relation.data.context}, {keyword}"
+        looked_up = look_up(amount, cells, undirected=relation.undirected, context=context)
+        found[keyword] = require_known(context, looked_up, cells)
 
     def as_table(values: np.ndarray | None) -> np.ndarray | None:
         if values is None:
@@ -64,42 +46,10 @@ def with_amounts(grid: Grid, amounts: Mapping[str, Amount], wanted: np.ndarray) 
         table[wanted] = values.ravel()
         return table
 
-    offset, trials = read_amounts(likelihood, grid.posterior, len(cells), {}, **found)
+    offset, trials = read_amounts(relation, grid.posterior, len(cells), {}, **found)
     return replace(grid, offset=as_table(offset), trials=as_table(trials))
 
 
-def _cells(grid: Grid, rows: np.ndarray, cols: np.ndarray) -> Cells:
-    first, second = (grid.posterior.labels[entity] for entity in grid.likelihood.entities)
-    return Cells(first, second, rows, cols, np.zeros(len(rows)))
-
-
-def _read(context: str, given: Any, grid: Grid) -> Amount:
-    if isinstance(given, xr.DataArray) and given.ndim == 1:
-        given = given.to_series()
-    if isinstance(given, pd.Series):
-        labels = unique_labels(given.index, context)
-        side = _side_of(context, given.index.name, labels, grid)
-        return ByLabel(side, labels, as_numbers(given, context))
-    if np.ndim(given) == 0 and not has_labels(given):
-        return Constant(float(as_numbers(np.reshape(given, 1), context)[0]))
-    if not has_labels(given):
-        raise ValueError(f"{context}: an array has no labels to match. Pass {_FORMS}.")
-    none = grid.own[:0]
-    return read_amount(context, given, _cells(grid, none, none), grid.likelihood.entities)
-
-
-def _side_of(context: str, name: Any, labels: pd.Index, grid: Grid) -> int:
-    """The end of the relation that a Series is indexed by."""
-    relation = grid.likelihood.relation
-    for names in (relation.label_columns, relation._source_columns or ()):
-        if name in names:
-            return list(names).index(name)
-    known = (grid.posterior.labels[entity] for entity in grid.likelihood.entities)
-    matches = [bool((locate(each, labels) >= 0).any()) for each in known]
-    if sum(matches) != 1:
-        first, second = relation.label_columns
-        raise ValueError(
-            f"{context}: cannot tell whether the Series is by {first!r} or by {second!r}. Name "
-            f"its index, as in .rename_axis({second!r})."
-        )
-    return matches.index(True)
+def _cells(grid: Grid, ends: Sequence[np.ndarray]) -> Cells:
+    labels = tuple(grid.posterior.labels[entity] for entity in grid.relation.entities)
+    return Cells(labels, tuple(ends), np.zeros(len(ends[0])))

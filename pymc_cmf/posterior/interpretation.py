@@ -13,7 +13,7 @@ from pymc_cmf.posterior.deviance import deviance_explained
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.latent import LatentSpace
 from pymc_cmf.posterior.shares import Shares, term_shares
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 _CHUNK = 4_000_000
 
@@ -25,7 +25,7 @@ class Interpretation:
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
         with serial_blas():
             self.alignment = Alignment(space)
-            shares = {each: term_shares(self.alignment, each) for each in space.likelihoods}
+            shares = {each: term_shares(self.alignment, each) for each in space.relations}
         self._totals, importance = {}, np.zeros(space.width)
         for each, own in shares.items():
             if each.has_offset:  # its deviance is unknown until the user hands the offsets over
@@ -44,12 +44,12 @@ class Interpretation:
         self.names = [f"dim_{number + 1}" for number in range(space.width)]
 
     def explained(
-        self, likelihood: Likelihood, offset: np.ndarray | None, intercepts: bool
+        self, relation: RelationModel, offset: np.ndarray | None, intercepts: bool
     ) -> np.ndarray:
         """(draw, term): the dimensions, the two ends' intercepts if asked, and their total."""
-        own, total = self.shares[likelihood], self._totals.get(likelihood)
+        own, total = self.shares[relation], self._totals.get(relation)
         if total is None:
-            total = deviance_explained(self.space.posterior, likelihood, own.draws, offset)
+            total = deviance_explained(self.space.posterior, relation, own.draws, offset)
         terms = _beyond_intercepts(own, total)
         if intercepts:
             terms = np.hstack([own.dimensions, own.intercepts]) * total[:, None]

@@ -11,14 +11,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.schema.likelihood import Likelihood
 from pymc_cmf.schema.parts import Part
-
-
-def blocks_of(likelihood: Likelihood) -> tuple[str, str]:
-    """The block at each end: an entity type, or the receiver of a directed relation."""
-    first, second = likelihood.products[0].parts
-    return first.block, second.block
+from pymc_cmf.schema.relation_model import RelationModel
 
 
 def spaced_draws(posterior: Posterior, most: int) -> np.ndarray:
@@ -31,14 +25,16 @@ class LatentSpace:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, schema = posterior, posterior.schema
-        self.likelihoods = list(schema.likelihoods.values())
+        self.relations = list(schema.relations.values())
         self.width = schema.rank
         self._columns: dict[Part, slice] = {}
-        for likelihood in self.likelihoods:
-            self._columns |= dict.fromkeys(likelihood.products[0].parts, slice(schema.rank))
-            for product in likelihood.products[1:]:
-                start, self.width = self.width, self.width + product.parts[0].width
-                self._columns |= dict.fromkeys(product.parts, slice(start, self.width))
+        for relation in self.relations:
+            self._columns |= dict.fromkeys(
+                relation.products[0].operands.values(), slice(schema.rank)
+            )
+            for product in relation.products[1:]:
+                start, self.width = self.width, self.width + product.width
+                self._columns |= dict.fromkeys(product.operands.values(), slice(start, self.width))
         self.blocks = list(dict.fromkeys(part.block for part in self._columns))
 
     def join(self, block: str, read: Callable[[Part], np.ndarray]) -> np.ndarray:
@@ -53,10 +49,10 @@ class LatentSpace:
         """The trained rows (entity, width) in one draw."""
         return self.join(block, lambda part: self.posterior.draws[part.name][draw])
 
-    def coefficients(self, likelihood: Likelihood) -> np.ndarray:
+    def coefficients(self, relation: RelationModel) -> np.ndarray:
         """(draw, width): what each dimension's product is multiplied by, in units of eta."""
         found = np.zeros((self.posterior.count, self.width))
-        for product in likelihood.products:
-            scale = self.posterior.draws[product.scale] if product.scale else 1.0
-            found[:, self._columns[product.parts[0]]] = likelihood.spread * scale
+        for product in relation.products:
+            weights = product.weights(self.posterior.draws, relation.unit)
+            found[:, None, self._columns[product.operands[0]]] = weights
         return found

@@ -15,36 +15,32 @@ from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.features import FeatureTable, implicit_features, read_features
 from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels, join_labels, locate
 from pymc_cmf.data.messages import examples, warn
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.queries import Query
+from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.posterior.draws import Posterior, SeenCells
-from pymc_cmf.posterior.queries import positions_of
-from pymc_cmf.schema.likelihood import IndexedCells, Likelihood
+from pymc_cmf.posterior.requests import positions_of
+from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import as_relations, check_names
-from pymc_cmf.sweep.layout import Link
-
-
-@dataclass(frozen=True, eq=False)
-class NewLink:
-    link: Link  # its cells count the new entities from 0, and the partners among ``partners``
-    partners: np.ndarray  # their positions among the known entities
-    given: Relation  # offsets are aligned with its cells
+from pymc_cmf.sweep.layout import Incidence
 
 
 @dataclass(frozen=True, eq=False)
 class Newcomers:
     entity: str
     labels: pd.Index
-    links: tuple[NewLink, ...]
+    # Their cells count the newcomers from 0, and the partners among the known entities.
+    incidences: tuple[Incidence, ...]
+    given: dict[str, RelationData]  # offsets are aligned with their cells
     features: sparse.csr_array | None
     first: int  # the position that the first of them will have
 
     def seen_cells(self) -> tuple[SeenCells, ...]:
         seen = []
-        for new in self.links:
-            side, cells = new.link.side, new.link.cells
-            ends = cells.ends[side] + self.first, new.partners[cells.ends[1 - side]]
-            rows, cols = ends[::-1] if side else ends
-            seen.append(SeenCells(new.link.likelihood.name, rows, cols, cells.values))
+        for each in self.incidences:
+            ends = (at + self.first * (end == each.end) for end, at in enumerate(each.cells.ends))
+            seen.append(SeenCells(each.relation.name, tuple(ends), each.cells.values))
         return tuple(seen)
 
 
@@ -57,15 +53,15 @@ def read_newcomers(
 ) -> Newcomers:
     schema = posterior.schema
     schema.entity_parts(entity)
-    given = [(each, _trained_twin(posterior, entity, each)) for each in as_relations(relations)]
+    given = [
+        (each, _checked_twin(posterior, entity, each))
+        for each in map(data_of, as_relations(relations))
+    ]
     table = _read_feature_table(posterior, entity, features)
     known, sources = posterior.labels[entity], {}
-    for relation, _ in given:
-        own = (
-            relation._listed.row_labels if relation.rows == entity else relation._listed.col_labels
-        )
-        is_self = relation.rows == relation.cols
-        sources[f"relation {relation.name!r}"] = own[locate(known, own) < 0] if is_self else own
+    for data, _ in given:
+        own = data.listed.labels[data.entities.index(entity)]
+        sources[data.context] = own if data.directed is None else own[locate(known, own) < 0]
     if labels is not None:
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
@@ -74,49 +70,62 @@ def read_newcomers(
     if featured and given:  # refuse features that describe none of the others
         others = reduce(lambda first, second: extend_labels(first, second)[0], sources.values())
         join_labels(entity, {" or ".join(sources): others, **featured})
-    links = [link for pair in given for link in _links(posterior, entity, new, *pair)]
-    design = _encode(posterior, entity, new, table, links)
-    return Newcomers(entity, new, tuple(links), design, len(known))
+    found = tuple(each for pair in given for each in _incidences(posterior, entity, new, *pair))
+    design = _encode(posterior, entity, new, table, found)
+    return Newcomers(entity, new, found, {data.name: data for data, _ in given}, design, len(known))
 
 
-def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Relation]:
-    """The given relations that have offsets, which must be just those fitted with them."""
-    likelihoods = {new.link.likelihood.name: new.link.likelihood for new in newcomers.links}
-    check_names("offsets", offsets, "folded-in relation", likelihoods)
-    for name, likelihood in likelihoods.items():
-        if likelihood.has_offset and name not in offsets:
+def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Query]:
+    """The cells that ``offsets`` go with. They must be just those of relations that need them."""
+    relations = {each.relation.name: each.relation for each in newcomers.incidences}
+    check_names("offsets", offsets, "folded-in relation", relations)
+    for name, relation in relations.items():
+        known, brought = (
+            "offset" in d.listed.amounts for d in (relation.data, newcomers.given[name])
+        )
+        if brought and not known:
+            raise ValueError(f"relation {name!r} was fitted without offset=. Leave it out.")
+        needed = relation.has_offset or known > brought
+        if needed and name not in offsets:
             raise ValueError(
                 f"relation {name!r} was fitted with offsets, so the new cells need them too. "
                 f"Pass offsets={{{name!r}: ...}}."
             )
-        if name in offsets and not likelihood.has_offset:
-            raise ValueError(f"relation {name!r} was fitted without offsets. Leave them out.")
-    return {new.given.name: new.given for new in newcomers.links if new.given.name in offsets}
+        if name in offsets and not needed:
+            reason = "has its offset already" if known else "was fitted without offsets"
+            raise ValueError(f"relation {name!r} {reason}. Leave offsets= out.")
+    return {name: newcomers.given[name].as_query() for name in offsets}
 
 
-def _trained_twin(posterior: Posterior, entity: str, relation: Relation) -> Likelihood:
-    likelihood, context = posterior.schema.likelihood(relation.name), f"relation {relation.name!r}"
-    trained = likelihood.relation
-    shapes = [(each.rows, each.cols, each.directed) for each in (relation, trained)]
+def trained_twin(posterior: Posterior, data: RelationData) -> RelationModel:
+    """The trained relation of the same name, which must have the same ends."""
+    relation = posterior.schema.relation(data.name)
+    shapes = [(*each.entities, each.directed) for each in (data, relation.data)]
     if shapes[0] != shapes[1]:
         raise ValueError(
-            f"{context} was trained with (rows, cols, directed) = {shapes[1]}, not {shapes[0]}. "
-            "Declare the new cells in the same way."
+            f"{data.context} was trained with (rows, cols, directed) = {shapes[1]}, not "
+            f"{shapes[0]}. Declare these cells in the same way."
         )
-    if entity not in likelihood.entities:
+    return relation
+
+
+def _checked_twin(posterior: Posterior, entity: str, data: RelationData) -> RelationModel:
+    relation, context = trained_twin(posterior, data), data.context
+    trained = relation.data
+    if entity not in relation.entities:
         raise ValueError(f"{context} does not involve {entity!r}. Leave it out of this fold-in.")
-    other_family = relation._family_given and relation.family.name != trained.family.name
-    if other_family or relation.weight not in (1, trained.weight):
+    other_family = data.family_given and data.family.name != trained.family.name
+    if other_family or data.weight not in (1, trained.weight):
         warn(
             f"{context}: fold-in uses the trained family ({trained.family.name}) and weight "
             f"({trained.weight:g}), not those given here. Leave them out."
         )
-    if trained.absent == "zero" and relation.absent != "zero" and relation.values.all():
+    if trained.absent == "zero" and data.absent != "zero" and data.cells.values.all():
         warn(
             f"{context} was fitted with absent='zero', but the new cells hold no zero and leave "
             "the others missing. Pass absent='zero' if those are zeros here too."
         )
-    return likelihood
+    return relation
 
 
 def _read_feature_table(posterior: Posterior, entity: str, features: Any) -> FeatureTable | None:
@@ -155,65 +164,63 @@ def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index
     return join_labels(entity, {"fold-in": new})
 
 
-def _links(
-    posterior: Posterior, entity: str, new: pd.Index, relation: Relation, likelihood: Likelihood
-) -> list[NewLink]:
-    context, is_self = f"relation {relation.name!r}", relation.rows == relation.cols
-    side = 0 if relation.rows == entity else 1
-    partner_type, trained = likelihood.entities[1 - side], likelihood.relation._listed
-    known, over = posterior.labels[partner_type], (trained.col_labels, trained.row_labels)[side]
-    if is_self:
-        listed = relation._listed.row_labels
-        over = extend_labels(over, listed[locate(known, listed) >= 0])[0]
-    cells = relation._observed_against(side, over)
-    check_cells(relation.name, cells, likelihood.family)
-    if (cells.exposure is None) != (trained.exposure is None):
-        verb = "with exposure, so give" if cells.exposure is None else "without exposure, so omit"
+def _incidences(
+    posterior: Posterior, entity: str, new: pd.Index, data: RelationData, relation: RelationModel
+) -> list[Incidence]:
+    """One for each end that the newcomers are at."""
+    context, trained = data.context, relation.data.listed
+    own_ends = [end for end, each in enumerate(data.entities) if each == entity]
+    over = trained.labels[1 - own_ends[0]]
+    if len(own_ends) > 1:
+        listed = data.listed.labels[0]
+        over = extend_labels(over, listed[locate(posterior.labels[entity], listed) >= 0])[0]
+    cells = data.cells_against(own_ends[0], over)
+    check_cells(data.name, cells, relation.family)
+    if ("exposure" in cells.amounts) != (needed := "exposure" in trained.amounts):
+        verb = "with exposure, so give" if needed else "without exposure, so omit"
         raise ValueError(f"{context} was fitted {verb} exposure= for the new cells.")
-    labels, ends = (cells.row_labels, cells.col_labels), (cells.rows, cells.cols)
-    own = [locate(new, labels[each])[ends[each]] for each in (0, 1)]
-    if is_self and (stray := (own[0] >= 0) == (own[1] >= 0)).any():
+    own = {end: locate(new, cells.labels[end])[cells.codes[end]] for end in own_ends}
+    if (stray := np.sum([each >= 0 for each in own.values()], axis=0) != 1).any():
         raise ValueError(
             f"{context}: {cells.describe(int(stray.argmax()))} does not join a new {entity!r} to "
             "a known one. Fold in one after the other, or fit again with this cell."
         )
-    links, places = [], _places(relation, cells) if likelihood.has_offset else None
-    for end in (0, 1) if is_self else (side,):
+    needs_offsets = relation.has_offset or "offset" in set(trained.amounts) - set(cells.amounts)
+    found, places = [], _places(data, cells) if needs_offsets else np.arange(len(cells))
+    for end in own_ends:
         chosen = np.flatnonzero(own[end] >= 0)
-        used, partner = np.unique(ends[1 - end][chosen], return_inverse=True)
-        cure = f"Drop those cells, or fold in the {partner_type!r} first."
-        positions = positions_of(context, partner_type, known, labels[1 - end][used], cure)
-        rank = np.argsort(np.argsort(positions))  # so that the order of the input has no effect
-        pair = own[end][chosen], rank[partner]
-        indexed = _index(cells, chosen, *(pair[::-1] if end else pair))
-        likelihood.check_density(indexed, cells.describe)
-        if places is not None:
-            indexed = replace(indexed, order=places[indexed.order])
-        link = Link(likelihood, end, indexed, len(used))
-        links.append(NewLink(link, np.sort(positions), relation))
-    return links
+        some = cells.take(chosen)
+        ends = [
+            own[end][chosen] if other == end else _known(posterior, data, some, other)
+            for other in range(len(data.entities))
+        ]
+        indexed = IndexedCells.sort(some, ends)
+        relation.check_density(indexed, some.describe)
+        indexed = replace(indexed, order=places[chosen[indexed.order]])
+        found.append(Incidence(relation, end, indexed, Partners.of(indexed.ends, end)))
+    return found
 
 
-def _places(relation: Relation, cells: Cells) -> np.ndarray:
-    """Where each of the cells stands in ``relation.cells``, with which offsets are aligned."""
-    own = relation._observed
-    keys = pd.Index(cell_keys(own.rows, own.cols, own.shape[1]))
-    rows = locate(own.row_labels, cells.row_labels)[cells.rows]
-    cols = locate(own.col_labels, cells.col_labels)[cells.cols]
-    places = keys.get_indexer(cell_keys(rows, cols, own.shape[1]))
-    if relation.directed is False:
-        places = np.maximum(places, keys.get_indexer(cell_keys(cols, rows, own.shape[1])))
-    if (unlisted := (places < 0) | (rows < 0) | (cols < 0)).any():
+def _known(posterior: Posterior, data: RelationData, cells: Cells, end: int) -> np.ndarray:
+    """Each cell's position among the known entities at one end."""
+    entity, (used, places) = data.entities[end], np.unique(cells.codes[end], return_inverse=True)
+    cure, labels = f"Drop those cells, or fold in the {entity!r} first.", cells.labels[end][used]
+    return positions_of(data.context, entity, posterior.labels[entity], labels, cure)[places]
+
+
+def _places(data: RelationData, cells: Cells) -> np.ndarray:
+    """Where each of the cells stands in ``Relation.cells``, with which offsets are aligned."""
+    own = data.cells
+    keys, ends = pd.Index(cell_keys(own.codes, own.shape)), cells.positions_in(own.labels)
+    places = keys.get_indexer(cell_keys(ends, own.shape))
+    if data.undirected:
+        places = np.maximum(places, keys.get_indexer(cell_keys(ends[::-1], own.shape)))
+    if (unlisted := np.min([places, *ends], axis=0) < 0).any():
         raise ValueError(
-            f"relation {relation.name!r}: the absent {cells.describe(int(unlisted.argmax()))} "
+            f"{data.context}: the absent {cells.describe(int(unlisted.argmax()))} "
             "needs an offset too. List all trained partners in row_labels= or col_labels=."
         )
     return places
-
-
-def _index(cells: Cells, chosen: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> IndexedCells:
-    indexed = IndexedCells.sort(cells.take(chosen), rows, cols)
-    return replace(indexed, order=chosen[indexed.order])
 
 
 def _encode(
@@ -221,22 +228,19 @@ def _encode(
     entity: str,
     new: pd.Index,
     table: FeatureTable | None,
-    links: list[NewLink],
+    incidences: Iterable[Incidence],
 ) -> sparse.csr_array | None:
     schema = posterior.schema
     features, encoder = schema.features[entity], schema.specification.entities[entity].encoder
     if features is None:
         return None
     matrices = [] if encoder is None else [encoder.encode(table, new)]
-    for name, side in features.implicit:
-        likelihood = schema.likelihoods[name]
-        pairs = [np.empty((2, 0), dtype=int)]
-        for each in links:
-            link = each.link
-            if link.likelihood is likelihood and (link.side == side or likelihood.undirected):
-                own, other = link.cells.ends[link.side], link.cells.ends[1 - link.side]
-                pairs.append(np.stack([own, each.partners[other]]))
-        joined, trained = np.hstack(pairs), len(likelihood.labels[1 - side])
+    for name, end in features.implicit:
+        relation, pairs = schema.relations[name], [np.empty((2, 0), dtype=int)]
+        for each in incidences:
+            if each.relation is relation and (each.end == end or relation.undirected):
+                pairs.append(np.array(each.cells.ends[::-1] if each.end else each.cells.ends))
+        joined, trained = np.hstack(pairs), relation.shape[1 - end]
         own, other = joined[:, joined[1] < trained]
         matrices.append(implicit_features(own, other, len(new), trained))
     return sparse.csr_array(sparse.hstack(matrices))

@@ -12,7 +12,7 @@ from pymc_cmf.families import Family, Gamma
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.queries import Request
+from pymc_cmf.posterior.requests import Request
 
 COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
 _OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper", "median")])
@@ -20,7 +20,7 @@ _OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper
 
 def summarize(posterior: Posterior, request: Request, prob: float) -> dict[str, np.ndarray]:
     """A point estimate has a mean only. Its other columns are NaN."""
-    family, levels = request.likelihood.family, ((1 - prob) / 2, (1 + prob) / 2)
+    family, levels = request.relation.family, ((1 - prob) / 2, (1 + prob) / 2)
     table, runaway = np.full((len(COLUMNS), len(request)), np.nan), 0
     for at, eta, keywords in request.chunks(posterior):
         means = family.mean(eta, **keywords)
@@ -60,7 +60,7 @@ def count_runaway_means(family: Family, means: np.ndarray) -> int:
 def warn_of_runaway_means(request: Request, count: int, cure: str) -> None:
     if count:
         warn(
-            f"relation {request.likelihood.name!r}: the means of {count:,} of {len(request):,} "
+            f"relation {request.relation.name!r}: the means of {count:,} of {len(request):,} "
             "cells come from a few extreme draws. That happens under a log link when little is "
             f"known of an entity. {cure}"
         )
@@ -70,7 +70,7 @@ def cell_draws(
     posterior: Posterior, request: Request, rng: np.random.Generator | None
 ) -> np.ndarray:
     """(draw, cell): expected values, or with ``rng`` new observations."""
-    family, draws = request.likelihood.family, np.empty((posterior.count, len(request)))
+    family, draws = request.relation.family, np.empty((posterior.count, len(request)))
     for at, eta, keywords in request.chunks(posterior):
         found = family.mean(eta, **keywords) if rng is None else family.draw(rng, eta, **keywords)
         draws[:, at] = found.T
@@ -90,14 +90,14 @@ def draw_log_density(
     posterior: Posterior, request: Request, values: np.ndarray, eta: np.ndarray, keywords: Any
 ) -> np.ndarray:
     """(cell, draw), for one of the request's chunks."""
-    likelihood = request.likelihood
-    if likelihood.is_normal:
-        variance: Any = likelihood.family.variance(eta, **keywords)
+    relation = request.relation
+    if relation.is_normal:
+        variance: Any = relation.family.variance(eta, **keywords)
         return -0.5 * ((values[:, None] - eta) ** 2 / variance + np.log(2 * np.pi * variance))
-    flat = likelihood.flat_parameters(posterior.draws)
+    flat = relation.flat_parameters(posterior.draws)
     parameters = np.broadcast_to(flat, (posterior.count, flat.shape[-1])).copy()
     trials = keywords["trials"][:, 0].copy() if "trials" in keywords else None
-    by_draw, function = np.array(eta.T, order="C"), likelihood.cell_function
+    by_draw, function = np.array(eta.T, order="C"), relation.cell_function
     for row, own in zip(by_draw, parameters, strict=True):
         function(DENSITY, row, values, trials, own, row)
     return by_draw.T

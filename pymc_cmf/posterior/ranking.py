@@ -42,7 +42,7 @@ def best_partners(
 def _allowed(grid: Grid, exclude_seen: bool) -> np.ndarray:
     allowed = possible_cells(grid)
     for own, partners, values in seen_cells(grid) if exclude_seen else ():
-        counted = values != 0 if grid.likelihood.relation._zeros_are_unseen else slice(None)
+        counted = values != 0 if grid.relation.data.zeros_are_unseen else slice(None)
         allowed[own[counted], partners[counted]] = False
     return allowed
 
@@ -63,7 +63,7 @@ def _score(grid: Grid, own: np.ndarray, partners: np.ndarray, quantile: float | 
     """The mean and the score (2, cell), computed as `predict` computes them."""
     table = np.empty((2, len(own)))
     for at, eta, keywords in grid.request(own, partners).chunks(grid.posterior):
-        means = grid.likelihood.family.mean(eta, **keywords)
+        means = grid.relation.family.mean(eta, **keywords)
         table[:, at] = means.mean(axis=1)
         if quantile is not None:
             table[1, at] = row_quantiles(means, [quantile])[0]

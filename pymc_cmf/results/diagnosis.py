@@ -15,7 +15,7 @@ from pymc_cmf.compat import groups_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.results.record import FitRecord
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 # The log-likelihood and the noise follow the slowest direction of the whole model. Predictions
@@ -90,8 +90,8 @@ def diagnose(record: FitRecord) -> Diagnosis:
     if draws < _FEWEST_DRAWS:
         advice = f"Not converged: {draws} draws a chain are too few to judge. Take several hundred."
         return verdict_only(False, advice)
-    groups, likelihoods = groups_of(idata), posterior.schema.likelihoods
-    etas = {name: _sampled_eta(posterior, each) for name, each in likelihoods.items()}
+    groups, relations = groups_of(idata), posterior.schema.relations
+    etas = {name: _sampled_eta(posterior, each) for name, each in relations.items()}
     scalars = _scalars(posterior, groups["posterior"], prefix)
     table = pd.DataFrame(_mixing(posterior, np.stack(list(scalars.values()))), index=list(scalars))
     passed = (table["r_hat"] <= MAX_SCALAR_R_HAT) & (table["ess_bulk"] >= MIN_SCALAR_ESS)
@@ -117,16 +117,16 @@ def diagnose(record: FitRecord) -> Diagnosis:
     return Diagnosis(ok, " ".join(sentences), table, acceptance, stuck, nonfinite)
 
 
-def _sampled_eta(posterior: Posterior, likelihood: Likelihood) -> np.ndarray:
-    count, (rows, cols) = len(likelihood.cells), likelihood.cells.ends
+def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
+    count, ends = len(relation.cells), relation.cells.ends
     chosen = np.random.default_rng(0).choice(count, min(count, _CELLS), replace=False)
-    return posterior.eta(likelihood, rows[chosen], cols[chosen])
+    return posterior.eta(relation, [end[chosen] for end in ends])
 
 
 def _scalars(posterior: Posterior, dataset: xr.Dataset, prefix: str) -> dict[str, np.ndarray]:
     """The monitored variables but for the probes, and the user's own if they are small."""
     variables = posterior.schema.variables
-    probes = {each.named("eta") for each in posterior.schema.likelihoods.values()}
+    probes = {each.named("eta") for each in posterior.schema.relations.values()}
     ours = {prefix + name for name in (*variables.free, *variables.derived)}
     names = [prefix + name for name in variables.monitored if name not in probes]
     names += [

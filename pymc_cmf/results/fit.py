@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.model.cmf import CMF
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
@@ -61,24 +61,6 @@ class Fit:
         return summary.as_html(self._record.posterior, self.convergence)
 
     @property
-    def _posterior(self) -> Any:
-        return self._record.posterior
-
-    @_posterior.setter
-    def _posterior(self, posterior: Any) -> None:
-        self._record = replace(self._record, posterior=posterior)
-
-    @property
-    def _run(self) -> Any:
-        return self._record.run
-
-    def _request(self, *arguments: Any, **amounts: Any) -> Any:
-        return predicting.read_request(self._record, *arguments, **amounts)
-
-    def _held_out(self, *arguments: Any, **amounts: Any) -> Any:
-        return predicting.read_held_out(self._record, *arguments, **amounts)
-
-    @property
     def idata(self) -> Any:
         """The draws, as an InferenceData or DataTree."""
         return self._record.idata
@@ -97,7 +79,7 @@ class Fit:
         """The factorization. Its ``model`` serves `pm.compute_log_likelihood` and the like."""
         if self._cmf is None:
             schema = self._record.schema
-            if any(each.has_offset for each in schema.likelihoods.values()):
+            if any(each.has_offset for each in schema.relations.values()):
                 raise ValueError("The offsets were a part of your own model: build it again.")
             self._cmf = CMF(
                 schema, pm.Model(self._record.prefix.removesuffix("::"), model=None), {}
@@ -107,7 +89,9 @@ class Fit:
     @property
     def relations(self) -> dict[str, Relation]:
         """The training relations, by name."""
-        return {name: each.relation for name, each in self._record.schema.likelihoods.items()}
+        return {
+            name: as_relation(each.data) for name, each in self._record.schema.relations.items()
+        }
 
     @property
     def monitored(self) -> list[str]:
@@ -576,3 +560,8 @@ def load(path: str | os.PathLike[str], *, families: storage.Families = None) -> 
         If the file is damaged, foreign or from a newer release, or a family is missing or differs.
     """
     return Fit._of(storage.load(path, families))
+
+
+def record_of(fit: Fit) -> FitRecord:
+    """The record behind a fit."""
+    return fit._record

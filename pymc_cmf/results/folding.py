@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import Newcomers, offset_cells
-from pymc_cmf.posterior.queries import per_draw_and_cell
+from pymc_cmf.posterior.requests import per_draw_and_cell
 from pymc_cmf.results.predicting import seeded_generator
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.schema.specification import whole_number
@@ -31,8 +31,8 @@ def fold_in(
     posterior, idata, read = record.posterior, record.idata, {}
     for name, cells in offset_cells(newcomers, offsets).items():
         context = f"relation {name!r}, offsets"
-        ordered = cells._aligned(context, offsets[name])
-        read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.values))
+        ordered = cells.aligned(context, offsets[name])
+        read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
     rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
     cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
     if (repeats := lengths["repeats"]) > 1:

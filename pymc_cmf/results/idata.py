@@ -40,9 +40,9 @@ def to_idata(schema: Schema, arrays: Mapping[str, np.ndarray], seed: int) -> Any
     observed = {
         name: (
             each.named("cell"),
-            each.relation.values.astype(int if each.family.discrete else float, copy=False),
+            each.data.cells.values.astype(int if each.family.discrete else float, copy=False),
         )
-        for name, each in schema.likelihoods.items()
+        for name, each in schema.relations.items()
     }
     return make_container(
         {
@@ -92,11 +92,11 @@ def read_posterior(
 def require_same_data(schema: Schema, idata: Any, prefix: str) -> None:
     """Refuse the trace of a model that has the same labels but other values."""
     observed: Any = groups_of(idata).get("observed_data", {})
-    for name, likelihood in schema.likelihoods.items():
+    for name, relation in schema.relations.items():
         if prefix + name not in observed:
             continue
         # Sorted, since the order of the input's cells has no effect on the draws.
-        stored, own = np.sort(observed[prefix + name].values), np.sort(likelihood.relation.values)
+        stored, own = np.sort(observed[prefix + name].values), np.sort(relation.cells.values)
         if stored.shape != own.shape or not np.allclose(stored, own, rtol=1e-6, atol=0):
             raise ValueError(
                 f"relation {name!r}: idata was sampled from other values than this model's. Pass "

@@ -11,11 +11,10 @@ import xarray as xr
 
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.posterior.effects import effect_draws, effect_names
-from pymc_cmf.posterior.latent import blocks_of
-from pymc_cmf.posterior.queries import per_draw_and_cell
+from pymc_cmf.posterior.requests import per_draw_and_cell
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results.record import FitRecord, check_prob, labelled
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import check_names, whole_number
 
 _STATISTICS = ("mean", "sd", "lower", "upper")
@@ -56,7 +55,7 @@ def variance_explained(
     values = _summarize(record, (each[:, None] for each in explained.values()), prob)
     levels = ["row_intercept", "col_intercept"] if intercepts else []
     terms = [*record.interpretation.names, *levels, "total"]
-    names = [likelihood.name for likelihood in explained]
+    names = [relation.name for relation in explained]
     return _table(values.swapaxes(1, 2), pd.Index(terms, name="term"), names, "relation")
 
 
@@ -67,8 +66,8 @@ def dimensions_in_use(
         raise ValueError(f"threshold must lie between 0 and 1, not {threshold!r}.")
     explained, found = _explained(record, offsets), record.interpretation
     steady = [
-        terms[:, : len(found.names)].mean(axis=0) * found.shares[likelihood].steadiness
-        for likelihood, terms in explained.items()
+        terms[:, : len(found.names)].mean(axis=0) * found.shares[relation].steadiness
+        for relation, terms in explained.items()
     ]
     return int((np.max(steady, axis=0) >= threshold).sum())
 
@@ -128,21 +127,21 @@ def _block(record: FitRecord, entity: str, receiving: str | None) -> str:
     schema.entity_parts(entity)
     if receiving is None:
         return entity
-    likelihood = schema.likelihood(receiving)
-    if not likelihood.relation.directed or likelihood.entities[1] != entity:
+    relation = schema.relation(receiving)
+    if not relation.data.directed or relation.entities[1] != entity:
         raise ValueError(
             f"relation {receiving!r} is not a directed relation of {entity!r} with itrecord. "
             "Leave receiving= out."
         )
-    return blocks_of(likelihood)[1]
+    return relation.blocks[1]
 
 
 def _explained(
     record: FitRecord, offsets: Mapping[str, Any] | None, intercepts: bool = False
-) -> dict[Likelihood, np.ndarray]:
+) -> dict[RelationModel, np.ndarray]:
     posterior, offsets = record.posterior, {} if offsets is None else offsets
-    likelihoods, read = posterior.schema.likelihoods, {}
-    needed = [name for name, each in likelihoods.items() if each.has_offset]
+    relations, read = posterior.schema.relations, {}
+    needed = [name for name, each in relations.items() if each.has_offset]
     check_names("offsets", offsets, "relation with offsets", needed)
     for name in needed:
         if name not in offsets:
@@ -150,12 +149,12 @@ def _explained(
                 f"relation {name!r} was fitted with offsets. Pass offsets={{{name!r}: ...}}, "
                 "aligned with its cells."
             )
-        context, count = f"relation {name!r}, offsets", len(likelihoods[name].cells)
-        read[name] = per_draw_and_cell(context, offsets[name], posterior, count)
+        context, cells = f"relation {name!r}, offsets", relations[name].data.as_query()
+        ordered = cells.aligned(context, offsets[name])
+        read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
     found = record.interpretation
     return {
-        each: found.explained(each, read.get(name), intercepts)
-        for name, each in likelihoods.items()
+        each: found.explained(each, read.get(name), intercepts) for name, each in relations.items()
     }
 
 

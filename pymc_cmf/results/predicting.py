@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cmf.data.cells import Cells, check_cells
+from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.data.values import as_numbers
 from pymc_cmf.posterior import prediction
-from pymc_cmf.posterior.draws import PRIOR, Posterior
+from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.fold_in import prior_cohort
-from pymc_cmf.posterior.queries import Request, make_request, per_cell
+from pymc_cmf.posterior.requests import Request, make_request, per_cell
 from pymc_cmf.results.record import FitRecord, check_prob, labelled
 
 
@@ -27,15 +28,13 @@ def read_request(
     if unknown not in ("raise", "prior"):
         raise ValueError(f"unknown must be 'raise' or 'prior', not {unknown!r}.")
     posterior = record.posterior
-    likelihood = posterior.schema.likelihood(name)
-    query = likelihood.relation._query(cells)
-    for entity, labels in zip(
-        likelihood.entities, (query.row_labels, query.col_labels), strict=True
-    ):
+    relation = posterior.schema.relation(name)
+    query = read_query(relation.data, cells)
+    for entity, labels in zip(relation.entities, query.cells.labels, strict=True):
         if unknown == "prior" and (unseen := locate(posterior.labels[entity], labels) < 0).any():
             posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
     cure = "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
-    return posterior, query, make_request(posterior, likelihood, query, cure, **amounts)
+    return posterior, query, make_request(posterior, relation, query, cure, **amounts)
 
 
 def predict(
@@ -43,13 +42,13 @@ def predict(
 ) -> pd.DataFrame:
     check_prob(prob)
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
-    likelihood = request.likelihood
-    labels = zip(
-        likelihood.relation.label_columns, (query.row_labels, query.col_labels), strict=True
-    )
+    relation = request.relation
+    labels = zip(relation.data.label_columns, query.labels, strict=True)
     table = prediction.summarize(posterior, request, prob)
-    rows, cols = map(posterior.sources, likelihood.entities, (request.rows, request.cols))
-    table["source"] = np.where((rows == "trained") | (cols == PRIOR), cols, rows)
+    sources = np.array(list(map(posterior.sources, relation.entities, request.ends)))
+    table["source"] = np.full(len(request), TRAINED, dtype=object)
+    for source in (FOLDED_IN, PRIOR):
+        table["source"][(sources == source).any(axis=0)] = source
     return labelled(dict(labels), table).set_axis(query.index)
 
 
@@ -65,13 +64,13 @@ def predict_draws(
     if kind not in ("mean", "observation"):
         raise ValueError(f"kind must be 'mean' or 'observation', not {kind!r}.")
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
-    asked = name, request.rows, request.cols
+    asked = name, *request.ends
     rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
     shape = posterior.chains, posterior.count // posterior.chains, len(request)
     draws = prediction.cell_draws(posterior, request, rng).reshape(shape)
     labels = zip(
-        request.likelihood.relation.label_columns,
-        (query.row_labels, query.col_labels),
+        request.relation.data.label_columns,
+        query.labels,
         strict=True,
     )
     dims = "chain", "draw", "cell"
@@ -91,13 +90,14 @@ def read_held_out(
     record: FitRecord, name: str, cells: Any, values: Any, unknown: str, **amounts: Any
 ) -> tuple[Posterior, Request, np.ndarray]:
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
-    context, at = f"relation {name!r}, values", np.arange(len(request))
+    context = f"relation {name!r}, values"
     if values is None and not isinstance(cells, Relation):
         raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")
     values = cells.values if values is None else query.aligned(context, values)
     numbers = per_cell(context, as_numbers(values, context), len(request))
-    held = Cells(query.row_labels, query.col_labels, at, at, numbers, request.trials)
-    check_cells(name, held, request.likelihood.family)
+    amounts = {} if request.trials is None else {"trials": request.trials}
+    held = replace(query.cells, values=numbers, amounts=amounts)
+    check_cells(name, held, request.relation.family)
     return posterior, request, held.values
 
 

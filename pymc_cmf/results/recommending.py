@@ -14,7 +14,7 @@ from pymc_cmf.posterior.imputation import complete
 from pymc_cmf.posterior.ranking import best_partners
 from pymc_cmf.results.record import FitRecord, labelled
 from pymc_cmf.runs.capacity import available_memory
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import whole_number
 
 
@@ -29,14 +29,14 @@ def top_n(
     quantile: float | None,
     amounts: dict[str, Any],
 ) -> pd.DataFrame:
-    likelihood = record.schema.likelihood(name)
-    n, side = whole_number("n", n, 1), _side_of(likelihood, entity)
+    relation = record.schema.relation(name)
+    n, end = whole_number("n", n, 1), _end_of(relation, entity)
     if quantile is not None:
         if not (isinstance(quantile, Real) and 0 < quantile < 1):
             raise ValueError(f"quantile must lie between 0 and 1, not {quantile!r}.")
         if record.posterior.is_point:
             raise ValueError("A MAP fit has no quantiles. Leave quantile= out, or use MCMC.")
-    own_type, other_type = likelihood.entities[side], likelihood.entities[1 - side]
+    own_type, other_type = relation.entities[end], relation.entities[1 - end]
     hint = ""
     if own_type != other_type:
         hint = f" If they are {other_type!r}, pass entity={other_type!r}."
@@ -45,11 +45,11 @@ def top_n(
     if candidates is not None:
         context = f"relation {name!r}, candidates"
         partners = np.unique(record.positions(context, other_type, candidates))
-    grid = Grid(record.posterior, likelihood, side, own, partners)
+    grid = Grid(record.posterior, relation, end, own, partners)
     *ends, ranks, means, scores = best_partners(grid, n, exclude_seen, quantile, amounts)
     found = {
-        column: record.labels(likelihood.entities[end])[ends[end != side]]
-        for end, column in enumerate(likelihood.relation.label_columns)
+        column: record.labels(relation.entities[at])[ends[at != end]]
+        for at, column in enumerate(relation.data.label_columns)
     }
     extra: dict[str, np.ndarray] = {} if quantile is None else {"quantile": scores}
     return labelled(found, {"rank": ranks, "mean": means, **extra})
@@ -58,17 +58,17 @@ def top_n(
 def impute(
     record: FitRecord, name: str, rows: Any, cols: Any, amounts: dict[str, Any]
 ) -> pd.DataFrame:
-    likelihood = record.schema.likelihood(name)
-    listed, ends = likelihood.relation._listed, []
-    sides = ("rows", rows, listed.row_labels), ("cols", cols, listed.col_labels)
-    for entity, (keyword, chosen, own) in zip(likelihood.entities, sides, strict=True):
+    relation = record.schema.relation(name)
+    listed, ends = relation.data.listed, []
+    sides = ("rows", rows, listed.labels[0]), ("cols", cols, listed.labels[1])
+    for entity, (keyword, chosen, own) in zip(relation.entities, sides, strict=True):
         known, trained = record.labels(entity), record.schema.labels[entity]
         if chosen is None:
             ends.append(np.append(locate(known, own), np.arange(len(trained), len(known))))
         else:
             context = f"relation {name!r}, {keyword}"
             ends.append(pd.unique(record.positions(context, entity, chosen)))
-    grid = Grid(record.posterior, likelihood, 0, ends[0], ends[1])
+    grid = Grid(record.posterior, relation, 0, ends[0], ends[1])
     size, room = 8 * len(ends[0]) * len(ends[1]), available_memory()
     if size > room / 2:
         raise ValueError(
@@ -78,19 +78,19 @@ def impute(
         )
     table = complete(grid, amounts)
     index, columns = (
-        record.labels(likelihood.entities[end])[ends[end]].rename(column).infer_objects()
-        for end, column in enumerate(likelihood.relation.label_columns)
+        record.labels(relation.entities[end])[ends[end]].rename(column).infer_objects()
+        for end, column in enumerate(relation.data.label_columns)
     )
     return pd.DataFrame(table, index, columns, copy=False)
 
 
-def _side_of(likelihood: Likelihood, entity: str | None) -> int:
-    columns = likelihood.relation.label_columns
-    if entity is None or entity in (columns[0], likelihood.entities[0]):
+def _end_of(relation: RelationModel, entity: str | None) -> int:
+    columns = relation.data.label_columns
+    if entity is None or entity in (columns[0], relation.entities[0]):
         return 0
     if entity != columns[1]:
         raise ValueError(
-            f"relation {likelihood.name!r} has no end {entity!r}. Pass entity={columns[0]!r} or "
+            f"relation {relation.name!r} has no end {entity!r}. Pass entity={columns[0]!r} or "
             f"entity={columns[1]!r}."
         )
     return 1

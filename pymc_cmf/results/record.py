@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_cmf.data.labels import as_labels
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.interpretation import Interpretation
-from pymc_cmf.posterior.queries import positions_of
+from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.results.idata import read_posterior
 from pymc_cmf.runs.driver import Run
 from pymc_cmf.runs.optimize import Convergence

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.optimize import Convergence
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 
 def as_text(posterior: Posterior, convergence: Convergence | None) -> str:
@@ -21,7 +21,7 @@ def as_html(posterior: Posterior, convergence: Convergence | None) -> str:
     with pd.option_context("display.max_colwidth", None):
         tables = "".join(each.to_html(index=False, escape=True) for each in _tables(posterior))
     heading, advice = map(html.escape, (_heading(posterior, convergence), _advice(convergence)))
-    # The classes keep a notebook from reading a name between dollar signs as mathematics.
+    # The classes keep a notebook from view a name between dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{tables}'
         f"<p>{advice}</p></div>"
@@ -42,7 +42,7 @@ def _advice(convergence: Convergence | None) -> str:
 
 def _tables(posterior: Posterior) -> list[pd.DataFrame]:
     schema = posterior.schema
-    relations = [_relation(posterior, each) for each in schema.likelihoods.values()]
+    relations = [_relation(posterior, each) for each in schema.relations.values()]
     entities = [
         {
             "entity": entity,
@@ -56,25 +56,25 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
     return [table.loc[:, ~table.isin(["", "0"]).all()] for table in tables]
 
 
-def _relation(posterior: Posterior, likelihood: Likelihood) -> dict[str, str]:
-    relation, (rows, cols) = likelihood.relation, likelihood.relation.shape
-    pairs = rows * cols if relation.directed is None else rows * (rows - 1)
-    filled = len(likelihood.cells) / pairs * (1 + likelihood.undirected)
+def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
+    data, (rows, cols) = relation.data, relation.data.listed.shape
+    pairs = rows * cols if data.directed is None else rows * (rows - 1)
+    filled = len(relation.cells) / pairs * (1 + relation.undirected)
     learned = []
-    for key, name in likelihood.family_variables.items():
-        draws = posterior.draws[name]
-        if likelihood.column_noise:
-            key, draws = "median sigma", np.median(draws, axis=1)
+    for each in relation.dispersions:
+        key, draws = each.key, posterior.draws[each.name]
+        if each.end is not None:
+            key, draws = f"median {key}", np.median(draws, axis=1)
         if draws.ndim == 1:
             spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
             learned.append(f"{key} {draws.mean():.3g}{spread}")
-    options = [f"private={relation.private}"] * bool(relation.private)
+    options = [f"private={data.private}"] * bool(data.private)
     options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
     return {
         "relation": relation.name,
-        "between": f"{relation.rows} x {relation.cols}",
-        "family": likelihood.family.name,
-        "cells": f"{len(likelihood.cells):,}",
+        "between": f"{' x '.join(relation.entities)}",
+        "family": relation.family.name,
+        "cells": f"{len(relation.cells):,}",
         "observed": f"{100 * filled:.3g}%",
         "noise": ", ".join(learned),
         "options": ", ".join(options),

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_cmf.priors import Diagonal, FixedNormal, Flat, NormalInverseWishart, Prior, Spherical
+from pymc_cmf.priors.base import Hyper, Prior
 
 # Variables by name. In a sweep they are one state; elsewhere they have a leading axis of draws.
 Values = Mapping[str, np.ndarray]
@@ -23,7 +24,8 @@ class Features:
     names: tuple[str, ...]
     groups: np.ndarray  # (feature,), non-decreasing
     group_names: tuple[str, ...]
-    implicit: tuple[tuple[str, int], ...]  # the relation and side of each implicit group
+    implicit: tuple[tuple[str, int], ...]  # the relation and end of each implicit group
+    sd_prior: tuple[float, float]  # inverse-gamma, of a group's variance relative to the rows'
 
     @cached_property
     def by_column(self) -> sparse.csc_array:
@@ -32,11 +34,6 @@ class Features:
     @cached_property
     def group_edges(self) -> np.ndarray:
         return np.searchsorted(self.groups, np.arange(len(self.group_names) + 1))
-
-    @property
-    def sd_prior(self) -> tuple[float, float]:
-        """The inverse-gamma prior of each group's variance, relative to the rows' own."""
-        return 1.5, 0.1 / len(self.group_names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,48 +51,45 @@ class Part:
     width: int
     prior: Prior
     features: Features | None
-    latent_dim: str | None  # None for an intercept, which has no second axis
-
-    @property
-    def is_intercept(self) -> bool:
-        return self.latent_dim is None
+    dim: str | None  # of its second axis; an intercept has none
 
     def named(self, suffix: str) -> str:
         """The name of a hyperparameter: mu, cov, sd, beta or beta_sd."""
         return f"{self.name.removesuffix('_factor')}_{suffix}"
 
     @cached_property
-    def hyperparameters(self) -> tuple[str, ...]:
-        """The names of the learned mean and spread."""
-        if isinstance(self.prior, NormalInverseWishart):
-            return self.named("mu"), self.named("cov")
-        return (self.named("sd"),) if isinstance(self.prior, Diagonal | Spherical) else ()
+    def hyper_names(self) -> dict[str, str]:
+        """The names of the prior's hyperparameters, by suffix."""
+        return {suffix: self.named(suffix) for suffix in self.prior.learned}
+
+    @cached_property
+    def cov_name(self) -> str | None:
+        """The name of the hyperparameter that sets the covariance, if that is learned."""
+        return next(reversed(self.hyper_names.values()), None)
+
+    def hyper(self, values: Values) -> Hyper:
+        return {suffix: values[name] for suffix, name in self.hyper_names.items()}
+
+    def by_name(self, by_suffix: Mapping[str, Any]) -> dict[str, Any]:
+        return {self.hyper_names[suffix]: each for suffix, each in by_suffix.items()}
 
     def as_matrix(self, array: np.ndarray) -> np.ndarray:
         """Give an intercept, or its beta, the second axis that factors have."""
-        return array[..., None] if self.is_intercept else array
+        return array if self.dim else array[..., None]
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix[..., 0] if self.is_intercept else matrix
+        return matrix if self.dim else matrix[..., 0]
 
     def mean(self, values: Values) -> np.ndarray:
         """The prior mean (..., width), apart from features."""
-        if isinstance(self.prior, NormalInverseWishart):
-            return values[self.named("mu")]
-        return self.prior.mean if isinstance(self.prior, FixedNormal) else np.zeros(self.width)
+        return self.prior.row_mean(self.hyper(values), self.width)
 
     def cov(self, values: Values) -> np.ndarray:
         """The prior covariance (..., width, width)."""
-        if isinstance(self.prior, NormalInverseWishart):
-            return values[self.named("cov")]
-        if isinstance(self.prior, FixedNormal):
-            return self.prior.cov
-        sd = values[self.named("sd")]
-        sd = sd[..., None] if isinstance(self.prior, Spherical) else sd
-        return np.square(sd)[..., None] * np.eye(self.width)
+        return self.prior.row_cov(self.hyper(values), self.width)
 
     def precision(self, values: Values) -> np.ndarray:
-        if isinstance(self.prior, Flat):
+        if not self.prior.proper:
             return np.zeros((self.width, self.width))
         cov = self.cov(values)
         return 1 / cov if self.width == 1 else np.linalg.inv(cov)

@@ -1,23 +1,22 @@
-"""Lay out a specification as parts, blocks and likelihoods."""
+"""Lay out a specification as parts, blocks and relations."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pymc_cmf.data.features import implicit_features
-from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, suggestion
-from pymc_cmf.priors import Flat, NormalInverseWishart, Prior, Spherical
-from pymc_cmf.schema.likelihood import Likelihood, Product
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.priors import Prior
 from pymc_cmf.schema.parts import Features, Part
-from pymc_cmf.schema.specification import RelationSettings, Specification
+from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.schema.specification import RelationSpec, Specification
 from pymc_cmf.schema.variables import Variables
-
-_INTERCEPT_PRIOR = Spherical(alpha=2.0, beta=0.1)
 
 
 class Schema:
@@ -29,16 +28,13 @@ class Schema:
         self.labels = {name: entity.labels for name, entity in specification.entities.items()}
         self.features = {entity: self._features_of(entity) for entity in self.labels}
         self.parts: list[Part] = []
+        self.dims: dict[str, Sequence[Any]] = {"latent": range(self.rank)}  # besides entities'
         self.factors = {
-            name: self._add(f"{name}_factor", name, name, self.rank, entity.prior, "latent")
+            name: self.add_part(f"{name}_factor", name, name, entity.prior, "latent")
             for name, entity in specification.entities.items()
         }
-        self.likelihoods = {
-            name: self._lay_out(settings) for name, settings in specification.relations.items()
-        }
-        self.variables = Variables(self.labels, self.parts, list(self.likelihoods.values()))
-        for likelihood in self.likelihoods.values():
-            likelihood.check_density(likelihood.cells, likelihood.relation._observed.describe)
+        self.relations = {name: self._lay_out(s) for name, s in specification.relations.items()}
+        self.variables = Variables(self.labels, self.dims, self.parts, self.relations.values())
 
     def __reduce__(self) -> tuple[type, tuple[Specification]]:
         return Schema, (self.specification,)
@@ -50,18 +46,14 @@ class Schema:
             blocks.setdefault(part.block, []).append(part)
         return blocks
 
-    def ends(self, block: str) -> list[tuple[Likelihood, int]]:
-        """The relations that a block's rows enter, each with the side that they are on."""
-        return [
-            (likelihood, side)
-            for likelihood in self.likelihoods.values()
-            for side in ((0,) if likelihood.undirected else (0, 1))
-            if likelihood.products[0].parts[side].block == block
-        ]
+    def ends(self, block: str) -> list[tuple[RelationModel, int]]:
+        """The relations that a block's rows enter, each with their end. A pair counts once."""
+        relations = (each for each in self.relations.values() if block in each.blocks)
+        return [(relation, relation.blocks.index(block)) for relation in relations]
 
-    def likelihood(self, name: str) -> Likelihood:
-        _require("relation", name, self.likelihoods)
-        return self.likelihoods[name]
+    def relation(self, name: str) -> RelationModel:
+        _require("relation", name, self.relations)
+        return self.relations[name]
 
     def entity_parts(self, entity: str) -> list[Part]:
         _require("entity type", entity, self.labels)
@@ -69,96 +61,93 @@ class Schema:
 
     def parents(self, name: str) -> list[str]:
         """The names that a variable's prior may depend on."""
+        by_name: dict[str, list[Any]] = {}
         for part in self.parts:
-            spread, shrinkage = list(part.hyperparameters[-1:]), part.named("beta_sd")
-            by_name = {
-                part.name: [*part.hyperparameters, part.named("beta")],
-                part.named("beta"): [*spread, shrinkage],
-                part.named("mu"): spread,
-            }
-            if name in by_name:
-                return by_name[name]
-        noisy = (each for each in self.likelihoods.values() if each.noise == name)
-        return [each.named("typical_sigma") for each in noisy]
+            by_name[part.name] = [*part.hyper_names.values(), part.named("beta")]
+            by_name[part.named("beta")] = [part.cov_name, part.named("beta_sd")]
+            by_name[part.named("mu")] = [part.cov_name]
+        for relation in self.relations.values():
+            by_name |= {each.name: [each.typical] for each in relation.dispersions}
+        return by_name.get(name, [])
 
     def require_proper_priors(self) -> None:
         for entity, part in self.factors.items():
-            if isinstance(part.prior, Flat):
+            if not part.prior.proper:
                 raise ValueError(
                     f"The prior of {entity!r} is Flat, which is improper and cannot be sampled. "
                     "Use fit(method='map'), or another prior."
                 )
 
-    def _add(
-        self, name: str, entity: str, block: str, width: int, prior: Prior, dim: str | None
-    ) -> Part:
-        count = len(self.labels[entity])
+    def add_part(self, name: str, entity: str, block: str, prior: Prior, dim: str | None) -> Part:
+        count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
         self.parts.append(
             Part(name, entity, block, count, width, prior, self.features[entity], dim)
         )
         return self.parts[-1]
 
-    def _lay_out(self, settings: RelationSettings) -> Likelihood:
-        relation = settings.relation
-        name = relation.name
-        shared = [self.factors[relation.rows], self.factors[relation.cols]]
-        if relation.directed:
-            receiver, prior = f"{name}_receiver", shared[0].prior
-            shared[1] = self._add(
-                f"{receiver}_factor", relation.cols, receiver, self.rank, prior, "latent"
-            )
-
-        def pair(suffix: str, width: int, prior: Prior, dim: str | None) -> tuple[Part, Part]:
-            stems = [name] if relation.directed is False else [f"{name}_row", f"{name}_col"]
-            added = [
-                self._add(f"{stem}_{suffix}", end.entity, end.block, width, prior, dim)
-                for stem, end in zip(stems, shared, strict=False)
-            ]
-            return added[0], added[-1]
-
-        products = [Product((shared[0], shared[1]), f"{name}_scale" if settings.scaled else None)]
-        if width := relation.private:
-            prior = NormalInverseWishart()._at_rank(width)
-            products.append(Product(pair("private_factor", width, prior, f"{name}_latent"), None))
-        intercepts = pair("intercept", 1, _INTERCEPT_PRIOR, None) if relation.intercepts else None
-        labels = self.labels[relation.rows], self.labels[relation.cols]
-        return Likelihood(settings, labels, products, intercepts)
+    def _lay_out(self, spec: RelationSpec) -> RelationModel:
+        unknowns = _Unknowns(self, spec.data)
+        terms = [term for each in spec.terms for term in each.lay_out(unknowns)]
+        labels = tuple(self.labels[entity] for entity in spec.data.entities)
+        return RelationModel(spec, labels, unknowns.factors, terms)
 
     def _features_of(self, entity: str) -> Features | None:
-        settings = self.specification.entities[entity]
+        spec = self.specification.entities[entity]
         names: list[str] = []
         group_names: list[str] = []
         matrices, groups, implicit = [], [], []
-        if settings.encoder is not None:
-            matrices.append(settings.features)
-            names += settings.encoder.names
-            groups.append(settings.encoder.groups)
-            group_names += settings.encoder.group_names
-        for relation in (each.relation for each in self.specification.relations.values()):
-            types, cells = (relation.rows, relation.cols), relation._observed
-            for side in (0,) if relation.directed is False else (0, 1):
-                if not relation.implicit_features or types[side] != entity:
+        if spec.encoder is not None:
+            matrices.append(spec.features)
+            names += spec.encoder.names
+            groups.append(spec.encoder.groups)
+            group_names += spec.encoder.group_names
+        for data in (each.data for each in self.specification.relations.values()):
+            for end, other in ((0, 1),) if data.undirected else ((0, 1), (1, 0)):
+                if not data.implicit_features or data.entities[end] != entity:
                     continue
-                ends = (
-                    locate(self.labels[types[0]], cells.row_labels)[cells.rows],
-                    locate(self.labels[types[1]], cells.col_labels)[cells.cols],
-                )
-                own, other = ends[side], ends[1 - side]
-                if relation.directed is False:
-                    own, other = np.concatenate([own, other]), np.concatenate([other, own])
-                partners = self.labels[types[1 - side]]
-                matrices.append(implicit_features(own, other, len(settings.labels), len(partners)))
-                group = f"{relation.name} pattern over {relation.label_columns[1 - side]}"
+                ends = data.cells.positions_in([self.labels[each] for each in data.entities])
+                pairs = np.array([ends[end], ends[other]])
+                own, partner = np.hstack([pairs, pairs[::-1]]) if data.undirected else pairs
+                partners = self.labels[data.entities[other]]
+                matrices.append(implicit_features(own, partner, len(spec.labels), len(partners)))
+                group = f"{data.name} pattern over {data.label_columns[other]}"
                 names += [f"{group}: {label}" for label in partners]
                 groups.append(np.full(len(partners), len(group_names)))
                 group_names.append(group)
-                implicit.append((relation.name, side))
+                implicit.append((data.name, end))
         if not matrices:
             return None
-        matrix = sparse.csr_array(sparse.hstack(matrices))
-        return Features(
-            matrix, tuple(names), np.concatenate(groups), tuple(group_names), tuple(implicit)
-        )
+        matrix, (alpha, beta) = sparse.csr_array(sparse.hstack(matrices)), spec.shrinkage
+        described = tuple(names), np.concatenate(groups), tuple(group_names), tuple(implicit)
+        return Features(matrix, *described, (alpha, beta / len(group_names)))
+
+
+class _Unknowns:
+    """Declares the unknowns of one relation's terms in a schema."""
+
+    def __init__(self, schema: Schema, data: RelationData) -> None:
+        self._schema, self.data = schema, data
+        self._parts: dict[tuple[str, str], Part] = {}
+        factors = [schema.factors[entity] for entity in data.entities]
+        if data.directed:
+            entity, block, prior = data.entities[1], self.named("receiver"), factors[1].prior
+            factors[1] = schema.add_part(f"{block}_factor", entity, block, prior, "latent")
+        self.factors: Sequence[Part] = factors
+
+    def named(self, suffix: str) -> str:
+        return f"{self.data.name}_{suffix}"
+
+    def dim(self, suffix: str, coordinate: Sequence[Any]) -> str:
+        self._schema.dims[self.named(suffix)] = coordinate
+        return self.named(suffix)
+
+    def part(self, end: int, suffix: str, prior: Prior, dim: str | None = None) -> Part:
+        """Both ends of an undirected pair get the same one."""
+        entity, block = self.factors[end].entity, self.factors[end].block
+        if (block, suffix) not in self._parts:
+            name = self.named(suffix if self.data.undirected else f"{('row', 'col')[end]}_{suffix}")
+            self._parts[block, suffix] = self._schema.add_part(name, entity, block, prior, dim)
+        return self._parts[block, suffix]
 
 
 def _require(kind: str, name: str, known: Iterable[str]) -> None:

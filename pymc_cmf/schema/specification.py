@@ -16,31 +16,38 @@ from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.labels import join_labels
 from pymc_cmf.data.messages import examples, show, suggestion, warn
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Bernoulli, Family
-from pymc_cmf.priors import FixedNormal, Flat, NormalInverseWishart, Prior
+from pymc_cmf.priors import NormalInverseWishart, Prior
+from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
+from pymc_cmf.schema.terms import TERMS
+from pymc_cmf.schema.terms.term import TermContext, TermSpec
 
 # Variances and their reciprocals must stay well inside the range of doubles.
-_SMALLEST_SPREAD = 1e-100
+_SMALLEST_UNIT = 1e-100
 _MIXED_UNITS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class RelationSettings:
-    relation: Relation
+class RelationSpec:
+    data: RelationData
     family: Family  # with what it reads from the data filled in
     center: float
-    spread: float
-    scaled: bool
-    has_offset: bool
+    unit: float
+    terms: tuple[TermSpec, ...]
+    dispersions: tuple[Dispersion, ...]
+    has_offset: bool  # from the user's own model, so the draws do not hold it
 
 
 @dataclass(frozen=True, eq=False)
-class EntitySettings:
+class EntitySpec:
     labels: pd.Index
     prior: Prior
     encoder: FeatureEncoder | None = None
     features: sparse.csr_array | None = None  # (label, encoded column)
+    # Each group's relative variance is InverseGamma(shrinkage[0], shrinkage[1] / groups).
+    shrinkage: tuple[float, float] = (1.5, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,8 @@ class Specification:
     """All that defines a model. It is what a saved file holds beside the draws."""
 
     rank: int
-    relations: dict[str, RelationSettings]
-    entities: dict[str, EntitySettings]
+    relations: dict[str, RelationSpec]
+    entities: dict[str, EntitySpec]
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -95,12 +102,12 @@ def specify(
     offsets: Mapping[str, np.ndarray | float] | None = None,
 ) -> Specification:
     """``offsets`` holds the known part of each relation's offset, in the order of its cells."""
-    listed, rank = as_relations(relations), whole_number("rank", rank, 1)
+    listed, rank = list(map(data_of, as_relations(relations))), whole_number("rank", rank, 1)
     if not listed:
         raise ValueError("relations is empty. Give at least one Relation.")
     if scales not in (None, True, False):
         raise ValueError(f"scales must be True, False or None, not {scales!r}.")
-    names = list(dict.fromkeys(end for r in listed for end in (r.rows, r.cols)))
+    names = list(dict.fromkeys(end for r in listed for end in r.entities))
     features = {} if features is None else features
     check_names("features", features, "entity type", names)
     if isinstance(prior, Mapping):
@@ -118,24 +125,21 @@ def specify(
 
 
 def _wants_scales(
-    relation: Relation, relations: Sequence[Relation], entities: Mapping[str, EntitySettings]
+    relation: RelationData, relations: Sequence[RelationData], entities: Mapping[str, EntitySpec]
 ) -> bool:
     """Whether the relation lies on a cycle. Elsewhere the factors can absorb any scale."""
-    ends = relation.rows, relation.cols
-    if relation.directed or any(
-        isinstance(entities[end].prior, FixedNormal | Flat) for end in ends
-    ):
+    if relation.directed or not all(entities[end].prior.learned for end in relation.entities):
         return False
-    others = [{other.rows, other.cols} for other in relations if other is not relation]
-    reached = {relation.rows}
+    others = [set(other.entities) for other in relations if other is not relation]
+    reached = {relation.entities[0]}
     for _ in others:
         reached = reached.union(*(pair for pair in others if pair & reached))
-    return relation.cols in reached
+    return relation.entities[1] in reached
 
 
 def _settle_entity(
-    name: str, relations: Sequence[Relation], features: Any, prior: Prior | None, rank: int
-) -> EntitySettings:
+    name: str, relations: Sequence[RelationData], features: Any, prior: Prior | None, rank: int
+) -> EntitySpec:
     prior = NormalInverseWishart() if prior is None else prior
     if not isinstance(prior, Prior):
         raise ValueError(
@@ -143,29 +147,26 @@ def _settle_entity(
             f"NormalInverseWishart(), not {prior!r}."
         )
     try:
-        prior = prior._at_rank(rank)
+        prior = prior.at_rank(rank)
     except ValueError as error:
         raise ValueError(f"prior of {name!r}: {error}") from None
-    own = [relation for relation in relations if name in (relation.rows, relation.cols)]
-    if isinstance(prior, Flat) and (features is not None or any(r.implicit_features for r in own)):
+    own = [relation for relation in relations if name in relation.entities]
+    if not prior.proper and (features is not None or any(r.implicit_features for r in own)):
         raise ValueError(f"{name!r} has features, which shift a prior mean. Flat has none.")
-    tables = {
-        f"relation {r.name!r}": r._listed.row_labels if r.rows == name else r._listed.col_labels
-        for r in own
-    }
+    tables = {each.context: each.listed.labels[each.entities.index(name)] for each in own}
     if features is None:
-        return EntitySettings(join_labels(name, tables), prior)
+        return EntitySpec(join_labels(name, tables), prior)
     table = read_features(name, features)
     labels = join_labels(name, {**tables, "features": table.labels})
     encoder = FeatureEncoder.learn(name, table)
-    return EntitySettings(labels, prior, encoder, encoder.encode(table, labels))
+    return EntitySpec(labels, prior, encoder, encoder.encode(table, labels))
 
 
 def _settle_relation(
-    relation: Relation, scaled: bool, offsets: Mapping[str, np.ndarray | float]
-) -> RelationSettings:
-    relation._require_cells()
-    cells, context = relation._observed, relation._context
+    relation: RelationData, scaled: bool, offsets: Mapping[str, np.ndarray | float]
+) -> RelationSpec:
+    relation.require_cells()
+    cells, context = relation.cells, relation.context
     try:
         family = relation.family.bind(cells.values)
     except ValueError as error:
@@ -181,34 +182,37 @@ def _settle_relation(
             f"{context}: with absent='zero' every cell is observed, so their pattern says "
             "nothing. Leave implicit_features out."
         )
-    if relation.directed is False and getattr(family, "sigma", None) == "column":
-        raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
-    center, spread = 0.0, 1.0
+    center, unit = 0.0, 1.0
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
-        if cells.exposure is not None:
-            known = known + np.log(cells.exposure)
-        center, spread = family.location_scale(cells.values, known, relation.intercepts)
-    if spread < _SMALLEST_SPREAD:
+        known = known if (own := cells.total_offset) is None else known + own
+        center, unit = family.location_scale(cells.values, known, relation.intercepts)
+    if unit < _SMALLEST_UNIT:
         raise ValueError(
-            f"{context}: its values vary by less than {_SMALLEST_SPREAD:g}, and their variance "
+            f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
-    if relation.standardize and getattr(family, "sigma", None) == "column":
-        _warn_of_mixed_units(relation, spread)
-    return RelationSettings(relation, family, center, spread, scaled, relation.name in offsets)
+    dispersions = dispersions_of(relation.name, family, unit)
+    if any(each.end is not None for each in dispersions):
+        if relation.undirected:
+            raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
+        if relation.standardize:
+            _warn_of_mixed_units(relation, unit)
+    terms = tuple(term for kind in TERMS for term in kind.of(TermContext(relation, family, scaled)))
+    has_offset = relation.name in offsets
+    return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset)
 
 
-def _warn_of_mixed_units(relation: Relation, spread: float) -> None:
-    """Noise per column invites them, but one spread scales the priors of all columns."""
-    cells = relation._observed
-    by_column = pd.Series(cells.values).groupby(cells.cols)
+def _warn_of_mixed_units(relation: RelationData, unit: float) -> None:
+    """Noise per column invites them, but one unit scales the priors of all columns."""
+    cells = relation.cells
+    by_column = pd.Series(cells.values).groupby(cells.codes[1])
     sd = by_column.std()
-    if (typical := sd[sd > 0].median()) * _MIXED_UNITS < spread:
+    if (typical := sd[sd > 0].median()) * _MIXED_UNITS < unit:
         distance = (by_column.mean() - by_column.mean().median()).abs() + sd.fillna(0)
         warn(
-            f"{relation._context}: its values spread over {spread:.3g}, but a typical column's "
-            f"over {typical:.3g}; column {show(cells.col_labels[distance.idxmax()])} stands out "
+            f"{relation.context}: its values spread over {unit:.3g}, but a typical column's "
+            f"over {typical:.3g}; column {show(cells.labels[1][distance.idxmax()])} stands out "
             "most. The columns share one prior, which will then fit most of them badly. "
             "Standardise each column first."
         )

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.priors import Diagonal, FixedNormal, NormalInverseWishart, Spherical
-from pymc_cmf.schema.likelihood import Likelihood
 from pymc_cmf.schema.parts import Part
+from pymc_cmf.schema.relation_model import RelationModel
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -25,7 +24,8 @@ class Variable:
 
 
 class Variables:
-    """
+    """Every variable that a model records.
+
     Attributes
     ----------
     free : dict of str to Variable
@@ -42,10 +42,11 @@ class Variables:
     def __init__(
         self,
         labels: Mapping[str, pd.Index],
+        dims: Mapping[str, Sequence[Any]],
         parts: Sequence[Part],
-        likelihoods: Sequence[Likelihood],
+        relations: Collection[RelationModel],
     ) -> None:
-        taken = {*_SAMPLE_DIMS, "latent", *(likelihood.name for likelihood in likelihoods)}
+        taken = {*_SAMPLE_DIMS, "latent", *(relation.name for relation in relations)}
         # PyMC and xarray refuse a variable that is named like a dimension.
         self.dim = {name: f"{name}_id" if name in taken else name for name in labels}
         self._names = [*_SAMPLE_DIMS, *self.dim.values()]
@@ -54,10 +55,12 @@ class Variables:
         self.free: dict[str, Variable] = {}
         self.derived: dict[str, tuple[str, ...]] = {}
         self.monitored: list[str] = []
+        for dim, coordinate in dims.items():
+            self._dim(dim, coordinate)
         for part in parts:
             self._add_part(part)
-        for likelihood in likelihoods:
-            self._add_likelihood(likelihood)
+        for relation in relations:
+            self._add_relation(relation)
         for name, count in Counter(self._names).items():
             if count > 1 or "/" in name or "::" in name or name.endswith("__"):
                 raise ValueError(
@@ -87,50 +90,40 @@ class Variables:
         self.monitored.append(name)
 
     def _add_part(self, part: Part) -> None:
-        prior, axes = part.prior, range(part.width)
-        latent = [] if part.latent_dim is None else [self._dim(part.latent_dim, axes)]
-        if isinstance(prior, NormalInverseWishart):
-            square = [*latent, self._dim(f"{latent[0]}_bis", axes)]
-            self._add(part.named("cov"), square, prior.scale / prior.nu, "covariance")
-            self._add(part.named("mu"), latent, prior.mean)
-        elif isinstance(prior, Diagonal | Spherical):
-            dims = latent if isinstance(prior, Diagonal) else []
-            self._add(part.named("sd"), dims, np.sqrt(prior.beta / prior.alpha), "positive")
+        latent, starts = [part.dim] if part.dim else [], {}
+        for suffix, (axes, start, support) in part.prior.hyperparameters().items():
+            second = [self._dim(f"{part.dim}_bis", self.coords[dim]) for dim in latent * (axes > 1)]
+            self._add(part.named(suffix), latent[:axes] + second, start, support)
+            starts[suffix] = start
         if (features := part.features) is not None:
             group = self._dim(f"{part.entity}_feature_group", features.group_names)
             feature = self._dim(f"{part.entity}_feature", features.names)
             alpha, beta = features.sd_prior
             self._add(part.named("beta_sd"), [group], np.sqrt(beta / alpha), "positive")
             self._add(part.named("beta"), [feature, *latent], 0.0)
-        mean = prior.mean if isinstance(prior, NormalInverseWishart | FixedNormal) else 0.0
+        mean = part.from_matrix(part.prior.row_mean(starts, part.width))
         self._add(part.name, [self.dim[part.entity], *latent], mean)
 
-    def _add_likelihood(self, likelihood: Likelihood) -> None:
-        named, spread = likelihood.named, likelihood.spread
-        self._names += [likelihood.name, named("cell"), named("weight")]
-        if likelihood.base:
-            self._add(likelihood.base, [], 0.0)
-        if likelihood.scale:
-            self._add(likelihood.scale, ["latent"], 1.0)
-        if likelihood.column_noise:
-            self._add(named("typical_sigma"), [], spread, "positive")
-            self._add(named("sigma"), [self.dim[likelihood.entities[1]]], spread, "positive")
-            self.monitored.append(named("typical_sigma"))
-        elif likelihood.noise:
-            self._add(likelihood.noise, [], spread, "positive")
-            self.monitored.append(likelihood.noise)
-        for key, parameter in likelihood.parameters.items():
-            size, support = parameter.size, "positive" if parameter.positive else "real"
-            dims = [self._dim(named(f"{key}_index"), range(size))] if size else []
-            self._add(named(key), dims, parameter.median, support)
-        starts = {key: self.free[named(key)].start for key in likelihood.parameters}
-        for key, value in likelihood.family.derived(**starts).items():
+    def _add_relation(self, relation: RelationModel) -> None:
+        named = relation.named
+        self._names += [relation.name, named("cell"), named("weight")]
+        for coefficient in filter(None, (term.coefficient for term in relation.terms)):
+            dims = [coefficient.dim] if coefficient.dim else []
+            self._add(coefficient.name, dims, coefficient.start)
+        for each in relation.dispersions:
+            start, size = each.outline.median, each.outline.size
+            support = "positive" if each.outline.positive else "real"
+            dims = [self._dim(f"{each.name}_index", range(size))] if size else []
+            self._add(each.typical, dims, start, support)
+            if each.end is not None:
+                self._add(each.name, [self.dim[relation.entities[each.end]], *dims], start, support)
+        starts = {name: variable.start for name, variable in self.free.items()}
+        for name, value in relation.derived(starts).items():
             vector = isinstance(value, list)
-            dims = [self._dim(named(f"{key}_index"), range(len(value)))] if vector else []
-            self._derive(named(key), dims)
-        hidden = likelihood.family.restated
-        self.monitored += [named(key) for key in likelihood.parameters if key not in hidden]
+            self._derive(name, [self._dim(f"{name}_index", range(len(value)))] if vector else [])
+        hidden = relation.family.restated
+        self.monitored += [each.typical for each in relation.dispersions if each.key not in hidden]
         self._derive(named("loglik"), [])
-        (rows, cols), (row_labels, col_labels) = likelihood.cells.ends, likelihood.labels
-        probes = [f"{row_labels[rows[at]]}, {col_labels[cols[at]]}" for at in likelihood.probes]
+        ends = list(zip(relation.labels, relation.cells.ends, strict=True))
+        probes = [", ".join(f"{labels[end[at]]}" for labels, end in ends) for at in relation.probes]
         self._derive(named("eta"), [self._dim(named("probe"), probes)])

@@ -19,7 +19,7 @@ from rich.table import Column
 
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.model.marks import own_mark
-from pymc_cmf.model.reading import Reading, read_model
+from pymc_cmf.model.view import ModelView, view_of
 from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.steps.point import PointReader
@@ -93,33 +93,33 @@ class BlockHessianMH(BlockedStep):
         self._proposal = proposal
         self._threads = whole_number("threads", threads, 1)
         self._model = model = pm.modelcontext(model).root
-        reading = read_model(model)
+        view = view_of(model)
         if vars is None:
-            for name, obstacle in reading.obstacles.items():
+            for name, obstacle in view.obstacles.items():
                 _log.info(f"BlockHessianMH leaves {name} to NUTS, because {obstacle}.")
-            vars = list(reading.updatable.values())
+            vars = list(view.updatable.values())
         self.vars = get_value_vars_from_user_vars(vars, model)
-        self._free = self._claim(reading)
-        types = stat_types(reading.schema)
+        self._free = self._claim(view)
+        types = stat_types(view.schema)
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, []) for name, kind in types.items()
         }
         self.stats_dtypes = [types]
-        self._terms = self._term_names(reading)
-        self._reader = PointReader(model, reading, self._free)
-        self._random = reading.random
+        self._terms = self._term_names(view)
+        self._reader = PointReader(model, view, self._free)
+        self._random = view.random
         self._sweep: Sweep | None = None
         self.rng = get_random_generator(rng)
         self.tune = True
         self._tuning: Tuning | None = None
 
-    def _claim(self, reading: Reading) -> frozenset[str]:
-        names = {variable: name for name, variable in reading.tensors.items()}
+    def _claim(self, view: ModelView) -> frozenset[str]:
+        names = {variable: name for name, variable in view.tensors.items()}
         claimed = set()
         for variable in (self._model.values_to_rvs[value] for value in self.vars):
             name = names.get(variable, "")
-            if name not in reading.updatable:
-                obstacle = reading.obstacles.get(name, "cmf_model did not make it")
+            if name not in view.updatable:
+                obstacle = view.obstacles.get(name, "cmf_model did not make it")
                 raise ValueError(
                     f"BlockHessianMH cannot sample {variable.name!r}, because {obstacle}. Once the "
                     "model is complete, pass step=BlockHessianMH(), which leaves it to NUTS."
@@ -128,8 +128,8 @@ class BlockHessianMH(BlockedStep):
         return frozenset(claimed)
 
     @staticmethod
-    def _term_names(reading: Reading) -> list[str]:
-        return [term.name for term in reading.foreign]
+    def _term_names(view: ModelView) -> list[str]:
+        return [term.name for term in view.foreign]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_sweep": None}  # it holds addresses of compiled code
@@ -147,11 +147,11 @@ class BlockHessianMH(BlockedStep):
 
     def _check_again(self) -> None:
         """Terms may have been added to the model since this step was made."""
-        reading = read_model(self._model)
-        self._claim(reading)
-        if self._term_names(reading) != self._terms:
-            self._terms = self._term_names(reading)
-            self._reader = PointReader(self._model, reading, self._free)
+        view = view_of(self._model)
+        self._claim(view)
+        if self._term_names(view) != self._terms:
+            self._terms = self._term_names(view)
+            self._reader = PointReader(self._model, view, self._free)
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Run one sweep from ``point``. Returns the new point and the sweep's statistics."""
@@ -171,7 +171,7 @@ class BlockHessianMH(BlockedStep):
         with serial_blas():
             outcome, stats = transition(self._sweep, chain, self.tune, offsets)
             densities = self._sweep.log_densities(outcome)
-        logp = sum(densities[name] for name in (*sorted(self._random), *schema.likelihoods))
+        logp = sum(densities[name] for name in (*sorted(self._random), *schema.relations))
         stats |= {"joint_logp": logp + foreign_logp}
         written = self._reader.write(point, outcome.state.values)
         return written, [stats | {"sweep_seconds": time.perf_counter() - started}]
@@ -186,7 +186,7 @@ class BlockHessianMH(BlockedStep):
         model = pm.Model.get_context(error_if_none=False)
         if model is not None and var in model.free_RVs:
             try:
-                if mark.name not in read_model(model).updatable:
+                if mark.name not in view_of(model).updatable:
                     return Competence.INCOMPATIBLE
             except ValueError:
                 return Competence.INCOMPATIBLE

@@ -12,39 +12,37 @@ from pytensor.graph.basic import Constant
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.model.distributions import LogCholesky
-from pymc_cmf.model.reading import Reading
-from pymc_cmf.posterior.queries import per_cell
+from pymc_cmf.model.view import ModelView
+from pymc_cmf.posterior.requests import per_cell
 from pymc_cmf.schema.schema import Schema
 
 
 class PointReader:
     """Reads the step's own variables directly, and compiles whatever else the sweep needs."""
 
-    def __init__(self, model: Any, reading: Reading, free: Collection[str]) -> None:
+    def __init__(self, model: Any, view: ModelView, free: Collection[str]) -> None:
         self._own = {
             name: (model.rvs_to_values[variable], model.rvs_to_transforms.get(variable))
-            for name, variable in reading.updatable.items()
+            for name, variable in view.updatable.items()
             if name in free
         }
-        wanted = {
-            ("value", name): each for name, each in reading.tensors.items() if name not in free
-        }
-        wanted |= {("offset", name): each for name, each in reading.offsets.items()}
-        wanted |= {("observed", name): each for name, each in reading.observed.items()}
+        wanted = {("value", name): each for name, each in view.tensors.items() if name not in free}
+        wanted |= {("offset", name): each for name, each in view.offsets.items()}
+        wanted |= {("observed", name): each for name, each in view.observed.items()}
         self._constants = {
             key: np.asarray(each.data) for key, each in wanted.items() if isinstance(each, Constant)
         }
         self._keys = [key for key in wanted if key not in self._constants]
         graphs = model.replace_rvs_by_values([pt.as_tensor(wanted[key]) for key in self._keys])
-        if reading.foreign:
+        if view.foreign:
             self._keys.append(("foreign", "logp"))
-            graphs.append(model.logp(vars=reading.foreign, jacobian=False))
+            graphs.append(model.logp(vars=view.foreign, jacobian=False))
         self._evaluate = graphs and model.compile_fn(
             graphs, inputs=model.value_vars, on_unused_input="ignore"
         )
         self._names = [variable.name for variable in model.value_vars]
         self._observed: dict[str, np.ndarray] = {}
-        self.schema = reading.schema
+        self.schema = view.schema
 
     def read(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, Any], float]:
         """The values, the offsets, and the log density of the user's own terms."""
@@ -76,7 +74,7 @@ class PointReader:
             values[name] = np.asarray(value)
         offsets = {
             name: per_cell(
-                f"relation {name!r}, offset", each, len(self.schema.likelihoods[name].cells)
+                f"relation {name!r}, offset", each, len(self.schema.relations[name].cells)
             )
             for name, each in found["offset"].items()
         }
@@ -100,10 +98,10 @@ class PointReader:
                 continue
             self._observed[name] = values
             specification = self.schema.specification
-            settings = specification.relations[name]
-            if not np.array_equal(values, settings.relation.values):
+            spec = specification.relations[name]
+            if not np.array_equal(values, spec.data.cells.values):
                 warn(f"relation {name!r} has new values, but {name}_loglik still uses the old.")
-                cells = replace(settings.relation._observed, values=np.asarray(values, dtype=float))
-                changed = replace(settings, relation=settings.relation._with_cells(cells))
+                cells = replace(spec.data.cells, values=np.asarray(values, dtype=float))
+                changed = replace(spec, data=spec.data.with_cells(cells))
                 relations = {**specification.relations, name: changed}
                 self.schema = Schema(replace(specification, relations=relations))

@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.terms.term import rows_in
 from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage, update_shrinkage
-from pymc_cmf.sweep.hyper import update_hyperparameters
-from pymc_cmf.sweep.layout import Layout, Link
-from pymc_cmf.sweep.predictor import held_terms
+from pymc_cmf.sweep.layout import Incidence, Layout
 from pymc_cmf.sweep.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sweep.state import State
 
@@ -28,12 +28,16 @@ def _layout(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
         return None
     known, key = _LAYOUTS.setdefault(schema, {}), tuple(part.name for part in parts)
     if key not in known:
-        links = [
-            Link(each, side, each.cells, len(each.labels[1 - side]), each.undirected)
-            for each, side in schema.ends(block)
-        ]
-        known[key] = Layout(parts, links, parts[0].count)
+        incidences = [Incidence.of(*each) for each in schema.ends(block)]
+        known[key] = Layout(parts, incidences, parts[0].count)
     return known[key]
+
+
+def update_hyperparameters(part: Part, state: State) -> None:
+    if free := [suffix for suffix, name in part.hyper_names.items() if name in state.free]:
+        vectors = state.unexplained(part), state.relative_beta(part)
+        found = part.prior.update(part.hyper(state.values), free, *vectors, state.choose)
+        state.values |= part.by_name(found)
 
 
 class BlockUpdate:
@@ -63,7 +67,7 @@ class BlockUpdate:
 
     @staticmethod
     def load(conditional: RowConditional, state: State) -> None:
-        values, layout, offsets = state.values, conditional.layout, []
+        values, layout, lookup = state.values, conditional.layout, rows_in(state.values)
         for part in layout.parts:
             conditional.of_part(part)[0] = part.as_matrix(values[part.name])
             mean = (
@@ -72,12 +76,9 @@ class BlockUpdate:
                 else part.mean(values) + state.shift(part)
             )
             conditional.set_prior(part, mean, state.precision(part))
-        for number, link in enumerate(layout.links):
-            conditional.set_link(number, values, values)
-            held = held_terms(link.likelihood, link.side, values, layout.columns)
-            given = state.offsets[link.likelihood.name]
-            offsets.append(given if held is None else held if given is None else held + given)
-        conditional.set_offsets(offsets)
+        for number, incidence in enumerate(layout.incidences):
+            offset = state.offsets[incidence.relation.name]
+            conditional.set_incidence(number, values, lookup, lookup, offset)
 
     def _move_rows(self, conditional: RowConditional, state: State) -> None:
         rng, tuning = state.choose.rng, state.tuning

@@ -7,10 +7,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from pymc_cmf.kernels.conjugate import Draw, Stretch, cholesky
+from pymc_cmf.kernels.conjugate import Sampler, Stretch, cholesky
 from pymc_cmf.kernels.features import add_feature_products, draw_feature_weights
 from pymc_cmf.kernels.simd import aligned_zeros, padded
-from pymc_cmf.priors import NormalInverseWishart
+from pymc_cmf.priors.variances import sd_stretch
 from pymc_cmf.schema.parts import Features, Part
 from pymc_cmf.sweep.state import State
 
@@ -64,7 +64,7 @@ class FeatureUpdate:
             self._residual,
             self._change,
         )
-        if isinstance(state.choose, Draw):
+        if isinstance(state.choose, Sampler):
             self._stretch_groups(state, [state.precision(part) for part in self._parts])
         for part, columns in layout:
             values[part.named("beta")] = part.from_matrix(self._beta[:, columns]).copy()
@@ -118,25 +118,15 @@ def trade_cov_for_shrinkage(part: Part, state: State) -> None:
     With more features than entities, beta alone would pin the covariance to its last value.
     """
     values, prior, features = state.values, part.prior, part.features
-    if features is None or len(features.names) < part.count or not part.hyperparameters:
+    if features is None or len(features.names) < part.count or part.cov_name is None:
         return
-    spread, sd = part.hyperparameters[-1], part.named("beta_sd")
-    if not (isinstance(state.choose, Draw) and state.owns(spread, sd)):
+    sd = part.named("beta_sd")
+    if not (isinstance(state.choose, Sampler) and state.owns(part.cov_name, sd)):
         return
-    residual, precision = state.residual(part), state.precision(part)
-    alpha, beta = features.sd_prior
-    scatter, count = residual.T @ residual, part.count
-    if isinstance(prior, NormalInverseWishart):
-        miss, entries = values[part.named("mu")] - prior.mean, part.width * (part.width + 1)
-        scatter += prior.scale + prior.kappa * miss[:, None] * miss
-        hyperprior, exponent = Stretch(-(prior.nu + 1) * part.width - entries, entries), 2
-    else:
-        hyperprior, exponent = _sd_prior(prior.alpha, prior.beta, values[spread]), 1  # type: ignore[attr-defined]
-    rows = Stretch(-count * part.width, inverse_square=np.vdot(precision, scatter) / 2)
-    density = rows.plus(hyperprior).plus(_sd_prior(alpha, beta, values[sd]).reciprocal())
+    residual, precision, hyper = state.residual(part), state.precision(part), part.hyper(values)
+    rows = Stretch(-residual.size, inverse_square=np.vdot(precision, residual.T @ residual) / 2)
+    shrinkage = sd_stretch(values[sd], *features.sd_prior).reciprocal()
+    density = rows.plus(prior.scale_stretch(hyper, precision)).plus(shrinkage)
     (factor,) = state.choose.stretch(density, 1)
-    values[spread], values[sd] = values[spread] * factor**exponent, values[sd] / factor
-
-
-def _sd_prior(alpha: float, beta: float, sd: np.ndarray) -> Stretch:
-    return Stretch(-(2 * alpha + 1) * sd.size, sd.size, inverse_square=np.sum(beta / sd**2))
+    values[part.cov_name] = part.by_name(prior.stretched(hyper, factor))[part.cov_name]
+    values[sd] = values[sd] / factor

@@ -14,28 +14,35 @@ from scipy import sparse
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
 from pymc_cmf.kernels.vector_ir import LANES
-from pymc_cmf.schema.likelihood import IndexedCells, Likelihood
+from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part
+from pymc_cmf.schema.relation_model import RelationModel
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """Cells of one relation, with the block's rows on ``side``."""
+class Incidence:
+    """Cells of one relation, seen from the end that a block's rows are at."""
 
-    likelihood: Likelihood
-    side: int
+    relation: RelationModel
+    end: int
     cells: IndexedCells
-    partner_count: int
+    partners: Partners
     mirrored: bool = False  # each cell belongs to the rows at both of its ends
+
+    @classmethod
+    def of(cls, relation: RelationModel, end: int) -> Incidence:
+        """The relation's own cells."""
+        partners = Partners.of(relation.cells.ends, end, relation.shape)
+        return cls(relation, end, relation.cells, partners, relation.undirected)
 
     def by_row(self, count: int) -> sparse.csr_array:
         """A (row, partner) matrix that holds the position of each cell."""
-        own, other = self.cells.ends[self.side], self.cells.ends[1 - self.side]
+        own, other = self.cells.ends[self.end], self.partners.of_cell
         positions = np.arange(len(own), dtype=np.int32)
         if self.mirrored:
             own, other = np.concatenate([own, other]), np.concatenate([other, own])
             positions = np.tile(positions, 2)
-        return sparse.csr_array((positions, (own, other)), shape=(count, self.partner_count))
+        return sparse.csr_array((positions, (own, other)), shape=(count, self.partners.count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,70 +57,95 @@ class Layout:
     """The cells of ``count`` rows, repeated for ``groups`` independent copies of those rows."""
 
     def __init__(
-        self, parts: Sequence[Part], links: Sequence[Link], count: int, groups: int = 1
+        self, parts: Sequence[Part], incidences: Sequence[Incidence], count: int, groups: int = 1
     ) -> None:
         self.parts, self.count, self.groups = list(parts), count, groups
-        self.links = sorted(links, key=lambda link: link.likelihood.is_normal)
+        self.incidences = sorted(incidences, key=lambda incidence: incidence.relation.is_normal)
         edges = list(accumulate((part.width for part in parts), initial=0))
         self.columns = {part.name: slice(*edges[i : i + 2]) for i, part in enumerate(parts)}
         self.size, self.width = edges[-1], padded(edges[-1])
-        self.is_curved = np.array([not link.likelihood.is_normal for link in self.links], bool)
-        self.mirrored = any(link.mirrored for link in self.links)
-        sizes = [len(link.cells) * (1 + link.mirrored) * groups for link in self.links]
+        self.is_curved = np.array(
+            [not incidence.relation.is_normal for incidence in self.incidences], bool
+        )
+        self.mirrored = any(incidence.mirrored for incidence in self.incidences)
+        sizes = [
+            len(incidence.cells) * (1 + incidence.mirrored) * groups
+            for incidence in self.incidences
+        ]
         self.cell_edges = list(accumulate(sizes, initial=0))
         self.partner_edges = list(
-            accumulate((link.partner_count * groups for link in self.links), initial=0)
+            accumulate(
+                (incidence.partners.count * groups for incidence in self.incidences), initial=0
+            )
         )
-        self.indptr = np.zeros((len(self.links), groups * count + 1), dtype=np.int64)
+        self.indptr = np.zeros((len(self.incidences), groups * count + 1), dtype=np.int64)
         self.partner = np.empty(self.cell_edges[-1], dtype=np.int32)
         self.value = np.empty(self.cell_edges[-1])
-        with_trials = any(link.cells.trials is not None for link in self.links)
+        with_trials = any(incidence.cells.trials is not None for incidence in self.incidences)
         self.trials = np.ones(len(self.value)) if with_trials else self.value
-        self.from_gaps = np.zeros((len(self.links), groups * count), dtype=bool)
+        self.from_gaps = np.zeros((len(self.incidences), groups * count), dtype=bool)
         self.gap_indptr = np.zeros_like(self.indptr)
         self.gap_partner = np.empty(0, dtype=np.int32)
-        for number, link in enumerate(self.links):
-            self._fill(number, link)
+        for number, incidence in enumerate(self.incidences):
+            self._fill(number, incidence)
 
     def cells_of(self, number: int, array: np.ndarray) -> np.ndarray:
-        """One link's share of an array of cells, as (group, cell)."""
+        """One incidence's share of an array of cells, as (group, cell)."""
         return array[slice(*self.cell_edges[number : number + 2])].reshape(self.groups, -1)
 
     def partners_of(self, number: int, array: np.ndarray) -> np.ndarray:
-        """One link's share of an array of partners, as (group, partner, ...)."""
+        """One incidence's share of an array of partners, as (group, partner, ...)."""
         share = array[slice(*self.partner_edges[number : number + 2])]
-        return share.reshape(self.groups, self.links[number].partner_count, *array.shape[1:])
+        return share.reshape(self.groups, self.incidences[number].partners.count, *array.shape[1:])
 
-    def _fill(self, number: int, link: Link) -> None:
-        table, first = link.by_row(self.count), self.partner_edges[number]
+    def _fill(self, number: int, incidence: Incidence) -> None:
+        table, first = incidence.by_row(self.count), self.partner_edges[number]
         counts = np.diff(table.indptr)
         self.indptr[number, 1:] = np.tile(counts, self.groups).cumsum()
         self.indptr[number] += self.cell_edges[number]
-        starts = first + link.partner_count * np.arange(self.groups, dtype=np.int32)
+        starts = first + incidence.partners.count * np.arange(self.groups, dtype=np.int32)
         np.add(table.indices, starts[:, None], out=self.cells_of(number, self.partner))
-        self.cells_of(number, self.value)[:] = link.cells.values[table.data]
-        if link.cells.trials is not None:
-            self.cells_of(number, self.trials)[:] = link.cells.trials[table.data]
-        full = counts > 0.6 * link.partner_count
-        if link.likelihood.is_normal and not link.mirrored and self.groups == 1 and full.any():
+        self.cells_of(number, self.value)[:] = incidence.cells.values[table.data]
+        if incidence.cells.trials is not None:
+            self.cells_of(number, self.trials)[:] = incidence.cells.trials[table.data]
+        full = counts > 0.6 * incidence.partners.count
+        if (
+            incidence.relation.is_normal
+            and not incidence.mirrored
+            and self.groups == 1
+            and full.any()
+        ):
             seen = sparse.csr_array(
                 (np.ones(table.nnz, bool), table.indices, table.indptr), table.shape
             )
             gaps = np.nonzero(~seen[np.flatnonzero(full)].toarray())[1] + first
             self.from_gaps[number] = full
-            self.gap_indptr[number, 1:] = np.where(full, link.partner_count - counts, 0).cumsum()
+            self.gap_indptr[number, 1:] = np.where(
+                full, incidence.partners.count - counts, 0
+            ).cumsum()
             self.gap_indptr[number] += len(self.gap_partner)
             self.gap_partner = np.concatenate([self.gap_partner, gaps], dtype=np.int32)
 
     @cached_property
     def positions(self) -> list[np.ndarray]:
-        """For each link, where its cells here stand among ``link.cells``."""
-        return [link.by_row(self.count).data for link in self.links]
+        """For each incidence, where its cells here stand among its ``cells``."""
+        return [incidence.by_row(self.count).data for incidence in self.incidences]
+
+    @cached_property
+    def ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each incidence, the row of each cell, and its place among its own partners."""
+        rows = np.arange(self.groups * self.count, dtype=np.int32)
+        return [
+            (rows.repeat(np.diff(starts)), self.partner[starts[0] : starts[-1]] - np.int32(first))
+            for starts, first in zip(self.indptr, self.partner_edges, strict=False)
+        ]
 
     @cached_property
     def same_precision(self) -> bool:
         """Whether all rows have one precision, as in a complete Normal relation."""
-        own_noise = any(link.likelihood.column_noise and link.side == 1 for link in self.links)
+        own_noise = any(
+            d.end == each.end for each in self.incidences for d in each.relation.dispersions
+        )
         complete = self.from_gaps.all() and len(self.gap_partner) == 0
         return bool(complete and self.groups == 1 and not own_noise)
 
@@ -142,7 +174,9 @@ class Layout:
     @cached_property
     def _colours(self) -> np.ndarray:
         """A greedy colouring: rows that share an undirected cell differ."""
-        graphs: list[Any] = [link.by_row(self.count) for link in self.links if link.mirrored]
+        graphs: list[Any] = [
+            incidence.by_row(self.count) for incidence in self.incidences if incidence.mirrored
+        ]
         colours = np.full(self.count, -1)
         for row in range(self.count):
             near = [graph.indices[graph.indptr[row] : graph.indptr[row + 1]] for graph in graphs]

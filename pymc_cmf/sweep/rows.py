@@ -13,7 +13,9 @@ from pymc_cmf.kernels.simd import aligned_zeros
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.parts import Part, Values
+from pymc_cmf.schema.terms.term import Lookup, Side, Term
 from pymc_cmf.sweep.layout import Batches, Layout
+from pymc_cmf.sweep.predictor import fill_products
 from pymc_cmf.sweep.tuning import Tuning
 
 # A Normal row keeps this correlation with its old value, and the leapfrog turns through a
@@ -35,21 +37,24 @@ class RowConditional:
 
     def __init__(self, layout: Layout, team: Team) -> None:
         self.layout, self._team = layout, team
-        links, width, groups = layout.links, layout.width, layout.groups
+        incidences, width, groups = layout.incidences, layout.width, layout.groups
         count, partners = groups * layout.count, layout.partner_edges[-1]
-        likelihoods = [link.likelihood for link in links]
+        relations = [incidence.relation for incidence in incidences]
         most = max(
-            (sum(p.size or 1 for p in each.parameters.values()) for each in likelihoods), default=0
+            (sum(d.outline.size or 1 for d in each.dispersions) for each in relations), default=0
         )
-        functions = [0 if each.is_normal else each.cell_function.address for each in likelihoods]
-        mirrors = [layout.partner_edges[i] if link.mirrored else -1 for i, link in enumerate(links)]
+        functions = [0 if each.is_normal else each.cell_function.address for each in relations]
+        mirrors = [
+            layout.partner_edges[i] if incidence.mirrored else -1
+            for i, incidence in enumerate(incidences)
+        ]
         self.rows = Rows(
             size=layout.size,
             x=aligned_zeros(count, width),
             precision=aligned_zeros(groups, width, width),
-            pull=aligned_zeros(count, width),
+            prior_linear=aligned_zeros(count, width),
             function=np.array(functions, dtype=np.int64),
-            parameters=np.zeros((len(links), groups, most + 1)),
+            parameters=np.zeros((len(incidences), groups, most + 1)),
             indptr=layout.indptr,
             partner=layout.partner,
             value=layout.value,
@@ -58,14 +63,14 @@ class RowConditional:
             curvature=np.zeros(layout.cell_edges[layout.is_curved.sum()]),
             design=aligned_zeros(partners, width),
             partner_offset=np.zeros(partners),
-            row_weight=np.ones((len(links), count)),
+            row_weight=np.ones((len(incidences), count)),
             partner_weight=np.ones(partners),
             from_gaps=layout.from_gaps,
-            gram=aligned_zeros(len(links), width, width),
+            gram=aligned_zeros(len(incidences), width, width),
             gap_indptr=layout.gap_indptr,
             gap_partner=layout.gap_partner,
             mirror_start=np.array(mirrors, dtype=np.int64),
-            mirror_scale=np.zeros((len(links), 2, width)),
+            mirror_scale=np.zeros((len(incidences), 2, width)),
         )
         self.acceptance, self.decrement = np.ones(count), np.zeros(count)
         self._work = [Work.allocate(width) for _ in range(team.size)]
@@ -79,59 +84,96 @@ class RowConditional:
         """``mean`` is (..., row or 1, width)."""
         columns = self.layout.columns[part.name]
         self.rows.precision[:, columns, columns] = precision
-        pull = mean * precision if part.width == 1 else mean @ precision
-        self.of_part(part, self.rows.pull)[:] = pull
+        linear = mean * precision if part.width == 1 else mean @ precision
+        self.of_part(part, self.rows.prior_linear)[:] = linear
 
-    def set_link(self, number: int, shared: Values, partners: Values) -> None:
-        """Load a link from the model's scalars and its partners' rows."""
-        layout, rows = self.layout, self.rows
-        link = layout.links[number]
-        likelihood, side, spread = link.likelihood, link.side, link.likelihood.spread
-        design = layout.partners_of(number, rows.design)
-        for product in likelihood.products:
-            if (columns := layout.columns.get(product.parts[side].name)) is not None:
-                scale = spread * shared[product.scale][..., None, :] if product.scale else spread
-                np.multiply(partners[product.parts[1 - side].name], scale, out=design[..., columns])
-                if link.mirrored:
-                    rows.mirror_scale[number, 0, columns] = scale
-        shift = shared[likelihood.base][..., None] if likelihood.base else 0.0
-        # Where another step updates the rows' intercept, both intercepts come in as an offset.
-        if likelihood.intercepts and likelihood.intercepts[side].name in layout.columns:
-            shift = shift + partners[likelihood.intercepts[1 - side].name]
-            columns = layout.columns[likelihood.intercepts[side].name]
-            design[..., columns] = rows.mirror_scale[number, 1, columns] = spread
-        layout.partners_of(number, rows.partner_offset)[:] = likelihood.center + spread * shift
-        self.set_weights(number, shared, partners)
+    def set_incidence(
+        self, number: int, values: Values, lookup: Lookup, own: Lookup, offset: np.ndarray | None
+    ) -> None:
+        """Load a relation's terms as a design for the rows, and its noise or parameters.
 
-    def set_weights(self, number: int, shared: Values, partners: Values) -> None:
-        """Load a link's noise or family parameters. ``shared`` holds the rows' own noise."""
-        layout, rows = self.layout, self.rows
-        link = layout.links[number]
-        likelihood = link.likelihood
-        own = rows.row_weight[number].reshape(layout.groups, -1)
-        other = layout.partners_of(number, rows.partner_weight)
-        own[:] = likelihood.weight
-        if not likelihood.is_normal:
-            flat = likelihood.flat_parameters(shared)
+        ``lookup`` finds the partners' variables, and ``own`` those of the rows themselves.
+        ``offset`` (..., cell) is in the order of the incidence's ``cells``.
+        """
+        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
+        relation, partners = incidence.relation, incidence.partners.positions
+        design, held = layout.partners_of(number, rows.design), []
+        for term in (term for term in relation.terms if incidence.end in term.operands):
+            weights = term.weights(values, relation.unit)
+            if columns := layout.columns.get(term.operands[incidence.end].name):
+                design[..., columns] = term.product(lookup, partners, weights)
+                if incidence.mirrored:
+                    rows.mirror_scale[number, 0 if len(term.operands) > 1 else 1, columns] = weights
+            else:
+                held.append(term)
+        others = (term for term in relation.terms if incidence.end not in term.operands)
+        level = Side.of(others, values, lookup, partners, relation.unit, True).level
+        layout.partners_of(number, rows.partner_offset)[:] = relation.center + level
+        self.set_weights(number, values, lookup, own)
+        if held or offset is not None:
+            self._set_offset(number, held, values, lookup, own, offset)
+
+    def set_weights(self, number: int, values: Values, lookup: Lookup, own: Lookup) -> None:
+        """Load a relation's noise or family parameters."""
+        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
+        relation = incidence.relation
+        of_rows = rows.row_weight[number].reshape(layout.groups, -1)
+        of_partners = layout.partners_of(number, rows.partner_weight)
+        of_rows[:] = relation.weight
+        if not relation.is_normal:
+            flat = relation.flat_parameters(values)
             rows.parameters[number, :, : flat.shape[-1]] = flat
-        elif not likelihood.column_noise:
-            own /= likelihood.sigma(shared)[..., None] ** 2
-        elif link.side == 1:
-            own /= likelihood.sigma(shared) ** 2
+            return
+        end = next((each.end for each in relation.dispersions), None)
+        if end is None:
+            of_rows /= relation.sigma(values)[..., None] ** 2
+        elif end == incidence.end:
+            of_rows /= relation.keywords(values, own, {end: slice(None)})["sigma"] ** 2
         else:
-            other[:] = likelihood.sigma(partners) ** -2
+            of_partners[:] = (
+                relation.keywords(values, lookup, incidence.partners.positions)["sigma"] ** -2
+            )
         if layout.from_gaps[number].any():
-            weighted = layout.partners_of(number, rows.design)[0] * np.sqrt(other[0, :, None])
+            weighted = layout.partners_of(number, rows.design)[0] * np.sqrt(of_partners[0, :, None])
             rows.gram[number] = weighted.T @ weighted
 
-    def set_offsets(self, offsets: Sequence[np.ndarray | None]) -> None:
-        """Load each link's offsets (..., cell), given in the order of its ``cells``."""
-        for number, offset in enumerate(offsets):
-            if offset is not None:
-                if len(self.rows.offset) == 0:
-                    self.rows = self.rows._replace(offset=np.zeros(len(self.rows.value)))
-                ordered = offset[..., self.layout.positions[number]]
-                self.layout.cells_of(number, self.rows.offset)[:] = ordered
+    def _set_offset(
+        self,
+        number: int,
+        held: Sequence[Term],
+        values: Values,
+        lookup: Lookup,
+        own: Lookup,
+        offset: np.ndarray | None,
+    ) -> None:
+        """The offset, plus the terms whose operand at this end is not among the rows' unknowns."""
+        layout, incidence = self.layout, self.layout.incidences[number]
+        if len(self.rows.offset) == 0:
+            self.rows = self.rows._replace(offset=np.zeros(len(self.rows.value)))
+        out, partners, unit = (
+            layout.cells_of(number, self.rows.offset),
+            incidence.partners,
+            incidence.relation.unit,
+        )
+        if held:
+            sides = (
+                Side.of(held, values, own, {incidence.end: slice(None)}, unit, False),
+                Side.of(held, values, lookup, partners.positions, unit, True),
+            )
+            shapes = (layout.groups, layout.count), (layout.groups, partners.count)
+            fill_products(sides, shapes, layout.ends[number], None, self._team, out.ravel())
+        if offset is not None:
+            out[:] = offset[..., layout.positions[number]] + (out if held else 0.0)
+
+    def eta(self, number: int) -> np.ndarray:
+        """The linear predictor at one incidence's cells, in the layout's order."""
+        layout, rows, ends = self.layout, self.rows, self.layout.ends[number]
+        design, level = (layout.partners_of(number, a) for a in (rows.design, rows.partner_offset))
+        sides = Side([rows.x], 0.0), Side([design], level)
+        offset = layout.cells_of(number, rows.offset).ravel() if len(rows.offset) else None
+        eta = np.empty(len(ends[0]))
+        fill_products(sides, (rows.x.shape[:1], level.shape), ends, offset, self._team, eta)
+        return eta
 
     def use_curvature(self, curvature: np.ndarray) -> None:
         self.rows = self.rows._replace(curvature=curvature)

@@ -6,7 +6,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pymc_cmf.priors import NormalInverseWishart
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 
@@ -19,7 +18,7 @@ def randomize_start(
 ) -> tuple[dict[str, np.ndarray], bool]:
     """Scatter the factors that are still at their defaults. Also say whether all of them were.
 
-    Their spreads start wide: a dimension that is not needed shrinks within a few sweeps, but one
+    Their variances start wide: a dimension that is not needed shrinks within a few sweeps, but one
     that has collapsed takes hundreds to grow back.
     """
 
@@ -27,17 +26,18 @@ def randomize_start(
         default = schema.variables.free[name].start
         return name in free and np.allclose(values[name], default, rtol=1e-6, atol=0)
 
+    products = (term for each in schema.relations.values() for term in each.products)
+    factors = {part for term in products for part in term.operands.values()}
     started, untouched = dict(values), True
     for part in (part for part in schema.parts if part.name in free):
         if not at_default(part.name):
             untouched = False
             continue
         variance = START_VARIANCE / np.sqrt(part.width)
-        if not part.is_intercept:
+        if part in factors:
             noise = rng.normal(0, np.sqrt(variance) / 2, (part.count, part.width))
             started[part.name] = values[part.name] + noise
-        if part.hyperparameters and at_default(spread := part.hyperparameters[-1]):
-            full = isinstance(part.prior, NormalInverseWishart)
-            wide = variance * np.eye(part.width) if full else np.sqrt(variance)
-            started[spread] = np.full_like(values[spread], wide)
+        if part.cov_name and at_default(part.cov_name):
+            wide = part.by_name(part.prior.hyperparameters(variance))[part.cov_name].start
+            started[part.cov_name] = np.full_like(values[part.cov_name], wide)
     return started, untouched

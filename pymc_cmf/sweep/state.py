@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_cmf.kernels.conjugate import Mode, cholesky
-from pymc_cmf.priors import Flat, Spherical
-from pymc_cmf.schema.parts import Part
+from pymc_cmf.kernels.conjugate import Chooser, cholesky
+from pymc_cmf.priors.base import Precision
+from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.sweep.tuning import Tuning
 
 
@@ -21,34 +21,25 @@ class State:
 
     values: dict[str, np.ndarray]
     free: frozenset[str]  # what may be updated; the rest is held
-    choose: Mode
+    choose: Chooser
     tuning: Tuning
-    # By relation, in the order of its sorted cells, with the log exposure included.
+    # By relation, in the order of its sorted cells, with the known offset included.
     offsets: dict[str, np.ndarray | None]
     # ``features @ beta`` (row, width) by part, kept in step with beta.
     shifts: dict[str, np.ndarray] = field(default_factory=dict)
 
-    # By part: the hyperparameter that they came from, the precision, and its log determinant.
-    _inverses: dict[str, tuple[Any, np.ndarray, float]] = field(default_factory=dict)
+    # By part: the hyperparameter that the precision was computed from, and the precision.
+    _precisions: dict[str, tuple[Any, Precision]] = field(default_factory=dict)
 
-    def inverse(self, part: Part) -> tuple[np.ndarray, float]:
-        """The prior precision, and the log determinant of the covariance."""
-        source = self.values[part.hyperparameters[-1]] if part.hyperparameters else None
-        known = self._inverses.get(part.name)
+    def inverse(self, part: Part) -> Precision:
+        source = part.cov_name and self.values[part.cov_name]
+        known = self._precisions.get(part.name)
         if known is None or known[0] is not source:
-            if isinstance(part.prior, Flat):
-                return np.zeros((part.width, part.width)), 0.0
-            if part.is_intercept and source is not None:
-                known = source, np.full((1, 1), float(source) ** -2), 2 * math.log(source)
-            else:
-                factor = cholesky(part.cov(self.values))
-                root = lapack.dtrtri(factor, lower=True)[0]
-                known = source, root.T @ root, 2 * sum(map(math.log, factor.diagonal().tolist()))
-            self._inverses[part.name] = known
-        return known[1:]
+            known = self._precisions[part.name] = source, _invert(part, self.values)
+        return known[1]
 
     def precision(self, part: Part) -> np.ndarray:
-        return self.inverse(part)[0]
+        return self.inverse(part).matrix
 
     def owns(self, *names: str) -> bool:
         return self.free.issuperset(names)
@@ -67,8 +58,7 @@ class State:
 
     def residual(self, part: Part) -> np.ndarray:
         """The rows (row, width) less their prior means."""
-        rows = self.unexplained(part)
-        return rows if isinstance(part.prior, Spherical) else rows - part.mean(self.values)
+        return self.unexplained(part) - part.mean(self.values)
 
     def relative_beta(self, part: Part) -> np.ndarray:
         """The feature weights over their group's sd, which have the rows' own covariance."""
@@ -77,10 +67,13 @@ class State:
         sd = self.values[part.named("beta_sd")][part.features.groups]
         return part.as_matrix(self.values[part.named("beta")]) / sd[:, None]
 
-    def scatter(self, part: Part) -> tuple[np.ndarray, int]:
-        """The sum of outer products of all centred vectors with the part's covariance."""
-        residual = self.residual(part)
-        if part.features is None:
-            return residual.T @ residual, part.count
-        beta = self.relative_beta(part)
-        return residual.T @ residual + beta.T @ beta, len(residual) + len(beta)
+
+def _invert(part: Part, values: Values) -> Precision:
+    if not part.prior.proper:
+        return Precision(part.precision(values), 0.0)
+    cov = part.cov(values)
+    if part.width == 1:
+        return Precision(1 / cov, math.log(cov.item()))
+    factor = cholesky(cov)
+    root = lapack.dtrtri(factor, lower=True)[0]
+    return Precision(root.T @ root, 2 * sum(map(math.log, factor.diagonal().tolist())))

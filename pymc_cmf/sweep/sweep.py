@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.messages import suggestion
-from pymc_cmf.kernels.conjugate import Draw, Mode
+from pymc_cmf.kernels.conjugate import Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate
-from pymc_cmf.sweep.cell_terms import CellTerms
 from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
-from pymc_cmf.sweep.dispersion import update_noise, update_parameters
 from pymc_cmf.sweep.invariances import invariant_moves
+from pymc_cmf.sweep.likelihood import likelihood_of
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.tuning import Tuning
 from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
@@ -72,15 +71,23 @@ class Sweep:
         )
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._moves = invariant_moves(schema, self.free)
-        self.terms = {name: CellTerms(each, team) for name, each in schema.likelihoods.items()}
-        self._stretches = weak_dimension_moves(schema, self.free, self.terms)
-        # While the factors are still random, spreads and scales would shrink them to nothing.
-        held = {
-            name for part in schema.parts for name in (*part.hyperparameters, part.named("beta_sd"))
+        self.likelihoods = {
+            name: likelihood_of(each, team) for name, each in schema.relations.items()
         }
-        self._warm_free = self.free - held - {each.scale for each in schema.likelihoods.values()}
+        self._stretches = weak_dimension_moves(schema, self.free, self.likelihoods)
+        # While the factors are still random, variances and scales would shrink them to nothing.
+        held = {
+            name
+            for part in schema.parts
+            for name in (*part.hyper_names.values(), part.named("beta_sd"))
+        }
+        products = (term for each in schema.relations.values() for term in each.products)
+        self._warm_free = self.free - held - {t.coefficient.name for t in products if t.coefficient}
         self._coefficients = {
-            warming: {name: CoefficientUpdate(terms, free) for name, terms in self.terms.items()}
+            warming: {
+                name: CoefficientUpdate(likelihood, free)
+                for name, likelihood in self.likelihoods.items()
+            }
             for warming, free in ((True, self._warm_free), (False, self.free))
         }
 
@@ -93,10 +100,12 @@ class Sweep:
     ) -> State:
         """``offsets`` are in the user's order. Without ``rng``, updates go to modes."""
         total = {
-            name: likelihood.cells.total_offset((offsets or {}).get(name))
-            for name, likelihood in self.schema.likelihoods.items()
+            name: relation.cells.total_offset((offsets or {}).get(name))
+            for name, relation in self.schema.relations.items()
         }
-        return State(dict(values), self.free, Mode() if rng is None else Draw(rng), tuning, total)
+        return State(
+            dict(values), self.free, Maximizer() if rng is None else Sampler(rng), tuning, total
+        )
 
     def run(self, state: State) -> Outcome:
         loglik, rng, warming = {}, state.choose.rng, state.tuning.warming
@@ -108,37 +117,32 @@ class Sweep:
             occasion = rng is None or rng.random() < OCCASIONAL
             for move in self._moves if occasion and not warming else ():
                 move(state)
-            for terms in self.terms.values():
-                terms.refresh(state)
+            for likelihood in self.likelihoods.values():
+                likelihood.refresh(state)
             if rng is not None and not warming:
                 for stretch in self._stretches:
                     if rng.random() < STRETCHED:
                         stretch.update(state, rng)
-            for name, terms in self.terms.items():
+            for name, likelihood in self.likelihoods.items():
                 if warming or occasion:
                     self._coefficients[warming][name].update(state)
-                update = update_noise if terms.likelihood.is_normal else update_parameters
-                loglik[name] = update(terms, state)
-                terms.require_finite(loglik[name])
+                loglik[name] = likelihood.update_dispersions(state)
+                likelihood.require_finite(loglik[name])
         state.tuning.sweeps += state.tuning.active
         return Outcome(state, loglik)
 
     def evaluate(self, state: State) -> Outcome:
         """The outcome of changing nothing."""
         loglik = {}
-        for name, terms in self.terms.items():
-            terms.refresh(state)
-            likelihood, values = terms.likelihood, state.values
-            if likelihood.is_normal:
-                loglik[name] = terms.normal_loglik(likelihood.sigma(values), terms.squared_errors())
-            else:
-                loglik[name] = terms.curved_loglik(likelihood.flat_parameters(values))
+        for name, likelihood in self.likelihoods.items():
+            likelihood.refresh(state)
+            loglik[name] = likelihood.loglik(state.values)
         return Outcome(state, loglik)
 
     def log_densities(self, outcome: Outcome) -> dict[str, float]:
         """The terms of the joint density, by variable."""
-        likelihoods = self.schema.likelihoods
-        tempered = {name: likelihoods[name].weight * each for name, each in outcome.loglik.items()}
+        relations = self.schema.relations
+        tempered = {name: relations[name].weight * each for name, each in outcome.loglik.items()}
         return log_priors(self.schema, outcome.state) | tempered
 
     def row_stats(self, tuning: Tuning) -> dict[str, Any]:
@@ -171,14 +175,9 @@ class Sweep:
     def derived(self, outcome: Outcome) -> dict[str, np.ndarray]:
         """What the PyMC model records as deterministics. Call it before the next sweep."""
         derived: dict[str, np.ndarray] = {}
-        for name, likelihood in self.schema.likelihoods.items():
-            own = {
-                key: outcome.state.values[likelihood.named(key)] for key in likelihood.parameters
-            }
-            found = likelihood.family.derived(**own)
-            found |= {
-                "loglik": outcome.loglik[name],
-                "eta": self.terms[name].eta[likelihood.probes],
-            }
-            derived |= {likelihood.named(key): np.array(value) for key, value in found.items()}
+        for name, relation in self.schema.relations.items():
+            found = relation.derived(outcome.state.values)
+            found[relation.named("loglik")] = outcome.loglik[name]
+            found[relation.named("eta")] = self.likelihoods[name].eta[relation.probes]
+            derived |= {key: np.array(value) for key, value in found.items()}
         return derived

@@ -23,10 +23,6 @@ class Chain:
     rng: np.random.Generator | None
     sweeps: int = 0
 
-    @staticmethod
-    def start(schema: Schema, rng: np.random.Generator) -> Chain:
-        return init(schema, rng)
-
 
 def init(
     schema: Schema,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-# The first sweeps from a random start take Newton steps, and hold the spreads and scales.
+# The first sweeps from a random start take Newton steps, and hold the variances and scales.
 WARM_SWEEPS = 12
 
 
@@ -43,5 +43,5 @@ class Tuning:
     ) -> None:
         """Move step lengths in place toward a target acceptance. NaN counts as a rejection."""
         if self.active and not self.warming:
-            miss = np.fmax(acceptance, 0.0) - target
-            np.minimum(step * np.exp(miss / np.sqrt(self._settled_sweeps + 1)), longest, out=step)
+            excess = np.fmax(acceptance, 0.0) - target
+            np.minimum(step * np.exp(excess / np.sqrt(self._settled_sweeps + 1)), longest, out=step)

@@ -17,51 +17,61 @@ from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.priors import NormalInverseWishart
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.cell_terms import CellTerms
+from pymc_cmf.schema.terms.term import Positions, Side, Term, rows_in
+from pymc_cmf.sweep.invariances import factor_uses
+from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
 from pymc_cmf.sweep.line import Expansion, Line
-from pymc_cmf.sweep.predictor import fill_products
 from pymc_cmf.sweep.state import State
-
-# Roughly a cell's information under a family other than the Normal. It only orders dimensions.
-_TYPICAL_CURVATURE = 0.2
 
 
 class _Use(NamedTuple):
-    terms: CellTerms
-    side: int
-    partner: Part
-    scale: str | None
+    likelihood: Likelihood
+    term: Term
+    end: int
 
-    def design(self, values: Values) -> np.ndarray:
-        spread = self.terms.likelihood.spread
-        return values[self.partner.name] * (spread * values[self.scale] if self.scale else spread)
-
-    def information(self, design: np.ndarray, values: Values) -> np.ndarray:
+    def information(self, values: Values) -> np.ndarray:
         """About what the relation's cells tell all the rows together. It is positive definite."""
-        likelihood, gram = self.terms.likelihood, design.T @ design
-        curvature = _TYPICAL_CURVATURE / likelihood.spread**2
-        if likelihood.is_normal:
-            curvature = np.mean(likelihood.sigma(values) ** -2.0)
-        gram += np.diag(gram.diagonal()) / len(design)
-        return gram * (curvature * likelihood.weight * len(likelihood.cells) / len(design))
+        relation, term = self.likelihood.relation, self.term
+        weights = np.broadcast_to(term.weights(values, relation.unit), (1, term.width))
+        gram = weights.T @ weights
+        for partner in (
+            values[part.name] for end, part in term.operands.items() if end != self.end
+        ):
+            own = partner.T @ partner / len(partner)
+            gram *= own + np.diag(own.diagonal()) / len(partner)
+        return gram * (
+            self.likelihood.typical_curvature(values) * relation.weight * len(relation.cells)
+        )
+
+    def direction(self, values: Values, change: np.ndarray) -> np.ndarray:
+        """What a change (row, width) in the factor adds to the linear predictor of each cell."""
+        relation, changed = (
+            self.likelihood.relation,
+            {**values, self.term.operands[self.end].name: change},
+        )
+
+        def side(positions: Positions, weighted: bool) -> Side:
+            return Side.of(
+                [self.term], values, rows_in(changed), positions, relation.unit, weighted
+            )
+
+        direction = np.empty(len(relation.cells))
+        self.likelihood.fill(
+            (side(ALL_ROWS, False), side(relation.partners.positions, True)), None, direction
+        )
+        return direction
 
 
 def weak_dimension_moves(
-    schema: Schema, free: Collection[str], terms: Mapping[str, CellTerms]
+    schema: Schema, free: Collection[str], likelihoods: Mapping[str, Likelihood]
 ) -> list[WeakDimensionMove]:
     """One for each factor with a learned covariance in which the linear predictors are linear."""
     moves = []
-    for part in schema.parts:
-        uses = [
-            _Use(terms[name], side, product.parts[1 - side], product.scale)
-            for name, likelihood in schema.likelihoods.items()
-            for product in likelihood.products
-            for side in (0, 1)
-            if product.parts[side] is part
-        ]
+    for part, used in factor_uses(schema).items():
         moved = [part.name, part.named("cov"), *([part.named("beta")] if part.features else [])]
-        linear = all(use.partner is not part for use in uses)
+        linear = len({term for _, term, _ in used}) == len(used)
         if linear and all(name in free for name in moved):
+            uses = [_Use(likelihoods[relation.name], term, end) for relation, term, end in used]
             moves.append(WeakDimensionMove(part, uses))
     return moves
 
@@ -92,33 +102,29 @@ class WeakStretch:
         part, values, prior = move.part, state.values, move.part.prior
         assert isinstance(prior, NormalInverseWishart)
         self._part, self._state = part, state
-        designs = {use: use.design(values) for use in move.uses}
-        information = sum(use.information(design, values) for use, design in designs.items())
+        information = sum(use.information(values) for use in move.uses)
         root = cholesky(values[part.named("cov")])
         eigenvalues, rotation = np.linalg.eigh(root.T @ information @ root)
-        colour = root @ rotation[:, :count]
-        whiten = state.precision(part) @ colour
-        self._projection = whiten @ colour.T
+        axes = root @ rotation[:, :count]
+        whiten = state.precision(part) @ axes
+        self._projection = whiten @ axes.T
         self._ratios = eigenvalues[:count, None] / eigenvalues[count:]
-        miss = (part.mean(values) - prior.mean) @ whiten
-        self._wall = (np.vdot(whiten, prior.scale @ whiten) + prior.kappa * miss @ miss) / 2
-        self._power = count * (count - 1 - prior.nu - part.width)
-        whitened, self._lines = (values[part.name] - part.mean(values)) @ whiten, []
-        for (terms, side, *_), design in designs.items():
-            ends = (design @ colour, whitened) if side else (whitened, design @ colour)
-            direction = np.empty(len(terms.eta))
-            fill_products(terms.likelihood, ends, None, None, terms.team, direction)
-            self._lines.append(Line(terms, direction, values))
+        self._hyperprior = prior.subspace_stretch(part.hyper(values), whiten)
+        change = (values[part.name] - part.mean(values)) @ self._projection
+        self._lines = [
+            Line(use.likelihood, use.direction(values, change), values) for use in move.uses
+        ]
 
     def expand(self, t: float) -> Expansion:
         """The log density of ``t``. It is NaN where a weak dimension would pass a strong one."""
         factor = np.exp(t)
-        ratios, wall = self._ratios * factor**2, self._wall / factor**2
+        ratios, power = self._ratios * factor**2, self._hyperprior.power
+        trace = self._hyperprior.inverse_square / factor**2
         odds = ratios / (1 - ratios)
         # The gaps between eigenvalues come from the Jacobian of the eigendecomposition.
-        logp = self._power * t - wall + np.log1p(-ratios).sum()
-        slope = self._power + 2 * wall - 2 * odds.sum()
-        curvature = 4 * wall + 4 * (odds * (1 + odds)).sum()
+        logp = power * t - trace + np.log1p(-ratios).sum()
+        slope = power + 2 * trace - 2 * odds.sum()
+        curvature = 4 * trace + 4 * (odds * (1 + odds)).sum()
         for line in self._lines if np.isfinite(logp) else ():
             own = line.expand(factor - 1)
             logp, slope = logp + own.logp, slope + factor * own.slope

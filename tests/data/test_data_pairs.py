@@ -19,48 +19,50 @@ def network(rows, directed=False, **options):
 
 
 def listing(cells):
-    ends = cells.row_labels[cells.rows], cells.col_labels[cells.cols]
+    ends = cells.labels[0][cells.codes[0]], cells.labels[1][cells.codes[1]]
     return " ".join(f"{a}{b}={value:g}" for a, b, value in zip(*ends, cells.values, strict=True))
 
 
 def against(relation, side, partners):
-    return listing(relation._observed_against(side, as_labels(list(partners), "test")))
+    return listing(relation._data.cells_against(side, as_labels(list(partners), "test")))
 
 
 def test_both_ends_share_their_labels():
     relation = network([("b", "a", 1), ("a", "b", 2), ("a", "c", 3)], directed=True)
-    assert listing(relation._observed) == "ba=1 ab=2 ac=3"
+    assert listing(relation._data.cells) == "ba=1 ab=2 ac=3"
     assert list(relation.cells.columns) == ["p_from", "p_to"]
-    assert list(relation._observed.row_labels) == list(relation._observed.col_labels) == list("bac")
+    assert (
+        list(relation._data.cells.labels[0]) == list(relation._data.cells.labels[1]) == list("bac")
+    )
 
 
 def test_an_undirected_pair_counts_once():
     rows = [("b", "a", 1), ("a", "b", 1), ("a", "c", nan), ("c", "a", 3)]
-    assert listing(network(rows)._observed) == "ba=1 ca=3"
-    assert listing(network(rows, absent="zero")._observed) == "ba=1 ca=3 bc=0"
+    assert listing(network(rows)._data.cells) == "ba=1 ca=3"
+    assert listing(network(rows, absent="zero")._data.cells) == "ba=1 ca=3 bc=0"
 
 
 def test_absent_zeros_leave_out_the_diagonal_and_missing_pairs():
     rows = [("a", "b", 1), ("c", "a", nan)]
-    assert listing(network(rows, absent="zero")._observed) == "ab=1 cb=0"
-    assert listing(network(rows, True, absent="zero")._observed) == "ab=1 ac=0 cb=0 ba=0 bc=0"
+    assert listing(network(rows, absent="zero")._data.cells) == "ab=1 cb=0"
+    assert listing(network(rows, True, absent="zero")._data.cells) == "ab=1 ac=0 cb=0 ba=0 bc=0"
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 def test_one_triangle_suffices(form):
     matrix = form(np.array([[0, 0, 0], [1, 0, 0], [0, 0, 0]]))
     relation = Relation("r", matrix, "p", "p", absent="zero", directed=False)
-    assert listing(relation._observed) == "02=0 10=1 12=0"
+    assert listing(relation._data.cells) == "02=0 10=1 12=0"
 
 
 def test_columns_are_matched_to_rows_by_label():
     table = pd.DataFrame([[5, 0], [0, 5]], index=["a", "b"], columns=["b", "a"])
-    assert listing(Relation("r", table, "p", "p", directed=False)._observed) == "ab=5"
+    assert listing(Relation("r", table, "p", "p", directed=False)._data.cells) == "ab=5"
 
 
 def test_a_lost_diagonal_warns():
     with pytest.warns(UserWarning, match=r"1 cell.* diagonal .*\('a', 'a'\)"):
-        assert listing(network([("a", "a", 0), ("a", "b", 1)])._observed) == "ab=1"
+        assert listing(network([("a", "a", 0), ("a", "b", 1)])._data.cells) == "ab=1"
     with pytest.warns(UserWarning, match="2 cell.* diagonal"):
         Relation("r", np.ones((2, 2)), "p", "p", directed=True)
 
@@ -68,7 +70,10 @@ def test_a_lost_diagonal_warns():
 def test_undirected_trials_may_stand_on_either_side():
     trials = pd.DataFrame({"a": {"b": 4, "c": 5}, "b": {"c": 6}})
     relation = network([("a", "b", 1)], absent="zero", col_labels=["c"], trials=trials)
-    assert (listing(relation._observed), relation.trials.tolist()) == ("ab=1 ac=0 cb=0", [4, 5, 6])
+    assert (listing(relation._data.cells), relation.trials.tolist()) == (
+        "ab=1 ac=0 cb=0",
+        [4, 5, 6],
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,7 +96,7 @@ def test_fold_in_zeros_range_over_all_partners():
     table = pd.DataFrame({"x": [1], "y": [nan], "q": [1]}, index=["n"])
     relation = Relation("r", table, "u", "i", absent="zero", exposure=pd.Series({"n": 2}))
     assert against(relation, 0, "wxy") == "nx=1 nq=1 nw=0"
-    assert relation._observed_against(0, pd.Index(list("wxy"))).exposure.tolist() == [2, 2, 2]
+    assert relation._data.cells_against(0, pd.Index(list("wxy"))).exposure.tolist() == [2, 2, 2]
     assert against(Relation("r", table.T, "i", "u", absent="zero"), 1, "wxy") == "xn=1 qn=1 wn=0"
     assert against(Relation("r", table, "u", "i"), 0, "wxy") == "nx=1 nq=1"
     with pytest.raises(ValueError, match=r"exposure is not known for cell \('n', 'w'\)"):

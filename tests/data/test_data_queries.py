@@ -28,22 +28,22 @@ def read(cells):
 )
 def test_forms(cells):
     query = read(cells)
-    assert list(zip(query.row_labels, query.col_labels, strict=True)) == PAIRS
-    assert (query.row_labels.dtype, query.col_labels.dtype) == (object, np.int64)
-    assert (list(query.index), query.extras) == ([0, 1, 2], {})
+    assert list(zip(*query.labels, strict=True)) == PAIRS
+    assert (query.labels[0].dtype, query.labels[1].dtype) == (object, np.int64)
+    assert (list(query.index), query.cells.amounts) == ([0, 1, 2], {})
 
 
 def test_a_frame_brings_its_index_and_extras():
     query = read(FRAME.assign(trials=["1", "2", "3"], offset=0.5, other=1).set_axis([9, 9, 4]))
     assert list(query.index) == [9, 9, 4]
-    extras = {name: values.tolist() for name, values in query.extras.items()}
+    extras = {name: values.tolist() for name, values in query.cells.amounts.items()}
     assert extras == {"trials": [1, 2, 3], "offset": [0.5] * 3}
 
 
 @pytest.mark.parametrize("cells", [[], np.empty((0, 2)), FRAME.iloc[:0], pd.DataFrame()])
 def test_no_cells(cells):
     query = read(cells)
-    assert len(query.row_labels) == len(query.col_labels) == len(query.index) == 0
+    assert len(query.labels[0]) == len(query.labels[1]) == len(query.index) == 0
 
 
 @pytest.mark.parametrize(

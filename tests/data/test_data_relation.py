@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_cmf.data.cells import check_cells
-from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.families.registry import resolve_family
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -93,15 +93,15 @@ def test_absent_zeros_are_row_major_in_a_matrix_and_nan_stays_missing():
 def test_long_tables_keep_their_order(table):
     relation = long(table)
     assert listing(relation) == [("b", 7, 1), ("a", 7, 0), ("b", 3, 2)]
-    assert relation._observed.rows.dtype == np.int32
+    assert relation._data.cells.codes[0].dtype == np.int32
 
 
 def test_named_columns_declared_labels_and_missing_values():
     table = pd.DataFrame({"u": ["b", "a"], "i": [1, 2], "y": [3, nan]})
     relation = long(table, columns=("u", "i", "y"), row_labels=["c", "a"])
     assert listing(relation) == [("b", 1, 3)]
-    assert list(relation._observed.row_labels) == ["c", "a", "b"]
-    assert (relation.shape, relation._source_columns) == ((3, 2), ("u", "i"))
+    assert list(relation._data.cells.labels[0]) == ["c", "a", "b"]
+    assert (relation.shape, relation._data.source_columns) == ((3, 2), ("u", "i"))
 
 
 def test_edge_list_puts_the_zeros_last():
@@ -118,7 +118,7 @@ def test_a_relation_is_immutable_and_picklable():
     cells.iloc[0, 0] = 1
     for one in (relation, pickle.loads(pickle.dumps(relation))):
         assert listing(one) == [(0, 0, 1), (0, 2, 0), (1, 1, 4), (1, 2, 5)]
-        assert not (one.values.flags.writeable or one._listed.rows.flags.writeable)
+        assert not (one.values.flags.writeable or one._data.listed.codes[0].flags.writeable)
         with pytest.raises(AttributeError):
             one.weight = 2
 
@@ -131,10 +131,12 @@ def test_repr():
 
 def test_with_cells_keeps_the_options():
     relation = long(family="poisson", absent="zero", private=2, exposure=3)
-    part = relation._with_cells(relation._observed.take(np.array([3, 0])), weight=2)
+    part = as_relation(
+        relation._data.with_cells(relation._data.cells.take(np.array([3, 0])), weight=2)
+    )
     assert listing(part) == [("a", 3, 0), ("b", 7, 1)]
     assert (part.absent, part.private, part.weight, part.shape) == ("missing", 2, 2, (2, 2))
-    assert (part.family.name, part._source_columns) == ("poisson", ("user", "item"))
+    assert (part.family.name, part._data.source_columns) == ("poisson", ("user", "item"))
     assert part.exposure.tolist() == [3, 3]
 
 
@@ -265,7 +267,8 @@ def test_exposure_of_a_long_table(exposure, expected):
 
 def test_a_series_that_fits_both_sides():
     series = pd.Series([1, 2])
-    assert wide(np.ones((2, 2)), exposure=series).exposure.tolist() == [1, 1, 2, 2]
+    with pytest.warns(UserWarning, match="could go by 'user' or by 'item'"):
+        assert wide(np.ones((2, 2)), exposure=series).exposure.tolist() == [1, 1, 2, 2]
     by_item = series.rename_axis("item")
     assert wide(np.ones((2, 2)), exposure=by_item).exposure.tolist() == [1, 2, 1, 2]
     assert wide(np.ones((1, 2)), exposure=series).exposure.tolist() == [1, 2]
@@ -275,7 +278,7 @@ def test_a_series_that_fits_both_sides():
 
 def test_checks_that_wait_for_the_trained_family():
     assert long(LONG.assign(r=1), family="bernoulli").values.tolist() == [1, 1, 1]
-    cells = long(trials="n")._observed
+    cells = long(trials="n")._data.cells
     check_cells("r", cells, resolve_family("binomial"))
     with pytest.raises(ValueError, match="takes no trials"):
         check_cells("r", cells, resolve_family(None))

@@ -8,11 +8,11 @@ import zoo
 from scipy import stats
 
 from pymc_cmf.kernels import proposals
-from pymc_cmf.kernels.conjugate import Draw
-from pymc_cmf.runs.chain import Chain
-from pymc_cmf.sweep import dispersion, features, invariances
-from pymc_cmf.sweep.hyper import update_hyperparameters
+from pymc_cmf.kernels.conjugate import Sampler
+from pymc_cmf.sweep import features, invariances
+from pymc_cmf.sweep.block import update_hyperparameters
 from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.transition import init
 from pymc_cmf.sweep.tuning import Tuning
 
 every_case = pytest.mark.parametrize("case", zoo.CASES)
@@ -22,7 +22,7 @@ every_case = pytest.mark.parametrize("case", zoo.CASES)
 def prepared(case):
     """A tempered model, its log density, and a state at which nothing is zero."""
     cmf = zoo.build(case, weight=0.7)
-    sweep, chain = Sweep(cmf._schema), Chain.start(cmf._schema, np.random.default_rng(0))
+    sweep, chain = Sweep(cmf._schema), init(cmf._schema, np.random.default_rng(0))
     for _ in range(25):
         chain.values = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning)).state.values
     return cmf._schema, zoo.natural_logp(cmf.model), chain.values
@@ -69,7 +69,7 @@ def test_the_row_conditional_is_the_models(case, held):
             )
 
 
-class OneStretch(Draw):
+class OneStretch(Sampler):
     """Stretches by given factors at one call only, and notes what its density promised."""
 
     def __init__(self, chosen):
@@ -95,12 +95,16 @@ def stretching_updates(schema, sweep):
         yield lambda state, part=part: features.trade_cov_for_shrinkage(part, state)
     for block in (block for block in sweep.blocks if block._features is not None):
         yield lambda state, update=block._features: (update.load(state), update.update(state))
-    for terms in (terms for terms in sweep.terms.values() if terms.likelihood.column_noise):
+    for likelihood in (
+        likelihood
+        for likelihood in sweep.likelihoods.values()
+        if likelihood.relation.dispersions and likelihood.relation.dispersions[0].end
+    ):
 
-        def typical_noise(state, terms=terms):
-            state.free = state.free - {terms.likelihood.noise}
-            terms.refresh(state)
-            dispersion.update_noise(terms, state)
+        def typical_noise(state, likelihood=likelihood):
+            state.free = state.free - {likelihood.relation.dispersions[0].name}
+            likelihood.refresh(state)
+            likelihood.update_dispersions(state)
 
         yield typical_noise
 
@@ -144,7 +148,7 @@ def test_invariant_moves_leave_every_likelihood_alone(case):
         assert sweep.evaluate(state).loglik == pytest.approx(before, rel=1e-10)
 
 
-class Conjugate(Draw):
+class Conjugate(Sampler):
     """Notes the log density, by SciPy, of the one conjugate draw that it is asked for."""
 
     def __init__(self, seed, with_mean):
@@ -153,14 +157,14 @@ class Conjugate(Draw):
 
     def _drawn(self, method, arguments, logp):
         assert self.density is None
-        result = getattr(Draw(self.rng), method)(*arguments)
+        result = getattr(Sampler(self.rng), method)(*arguments)
         self.density = np.sum(logp(result))
         return result
 
-    def normal(self, precision, pull):
+    def normal(self, precision, linear):
         cov = np.linalg.inv(np.tril(precision) + np.tril(precision, -1).T)
         return self._drawn(
-            "normal", (precision, pull), stats.multivariate_normal(cov @ pull, cov).logpdf
+            "normal", (precision, linear), stats.multivariate_normal(cov @ linear, cov).logpdf
         )
 
     def sd(self, alpha, beta):
@@ -177,17 +181,18 @@ class Conjugate(Draw):
 
 def conjugate_updates(schema, sweep):
     """Each with the variables that it may change."""
-    for part in (part for part in schema.parts if part.hyperparameters):
-        for names in {part.hyperparameters, part.hyperparameters[:1], part.hyperparameters[-1:]}:
+    for part in (part for part in schema.parts if part.cov_name):
+        learned = tuple(part.hyper_names.values())
+        for names in {learned, learned[:1], learned[-1:]}:
             yield partial(update_hyperparameters, part), names
     for part in (part for part in schema.parts if part.features is not None):
         yield partial(features.update_shrinkage, part), [part.named("beta_sd")]
     yield from (
         (move, sweep.free) for move in sweep._moves if move.func is invariances._shift_factor
     )
-    for name, terms in sweep.terms.items():
-        if terms.likelihood.is_normal:
-            yield partial(dispersion.update_noise, terms), [terms.likelihood.noise]
+    for name, likelihood in sweep.likelihoods.items():
+        if likelihood.relation.is_normal:
+            yield likelihood.update_dispersions, [likelihood.relation.dispersions[0].name]
             yield sweep._coefficients[False][name].update, sweep.free
 
 
@@ -209,7 +214,7 @@ def test_each_gibbs_step_draws_from_the_models_conditional(case):
 def test_the_normal_inverse_wishart_draw_has_scipys_distribution():
     scale, draw = (
         np.array([[2.0, 0.6, 0], [0.6, 1, 0.2], [0, 0.2, 3]]),
-        Draw(np.random.default_rng(0)),
+        Sampler(np.random.default_rng(0)),
     )
     means, covs = map(
         np.array,

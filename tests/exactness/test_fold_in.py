@@ -40,27 +40,27 @@ def new_row(kind, cells, **options):
 
 def quadrature(result, state, cells, own="a", shift=(0, 0), column_noise=False):
     """Nodes of the new entity's eta at every partner, with their posterior weights."""
-    likelihood = result._posterior.schema.likelihoods["y"]
+    model = result._record.posterior.schema.relations["y"]
     other, (near, far) = "ab".replace(own, ""), ("row", "col")[:: 1 if own == "a" else -1]
     z = np.stack(np.meshgrid(*[np.linspace(-7, 7, 201)] * 2), axis=-1).reshape(-1, 2)
     factor = state[f"{own}_mu"] + shift[0] + np.sqrt(state[f"{own}_cov"][0]) * z[:, :1]
     intercept = shift[1] + state[f"y_{near}_intercept_sd"] * z[:, 1:]
     terms = factor @ state[f"{other}_factor"].T + intercept + state[f"y_{far}_intercept"]
-    eta = likelihood.center + likelihood.spread * (terms + state["y_base"])
-    keywords = {key: state[name] for key, name in likelihood.family_variables.items()}
-    if likelihood.family.uses_trials:
+    eta = model.center + model.unit * (terms + state["y_base"])
+    keywords = {each.key: state[each.name] for each in model.dispersions}
+    if model.family.uses_trials:
         keywords["trials"] = np.float64(zoo.TRIALS)
     seen = ~np.isnan(cells)
     if column_noise:  # the new column's inverse-gamma variance integrates out
         squares = ((cells - eta)[:, seen] ** 2).sum(axis=1)
         logp = -(2 + seen.sum() / 2) * np.log(2 * state["y_typical_sigma"] ** 2 + squares / 2)
     else:
-        if likelihood.column_noise:
+        if model.column_noise:
             keywords["sigma"] = keywords["sigma"][seen]
-        graph = likelihood.family.logp(
+        graph = model.family.logp(
             pm.math.constant(cells[seen]), pm.math.constant(eta[:, seen]), **keywords
         )
-        logp = likelihood.weight * graph.eval(mode=zoo.PYTHON).sum(axis=1)
+        logp = model.weight * graph.eval(mode=zoo.PYTHON).sum(axis=1)
     weights = np.exp(logp - logp.max() - (z**2).sum(axis=1) / 2)
     return eta, weights / weights.sum()
 
@@ -73,11 +73,11 @@ def assert_matches(sample, nodes, weights):
 
 
 def folded_eta(folded, rows, cols):
-    posterior = folded._posterior
+    posterior = folded._record.posterior
     rows, cols = (
         folded.labels(e).get_indexer(each) for e, each in zip("ab", (rows, cols), strict=True)
     )
-    return posterior.eta(posterior.schema.likelihoods["y"], rows, cols).T.reshape(2, -1, len(rows))
+    return posterior.eta(posterior.schema.relations["y"], (rows, cols)).T.reshape(2, -1, len(rows))
 
 
 def cells_of(kind, count):

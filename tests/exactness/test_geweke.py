@@ -11,7 +11,7 @@ import pytest
 import zoo
 from scipy import stats
 
-from pymc_cmf.kernels.conjugate import Draw
+from pymc_cmf.kernels.conjugate import Sampler
 from pymc_cmf.sweep import sweep as sweep_module
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.tuning import Tuning
@@ -22,11 +22,13 @@ LIMIT = 4.5  # standard errors, for up to 200 statistics
 
 def put_data(sweep, data):
     """Overwrite the cells in place, since a new schema for each replicate would be slow."""
-    for name, likelihood in sweep.schema.likelihoods.items():
-        likelihood.cells.values[:] = data[name][likelihood.cells.order]
+    for name, relation in sweep.schema.relations.items():
+        relation.cells.values[:] = data[name][relation.cells.order]
     for layout in (block.conditional.layout for block in sweep.blocks):
-        for number, link in enumerate(layout.links):
-            layout.cells_of(number, layout.value)[:] = link.cells.values[layout.positions[number]]
+        for number, incidence in enumerate(layout.incidences):
+            layout.cells_of(number, layout.value)[:] = incidence.cells.values[
+                layout.positions[number]
+            ]
 
 
 def statistics(sweep, values):
@@ -43,10 +45,10 @@ def fixed_tuning(sweep):
         tuning.arrays[f"{block.name}/curvature"] = np.full_like(
             block.conditional.rows.curvature, 0.7
         )
-    for name, likelihood in sweep.schema.likelihoods.items():
-        cells = np.full(len(likelihood.cells), 0.7)
+    for name, relation in sweep.schema.relations.items():
+        cells = np.full(len(relation.cells), 0.7)
         tuning.arrays[f"{name}/coefficient_curvature"] = (
-            cells if likelihood.scale else cells.sum(keepdims=True)
+            cells if relation.products[0].coefficient else cells.sum(keepdims=True)
         )
     return tuning
 
@@ -56,22 +58,22 @@ def whole_sweep(sweep, state):
 
 
 def stretches_alone(sweep, state):
-    for terms in sweep.terms.values():
-        terms.refresh(state)
+    for likelihood in sweep.likelihoods.values():
+        likelihood.refresh(state)
     for move in 2 * sweep._stretches:
         with np.errstate(invalid="ignore"):
             move.update(state, state.choose.rng)
-    for terms in sweep.terms.values():
-        kept = terms.eta.copy()
-        terms.refresh(state)
-        np.testing.assert_allclose(kept, terms.eta, atol=1e-8)
+    for likelihood in sweep.likelihoods.values():
+        kept = likelihood.eta.copy()
+        likelihood.refresh(state)
+        np.testing.assert_allclose(kept, likelihood.eta, atol=1e-8)
 
 
 def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
     """The change in each statistic, in standard errors. NaN if it was never updated."""
     cmf = zoo.build(case, rank, standardize=False)
     schema, rng = cmf._schema, np.random.default_rng(0)
-    names = [*schema.variables.free, *schema.likelihoods]
+    names = [*schema.variables.free, *schema.relations]
     drawn = pm.draw([cmf.model[name] for name in names], REPLICATES, random_seed=0, mode=zoo.PYTHON)
     sweep, before, after = Sweep(schema, proposal=proposal), [], []
     tuning = fixed_tuning(sweep)
@@ -127,10 +129,10 @@ def test_stretching_weak_dimensions_keeps_the_joint_distribution():
 
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
     """Equation 7 of the paper, as printed, counts the rows but not the feature weights."""
-    draw, weights = Draw.mean_and_cov, 14
+    draw, weights = Sampler.mean_and_cov, 14
 
     def as_printed(self, mean, kappa, nu, scale):
         return draw(self, mean, kappa, nu - weights, scale)
 
-    monkeypatch.setattr(Draw, "mean_and_cov", as_printed)
+    monkeypatch.setattr(Sampler, "mean_and_cov", as_printed)
     assert max(errors("wide features", "leapfrog").values()) > LIMIT

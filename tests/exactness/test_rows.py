@@ -9,13 +9,13 @@ from scipy import stats
 from pymc_cmf import Relation, families, fit, priors
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.cell_function import DENSITY
-from pymc_cmf.runs.chain import Chain
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify
 from pymc_cmf.sweep import rows
 from pymc_cmf.sweep.block import PROPOSALS
 from pymc_cmf.sweep.rows import RowConditional
 from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.transition import init
 from pymc_cmf.sweep.tuning import Tuning
 
 LIMIT = 4.5  # standard errors
@@ -31,7 +31,7 @@ def test_normal_rows_are_the_closed_form(rank, missing, sigma):
     prior = priors.FixedNormal(rng.normal(size=rank), np.eye(rank) + 0.3)
     relation = Relation("y", data, "a", "b", families.Normal(sigma), weight=0.8, **zoo.PLAIN)
     schema = Schema(specify([relation], rank, prior=prior))
-    values = Chain.start(schema, rng).values
+    values = init(schema, rng).values
     if sigma != 0.7:
         values["y_sigma"] = np.asarray(rng.uniform(0.5, 2, values["y_sigma"].shape))
     weight = np.where(np.isnan(data), 0, 0.8 / values.get("y_sigma", 0.7) ** 2)
@@ -82,9 +82,9 @@ def row_errors(kind, proposal, sweeps=250):
     family = families.Normal(0.6) if kind == "normal" else None
     relation = zoo.relation("y", kind, np.tile(cells, (4000, 1)), "a", "b", family, **zoo.PLAIN)
     schema = Schema(specify([relation], 2, prior=priors.FixedNormal()))
-    likelihood, chain = schema.likelihoods["y"], Chain.start(schema, np.random.default_rng(0))
+    model, chain = schema.relations["y"], init(schema, np.random.default_rng(0))
     chain.values |= {
-        f"y_{key}": np.asarray(zoo.keywords(kind)[key]) for key in likelihood.parameters
+        each.name: np.asarray(zoo.keywords(kind)[each.key]) for each in model.dispersions
     }
     chain.values |= {"b_factor": partners}
     sweep = Sweep(schema, ["a_factor"], proposal)
@@ -96,9 +96,9 @@ def row_errors(kind, proposal, sweeps=250):
         eta, values = (nodes @ partners.T).ravel(), np.tile(cells, len(nodes))
         trials, flat = (
             np.full(len(eta), float(zoo.TRIALS)),
-            likelihood.flat_parameters(chain.values),
+            model.flat_parameters(chain.values),
         )
-        likelihood.cell_function(DENSITY, eta, values, trials, flat, eta)
+        model.cell_function(DENSITY, eta, values, trials, flat, eta)
         return eta.reshape(-1, 3).sum(axis=1)
 
     return moment_errors(chain.values["a_factor"], *plane(log_likelihood))
@@ -152,29 +152,3 @@ def test_both_factors_together_match_quadrature(proposal):
     result = fit([relation], 1, prior=priors.FixedNormal(), proposal=proposal, **options)
     u, v = (result.factor_draws(entity).values.ravel() for entity in "uv")
     assert product_errors(u, v).max() < LIMIT
-
-
-@pytest.mark.parametrize("cached", [True, False])
-def test_the_papers_cached_proposal_is_caught(cached):
-    """Algorithm 3 as printed keeps the proposal's mean and Hessian while the other factor moves."""
-    rng, count = np.random.default_rng(0), 8000
-
-    def proposal_at(x, other, length):
-        hessian = 1 + other**2
-        return stats.norm(x + length * (2 * other - hessian * x) / hessian, hessian**-0.5)
-
-    def logp(x, other):
-        return -(x**2 + (2 - x * other) ** 2) / 2
-
-    state = rng.normal(size=(2, count))
-    stored = [proposal_at(state[i], state[1 - i], rng.random(count)) for i in (0, 1)]
-    for i in [0, 1] * 80:
-        x, other, length = state[i], state[1 - i], rng.random(count)
-        forward = stored[i] if cached else proposal_at(x, other, length)
-        new = forward.rvs(random_state=rng)
-        back = proposal_at(new, other, length)
-        ratio = logp(new, other) - logp(x, other) + back.logpdf(x) - forward.logpdf(new)
-        accept = np.log(rng.random(count)) < ratio
-        stored[i] = stats.norm(*np.where(accept, back.args, forward.args))
-        state[i] = np.where(accept, new, x)
-    assert (product_errors(*state).max() > LIMIT) == cached

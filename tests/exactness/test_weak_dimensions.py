@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import zoo
 
-from pymc_cmf.runs.chain import Chain
 from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.transition import init
 from pymc_cmf.sweep.tuning import Tuning
 from pymc_cmf.sweep.weak_dimensions import WeakStretch
 
@@ -41,7 +41,7 @@ def log_jacobian(sweep, move, count, values, t):
 def test_its_density_is_the_models_and_it_can_be_undone(case, rank):
     cmf = zoo.build(case, rank, weight=0.7)
     sweep, logp = Sweep(cmf._schema), zoo.natural_logp(cmf.model)
-    chain, t = Chain.start(cmf._schema, np.random.default_rng(0)), -0.2
+    chain, t = init(cmf._schema, np.random.default_rng(0)), -0.2
     for _ in range(25):
         chain.values = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning)).state.values
     values = chain.values

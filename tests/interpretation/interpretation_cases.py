@@ -16,10 +16,9 @@ def quick(relations, rank, **options):
 
 def with_draws(result, draws):
     """The same fit with other values of some variables."""
-    changed = object.__new__(type(result))
-    vars(changed).update(vars(result))
-    changed._posterior = replace(result._posterior, draws=result._posterior.draws | draws)
-    return changed
+    record = result._record
+    posterior = replace(record.posterior, draws=record.posterior.draws | draws)
+    return type(result)._of(replace(record, posterior=posterior))
 
 
 def orthogonal(rng, count, width):

@@ -63,7 +63,7 @@ def test_each_aligned_draw_gives_that_draws_centred_predictions(options):
 
 def scrambled(result, hub, seed=0):
     """Another linear map and shift of the hub in each draw, which no prediction can see."""
-    rng, posterior = np.random.default_rng(seed), result._posterior
+    rng, posterior = np.random.default_rng(seed), result._record.posterior
     old, rank = posterior.draws, posterior.schema.rank
     maps = np.linalg.qr(rng.normal(size=(posterior.count, rank, rank)))[0]
     maps = maps @ (np.eye(rank) + np.triu(rng.uniform(0, 2, maps.shape)))

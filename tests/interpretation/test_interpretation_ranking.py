@@ -63,8 +63,8 @@ def test_bounds_hold_and_are_tight(family, quantile):
         result, dict.fromkeys(amounts, pd.Series(1, result.labels("item"))), prob=0.8
     )
     exact = exact["mean_lower" if quantile else "mean"].to_numpy().reshape(24, 18)
-    posterior, trials = result._posterior, np.ones((24, 18)) if "trials" in amounts else None
-    likelihood = posterior.schema.likelihoods["y"]
+    posterior, trials = result._record.posterior, np.ones((24, 18)) if "trials" in amounts else None
+    likelihood = posterior.schema.relations["y"]
     table = grid.Grid(posterior, likelihood, 0, np.arange(24), np.arange(18), trials=trials)
     lower, upper = table.bounds(quantile)
     assert ((lower <= exact) & (exact <= upper)).all()
@@ -76,7 +76,7 @@ def test_bounds_hold_and_are_tight(family, quantile):
 def test_ties_and_what_single_precision_cannot_tell_apart(family, size):
     result, table, _ = family_fit(family)
     names = ["item_factor", "y_col_private_factor", "y_col_intercept"]
-    old = result._posterior.draws
+    old = result._record.posterior.draws
     result = with_draws(result, {name: old[name][:, :1] + size * old[name] for name in names})
     top = result.top_n("y", result.labels("user"), 3)
     columns = ["user", "item", "mean"]

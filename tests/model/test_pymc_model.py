@@ -16,7 +16,7 @@ from scipy import stats
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, priors
 from pymc_cmf.compat import groups_of
 from pymc_cmf.model.distributions import LogCholesky
-from pymc_cmf.model.reading import read_model
+from pymc_cmf.model.view import view_of
 from pymc_cmf.steps import block_hessian
 from pymc_cmf.sweep import sweep
 
@@ -225,7 +225,7 @@ def test_a_term_on_a_monitor_or_hyperparameter_is_seen_too():
 def test_a_replaced_variable_no_longer_informs_its_parents(sampled, replaced, parents):
     model = sampled[0].model
     value = np.ones(model[replaced].shape.eval(mode=zoo.PYTHON))
-    assert set(read_model(pm.do(model, {replaced: value})).obstacles) == parents
+    assert set(view_of(pm.do(model, {replaced: value})).obstacles) == parents
 
 
 def test_a_term_in_the_enclosing_model_is_seen():
@@ -233,7 +233,7 @@ def test_a_term_in_the_enclosing_model_is_seen():
         with pm.Model("inner") as inner:
             cmf_model(two_tables()[:1], 1)
         pm.Potential("extra", outer["inner::user_factor"].sum())
-    assert set(read_model(inner).obstacles) == {"user_factor"}
+    assert set(view_of(inner).obstacles) == {"user_factor"}
 
 
 @pytest.mark.filterwarnings("ignore:relation 'y' has new values")

@@ -13,7 +13,7 @@ from pymc_cmf.families.registry import BUILT_IN
 from pymc_cmf.results.storage.arrays import Entry, PoolReader, PoolWriter
 from pymc_cmf.results.storage.values import read_value, write_value
 from pymc_cmf.runs.fingerprint import is_users_own, sample_densities
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel as Likelihood
 
 Families = Mapping[str, Family] | Iterable[Family] | Family | None
 

@@ -28,7 +28,9 @@ from pymc_cmf.results.storage.values import (
     write_values,
 )
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import EntitySettings, RelationSettings, Specification
+from pymc_cmf.schema.specification import EntitySpec as EntitySettings
+from pymc_cmf.schema.specification import RelationSpec as RelationSettings
+from pymc_cmf.schema.specification import Specification
 
 _OPTIONS = (
     "absent",

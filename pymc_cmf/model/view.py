@@ -15,8 +15,8 @@ _TRANSFORMS = {"real": type(None), "positive": LogTransform, "covariance": LogCh
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """Keys are the schema's names, without the prefix of a named model."""
+class ModelView:
+    """A PyMC model as the step sees it. Keys are the schema's names, without any prefix."""
 
     schema: Schema
     tensors: dict[str, Any]  # each of the schema's unknowns, or what replaced it
@@ -32,7 +32,7 @@ def has_schema(model: Any) -> bool:
     return any(own_mark(variable) for variable in model.root.basic_RVs)
 
 
-def read_model(model: Any) -> Reading:
+def view_of(model: Any) -> ModelView:
     model = model.root
     marks = {variable: mark for variable in model.basic_RVs if (mark := own_mark(variable))}
     if not marks:
@@ -40,10 +40,10 @@ def read_model(model: Any) -> Reading:
     first = next(iter(marks.values()))
     schema, prefix = first.schema, first.prefix
     ours = {mark.name: variable for variable, mark in marks.items()}
-    weights = [f"{name}_weight" for name, each in schema.likelihoods.items() if each.weight != 1]
+    weights = [f"{name}_weight" for name, each in schema.relations.items() if each.weight != 1]
     potentials = {potential.name: potential for potential in model.potentials}
-    for name in [*schema.variables.free, *schema.likelihoods, *weights]:
-        gone = name in schema.likelihoods and ours.get(name) not in model.observed_RVs
+    for name in [*schema.variables.free, *schema.relations, *weights]:
+        gone = name in schema.relations and ours.get(name) not in model.observed_RVs
         if gone or prefix + name not in (potentials if name in weights else model.named_vars):
             raise ValueError(
                 f"{name!r} has been removed from the model, or is no longer observed. Call "
@@ -52,7 +52,7 @@ def read_model(model: Any) -> Reading:
     tensors = {name: model.named_vars[prefix + name] for name in schema.variables.free}
     offsets = {
         name: parameter
-        for name in schema.likelihoods
+        for name in schema.relations
         for mark, parameter in marks_in(ours[name])
         if mark.on_offset and mark.name == name
     }
@@ -82,13 +82,13 @@ def read_model(model: Any) -> Reading:
         expected = _TRANSFORMS[schema.variables.free[name].support]
         if not isinstance(model.rvs_to_transforms.get(variable), expected | None):
             obstacles[name] = "its transform has been changed"
-    return Reading(
+    return ModelView(
         schema,
         tensors,
-        frozenset(ours) - set(schema.likelihoods),
+        frozenset(ours) - set(schema.relations),
         {name: variable for name, variable in free.items() if name not in obstacles},
         obstacles,
         offsets,
-        {name: model.rvs_to_values[ours[name]] for name in schema.likelihoods},
+        {name: model.rvs_to_values[ours[name]] for name in schema.relations},
         foreign,
     )

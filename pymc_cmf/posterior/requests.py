@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.schema.likelihood import Likelihood
+from pymc_cmf.schema.relation_model import RelationModel
 
 # The number of (cell, draw) values that are worked on at once.
 _CHUNK = 1_000_000
+# Each keyword for amounts, and the column of the cells that stands in for it.
+_COLUMNS = {"offsets": "offset", "trials": "trials", "exposure": "exposure"}
 
 
 def per_cell(context: str, given: Any, count: int) -> np.ndarray:
@@ -64,29 +67,28 @@ def _finite(context: str, given: Any) -> np.ndarray:
 class Request:
     """Cells of one relation, by position among all known entities."""
 
-    likelihood: Likelihood
-    rows: np.ndarray
-    cols: np.ndarray
+    relation: RelationModel
+    ends: tuple[np.ndarray, ...]
     offset: np.ndarray | None = None  # (draw or 1, cell), with the log exposure
     trials: np.ndarray | None = None
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.ends[0])
 
     def chunks(
         self, posterior: Posterior
     ) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, Any]]]:
         """For each share of the cells: their places, ``eta`` (cell, draw), and family keywords."""
-        # In the order of the larger factor, a chunk reads few of its rows.
-        side = int(len(self.likelihood.labels[1]) > len(self.likelihood.labels[0]))
-        order = np.argsort((self.rows, self.cols)[side], kind="stable")
+        # In the order of the largest factor, a chunk reads few of its rows.
+        order = np.argsort(self.ends[np.argmax(self.relation.shape)], kind="stable")
         size = max(_CHUNK // max(posterior.count, 500), 1)
         for start in range(0, len(order), size):
             at = order[start : start + size]
-            eta = posterior.eta(self.likelihood, self.rows[at], self.cols[at])
+            ends = [end[at] for end in self.ends]
+            eta = posterior.eta(self.relation, ends)
             if self.offset is not None:
                 eta += self.offset[:, at].T
-            keywords = posterior.family_parameters(self.likelihood, self.cols[at])
+            keywords = posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at, None]
             yield at, eta, keywords
@@ -101,26 +103,32 @@ def positions_of(
     return positions
 
 
+def needed_amounts(relation: RelationModel, given: Mapping[str, Any]) -> dict[str, str]:
+    """The keywords that the relation's cells need, with their columns. Others are refused."""
+    has = {*relation.data.listed.amounts, *["offset"] * relation.has_offset}
+    for keyword, column in _COLUMNS.items():
+        if given.get(keyword) is not None and column not in has:
+            raise ValueError(
+                f"{relation.data.context} was fitted without {keyword}. Leave {keyword}= out."
+            )
+    return {keyword: column for keyword, column in _COLUMNS.items() if column in has}
+
+
 def read_amounts(
-    likelihood: Likelihood, posterior: Posterior, count: int, columns: dict[str, Any], **given: Any
+    relation: RelationModel,
+    posterior: Posterior,
+    count: int,
+    columns: Mapping[str, Any],
+    **given: Any,
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The total offset and the trials of ``count`` cells, from keywords or else from columns."""
-    cells, context = likelihood.cells, f"relation {likelihood.name!r}"
-    needs = {
-        "offsets": likelihood.has_offset,
-        "trials": cells.trials is not None,
-        "exposure": cells.log_exposure is not None,
-    }
-    found = {}
-    for keyword, needed in needs.items():
-        column, value = {"offsets": "offset"}.get(keyword, keyword), given.get(keyword)
-        if value is not None and not needed:
-            raise ValueError(f"{context} was fitted without {keyword}. Leave {keyword}= out.")
-        if not needed:
+    context, needed, found = relation.data.context, needed_amounts(relation, given), {}
+    for keyword, column in _COLUMNS.items():
+        if keyword not in needed:
             if column in columns:
                 warn(f"{context} was fitted without {keyword}: the column {column!r} is not used.")
             continue
-        value = columns.get(column) if value is None else value
+        value = columns.get(column) if given.get(keyword) is None else given[keyword]
         if value is None:
             raise ValueError(
                 f"{context} was fitted with {keyword}, so these cells need them too. Pass "
@@ -128,31 +136,31 @@ def read_amounts(
             )
         if keyword == "offsets":
             found[keyword] = per_draw_and_cell(f"{context}, offsets", value, posterior, count)
+            # With both kinds of offset, the column is the relation's and the keyword the model's.
+            if (
+                relation.has_offset
+                and column in relation.data.listed.amounts
+                and given.get(keyword) is not None
+            ):
+                found[keyword] = found[keyword] + per_cell(context, columns.get(column, 0.0), count)
             continue
         found[keyword] = amounts = per_cell(f"{context}, {keyword}", value, count)
         if (amounts <= 0).any() or (keyword == "trials" and (amounts % 1).any()):
             kind = "whole numbers of at least 1" if keyword == "trials" else "positive"
             raise ValueError(f"{context}: {keyword} must be {kind}.")
-    offset = found.get("offsets")
-    if "exposure" in found:
-        offset = np.log(found["exposure"])[None] + (0.0 if offset is None else offset)
-    return offset, found.get("trials")
+    log_exposure = np.log(found["exposure"])[None] if "exposure" in found else None
+    return add_offsets(found.get("offsets"), log_exposure), found.get("trials")
 
 
 def make_request(
-    posterior: Posterior, likelihood: Likelihood, query: Query, cure: str, **amounts: Any
+    posterior: Posterior, relation: RelationModel, query: Query, cure: str, **amounts: Any
 ) -> Request:
-    context = f"relation {likelihood.name!r}"
-    rows, cols = (
-        positions_of(context, entity, posterior.labels[entity], labels, cure)
-        for entity, labels in zip(
-            likelihood.entities, (query.row_labels, query.col_labels), strict=True
-        )
+    context, cells = relation.data.context, query.cells
+    ends = tuple(
+        positions_of(context, entity, posterior.labels[entity], labels, cure)[codes]
+        for entity, labels, codes in zip(relation.entities, cells.labels, cells.codes, strict=True)
     )
     amounts = {key: query.aligned(f"{context}, {key}", each) for key, each in amounts.items()}
     return Request(
-        likelihood,
-        rows,
-        cols,
-        *read_amounts(likelihood, posterior, len(rows), query.extras, **amounts),
+        relation, ends, *read_amounts(relation, posterior, len(cells), cells.amounts, **amounts)
     )

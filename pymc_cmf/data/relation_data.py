@@ -1,0 +1,142 @@
+"""What a `Relation` holds, as the record that the rest of the package works on."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data import pairs, zeros
+from pymc_cmf.data.amounts import Amount, look_up
+from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
+from pymc_cmf.data.labels import check_label_types
+from pymc_cmf.data.queries import Query
+from pymc_cmf.families.base import Family
+
+
+@dataclass(frozen=True, eq=False)
+class RelationData:
+    """A relation's options, as `Relation` describes them, and its cells.
+
+    Attributes
+    ----------
+    listed : Cells
+        Those that the user's table lists.
+    amounts : dict of str to Amount
+        The trials, exposure and offset that can be looked up for absent cells too.
+    family_given : bool
+        If not, the relation may be meant for fold-in, where it takes the trained family.
+    source_columns : tuple or None
+        The label columns of the long table that it came from.
+    row_major : bool
+        Whether absent zeros stand among the listed cells, as in a matrix, or after them.
+    zeros_are_unseen : bool
+        Whether a zero records no interaction, as under absent="zero". A split's parts keep that.
+    """
+
+    name: str
+    entities: tuple[str, ...]
+    family: Family
+    family_given: bool
+    absent: str
+    weight: float
+    intercepts: bool
+    standardize: bool
+    private: int
+    implicit_features: bool
+    directed: bool | None
+    listed: Cells
+    amounts: dict[str, Amount] = field(default_factory=dict)
+    source_columns: tuple[Hashable, ...] | None = None
+    row_major: bool = False
+    zeros_are_unseen: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "cells"}
+
+    @property
+    def context(self) -> str:
+        """How a message about it begins."""
+        return f"relation {self.name!r}"
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        return end_names(*self.entities)
+
+    @property
+    def undirected(self) -> bool:
+        return self.directed is False
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The observed cells, absent zeros included, in the order of `Relation.cells`."""
+        if self.absent == "missing":
+            return self.listed
+        absent = zeros.own_zeros(self.context, self.listed, self.directed)
+        return self._with_zeros(self.listed, absent)
+
+    def cells_against(self, end: int, partners: pd.Index) -> Cells:
+        """The observed cells of new entities at `end`, with absent zeros over all `partners`."""
+        if self.absent == "missing":
+            return self.listed
+        found = zeros.zeros_against(self.context, self.listed, self.directed, end, partners)
+        cells = self._with_zeros(*found)
+        check_amounts(self.name, cells)
+        return cells
+
+    def as_query(self) -> Query:
+        """Its own cells, as if a user had asked about them."""
+        index = pd.RangeIndex(len(self.cells))
+        return Query(self.cells, self.entities, self.source_columns, index)
+
+    def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
+        """A relation with the same options whose observed cells are exactly `cells`."""
+        return replace(self, listed=cells, absent="missing", amounts={}, **changes).checked()
+
+    def cleaned(self, *, zeros_fill: bool = False) -> "RelationData":
+        """Without gaps, the diagonal or mirror cells. `zeros_fill` is true of a dense matrix."""
+        cells = self.listed
+        if self.absent == "missing":
+            cells = cells.take(~np.isnan(cells.values))
+        if self.directed is not None:
+            cells = pairs.share_labels(cells)
+            cells = pairs.drop_diagonal(self.context, cells, zeros_are_listed=not self.row_major)
+        for labels in cells.labels:
+            check_label_types(self.context, labels)
+        if self.undirected:
+            filler = zeros_fill and self.absent == "zero"
+            cells = pairs.merge_mirrors(self.context, cells, zero_is_absent=filler)
+        unseen = self.absent == "zero"
+        return replace(self, listed=self._with_amounts(cells), zeros_are_unseen=unseen).checked()
+
+    def checked(self) -> "RelationData":
+        """Itself, unless it is empty or has values that its family cannot."""
+        # In a fold-in, labels alone stand for zeros against all the trained partners.
+        if self.absent == "missing" or not any(self.listed.shape):
+            self.require_cells()
+        if self.family_given:
+            check_cells(self.name, self.cells, self.family)
+        else:
+            check_amounts(self.name, self.cells)
+        return self
+
+    def require_cells(self) -> None:
+        if len(self.cells) == 0:
+            raise ValueError(
+                f"{self.context} is empty: it has no observed cell. Check the table and any "
+                "filter on it, or leave the relation out."
+            )
+
+    def _with_amounts(self, cells: Cells) -> Cells:
+        found = {
+            key: look_up(each, cells, undirected=self.undirected, context=f"{self.context}, {key}")
+            for key, each in self.amounts.items()
+        }
+        return replace(cells, amounts=cells.amounts | found)
+
+    def _with_zeros(self, listed: Cells, absent: Cells) -> Cells:
+        unknown = {key: np.full(len(absent), np.nan) for key in listed.amounts}
+        absent = self._with_amounts(replace(absent, amounts=unknown))
+        return zeros.with_zeros(listed, absent, row_major=self.row_major)

@@ -1,0 +1,138 @@
+"""The contract that every prior meets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_cmf.kernels.conjugate import Chooser, Stretch
+
+LOG_2PI = math.log(2 * math.pi)
+
+# Hyperparameters by suffix, such as "mu". Outside a sweep they have a leading axis of draws.
+Hyper = Mapping[str, np.ndarray]
+
+
+class Hyperparameter(NamedTuple):
+    axes: int  # the number of latent axes
+    start: Any
+    support: str = "real"  # or "positive", or "covariance"
+
+
+class Precision(NamedTuple):
+    """The inverse of the rows' covariance, and the log determinant of that covariance."""
+
+    matrix: np.ndarray
+    log_determinant: float
+
+    def normal_logp(self, centred: np.ndarray) -> float:
+        """The log density of centred Normal vectors (vector, width)."""
+        squares = np.vdot(self.matrix, centred.T @ centred)
+        return -0.5 * float(squares + len(centred) * self.log_determinant + centred.size * LOG_2PI)
+
+
+class Graph(Protocol):
+    """Adds a variable of the schema to a PyMC model, by name, and returns it."""
+
+    def normal(self, name: str, mean: Any, sd: Any) -> Any: ...
+    def log_normal(self, name: str, median: Any, sd: Any) -> Any: ...
+    def mv_normal(self, name: str, mean: Any, cov: Any) -> Any: ...
+    def inverse_wishart(self, name: str, nu: float, scale: np.ndarray) -> Any: ...
+    def root_inverse_gamma(self, name: str, alpha: float, beta: Any) -> Any: ...
+
+
+class RowDistribution(NamedTuple):
+    """A row's mean, and its covariance or else independent standard deviations, as tensors."""
+
+    mean: Any
+    cov: Any = None
+    sd: Any = None
+
+
+class Prior:
+    """The base of the priors in this module.
+
+    Given its hyperparameters, a row is Normal. Feature weights share the rows' covariance.
+    """
+
+    proper: ClassVar[bool] = True
+    # The suffixes of its hyperparameters. The last is the covariance or standard deviation.
+    learned: ClassVar[tuple[str, ...]] = ()
+    # Whether each dimension has a learned variance of its own.
+    by_dimension: ClassVar[bool] = False
+
+    def at_rank(self, rank: int) -> Prior:
+        """A copy with its defaults filled in and its arrays at full size."""
+        return self
+
+    def hyperparameters(self, variance: float | None = None) -> dict[str, Hyperparameter]:
+        """Those in `learned`. With ``variance``, they start where the rows have that variance."""
+        return {}
+
+    def row_mean(self, hyper: Hyper, width: int) -> np.ndarray:
+        """(..., width), apart from features."""
+        return np.zeros(width)
+
+    def row_cov(self, hyper: Hyper, width: int) -> np.ndarray:
+        """(..., width, width)."""
+        raise NotImplementedError
+
+    def add_to(self, graph: Graph, named: Callable[[str], str]) -> RowDistribution:
+        """Add the hyperparameters to a PyMC model."""
+        raise NotImplementedError
+
+    def log_density(self, hyper: Hyper, precision: Precision) -> dict[str, float]:
+        """Of each hyperparameter, on its natural scale."""
+        return {}
+
+    def update(
+        self, hyper: Hyper, free: Collection[str], rows: Any, weights: Any, choose: Chooser
+    ) -> Hyper:
+        """A Gibbs step for the ``free`` hyperparameters.
+
+        ``rows`` (row, width) have the features' effect taken out. ``weights`` (feature, width)
+        are divided by their group's sd.
+        """
+        return {}
+
+    @property
+    def separable(self) -> bool:
+        """Whether a dimension can be stretched alone: it has no fixed mean or correlation."""
+        return False
+
+    def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
+        """With `by_dimension`, the hyperprior as each dimension is stretched by its own factor."""
+        raise NotImplementedError
+
+    def scale_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
+        """The hyperprior as the rows' standard deviations all grow alike, with their mean held."""
+        raise NotImplementedError
+
+    def stretched(self, hyper: Hyper, factor: Any) -> Hyper:
+        """The hyperparameters of rows that are multiplied by ``factor``, a number or (width,)."""
+        return {key: value * factor for key, value in hyper.items()}
+
+
+def read_vector(owner: str, given: Any, rank: int) -> np.ndarray:
+    vector = np.array(given, dtype=float)
+    if vector.shape not in ((), (rank,)) or not np.isfinite(vector).all():
+        raise ValueError(f"{owner} must be a finite number or have shape ({rank},), not {given}.")
+    return np.broadcast_to(vector, rank).copy()
+
+
+def read_covariance(owner: str, given: Any, rank: int) -> np.ndarray:
+    matrix = np.array(given, dtype=float)
+    if matrix.shape in ((), (rank,)):
+        matrix = np.diag(np.broadcast_to(matrix, rank))
+    if matrix.shape != (rank, rank):
+        raise ValueError(
+            f"{owner} must be a number or have shape ({rank},) or ({rank}, {rank}), "
+            f"not {matrix.shape}."
+        )
+    symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=1e-8, atol=0)
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(f"{owner} must be finite, symmetric and positive definite.")
+    return (matrix + matrix.T) / 2

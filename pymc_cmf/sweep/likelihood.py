@@ -1,0 +1,177 @@
+"""A relation's likelihood and its derivatives at the present linear predictor."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.schema.dispersions import Noise
+from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.schema.terms.term import Side, rows_in
+from pymc_cmf.sweep.family_parameters import update_parameters
+from pymc_cmf.sweep.predictor import cell_pieces, fill_products
+from pymc_cmf.sweep.state import State
+
+ALL_ROWS = {0: slice(None)}
+
+
+def likelihood_of(relation: RelationModel, team: Team) -> Likelihood:
+    return (NormalLikelihood if relation.is_normal else CurvedLikelihood)(relation, team)
+
+
+class Likelihood(ABC):
+    """Results are not tempered by the relation's weight. ``out`` is overwritten by each call."""
+
+    def __init__(self, relation: RelationModel, team: Team) -> None:
+        self.relation, self.team = relation, team
+        self.eta, self.out = (np.empty(len(relation.cells)) for _ in range(2))
+
+    def refresh(self, state: State) -> None:
+        """Compute ``eta`` at the state's values."""
+        relation, values, lookup = self.relation, state.values, rows_in(state.values)
+        rows = relation.side(values, lookup, ALL_ROWS, False)
+        partners = relation.side(values, lookup, relation.partners.positions, True)
+        self.fill((rows, partners), state.offsets[relation.name], self.eta)
+
+    def fill(self, sides: Sequence[Side], offset: np.ndarray | None, out: np.ndarray) -> None:
+        """The product at each cell of the rows' side and their partners'."""
+        relation, partners = self.relation, self.relation.partners
+        shapes, ends = (
+            (relation.shape[:1], (partners.count,)),
+            (relation.cells.ends[0], partners.of_cell),
+        )
+        fill_products(sides, shapes, ends, offset, self.team, out)
+
+    def over_pieces(self, task: Callable[[slice], Any]) -> list[Any]:
+        """Share a pass over the cells among the threads, in runs that stay in the cache."""
+
+        def quietly(member: int, piece: slice) -> Any:
+            # Each thread has its own error state. What overflows is rejected or reported later.
+            with np.errstate(over="ignore", invalid="ignore"):
+                return task(piece)
+
+        return self.team.map(quietly, cell_pieces(len(self.eta)))
+
+    @abstractmethod
+    def loglik(self, values: Values) -> float:
+        """The log-likelihood."""
+
+    @abstractmethod
+    def slope(self, values: Values) -> float:
+        """Fill ``out`` with first derivatives. Return the log-likelihood up to a constant."""
+
+    @abstractmethod
+    def curvature(self, values: Values) -> np.ndarray:
+        """Fill ``out`` with minus the second derivatives."""
+
+    @abstractmethod
+    def typical_curvature(self, values: Values) -> float:
+        """Roughly that of a cell, without looking at ``eta``."""
+
+    @abstractmethod
+    def update_dispersions(self, state: State) -> float:
+        """Update the family's free parameters. Returns the log-likelihood."""
+
+    def require_finite(self, total: float) -> None:
+        """Name the cell to blame if a sum over the cells is not finite."""
+        if not np.isfinite(total):
+            relation, bad = self.relation, ~np.isfinite(self.eta)
+            at = int(np.argmax(bad if bad.any() else ~np.isfinite(self.out)))
+            cell = relation.data.cells.describe(relation.cells.order[at])
+            raise FloatingPointError(
+                f"relation {relation.name!r}: the log-likelihood is not finite at {cell}, where "
+                f"the linear predictor is {self.eta[at]:g}. Check its offset, the starting "
+                "values, and the scale of the data."
+            )
+
+
+class NormalLikelihood(Likelihood):
+    """Quadratic in ``eta``, so its updates are closed forms."""
+
+    def __init__(self, relation: RelationModel, team: Team) -> None:
+        super().__init__(relation, team)
+        self._noise = next((each for each in relation.dispersions if isinstance(each, Noise)), None)
+        # The cells that share a sigma: all of them, or those of one entity.
+        self._groups, self._counts = None, np.asarray(len(self.eta))
+        if self._noise and (end := self._noise.end) is not None:
+            self._groups = relation.cells.ends[end]
+            self._counts = np.bincount(self._groups, minlength=relation.shape[end])
+
+    def precision(self, values: Values) -> np.ndarray:
+        """Of each cell."""
+        precision = self.relation.sigma(values) ** -2.0
+        shared = self._groups is None
+        return np.broadcast_to(precision, len(self.eta)) if shared else precision[self._groups]
+
+    def error(self, piece: slice) -> np.ndarray:
+        """Fill a piece of ``out`` with the values less the linear predictor."""
+        return np.subtract(self.relation.cells.values[piece], self.eta[piece], out=self.out[piece])
+
+    def _squared_errors(self) -> np.ndarray:
+        if self._groups is None:
+            return np.asarray(sum(self.over_pieces(lambda at: np.dot(e := self.error(at), e))))
+        self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
+        return np.bincount(self._groups, self.out, len(self._counts))
+
+    def _loglik(self, values: Values, squares: np.ndarray) -> float:
+        sigma = self.relation.sigma(values)
+        terms = self._counts * np.log(sigma * math.sqrt(2 * math.pi)) + squares / sigma**2 / 2
+        return -float(terms.sum())
+
+    def loglik(self, values: Values) -> float:
+        return self._loglik(values, self._squared_errors())
+
+    def slope(self, values: Values) -> float:
+        precision = self.precision(values)
+        self.over_pieces(lambda at: np.multiply(self.error(at), precision[at], out=self.out[at]))
+        return 0.0  # closed forms never compare densities
+
+    def curvature(self, values: Values) -> np.ndarray:
+        self.out[:] = self.precision(values)
+        return self.out
+
+    def typical_curvature(self, values: Values) -> float:
+        return float(np.mean(self.relation.sigma(values) ** -2.0))
+
+    def update_dispersions(self, state: State) -> float:
+        values, squares, weight = state.values, self._squared_errors(), self.relation.weight
+        if self._noise:
+            tempered = weight * self._counts, weight * squares
+            values |= self._noise.update(values, state.free, *tempered, state.choose)
+        return self._loglik(values, squares)
+
+
+class CurvedLikelihood(Likelihood):
+    """Of any other family, through its compiled cell function."""
+
+    def _evaluate(self, kind: int, parameters: np.ndarray) -> float:
+        function, cells, out = self.relation.cell_function, self.relation.cells, self.out
+
+        def task(at: slice) -> float:
+            trials = None if cells.trials is None else cells.trials[at]
+            return function(kind, self.eta[at], cells.values[at], trials, parameters, out[at])
+
+        return sum(self.over_pieces(task))
+
+    def loglik(self, values: Values) -> float:
+        return self._evaluate(DENSITY, self.relation.flat_parameters(values))
+
+    def slope(self, values: Values) -> float:
+        return self._evaluate(SLOPE_AND_LOGP, self.relation.flat_parameters(values))
+
+    def curvature(self, values: Values) -> np.ndarray:
+        self._evaluate(CURVATURE, self.relation.flat_parameters(values))
+        return self.out
+
+    def typical_curvature(self, values: Values) -> float:
+        return 0.2 / self.relation.unit**2
+
+    def update_dispersions(self, state: State) -> float:
+        return update_parameters(self.relation, lambda flat: self._evaluate(DENSITY, flat), state)
