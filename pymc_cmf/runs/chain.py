@@ -5,8 +5,10 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.schema.schema import Schema
@@ -31,6 +33,18 @@ class Plan:
 
     def draws_after(self, sweeps: int) -> int:
         return max(sweeps - self.tune, 0) // self.thin
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """How a fit was sampled, and where its chains stopped."""
+
+    plan: Plan
+    seed: int
+    chains: list[Chain]
+    # Ctrl-C finds some chains ahead of others. These are each one's records (draw, ...) beyond
+    # the plan's draws, which an extension starts with.
+    surplus: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 def record_layout(schema: Schema) -> dict[str, tuple[tuple[int, ...], type]]:

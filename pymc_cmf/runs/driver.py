@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,13 +18,13 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
-from pymc_cmf.runs.chain import Plan, advance, advance_elsewhere
+from pymc_cmf.runs.chain import Plan, Run, advance, advance_elsewhere
 from pymc_cmf.runs.executors import as_executor, result_of, submit
 from pymc_cmf.runs.stores import Checkpoint, MemoryStore
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import Chain, init
+from pymc_cmf.sweep.transition import init
 
 _SEGMENT_SECONDS = 1.0
 # A segment lasts at least this many times as long as saving it takes.
@@ -51,18 +51,6 @@ class Workers:
         cores = max(usable // threads, 1) if cores is None else whole_number("cores", cores, 1)
         cores = min(cores, chains, usable)
         return cls(cores, min(threads, max(usable // cores, 1)), None, progressbar)
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """How a fit was sampled, and where its chains stopped."""
-
-    plan: Plan
-    seed: int
-    chains: list[Chain]
-    # Ctrl-C finds some chains ahead of others. These are each one's records (draw, ...) beyond
-    # the plan's draws, which an extension starts with.
-    surplus: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 def sample(

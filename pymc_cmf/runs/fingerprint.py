@@ -3,76 +3,75 @@
 from __future__ import annotations
 
 import hashlib
+import json
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_cmf.families import Family
-from pymc_cmf.families.registry import BUILT_IN
+from pymc_cmf.runs.codec import encode, kinds
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
 
+# A change of nearly anything else changes this too, so it is named only if it alone differs.
+REST = "the priors of the terms, or the starting point (initvals, or the fit that is extended)"
 
-def is_users_own(family: Family) -> bool:
-    return type(family) not in BUILT_IN.values()
 
-
-def sample_densities(
-    family: Family, spread: float, values: np.ndarray, trials: np.ndarray | None
-) -> np.ndarray:
-    """Log densities (2 * value,) that tell one family's code from another's.
+def signature(family: Family, unit: float, values: Any, trials: Any) -> dict[str, Any]:
+    """What tells one family's code from another's: its outline, and log densities (2 * value,).
 
     Saved files hold these, so the points at which they are taken must never change.
     """
-    given = {
-        key: np.full(each.size or (), 1.25 * each.median)
-        for key, each in family.parameters(spread).items()
-    }
+    parameters = family.parameters(unit)
+    given = {key: np.full(each.size or (), 1.25 * each.median) for key, each in parameters.items()}
     if trials is not None:
         given["trials"] = np.tile(trials, 2)
     keywords = {key: pt.constant(each, dtype="float64") for key, each in given.items()}
     value, eta = np.tile(values, 2), np.repeat([0.0, 0.75], len(values))
     density = family.logp(pt.constant(value), pt.constant(eta), **keywords)
     with np.errstate(all="ignore"):
-        return np.asarray(density.eval(mode="FAST_COMPILE"), dtype=float)
+        densities = np.asarray(density.eval(mode="FAST_COMPILE"), dtype=float)
+    outline = {"name": family.name, "discrete": family.discrete, "trials": family.uses_trials}
+    probes = {"values": values, "value_trials": trials, "densities": densities}
+    return outline | {"parameters": parameters} | probes
 
 
-def digest(*items: Any) -> str:
-    found = hashlib.sha256()
-    for item in items:
-        is_array = isinstance(item, np.ndarray)
-        found.update(np.ascontiguousarray(item, float).data if is_array else repr(item).encode())
-        found.update(b"|")
-    return found.hexdigest()
+def own_signature(relation: RelationModel) -> dict[str, Any] | None:
+    """That of a relation's family, if it is the user's own code."""
+    if type(relation.family) in kinds().values():
+        return None
+    cells, at = relation.cells, relation.probes
+    trials = None if cells.trials is None else cells.trials[at]
+    return signature(relation.family, relation.unit, cells.values[at], trials)
 
 
-def fingerprints(schema: Schema) -> dict[str, str]:
-    """One digest for each thing that a message can name."""
-    found = {
-        "rank": digest(schema.rank),
-        "the order of the relations": digest(list(schema.likelihoods)),
-    }
-    for name, each in schema.likelihoods.items():
-        cells, relation = each.cells, each.relation
-        found[f"the cells of {name!r}"] = digest(
-            *cells.ends, cells.values, cells.trials, cells.log_exposure
-        )
-        options = relation.weight, relation.intercepts, relation.standardize, relation.private
-        structure = each.entities, relation.directed, relation.implicit_features, each.scale
-        found[f"the options of {name!r}"] = digest(dict(each.parameters), options, structure)
-        family: Any = each.family
-        if is_users_own(family):
-            trials = None if cells.trials is None else cells.trials[each.probes]
-            densities = sample_densities(family, each.spread, cells.values[each.probes], trials)
-            family = family.name, [f"{density:.6g}" for density in densities]
-        found[f"the family of {name!r}"] = digest(family)
-    for name, entity in schema.specification.entities.items():
-        found[f"the labels of {name!r}"] = digest([str(label) for label in entity.labels])
-        found[f"the prior of {name!r}"] = digest(
-            type(entity.prior).__name__, *vars(entity.prior).values()
-        )
-        if (features := schema.features[name]) is not None:
-            matrix = features.matrix
-            entries = matrix.indptr, matrix.indices, matrix.data, features.groups
-            found[f"the features of {name!r}"] = digest(*entries)
-    return found
+def _digest(value: Any) -> str:
+    def put(array: np.ndarray) -> str:
+        return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view("u1").data).hexdigest()
+
+    return hashlib.sha256(json.dumps(encode(value, put)).encode()).hexdigest()
+
+
+def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
+    """One digest for each thing that a message can name. The order of cells has no effect."""
+    found: dict[str, Any] = {"rank": schema.rank, "the order of the relations": [*schema.relations]}
+    specification, rest = schema.specification, [start]
+    for name, relation in schema.relations.items():
+        if own := own_signature(relation):
+            own["densities"] = [f"{each:.6g}" for each in own["densities"]]
+        found[f"the family of {name!r}"] = own or relation.family
+        found[f"the cells of {name!r}"] = _without(relation.cells, "order")
+        layout = "listed", "amounts", "source_columns", "row_major", "family", "family_given"
+        found[f"the options of {name!r}"] = _without(relation.data, *layout)
+        rest.append(_without(specification.relations[name], "data", "family"))
+    for name, entity in specification.entities.items():
+        found[f"the labels of {name!r}"] = entity.labels
+        found[f"the prior of {name!r}"] = entity.prior
+        found[f"the features of {name!r}"] = _without(entity, "labels", "prior")
+    return {key: _digest(each) for key, each in (found | {REST: rest}).items()}
+
+
+def _without(record: Any, *names: str) -> list[Any]:
+    return [getattr(record, each.name) for each in fields(record) if each.name not in names]

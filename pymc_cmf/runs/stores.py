@@ -23,14 +23,13 @@ from numpy.lib.npyio import NpzFile
 
 from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.runs.chain import Plan, Record, record_layout
-from pymc_cmf.runs.fingerprint import digest, fingerprints
+from pymc_cmf.runs.codec import decode, encode
+from pymc_cmf.runs.fingerprint import REST, fingerprints
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.transition import Chain
-from pymc_cmf.sweep.tuning import Tuning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _UNREADABLE = ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile, TokenError
-_START = "the starting point (initvals, or the fit that is extended)"
 _SHORTEN = "Ask for fewer draws, with a larger thin= to keep the chain as long"
 
 
@@ -66,32 +65,6 @@ def _gather(array: np.ndarray, draws: int) -> np.ndarray:
     for at in np.ndindex(shape[:2]):
         gathered[at] = array[at]
     return gathered
-
-
-def write_chain(chain: Chain, put: Callable[[np.ndarray], Any]) -> dict[str, Any]:
-    """A chain's state as JSON, with what ``put`` returns in place of each array.
-
-    This is a part of the format of saved fits too.
-    """
-    assert chain.rng is not None
-    return {
-        "sweeps": int(chain.sweeps),
-        "tuned_sweeps": int(chain.tuning.sweeps),
-        "random_start": bool(chain.tuning.random_start),
-        "generator": chain.rng.bit_generator.state,
-        "values": {name: put(np.asarray(value)) for name, value in chain.values.items()},
-        "tuning": {name: put(array) for name, array in chain.tuning.arrays.items()},
-    }
-
-
-def read_chain(entry: Mapping[str, Any], get: Callable[[Any], np.ndarray]) -> Chain:
-    values, arrays = (
-        {name: get(each) for name, each in entry[key].items()} for key in ("values", "tuning")
-    )
-    rng = np.random.Generator(np.random.PCG64(0))
-    rng.bit_generator.state = entry["generator"]
-    tuning = Tuning(arrays, entry["tuned_sweeps"], entry["random_start"])
-    return Chain(values, tuning, rng, entry["sweeps"])
 
 
 def _replace_file(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
@@ -151,8 +124,7 @@ class Checkpoint:
         settings = {**asdict(self._plan), "chains": self._chains, "random_seed": seed}
         # Another release may sample in another way, and so could not continue these chains.
         settings["the version of pymc_cmf"] = version("pymc-cmf")
-        identity = fingerprints(self._schema) | settings
-        identity[_START] = digest(*(each for chain in starts for each in chain.values.values()))
+        identity = fingerprints(self._schema, [chain.values for chain in starts]) | settings
         path = self._folder / "run.json"
         if not path.exists():
             room, cure = shutil.disk_usage(self._folder).free, f"{_SHORTEN}, or use another disk."
@@ -175,8 +147,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint: {path} is from a newer pymc_cmf. Upgrade to resume it.")
         differing = [key for key in identity | stored if identity.get(key) != stored.get(key)]
         if differing:
-            # Nearly any other difference moves the start too.
-            differing = [key for key in differing if key != _START] or differing
+            differing = [key for key in differing if key != REST] or differing
             said = (
                 f"{key} (it has {stored.get(key)!r})" if key in settings else key
                 for key in differing
@@ -229,7 +200,7 @@ class Checkpoint:
         try:
             with path.open("rb") as file, NpzFile(file) as arrays:
                 entry = json.loads(arrays["state"].tobytes())
-                chain, expected = read_chain(entry, arrays.__getitem__), entry["crc32"]
+                chain, expected = decode(entry, arrays.__getitem__)
         except _UNREADABLE as error:
             raise self._damaged(f"{path.name}: {error}") from error
         for draw in range(self._plan.draws_after(chain.sweeps)):
@@ -269,7 +240,7 @@ class Checkpoint:
             arrays[key] = array
             return key
 
-        entry = write_chain(chain, put) | {"crc32": self._checksums[number]}
+        entry = encode([chain, self._checksums[number]], put)
         arrays["state"] = np.frombuffer(json.dumps(entry).encode(), np.uint8)
         _replace_file(self._folder / f"chain-{number}.npz", lambda file: np.savez(file, **arrays))
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Collection
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -80,6 +82,12 @@ class BlockUpdate:
             offset = state.offsets[incidence.relation.name]
             conditional.set_incidence(number, values, lookup, lookup, offset)
 
+    @cached_property
+    def _cell_order(self) -> np.ndarray:
+        assert self.conditional is not None
+        layout = self.conditional.layout
+        return np.array(zlib.crc32(layout.partner.data, zlib.crc32(layout.indptr.data)))
+
     def _move_rows(self, conditional: RowConditional, state: State) -> None:
         rng, tuning = state.choose.rng, state.tuning
         if rng is None:
@@ -89,8 +97,12 @@ class BlockUpdate:
         proposal = "leapfrog" if tuning.warming else self._proposal
         if proposal == "leapfrog" and conditional.layout.is_curved.any():
             name, blank = f"{self.name}/curvature", conditional.rows.curvature
-            unset = name not in tuning.arrays
-            conditional.use_curvature(tuning.get(name, lambda: np.zeros_like(blank)))
+            # A saved chain's curvatures are of use only if their cells were in this order.
+            order, key = self._cell_order, f"{self.name}/cell_order"
+            same = name in tuning.arrays and tuning.arrays[name].shape == blank.shape
+            if unset := not (same and tuning.arrays.get(key, order) == order):
+                tuning.arrays |= {name: np.zeros_like(blank), key: order}
+            conditional.use_curvature(tuning.arrays[name])
             if tuning.warming:
                 conditional.climb()
             if tuning.active or unset:

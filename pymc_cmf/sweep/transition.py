@@ -23,6 +23,9 @@ class Chain:
     rng: np.random.Generator | None
     sweeps: int = 0
 
+    def __post_init__(self) -> None:
+        self.values = {name: np.asarray(each) for name, each in self.values.items()}
+
 
 def init(
     schema: Schema,

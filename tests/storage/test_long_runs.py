@@ -160,7 +160,7 @@ def test_extending_chains_that_stopped_at_different_draws(longer, tmp_path, on_d
     result = interrupted([9, 2], lambda: plain(draws=12, checkpoint=folder))
     assert_same_draws(result, longer, slice(2))
     factor = result.idata["posterior"]["user_factor"].values
-    assert np.shares_memory(factor, result._posterior.draws["user_factor"])
+    assert np.shares_memory(factor, result._record.posterior.draws["user_factor"])
     result = result.extend(3, progressbar=False)  # fewer than the first chain is ahead by
     assert_same_draws(result, longer, slice(5))
     interrupted([10, 14], lambda: result.extend(12, progressbar=False)).save(tmp_path / "fit.nc")

@@ -72,7 +72,8 @@ def test_a_newer_file(path):
 
 def test_an_older_file_is_migrated(path, monkeypatch):
     def migrate(manifest):
-        manifest["model"]["relations"][0]["options"]["weight"] = 0.25
+        _, first = manifest["specification"]["Specification"]["relations"]["mapping"][0]
+        first["RelationSpec"]["data"]["RelationData"]["weight"] = 0.25
         return manifest
 
     monkeypatch.setitem(files.MIGRATIONS, files.FORMAT_VERSION, migrate)
@@ -85,7 +86,7 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(path, monkeypatch):
         raise MemoryError
 
     before = path.read_bytes()
-    monkeypatch.setattr(files, "fill", fail)  # when all but the manifest is written
+    monkeypatch.setattr(files, "checksum", fail)  # when all but the manifest is written
     with pytest.raises(MemoryError):
         plain(random_seed=4).save(path)
     assert path.read_bytes() == before

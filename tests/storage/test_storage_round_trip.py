@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import tracemalloc
+import uuid
 import warnings
 from pathlib import Path
 
@@ -31,7 +32,7 @@ from storage_cases import (
 
 from pymc_cmf import Fit, Relation, cmf_model, families, fit, load, priors
 from pymc_cmf.compat import PYMC_6, groups_of, make_container
-from pymc_cmf.results.storage.families import read_built_in, write_built_in
+from pymc_cmf.runs import codec
 
 SHORT = {"draws": 2, "tune": 0, "chains": 1, "random_seed": 0, **QUIET}
 
@@ -66,7 +67,7 @@ def assert_same(found, expected):
     elif dataclasses.is_dataclass(expected):
         assert type(found) is type(expected)
         for field in dataclasses.fields(expected):
-            if field.name != "active":  # set before each sweep
+            if field.init:
                 assert_same(getattr(found, field.name), getattr(expected, field.name))
     elif isinstance(expected, dict):
         assert_same(list(found.items()), list(expected.items()))
@@ -93,9 +94,10 @@ def assert_same_idata(found, expected):
 
 def assert_same_fit(found, expected):
     assert_same_idata(found.idata, expected.idata)
-    assert_same(found._posterior.schema.specification, expected._posterior.schema.specification)
-    assert_same(found._posterior.newcomers, expected._posterior.newcomers)
-    assert_same((found._run, found.convergence), (expected._run, expected.convergence))
+    found, expected = found._record, expected._record
+    assert_same(found.schema.specification, expected.schema.specification)
+    assert_same(found.posterior.newcomers, expected.posterior.newcomers)
+    assert_same((found.run, found.convergence), (expected.run, expected.convergence))
 
 
 def assert_same_tables(found, expected):
@@ -278,7 +280,38 @@ def test_any_text_is_a_name(names, reloaded, tmp_path):
     ids=repr,
 )
 def test_options_of_families(family):
-    assert read_built_in(write_built_in(family, None), None) == family
+    assert codec.decode(codec.encode(family, None), None) == family
+
+
+def test_a_new_prior_needs_no_storage_code_and_a_new_field_takes_its_default():
+    @dataclasses.dataclass(frozen=True)
+    class Novel(priors.Spherical):
+        __module__ = "pymc_cmf.priors.novel"
+        tail: float = 4.0
+
+    entry = codec.encode(Novel(3.0, 0.5, 7.0), None)
+    assert codec.decode(entry, None) == Novel(3.0, 0.5, 7.0)
+    del entry["Novel"]["tail"]
+    assert codec.decode(entry, None) == Novel(3.0, 0.5, 4.0)
+
+
+def test_kinds_have_distinct_names():
+    found = list(codec.SAVABLE)
+    for each in found:
+        found += each.__subclasses__()
+    ours = {each for each in found if each.__module__.startswith("pymc_cmf.")}
+    assert len({each.__name__ for each in ours}) == len(ours)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.period_range("2024-01", periods=3, freq="M"),
+        pd.Index([uuid.UUID(int=7), pd.Period("2020")]),
+    ],
+)
+def test_periods_and_uuids(labels):
+    assert_same(codec.decode(codec.encode(labels, None), None), labels)
 
 
 def test_absent_zeros_take_little_room(reloaded, tmp_path):

@@ -1,36 +1,20 @@
-"""Numeric arrays in a netCDF file: written a slab at a time, and checked when read."""
+"""Numeric arrays in a netCDF file, checked when they are read."""
 
 from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-# A part of the manifest: plain data that survives JSON exactly.
-Entry = dict[str, Any]
-
-_SLAB = 2**18  # elements
-_WORTH_COMPRESSING = 4096
+Entry = dict[str, Any]  # a part of the manifest
+_GZIP = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+_BEST_RATIO = 1100  # gzip cannot compress more
 
 
-class DamagedError(Exception):
-    """What was read is not what was written."""
-
-
-def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    """Indices of small pieces that cover an array in row-major order."""
-    if 0 in shape:
-        return
-    if not shape:
-        yield ()
-    elif (inner := math.prod(shape[1:])) > _SLAB:
-        yield from ((at, *rest) for at in range(shape[0]) for rest in _slabs(shape[1:]))
-    else:
-        step = _SLAB // inner
-        yield from ((slice(at, min(at + step, shape[0])),) for at in range(0, shape[0], step))
+def packing(size: int) -> dict[str, Any]:
+    return _GZIP if size >= 4096 else {}
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
@@ -40,80 +24,47 @@ def stored_type(dtype: np.dtype) -> np.dtype:
     return np.dtype("<f4") if dtype == np.float16 else dtype.newbyteorder("<")
 
 
-def create_variable(
-    group: Any, name: str, dims: tuple[str, ...], dtype: np.dtype, compress: bool
-) -> Any:
-    size = math.prod(group.dimensions[dim].size for dim in dims)
-    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    options = packing if compress and size >= _WORTH_COMPRESSING else {}
-    return group.create_variable(name, dims, stored_type(dtype), **options)
+def checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).data)
 
 
-def _pieces(array: Any) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
-    for index in _slabs(array.shape):
-        yield index, np.asarray(array[index]).astype(stored_type(array.dtype), "C", copy=False)
+def read_checked(variable: Any, entry: Entry, at: Any = ()) -> np.ndarray:
+    """A variable, or a slice of one, in its original type."""
+    if variable.nbytes > _BEST_RATIO * variable.file.id.get_filesize():
+        raise OSError("an array is larger than the file could hold")
+    array = np.asarray(variable[at])
+    if checksum(array) != entry["crc32"] or stored_type(np.dtype(entry["dtype"])) != array.dtype:
+        raise OSError("a checksum does not match")
+    return array.astype(entry["dtype"], copy=False)
 
 
-def fill(variable: Any, array: Any) -> int:
-    """Copy an array, which may be strided or on disk, into a variable. Returns its checksum."""
-    checksum = 0
-    for index, piece in _pieces(array):
-        variable[index] = piece
-        checksum = zlib.crc32(piece.data, checksum)
-    return checksum
-
-
-def checked(stored: Any, dtype: str, checksum: int) -> np.ndarray:
-    """An array that was read, in its original type."""
-    array = np.asarray(stored)
-    if zlib.crc32(array.reshape(-1).data) != checksum:
-        raise DamagedError("a checksum does not match")
-    return array.astype(dtype, copy=False)
-
-
-class PoolWriter:
+class Pool:
     """Lays arrays end to end in one variable per type: thousands of variables would be slow."""
 
-    def __init__(self) -> None:
-        self._pools: dict[str, list[tuple[np.ndarray, Entry]]] = {}
-        self._sizes: dict[str, int] = {}
-
-    def put(self, array: Any) -> Entry:
-        """The entry that finds the array again. `write` adds its checksum."""
-        array = np.asarray(array)
-        # A sum's rounding depends on the memory order, and a continued chain must be exact.
-        by_column = array.flags.f_contiguous and not array.flags.c_contiguous
-        pool = stored_type(array.dtype).name
-        start = self._sizes.get(pool, 0)
-        entry = {
-            "pool": pool,
-            "start": start,
-            "dtype": array.dtype.name,
-            "shape": list(array.shape),
-            "order": "F" if by_column else "C",
-        }
-        self._sizes[pool] = start + array.size
-        self._pools.setdefault(pool, []).append((array.T if by_column else array, entry))
-        return entry
-
-    def write(self, group: Any) -> None:
-        for pool, members in self._pools.items():
-            dim, dtype = f"{pool}_index", np.dtype(pool)
-            group.dimensions[dim] = self._sizes[pool]
-            variable = create_variable(group, pool, (dim,), dtype, compress=dtype.kind != "f")
-            for array, entry in members:
-                start, entry["crc32"] = entry["start"], 0
-                for _, piece in _pieces(array):
-                    variable[start : start + piece.size] = piece.reshape(-1)
-                    entry["crc32"] = zlib.crc32(piece.data, entry["crc32"])
-                    start += piece.size
-
-
-class PoolReader:
     def __init__(self, group: Any) -> None:
         self._group = group
+        self._members: dict[str, list[tuple[slice, np.ndarray]]] = {}
+
+    def put(self, array: Any) -> Entry:
+        array = np.asarray(array)
+        # A sum's rounding depends on the memory order, and a continued chain must be exact.
+        order: Any = "F" if array.flags.f_contiguous and not array.flags.c_contiguous else "C"
+        flat = array.astype(stored_type(array.dtype), copy=False).ravel(order)
+        members = self._members.setdefault(flat.dtype.name, [])
+        start = members[-1][0].stop if members else 0
+        members.append((slice(start, start + flat.size), flat))
+        place = {"pool": flat.dtype.name, "start": start, "crc32": checksum(flat)}
+        return place | {"dtype": array.dtype.name, "shape": list(array.shape), "order": order}
+
+    def write(self) -> None:
+        for pool, members in self._members.items():
+            size = self._group.dimensions[f"{pool}_index"] = members[-1][0].stop
+            options = {} if pool.startswith("float") else packing(size)
+            variable = self._group.create_variable(pool, (f"{pool}_index",), pool, **options)
+            for at, flat in members:
+                variable[at] = flat
 
     def get(self, entry: Entry) -> np.ndarray:
-        start, shape = entry["start"], entry["shape"]
-        flat = self._group[entry["pool"]][start : start + math.prod(shape)]
-        return checked(flat, entry["dtype"], entry["crc32"]).reshape(shape, order=entry["order"])
+        at = slice(entry["start"], entry["start"] + math.prod(entry["shape"]))
+        flat = read_checked(self._group[entry["pool"]], entry, at)
+        return flat.reshape(entry["shape"], order=entry["order"])

@@ -13,37 +13,29 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pymc_cmf.results.storage.arrays import (
-    DamagedError,
-    Entry,
-    PoolReader,
-    PoolWriter,
-    checked,
-    create_variable,
-    fill,
-)
+from pymc_cmf.results.storage import version_1
+from pymc_cmf.results.storage.arrays import Entry, Pool, checksum, packing, read_checked
+from pymc_cmf.results.storage.families import RefusalError
+from pymc_cmf.results.storage.groups import MANIFEST, OWN_GROUP
 
-FORMAT_VERSION = 1
-OWN_GROUP, MANIFEST = "pymc_cmf", "manifest"
+FORMAT_VERSION = 2
 # To change the format: raise FORMAT_VERSION, and add the function that turns a manifest of the
 # version before it into the new one, under that older version. Keep every older test file.
-MIGRATIONS: dict[int, Callable[[Entry], Entry]] = {}
+MIGRATIONS: dict[int, Callable[[Entry], Entry]] = {1: version_1.migrate}
 
 
-def write_manifest(file: Any, manifest: Entry, pool: PoolWriter) -> None:
-    group = file.create_group(OWN_GROUP)
-    pool.write(group)
+def write_manifest(group: Any, manifest: Entry) -> None:
     text = json.dumps(manifest, allow_nan=False, separators=(",", ":"))
     content = np.frombuffer(text.encode("ascii"), np.uint8)
     group.dimensions["manifest_byte"] = len(content)
-    variable = create_variable(group, MANIFEST, ("manifest_byte",), content.dtype, compress=True)
-    group.attrs["manifest_crc32"] = np.int64(fill(variable, content))
+    group.create_variable(MANIFEST, ("manifest_byte",), data=content, **packing(len(content)))
+    group.attrs["manifest_crc32"] = np.int64(checksum(content))
     group.attrs["format_version"] = np.int64(FORMAT_VERSION)
     group.attrs["written_by"] = f"pymc_cmf {version('pymc-cmf')}"
 
 
 @contextmanager
-def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, PoolReader]]:
+def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, Pool]]:
     """The open file, its manifest in today's format, and its arrays."""
     context = f"load: {os.fspath(path)!r}"
     path = Path(path).expanduser()
@@ -59,30 +51,33 @@ def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, PoolR
             )
         try:
             with h5py.File(raw, "r") as file:
-                yield file, _read_manifest(context, file), PoolReader(file[OWN_GROUP])
-        except (DamagedError, OSError, KeyError, RuntimeError, OverflowError) as error:
+                yield file, _read_manifest(context, file), Pool(file[OWN_GROUP])
+        except (RefusalError, MemoryError):
+            raise
+        except Exception as error:  # A wrong entry can fail in any way.
             raise ValueError(
-                f"{context} is truncated or damaged ({error}). Copy it or save it again."
+                f"{context} is truncated or damaged ({type(error).__name__}: {error}). Copy it "
+                "or save it again. If a newer pymc_cmf saved it, upgrade."
             ) from error
 
 
 def _read_manifest(context: str, file: Any) -> Entry:
     if OWN_GROUP not in file or "format_version" not in file[OWN_GROUP].attrs:
-        raise ValueError(
+        raise RefusalError(
             f"{context} is not a saved fit: Fit.save did not write it. If it holds the result of "
             "pm.sample, build the model again and call Fit(cmf, arviz.from_netcdf(path))."
         )
     group = file[OWN_GROUP]
     found = np.asarray(group.attrs["format_version"]).item()
     if not isinstance(found, int) or found < 1:
-        raise DamagedError(f"its format version is {found!r}")
+        raise OSError(f"its format version is {found!r}")
     if found > FORMAT_VERSION:
-        raise ValueError(
+        raise RefusalError(
             f"{context} has format version {found}, from a newer pymc_cmf. This one reads up to "
             f"version {FORMAT_VERSION}. Upgrade pymc_cmf to load it."
         )
-    checksum = np.asarray(group.attrs["manifest_crc32"]).item()
-    manifest = json.loads(checked(group[MANIFEST][()], "uint8", checksum).tobytes())
+    entry = {"dtype": "uint8", "crc32": np.asarray(group.attrs["manifest_crc32"]).item()}
+    manifest = json.loads(read_checked(group[MANIFEST], entry).tobytes())
     for older in range(found, FORMAT_VERSION):
         manifest = MIGRATIONS[older](manifest)
     return manifest

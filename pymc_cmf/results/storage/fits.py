@@ -3,52 +3,84 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from pymc_cmf.compat import groups_of
-from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.results.record import FitRecord
-from pymc_cmf.results.storage.arrays import Entry, PoolReader, PoolWriter
-from pymc_cmf.results.storage.families import Families, GivenFamilies
+from pymc_cmf.results.storage.arrays import Pool
+from pymc_cmf.results.storage.families import Families, by_key, restore, with_family
 from pymc_cmf.results.storage.files import saved_file, write_manifest
-from pymc_cmf.results.storage.groups import read_groups, write_groups
-from pymc_cmf.results.storage.models import read_model, write_model
-from pymc_cmf.results.storage.values import read_labels, read_value, write_value, write_values
+from pymc_cmf.results.storage.groups import OWN_GROUP, read_groups, write_groups
 from pymc_cmf.results.storage.writing import new_file
-from pymc_cmf.runs.chain import Plan
-from pymc_cmf.runs.driver import Run
-from pymc_cmf.runs.optimize import Convergence
-from pymc_cmf.runs.stores import read_chain, write_chain
+from pymc_cmf.runs.codec import UnsavableError, decode, encode
+from pymc_cmf.runs.fingerprint import own_signature
 from pymc_cmf.schema.schema import Schema
+
+_DETAILS = [
+    each.name for each in fields(FitRecord) if each.name not in ("posterior", "idata", "_cache")
+]
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     """See `Fit.save`."""
     _require_own_draws(fit)
-    pool, posterior = PoolWriter(), fit.posterior
-    manifest = {
-        "model": write_model(posterior.schema, pool),
-        "prefix": fit.prefix,
-        "folded_in": [_write_cohort(cohort, pool) for cohort in posterior.newcomers],
-        "run": fit.run and _write_run(fit.run, pool),
-        "map": fit.convergence and _write_convergence(fit.convergence, pool),
+    specification, relations = fit.schema.specification, fit.schema.relations
+    own = {name: found for name, each in relations.items() if (found := own_signature(each))}
+    bare = {name: with_family(specification.relations[name], None, None) for name in own}
+    content = {
+        "specification": replace(specification, relations=specification.relations | bare),
+        "own_families": own,
+        "newcomers": fit.posterior.newcomers,
+        "details": {name: getattr(fit, name) for name in _DETAILS},
     }
     with new_file(path) as file:
-        write_manifest(file, manifest | {"idata": write_groups(file, fit.idata, pool)}, pool)
+        pool = Pool(group := file.create_group(OWN_GROUP))
+        try:
+            manifest = {key: encode(each, pool.put) for key, each in content.items()}
+        except UnsavableError as error:
+            raise ValueError(f"save: the model holds {error}, which a file cannot.") from None
+        manifest["idata"] = write_groups(file, fit.idata, pool)
+        pool.write()
+        write_manifest(group, manifest)
 
 
 def load(path: str | os.PathLike[str], families: Families) -> FitRecord:
-    given = GivenFamilies(families)
+    """See `pymc_cmf.load`."""
+    given = by_key(families)
     with saved_file(path) as (file, manifest, pool):
-        specification = read_model(manifest["model"], pool, given)
-        idata = read_groups(file, manifest["idata"], pool)
-        cohorts = [_read_cohort(each, pool) for each in manifest["folded_in"]]
-        run = manifest["run"] and _read_run(manifest["run"], pool)
-        convergence = manifest["map"] and _read_convergence(manifest["map"], pool)
-    fit = FitRecord.of(Schema(specification), idata, manifest["prefix"], run, convergence)
-    return replace(fit, posterior=replace(fit.posterior, newcomers=tuple(cohorts)))
+        keys = "specification", "own_families", "newcomers", "details"
+        specification, own, newcomers, details = decode([manifest[key] for key in keys], pool.get)
+        for name, saved in own.items():
+            specification.relations[name] = restore(specification.relations[name], saved, given)
+        fit = FitRecord.of(
+            Schema(specification), read_groups(file, manifest["idata"], pool), **details
+        )
+        fit = replace(fit, posterior=replace(fit.posterior, newcomers=newcomers))
+        _check_shapes(fit)
+    return fit
+
+
+def _check_shapes(fit: FitRecord) -> None:
+    """The kernels do not check bounds. A block checks its own curvatures, by their cells' order."""
+    schema, posterior = fit.schema, fit.posterior
+    shapes = {name: each.start.shape for name, each in schema.variables.free.items()}
+    rows = {f"{block}/step": (parts[0].count,) for block, parts in schema.blocks.items()}
+    rows["rejection_streaks"] = (sum(count for (count,) in rows.values()),)
+    checks = []
+    for chain in fit.run.chains if fit.run else ():
+        checks += [(name, chain.values[name], shape) for name, shape in shapes.items()]
+        checks += [
+            (name, each, rows.get(name, each.shape)) for name, each in chain.tuning.arrays.items()
+        ]
+    for cohort in posterior.newcomers:
+        size = posterior.count, len(cohort.labels)
+        names = (part.name for part in schema.entity_parts(cohort.entity))
+        checks += [(name, cohort.draws[name], (*size, *shapes[name][1:])) for name in names]
+    for name, array, shape in checks:
+        if array.shape != shape:
+            raise ValueError(f"{name!r} has shape {array.shape}, not {shape}")
 
 
 def _require_own_draws(fit: FitRecord) -> None:
@@ -74,63 +106,3 @@ def _require_own_draws(fit: FitRecord) -> None:
                 f"save: the draws of {name!r} in idata were changed after the fit was made. To "
                 "save a selection of draws, make it a fit of its own: Fit(fit.cmf, selection)."
             )
-
-
-def _write_cohort(cohort: Cohort, pool: PoolWriter) -> Entry:
-    seen = [
-        {
-            "relation": cells.relation,
-            **{key: pool.put(getattr(cells, key)) for key in ("rows", "cols", "values")},
-        }
-        for cells in cohort.cells
-    ]
-    return {
-        "entity": cohort.entity,
-        "labels": write_values(cohort.labels, pool),
-        "source": cohort.source,
-        "draws": {name: pool.put(array) for name, array in cohort.draws.items()},
-        "seen": seen,
-    }
-
-
-def _read_cohort(entry: Entry, pool: PoolReader) -> Cohort:
-    seen = tuple(
-        SeenCells(each["relation"], *(pool.get(each[key]) for key in ("rows", "cols", "values")))
-        for each in entry["seen"]
-    )
-    draws = {name: pool.get(each) for name, each in entry["draws"].items()}
-    return Cohort(entry["entity"], read_labels(entry["labels"], pool), draws, entry["source"], seen)
-
-
-def _write_run(run: Run, pool: PoolWriter) -> Entry:
-    return {
-        "draws": run.plan.draws,
-        "tune": run.plan.tune,
-        "thin": run.plan.thin,
-        "proposal": run.plan.proposal,
-        "random_seed": run.seed,
-        "chains": [write_chain(chain, pool.put) for chain in run.chains],
-        "surplus": [{name: pool.put(each) for name, each in own.items()} for own in run.surplus],
-    }
-
-
-def _read_run(entry: Entry, pool: PoolReader) -> Run:
-    return Run(
-        Plan(entry["draws"], entry["tune"], entry["thin"], entry["proposal"]),
-        entry["random_seed"],
-        [read_chain(chain, pool.get) for chain in entry["chains"]],
-        [{name: pool.get(each) for name, each in own.items()} for own in entry["surplus"]],
-    )
-
-
-def _write_convergence(convergence: Convergence, pool: PoolWriter) -> Entry:
-    return {
-        "converged": convergence.converged,
-        "objective": pool.put(convergence.objective),
-        "gradient": write_value(convergence.gradient, pool),
-    }
-
-
-def _read_convergence(entry: Entry, pool: PoolReader) -> Convergence:
-    gradient = read_value(entry["gradient"], pool)
-    return Convergence(entry["converged"], pool.get(entry["objective"]), gradient)

@@ -1,6 +1,6 @@
-"""Write the files of format version 1 that every later release must open, and what they predict.
+"""Write the files of today's format that every later release must open, and what they predict.
 
-Never run this again once version 1 is released: add a script and files for the next version.
+Once a version is released, its files are never written again.
 """
 
 import json
@@ -11,7 +11,7 @@ from storage_cases import everything, plain, predictions, with_newcomers
 from pymc_cmf import priors
 from pymc_cmf.results.storage.files import FORMAT_VERSION
 
-FOLDER = Path(__file__).parent / "version_1"
+FOLDER = Path(__file__).parent / f"version_{FORMAT_VERSION}"
 
 
 def describe(result):
@@ -26,7 +26,6 @@ def describe(result):
 
 
 if __name__ == "__main__":
-    assert FORMAT_VERSION == 1
     FOLDER.mkdir(exist_ok=True)
     fits = {
         "folded_in": with_newcomers(everything()),
