@@ -136,11 +136,22 @@ def _arguments(case, rng, options):
             # A learned dispersion would have its mode where these few cells are fitted exactly.
             make("w", "gamma", (5, 3), "c", "d", family=families.Gamma(4.0)),
         ], {"prior": chosen, "scales": True}
+    if case == "tensors":
+        pairs = table("poisson", (4, 3, 4), rng)
+        pairs = np.where(np.tri(4, dtype=bool)[:, None], np.nan, pairs)
+        cube, own = table("normal", (3, 2, 2, 3), rng), {"private": 1} | options
+        return [
+            Relation.from_tensor(
+                "y", cube, ("b", "c", "d", "e"), families.Normal("column"), **options
+            ),
+            Relation.from_tensor("z", pairs, ("a", "b", "a"), "poisson", directed=False, **own),
+            make("w", "bernoulli", (3, 3), "e", "f"),
+        ], {"features": {"b": pd.DataFrame({"size": rng.normal(size=3)})}}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 
-CASES = ("side tables", "networks", "wide features", "priors", "dispersions")
+CASES = ("side tables", "networks", "wide features", "priors", "dispersions", "tensors")
 
 
 def arguments(case, **options):

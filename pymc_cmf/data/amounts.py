@@ -14,6 +14,8 @@ from pymc_cmf.data.frames import get_column
 from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import show, warn
+from pymc_cmf.data.pairs import swapped
+from pymc_cmf.data.tensor import read_array
 from pymc_cmf.data.values import as_numbers
 from pymc_cmf.data.wide import has_labels, read_wide
 
@@ -91,7 +93,7 @@ class AmountReader:
         if isinstance(given, pd.Series):
             return self._read_series(context, given)
         if has_labels(given):
-            return ByCell(read_wide(context, given, self.entities, keep_nan=False))
+            return ByCell(self._read_table(context, given))
         if self.index is not None and np.ndim(given) == 1:
             return self._by_position(context, given)
         if not sparse.issparse(given):
@@ -104,8 +106,12 @@ class AmountReader:
                 "with these cells. Pass a number, a Series indexed by label, or a table like the "
                 "relation's."
             )
-        table = read_wide(context, given, self.entities, keep_nan=False)
+        table = self._read_table(context, given)
         return ByCell(replace(table, labels=self.cells.labels))
+
+    def _read_table(self, context: str, given: Any) -> Cells:
+        read = read_wide if len(self.entities) == 2 else read_array
+        return read(context, given, self.entities, keep_nan=False)
 
     def _by_position(self, context: str, given: Any) -> np.ndarray:
         if len(given) != len(self.cells):
@@ -190,17 +196,23 @@ class AmountReader:
         return end
 
 
-def look_up(amount: Amount, cells: Cells, *, undirected: bool, context: str) -> np.ndarray:
-    """Return each cell's amount; that of an undirected pair may stand on either side."""
+def look_up(context: str, amount: Amount, cells: Cells, undirected: Sequence[int]) -> np.ndarray:
+    """Each cell's amount. At the ``undirected`` pair of ends, it may stand either way round."""
     found = amount.at(cells)
     if not undirected or isinstance(amount, Constant):
         return found
     if isinstance(amount, ByLabel):
+        if amount.end not in undirected:
+            return found
         raise ValueError(
             f"{context}: an undirected pair has no row end, so one amount per label is ambiguous. "
             "Pass a number, or one amount per pair."
         )
-    mirrored = amount.at(replace(cells, labels=cells.labels[::-1], codes=cells.codes[::-1]))
+    mirrored = amount.at(
+        replace(
+            cells, labels=swapped(cells.labels, undirected), codes=swapped(cells.codes, undirected)
+        )
+    )
     if (conflict := np.abs(found - mirrored) > 0).any():
         first = int(conflict.argmax())
         raise ValueError(

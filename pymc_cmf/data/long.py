@@ -1,6 +1,6 @@
 """Read a long table: one row per cell."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.values import as_numbers
 
-_NAME_THEM = "Name them with columns=(row label, column label, value)."
+_NAME_THEM = "Name them with columns=: the labels, then the value."
 
 
 def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tuple[Hashable, ...]:
@@ -36,20 +36,23 @@ def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tu
 
 
 def read_long(
-    context: str, table: Any, columns: tuple[Hashable, ...], row_labels: Any, col_labels: Any
+    context: str, table: Any, columns: tuple[Hashable, ...], declared: Mapping[str, Any]
 ) -> Cells:
-    """List a cell for every row of the table, in its order, NaN values included."""
-    rows, row_labels = _read_side(context, table, columns[0], row_labels, "row_labels")
-    cols, col_labels = _read_side(context, table, columns[1], col_labels, "col_labels")
-    if len(columns) == 2:
-        values = np.ones(len(rows))
+    """List a cell for every row of the table, in its order, NaN values included.
+
+    ``declared`` has, for each end, the labels to include or None, under the option that gave them.
+    """
+    ends = zip(columns, declared.items(), strict=False)
+    codes, labels = zip(*(_read_side(context, table, c, d, o) for c, (o, d) in ends), strict=True)
+    if len(columns) == len(declared):
+        values = np.ones(len(codes[0]))
     else:
         values = as_numbers(
-            get_column(table, columns[2], context, _NAME_THEM),
-            f"{context}, column {columns[2]!r}",
-            lambda at: describe_cell(row_labels[rows[at]], col_labels[cols[at]]),
+            get_column(table, columns[-1], context, _NAME_THEM),
+            f"{context}, column {columns[-1]!r}",
+            lambda at: describe_cell(*(own[c[at]] for own, c in zip(labels, codes, strict=True))),
         )
-    cells = Cells((row_labels, col_labels), (seal(rows), seal(cols)), seal(values))
+    cells = Cells(labels, tuple(map(seal, codes)), seal(values))
     check_distinct(context, cells)
     return cells
 

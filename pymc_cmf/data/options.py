@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.pairs import pair_of
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.registry import resolve_family
 
 
 def checked_options(
     name: str,
-    rows: str,
-    cols: str,
+    entities: tuple[str, ...],
     family: str | Family | None = None,
     *,
     absent: str | None = None,
     weight: float = 1.0,
-    intercepts: bool = True,
+    intercepts: Any = True,
     standardize: bool = True,
     private: int = 0,
     implicit_features: bool = False,
@@ -28,7 +29,8 @@ def checked_options(
     if not isinstance(name, str) or not name:
         raise ValueError(f"a relation's name must be non-empty text, got {_brief(name)}.")
     context = f"relation {name!r}"
-    for option, entity in (("rows", rows), ("cols", cols)):
+    for end, entity in enumerate(entities):
+        option = ("rows", "cols")[end] if len(entities) == 2 else "each of entities"
         if not isinstance(entity, str) or not entity:
             raise ValueError(
                 f"{context}: {option} must name an entity type, such as 'user', got "
@@ -48,18 +50,27 @@ def checked_options(
         raise ValueError(
             f"{context}: private must be a whole number of dimensions, 0 or more, got {private!r}."
         )
-    if rows == cols and directed is None:
+    pair = pair_of(entities)
+    if len(entities) < 2 or len(pair) > 2:
         raise ValueError(
-            f"{context}: it relates {rows!r} to itself, so pass directed=True (as for trust) or "
-            "directed=False (as for friendship)."
+            f"{context}: entities must list two or more types, of which one may occur twice, not "
+            f"{entities}. Give the other repeated ends types of their own."
         )
-    if rows != cols and directed is not None:
+    if pair and directed is None:
+        raise ValueError(
+            f"{context}: it relates {entities[pair[0]]!r} to itself, so pass directed=True (as for "
+            "trust) or directed=False (as for friendship)."
+        )
+    if not pair and directed is not None:
         raise ValueError(
             f"{context}: directed is only for a relation of a type with itself, but this one "
-            f"relates {rows!r} to {cols!r}. Leave it out."
+            f"relates {' to '.join(map(repr, entities))}. Leave it out."
+        )
+    if implicit_features is True and len(entities) > 2:
+        raise ValueError(
+            f"{context}: implicit_features is for matrices, not tensors. Leave it out."
         )
     flags = {
-        "intercepts": intercepts,
         "standardize": standardize,
         "implicit_features": implicit_features,
     } | ({} if directed is None else {"directed": directed})
@@ -68,7 +79,8 @@ def checked_options(
             raise ValueError(f"{context}: {option} must be True or False, got {_brief(flag)}.")
     return {
         "name": name,
-        "entities": (rows, cols),
+        "entities": entities,
+        "intercepts": _intercepts(context, entities, intercepts, directed),
         "family": resolved,
         "family_given": family is not None,
         "absent": absent or "missing",
@@ -76,6 +88,35 @@ def checked_options(
         "private": int(private),
         "directed": None,
     } | {option: bool(flag) for option, flag in flags.items()}
+
+
+def end_named(context: str, entities: tuple[str, ...], name: Any) -> int:
+    """The end that an option names: by its type or label column, or as "rows" or "cols"."""
+    columns = end_names(*entities)
+    for names in (columns, ("rows", "cols")):
+        if isinstance(name, str) and name in names:
+            return names.index(name)
+    raise ValueError(f"{context}: {_brief(name)} is not one of its ends. Choose from {columns}.")
+
+
+def _intercepts(context: str, entities: tuple[str, ...], given: Any, directed: Any) -> Any:
+    """A flag, or the label columns of the ends that have them."""
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    names, pair = [given] if isinstance(given, str) else given, pair_of(entities)
+    choices = (*entities, *end_names(*entities), "rows", "cols")
+    if not isinstance(names, list | tuple) or not all(name in choices for name in names):
+        raise ValueError(
+            f"{context}: intercepts must be True or False, or name the ends that have them, as in "
+            f"'cols' or {entities[-1]!r}; got {_brief(given)}."
+        )
+    ends = {end for end, entity in enumerate(entities) if entity in names}
+    ends |= {end_named(context, entities, name) for name in names if name not in entities}
+    if directed is False and len(ends.intersection(pair)) == 1:
+        raise ValueError(
+            f"{context}: the ends of an undirected pair have intercepts both or neither."
+        )
+    return tuple(end_names(*entities)[end] for end in sorted(ends))
 
 
 def _brief(value: Any) -> str:

@@ -1,7 +1,8 @@
-"""The cells of a relation of an entity type with itself."""
+"""The cells of a relation in which one entity type is at two ends, which are called its pair."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +11,39 @@ from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import show, warn
 
 
-def share_labels(cells: Cells) -> Cells:
-    """Give both ends the same labels: the rows', then those that only columns have."""
-    labels, positions = extend_labels(*cells.labels)
-    return replace(
-        cells, labels=(labels, labels), codes=(cells.codes[0], positions[cells.codes[1]])
-    )
+def pair_of(entities: Sequence[str]) -> tuple[int, ...]:
+    """The ends whose type is repeated: two, or none."""
+    return tuple(end for end, entity in enumerate(entities) if entities.count(entity) > 1)
 
 
-def unordered(ends: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The ends of undirected pairs, with the lower position first."""
-    return [np.minimum(*ends), np.maximum(*ends)]
+def with_pair(ends: Sequence[Any], pair: Sequence[int], new: Sequence[Any]) -> tuple[Any, ...]:
+    """Something for each end, with that of the pair replaced."""
+    replaced = dict(zip(pair, new, strict=True))
+    return tuple(replaced.get(end, each) for end, each in enumerate(ends))
 
 
-def drop_diagonal(context: str, cells: Cells, *, zeros_are_listed: bool) -> Cells:
+def swapped(ends: Sequence[Any], pair: Sequence[int]) -> tuple[Any, ...]:
+    return with_pair(ends, pair, [ends[end] for end in pair[::-1]])
+
+
+def unordered(ends: Sequence[np.ndarray], pair: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """The ends of undirected cells, with the pair's lower position first."""
+    first, second = (ends[end] for end in pair)
+    return with_pair(ends, pair, [np.minimum(first, second), np.maximum(first, second)])
+
+
+def share_labels(cells: Cells, pair: Sequence[int]) -> Cells:
+    """Give both ends the same labels: the first's, then those that only the second has."""
+    labels, positions = extend_labels(*(cells.labels[end] for end in pair))
+    codes = with_pair(cells.codes, pair[1:], [positions[cells.codes[pair[1]]]])
+    return replace(cells, labels=with_pair(cells.labels, pair, [labels, labels]), codes=codes)
+
+
+def drop_diagonal(
+    context: str, cells: Cells, pair: Sequence[int], *, zeros_are_listed: bool
+) -> Cells:
     """Leave out each entity's cell with itself, with a warning if that loses data."""
-    diagonal = np.equal(*cells.codes)
+    diagonal = cells.codes[pair[0]] == cells.codes[pair[1]]
     lost = diagonal & ~np.isnan(cells.values)
     if not zeros_are_listed:
         lost &= cells.values != 0
@@ -38,9 +56,11 @@ def drop_diagonal(context: str, cells: Cells, *, zeros_are_listed: bool) -> Cell
     return cells.take(~diagonal)
 
 
-def merge_mirrors(context: str, cells: Cells, *, zero_is_absent: bool) -> Cells:
+def merge_mirrors(
+    context: str, cells: Cells, pair: Sequence[int], *, zero_is_absent: bool
+) -> Cells:
     """Keep one cell per undirected pair: the first listed, unless only the other has a value."""
-    keys = cell_keys(unordered(cells.codes), cells.shape)
+    keys = cell_keys(unordered(cells.codes, pair), cells.shape)
     order = np.argsort(keys, kind="stable")
     twice = np.flatnonzero(np.diff(keys[order]) == 0)
     first, second = order[twice], order[twice + 1]

@@ -1,6 +1,6 @@
-"""A labelled table of observations between two entity types."""
+"""A labelled table of observations between entity types."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +9,12 @@ import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader
 from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.frames import is_frame
 from pymc_cmf.data.long import check_long, read_long
 from pymc_cmf.data.options import checked_options
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.tensor import read_array, tensor_columns
 from pymc_cmf.data.wide import is_sparse, read_wide
 from pymc_cmf.families.base import Family
 
@@ -47,8 +49,9 @@ class Relation:
         What a cell that is not stored means. Required for sparse input.
     weight : float
         The power to which the likelihood is raised.
-    intercepts : bool
-        Whether each row and each column has an intercept.
+    intercepts : bool, str or list of str
+        Whether each row and each column has an intercept; or the ends that have them: "rows",
+        "cols" or entity types.
     standardize : bool
         Whether a Normal relation is standardised inside the model.
     private : int
@@ -73,7 +76,7 @@ class Relation:
     family: Family
     absent: str
     weight: float
-    intercepts: bool
+    intercepts: bool | tuple[str, ...]
     standardize: bool
     private: int
     implicit_features: bool
@@ -90,7 +93,7 @@ class Relation:
         *,
         absent: str | None = None,
         weight: float = 1.0,
-        intercepts: bool = True,
+        intercepts: bool | str | Sequence[str] = True,
         standardize: bool = True,
         private: int = 0,
         implicit_features: bool = False,
@@ -101,8 +104,7 @@ class Relation:
     ) -> None:
         options = checked_options(
             name,
-            rows,
-            cols,
+            (rows, cols),
             family,
             absent=absent,
             weight=weight,
@@ -138,7 +140,7 @@ class Relation:
         row_labels: Any = None,
         col_labels: Any = None,
         weight: float = 1.0,
-        intercepts: bool = True,
+        intercepts: bool | str | Sequence[str] = True,
         standardize: bool = True,
         private: int = 0,
         implicit_features: bool = False,
@@ -168,8 +170,7 @@ class Relation:
         """
         options = checked_options(
             name,
-            rows,
-            cols,
+            (rows, cols),
             family,
             absent=absent,
             weight=weight,
@@ -182,12 +183,90 @@ class Relation:
         context = f"relation {name!r}"
         chosen = (*end_names(rows, cols), name) if columns is None else columns
         names = check_long(context, table, chosen, absent)
-        cells = read_long(context, table, names, row_labels, col_labels)
-        data = RelationData(**options, listed=cells, source_columns=names[:2])
-        index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
-        reader = AmountReader(cells, data.entities, data.source_columns, index, table)
-        data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
-        return as_relation(data.cleaned(), cls)
+        declared = {"row_labels": row_labels, "col_labels": col_labels}
+        amounts = {"trials": trials, "exposure": exposure, "offset": offset}
+        return as_relation(_from_frame(options, table, names, declared, amounts).cleaned(), cls)
+
+    @classmethod
+    def from_tensor(
+        cls,
+        name: str,
+        data: Any,
+        entities: Sequence[str],
+        family: str | Family | None = None,
+        *,
+        columns: Sequence[Hashable] | None = None,
+        absent: str = "missing",
+        labels: Mapping[str, Any] | None = None,
+        weight: float = 1.0,
+        intercepts: bool | str | Sequence[str] = True,
+        standardize: bool = True,
+        private: int = 0,
+        directed: bool | None = None,
+        trials: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> "Relation":
+        """Make a relation with any number of ends, such as cell line x drug x dose.
+
+        Parameters
+        ----------
+        data : long DataFrame, DataArray or array
+            A frame has one row per cell. The others have one axis per end, and NaN or a mask marks
+            a missing cell. Dims that are named after the ends may come in any order.
+        entities : sequence of str
+            The type at each end. One may occur twice, with `directed`; its ends are then called
+            ``<type>_from`` and ``<type>_to``.
+        columns : tuple, optional
+            A frame's label columns, and then the value's; by default the ends' names and `name`.
+        absent : {"missing", "zero"}
+            What a combination of labels that a frame does not list means.
+        labels : mapping of str to list-like, optional
+            By type, entities to include even if a frame has no cell for them.
+        trials, exposure, offset : optional
+            A number, a Series by label or by cell, a column's name, or an array like `data`.
+        name, family, weight, intercepts, standardize, private, directed
+            As for `Relation`.
+
+        Examples
+        --------
+        >>> Relation.from_tensor("flow", np.ones((4, 3, 2)), ("station", "day", "slot")).shape
+        (4, 3, 2)
+        """
+        options = checked_options(
+            name,
+            tuple(np.ravel(np.array(entities, dtype=object))),
+            family,
+            absent=absent,
+            weight=weight,
+            intercepts=intercepts,
+            standardize=standardize,
+            private=private,
+            directed=directed,
+        )
+        context, types, labels = f"relation {name!r}", options["entities"], labels or {}
+        amounts = {"trials": trials, "exposure": exposure, "offset": offset}
+        if set(labels) - set(types) or (not is_frame(data) and (columns or labels)):
+            raise ValueError(
+                f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "
+                f"the types {types}."
+            )
+        if is_frame(data):
+            ends = end_names(*types)
+            chosen = (*ends, name) if columns is None else columns
+            names = tensor_columns(context, chosen, len(types), absent)
+            declared = {f"labels of {e!r}": labels.get(t) for e, t in zip(ends, types, strict=True)}
+            found = _from_frame(options, data, names, declared, amounts)
+        else:
+            cells = read_array(context, data, types, keep_nan=absent == "zero")
+            found = RelationData(**options, listed=cells, row_major=True)
+            found = _with_amounts(found, AmountReader(cells, types), **amounts)
+        return as_relation(found.cleaned(zeros_fill=not is_frame(data)), cls)
+
+    @property
+    def entities(self) -> tuple[str, ...]:
+        """The entity type at each end. `rows` and `cols` are the first two."""
+        return self._data.entities
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -196,7 +275,7 @@ class Relation:
 
     @property
     def cells(self) -> pd.DataFrame:
-        """The labels of the observed cells, in the model's order, of shape (n_cells, 2)."""
+        """The labels of the observed cells, in the model's order, of shape (n_cells, n_ends)."""
         ends = zip(self.label_columns, self._data.as_query().labels, strict=True)
         return pd.DataFrame(dict(ends))
 
@@ -222,20 +301,19 @@ class Relation:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The numbers of row entities and of column entities."""
+        """The number of entities at each end."""
         return self._data.listed.shape
 
     def __repr__(self) -> str:
-        usual = checked_options("name", "rows", "cols")
+        usual = checked_options("name", ("rows", "cols"))
         changed = "".join(
             f", {option}={getattr(self, option)!r}"
             for option in _OPTIONS
             if getattr(self, option) != usual[option]
         )
-        return (
-            f"<Relation {self.name!r}: {self.shape[0]:,} {self.rows} x {self.shape[1]:,} "
-            f"{self.cols}, {len(self.values):,} cells, {self.family.name}{changed}>"
-        )
+        ends = " x ".join(f"{n:,} {e}" for n, e in zip(self.shape, self.entities, strict=True))
+        cells = f"{len(self.values):,} cells"
+        return f"<Relation {self.name!r}: {ends}, {cells}, {self.family.name}{changed}>"
 
 
 def data_of(relation: Relation) -> RelationData:
@@ -257,6 +335,20 @@ def read_query(data: RelationData, cells: Any) -> Query:
         return read_cells(data.name, data.entities, data.source_columns, cells)
     query = read_cells(data.name, data.entities, None, cells.cells)
     return replace(query, cells=replace(query.cells, amounts=data_of(cells).cells.amounts))
+
+
+def _from_frame(
+    options: Mapping[str, Any],
+    table: Any,
+    columns: tuple[Hashable, ...],
+    declared: Mapping[str, Any],
+    amounts: Mapping[str, Any],
+) -> RelationData:
+    cells = read_long(f"relation {options['name']!r}", table, columns, declared)
+    data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
+    index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
+    reader = AmountReader(cells, data.entities, data.source_columns, index, table)
+    return _with_amounts(data, reader, **amounts)
 
 
 def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> RelationData:

@@ -1,6 +1,6 @@
 """What a `Relation` holds, as the record that the rest of the package works on."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from pymc_cmf.data.amounts import Amount, look_up
 from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
+from pymc_cmf.data.tensor import with_zeros_listed
 from pymc_cmf.families.base import Family
 
 
@@ -42,7 +43,7 @@ class RelationData:
     family_given: bool
     absent: str
     weight: float
-    intercepts: bool
+    intercepts: bool | tuple[str, ...]
     standardize: bool
     private: int
     implicit_features: bool
@@ -68,6 +69,26 @@ class RelationData:
     @property
     def undirected(self) -> bool:
         return self.directed is False
+
+    @property
+    def pair(self) -> tuple[int, ...]:
+        """The two ends that have the same type, or none."""
+        return pairs.pair_of(self.entities)
+
+    def end_prefix(self, end: int) -> str:
+        """What the names of the variables at an end begin with, after the relation's name."""
+        if len(self.entities) == 2:
+            return "" if self.undirected else ("row_", "col_")[end]
+        return f"{(self.entities if self.undirected else self.label_columns)[end]}_"
+
+    def canonical(self, ends: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Positions at each end, such that a cell and its undirected mirror are the same."""
+        return pairs.unordered(ends, self.pair) if self.undirected else tuple(ends)
+
+    def look_up(self, key: str, amount: Amount, cells: Cells) -> np.ndarray:
+        return look_up(
+            f"{self.context}, {key}", amount, cells, self.pair if self.undirected else ()
+        )
 
     @cached_property
     def cells(self) -> Cells:
@@ -101,15 +122,23 @@ class RelationData:
         if self.absent == "missing":
             cells = cells.take(~np.isnan(cells.values))
         if self.directed is not None:
-            cells = pairs.share_labels(cells)
-            cells = pairs.drop_diagonal(self.context, cells, zeros_are_listed=not self.row_major)
+            cells = pairs.share_labels(cells, self.pair)
+            cells = pairs.drop_diagonal(
+                self.context, cells, self.pair, zeros_are_listed=not self.row_major
+            )
         for labels in cells.labels:
             check_label_types(self.context, labels)
         if self.undirected:
             filler = zeros_fill and self.absent == "zero"
-            cells = pairs.merge_mirrors(self.context, cells, zero_is_absent=filler)
-        unseen = self.absent == "zero"
-        return replace(self, listed=self._with_amounts(cells), zeros_are_unseen=unseen).checked()
+            cells = pairs.merge_mirrors(self.context, cells, self.pair, zero_is_absent=filler)
+        absent, unseen = self.absent, self.absent == "zero"
+        if unseen and len(self.entities) > 2:
+            cells = with_zeros_listed(
+                self.context, cells, self.pair, self.undirected, zeros.MAX_CELLS
+            )
+            cells, absent = cells.take(~np.isnan(cells.values)), "missing"
+        listed = self._with_amounts(cells)
+        return replace(self, listed=listed, absent=absent, zeros_are_unseen=unseen).checked()
 
     def checked(self) -> "RelationData":
         """Itself, unless it is empty or has values that its family cannot."""
@@ -130,10 +159,7 @@ class RelationData:
             )
 
     def _with_amounts(self, cells: Cells) -> Cells:
-        found = {
-            key: look_up(each, cells, undirected=self.undirected, context=f"{self.context}, {key}")
-            for key, each in self.amounts.items()
-        }
+        found = {key: self.look_up(key, each, cells) for key, each in self.amounts.items()}
         return replace(cells, amounts=cells.amounts | found)
 
     def _with_zeros(self, listed: Cells, absent: Cells) -> Cells:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pymc_cmf.data.labels import as_labels, join_labels, locate, unknown_labels
 from pymc_cmf.data.messages import examples
-from pymc_cmf.data.pairs import unordered
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.evaluate._withholding import new_ends, of_newcomers, subset, without_newcomers
@@ -171,8 +170,7 @@ class _Units:
         ordered = [
             join_labels(e, {"": own}) for e, own in zip(types, data.cells.labels, strict=True)
         ]
-        ends = data.cells.positions_in(ordered)
-        ends = unordered(ends) if data.undirected else ends
+        ends = list(data.canonical(data.cells.positions_in(ordered)))
         self._ends, self._order = ends, np.lexsort(ends[::-1])
         self._entity = by
         if by is None:

@@ -12,7 +12,6 @@ from scipy.special import logsumexp
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.pairs import unordered
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
@@ -134,7 +133,7 @@ def _refuse_seen(posterior: Posterior, request: Request, cells: Cells) -> None:
     shape = [len(posterior.labels[entity]) for entity in relation.entities]
 
     def keys(ends: tuple[np.ndarray, ...]) -> np.ndarray:
-        return cell_keys(unordered(ends) if relation.undirected else ends, shape)
+        return cell_keys(relation.data.canonical(ends), shape)
 
     folded = [each for cohort in posterior.newcomers for each in cohort.cells]
     known = [keys(each.ends) for each in folded if each.relation == relation.name]

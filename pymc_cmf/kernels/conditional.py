@@ -60,8 +60,8 @@ class Rows(NamedTuple):
     gap_indptr: np.ndarray  # (incidence, row + 1)
     gap_partner: np.ndarray  # (gap,)
     # In an undirected incidence the rows are their own partners, so an update changes the design.
-    mirror_start: np.ndarray  # (incidence,): its first row in the design, or -1
-    mirror_scale: np.ndarray  # (incidence, 2, width): how x enters the design, and partner_offset
+    mirror_indptr: np.ndarray  # (incidence, row + 1): the partners that a row is a part of
+    mirror_scale: np.ndarray  # (partner, 2, width): how x enters the design, and partner_offset
 
 
 class Work(NamedTuple):
@@ -262,11 +262,12 @@ def write_row(rows: Rows, row: int, vectors: np.ndarray, lane: int) -> None:
     """Replace a row by ``vectors[lane]``."""
     width = rows.x.shape[1]
     for incidence in range(len(rows.function)):
-        if rows.mirror_start[incidence] >= 0:
-            twin = rows.mirror_start[incidence] + row
+        for twin in range(
+            rows.mirror_indptr[incidence, row], rows.mirror_indptr[incidence, row + 1]
+        ):
             for i in range(rows.size):
                 change = vectors[lane, i] - rows.x[row, i]
-                rows.design[twin, i] += rows.mirror_scale[incidence, 0, i] * change
-                rows.partner_offset[twin] += rows.mirror_scale[incidence, 1, i] * change
+                rows.design[twin, i] += rows.mirror_scale[twin, 0, i] * change
+                rows.partner_offset[twin] += rows.mirror_scale[twin, 1, i] * change
     for left in range(0, width, LANES):
         store(rows.x, row * width + left, load(vectors, lane * width + left))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.data.amounts import AmountReader, look_up, require_known
+from pymc_cmf.data.amounts import AmountReader, require_known
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.posterior.grid import Grid
 from pymc_cmf.posterior.requests import needed_amounts, read_amounts
@@ -36,7 +36,7 @@ def with_amounts(grid: Grid, amounts: Mapping[str, Any], wanted: np.ndarray) -> 
     relation, cells, found = grid.relation, _cells(grid, grid.request(*np.nonzero(wanted)).ends), {}
     for keyword, amount in amounts.items():
         context = f"{relation.data.context}, {keyword}"
-        looked_up = look_up(amount, cells, undirected=relation.undirected, context=context)
+        looked_up = relation.data.look_up(keyword, amount, cells)
         found[keyword] = require_known(context, looked_up, cells)
 
     def as_table(values: np.ndarray | None) -> np.ndarray | None:

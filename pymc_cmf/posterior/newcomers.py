@@ -15,12 +15,13 @@ from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.features import FeatureTable, implicit_features, read_features
 from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels, join_labels, locate
 from pymc_cmf.data.messages import examples, warn
+from pymc_cmf.data.pairs import swapped
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.posterior.draws import Posterior, SeenCells
 from pymc_cmf.posterior.requests import positions_of
-from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
+from pymc_cmf.schema.indexed_cells import IndexedCells
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import as_relations, check_names
 from pymc_cmf.sweep.layout import Incidence
@@ -61,7 +62,9 @@ def read_newcomers(
     known, sources = posterior.labels[entity], {}
     for data, _ in given:
         own = data.listed.labels[data.entities.index(entity)]
-        sources[data.context] = own if data.directed is None else own[locate(known, own) < 0]
+        sources[data.context] = (
+            own if data.entities.count(entity) == 1 else own[locate(known, own) < 0]
+        )
     if labels is not None:
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
@@ -170,9 +173,9 @@ def _incidences(
     """One for each end that the newcomers are at."""
     context, trained = data.context, relation.data.listed
     own_ends = [end for end, each in enumerate(data.entities) if each == entity]
-    over = trained.labels[1 - own_ends[0]]
+    over = trained.labels[own_ends[0] == 0]  # the partners of a matrix's absent zeros
     if len(own_ends) > 1:
-        listed = data.listed.labels[0]
+        listed = data.listed.labels[own_ends[0]]
         over = extend_labels(over, listed[locate(posterior.labels[entity], listed) >= 0])[0]
     cells = data.cells_against(own_ends[0], over)
     check_cells(data.name, cells, relation.family)
@@ -197,7 +200,8 @@ def _incidences(
         indexed = IndexedCells.sort(some, ends)
         relation.check_density(indexed, some.describe)
         indexed = replace(indexed, order=places[chosen[indexed.order]])
-        found.append(Incidence(relation, end, indexed, Partners.of(indexed.ends, end)))
+        parts = posterior.schema.blocks[relation.blocks[end]]
+        found.append(Incidence.of(relation, end, parts, indexed, len(posterior.labels[entity])))
     return found
 
 
@@ -214,7 +218,9 @@ def _places(data: RelationData, cells: Cells) -> np.ndarray:
     keys, ends = pd.Index(cell_keys(own.codes, own.shape)), cells.positions_in(own.labels)
     places = keys.get_indexer(cell_keys(ends, own.shape))
     if data.undirected:
-        places = np.maximum(places, keys.get_indexer(cell_keys(ends[::-1], own.shape)))
+        places = np.maximum(
+            places, keys.get_indexer(cell_keys(swapped(ends, data.pair), own.shape))
+        )
     if (unlisted := np.min([places, *ends], axis=0) < 0).any():
         raise ValueError(
             f"{data.context}: the absent {cells.describe(int(unlisted.argmax()))} "

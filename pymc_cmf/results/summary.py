@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 
 import numpy as np
 import pandas as pd
@@ -57,9 +58,10 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
 
 
 def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
-    data, (rows, cols) = relation.data, relation.data.listed.shape
-    pairs = rows * cols if data.directed is None else rows * (rows - 1)
-    filled = len(relation.cells) / pairs * (1 + relation.undirected)
+    data = relation.data
+    filled = len(relation.cells) / math.prod(data.listed.shape) * (1 + data.undirected)
+    if data.pair:  # the diagonal is left out
+        filled /= 1 - 1 / data.listed.shape[data.pair[0]]
     learned = []
     for each in relation.dispersions:
         key, draws = each.key, posterior.draws[each.name]

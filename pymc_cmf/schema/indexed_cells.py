@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class IndexedCells:
     trials: np.ndarray | None
     offset: np.ndarray | None  # the known offset, with the log exposure
     order: np.ndarray  # each cell's position in the user's order
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (cell, ...) by operand
 
     @classmethod
     def sort(cls, cells: Cells, ends: Sequence[np.ndarray]) -> IndexedCells:
@@ -31,6 +32,11 @@ class IndexedCells:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def axes(self) -> Positions:
+        """All that a term can read of each cell."""
+        return {**dict(enumerate(self.ends)), **self.covariates}
 
     def total_offset(self, offset: np.ndarray | None) -> np.ndarray | None:
         """The known offset plus another (..., cell) that comes in the user's order."""
@@ -52,15 +58,32 @@ class Partners:
     count: int
 
     @classmethod
-    def of(cls, ends: Sequence[np.ndarray], end: int, sizes: Sequence[int] = ()) -> Partners:
-        """Those that have a cell. Given ``sizes``, all of a matrix's: that needs no gather."""
-        others = {other: each for other, each in enumerate(ends) if other != end}
+    def of(
+        cls,
+        ends: Sequence[np.ndarray],
+        end: int,
+        sizes: Sequence[int] = (),
+        first: int | None = None,
+    ) -> Partners:
+        """Those that have a cell, in order of the end ``first``.
+
+        Given ``sizes``, a matrix has all the entities of its other end, which needs no gather.
+        """
+        order = sorted(set(range(len(ends))) - {end}, key=lambda other: other != first)
+        others = {other: ends[other] for other in order}
         if sizes and len(others) == 1:
             ((other, codes),) = others.items()
             return cls({other: slice(None)}, codes, sizes[other])
         keys = cell_keys(
             list(others.values()), [int(e.max(initial=0)) + 1 for e in others.values()]
         )
-        _, first, of_cell = np.unique(keys, return_index=True, return_inverse=True)
-        positions = {other: each[first] for other, each in others.items()}
-        return cls(positions, of_cell.astype(np.int32), len(first))
+        _, chosen, of_cell = np.unique(keys, return_index=True, return_inverse=True)
+        positions = {other: each[chosen] for other, each in others.items()}
+        return cls(positions, of_cell.astype(np.int32), len(chosen))
+
+    @classmethod
+    def one_for_each(cls, axes: Positions, end: int) -> Partners:
+        """With covariates of their own, no two cells need have the same partner."""
+        count = len(axes[end])
+        positions = {axis: each for axis, each in axes.items() if axis != end}
+        return cls(positions, np.arange(count, dtype=np.int32), count)

@@ -52,6 +52,7 @@ class Part:
     prior: Prior
     features: Features | None
     dim: str | None  # of its second axis; an intercept has none
+    in_rows: bool = True  # false for the effects of many levels, which have a cheaper update
 
     def named(self, suffix: str) -> str:
         """The name of a hyperparameter: mu, cov, sd, beta or beta_sd."""

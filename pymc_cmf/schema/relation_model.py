@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.pairs import unordered
 from pymc_cmf.families import Custom, Family, Normal
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
@@ -36,6 +35,7 @@ class RelationModel:
         self.family, self.dispersions = spec.family, spec.dispersions
         self.center, self.unit, self.has_offset = spec.center, spec.unit, spec.has_offset
         self.labels, self.terms, self.undirected = labels, tuple(terms), data.undirected
+        self.cell_terms: tuple[Term, ...] = ()
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
         self.is_normal = isinstance(self.family, Normal)  # so its rows have a closed form
@@ -43,7 +43,7 @@ class RelationModel:
         intercepts = (term.operands for term in terms if term.name == "intercept")
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
         ends = data.cells.positions_in(labels)
-        self.cells = IndexedCells.sort(data.cells, unordered(ends) if self.undirected else ends)
+        self.cells = IndexedCells.sort(data.cells, data.canonical(ends))
         self.check_density(self.cells, data.cells.describe)
 
     def named(self, suffix: str) -> str:
@@ -53,6 +53,10 @@ class RelationModel:
         """One side of the whole linear predictor, without the offset."""
         columns, level = Side.of(self.terms, values, lookup, positions, self.unit, weighted)
         return Side(columns, level + self.center if weighted else level)
+
+    def sum_of(self, terms: Sequence[Term], values: Values, lookup: Lookup, axes: Positions) -> Any:
+        """What some terms add to ``eta`` (..., cell), at cells that are given by all their axes."""
+        return Side.of(terms, values, lookup, axes, self.unit, True).level
 
     @cached_property
     def partners(self) -> Partners:

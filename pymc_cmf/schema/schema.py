@@ -130,8 +130,10 @@ class _Unknowns:
         self._parts: dict[tuple[str, str], Part] = {}
         factors = [schema.factors[entity] for entity in data.entities]
         if data.directed:
-            entity, block, prior = data.entities[1], self.named("receiver"), factors[1].prior
-            factors[1] = schema.add_part(f"{block}_factor", entity, block, prior, "latent")
+            sender, block = factors[data.pair[0]], self.named("receiver")
+            factors[data.pair[1]] = schema.add_part(
+                f"{block}_factor", sender.entity, block, sender.prior, "latent"
+            )
         self.factors: Sequence[Part] = factors
 
     def named(self, suffix: str) -> str:
@@ -145,7 +147,7 @@ class _Unknowns:
         """Both ends of an undirected pair get the same one."""
         entity, block = self.factors[end].entity, self.factors[end].block
         if (block, suffix) not in self._parts:
-            name = self.named(suffix if self.data.undirected else f"{('row', 'col')[end]}_{suffix}")
+            name = self.named(self.data.end_prefix(end) + suffix)
             self._parts[block, suffix] = self._schema.add_part(name, entity, block, prior, dim)
         return self._parts[block, suffix]
 

@@ -130,6 +130,11 @@ def _wants_scales(
     """Whether the relation lies on a cycle. Elsewhere the factors can absorb any scale."""
     if relation.directed or not all(entities[end].prior.learned for end in relation.entities):
         return False
+    if len(relation.entities) > 2:
+        return relation.undirected or all(
+            any(end in other.entities for other in relations if other is not relation)
+            for end in relation.entities
+        )
     others = [set(other.entities) for other in relations if other is not relation]
     reached = {relation.entities[0]}
     for _ in others:
@@ -186,15 +191,15 @@ def _settle_relation(
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
         known = known if (own := cells.total_offset) is None else known + own
-        center, unit = family.location_scale(cells.values, known, relation.intercepts)
+        center, unit = family.location_scale(cells.values, known, bool(relation.intercepts))
     if unit < _SMALLEST_UNIT:
         raise ValueError(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
     dispersions = dispersions_of(relation.name, family, unit)
-    if any(each.end is not None for each in dispersions):
-        if relation.undirected:
+    if ends := {each.end for each in dispersions} - {None}:
+        if relation.undirected and ends.intersection(relation.pair):
             raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
         if relation.standardize:
             _warn_of_mixed_units(relation, unit)

@@ -25,12 +25,12 @@ _LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDict
 
 
 def _layout(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
-    parts = [part for part in schema.blocks[block] if part.name in free]
+    parts = [part for part in schema.blocks[block] if part.name in free and part.in_rows]
     if not parts:
         return None
     known, key = _LAYOUTS.setdefault(schema, {}), tuple(part.name for part in parts)
     if key not in known:
-        incidences = [Incidence.of(*each) for each in schema.ends(block)]
+        incidences = [Incidence.of(*each, parts) for each in schema.ends(block)]
         known[key] = Layout(parts, incidences, parts[0].count)
     return known[key]
 

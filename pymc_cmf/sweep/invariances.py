@@ -94,26 +94,34 @@ def _shift_factor(part: Part, used: list[Use], state: State) -> None:
 def _stretchable(
     uses: dict[Part, list[Use]],
 ) -> list[tuple[dict[Part, int], dict[Coefficient, int]]]:
-    """Sets of parts and scales, each with the power of ``c`` that leaves the products alone."""
+    """Sets of parts and scales, each with the power of ``c`` that leaves the products alone.
+
+    A product that has no scale makes up for a part by one other. One of three or more parts has a
+    choice, so each part starts a set, and takes the part after it.
+    """
     found: list[tuple[dict[Part, int], dict[Coefficient, int]]] = []
     for first in uses:
-        if any(first in signs for signs, _ in found):
-            continue
         signs, queue = {first: 1}, [first]
         for part in queue:
-            for _, term, _ in uses[part]:
-                for other in () if term.coefficient else set(term.operands.values()) - set(signs):
-                    signs[other] = -signs[part]
-                    queue.append(other)
-        terms = dict.fromkeys(term for part in signs for _, term, _ in uses[part])
-        excess = {t: sum(signs.get(part, 0) for part in t.operands.values()) for t in terms}
-        balanced = all(abs(power) <= bool(term.coefficient) for term, power in excess.items())
-        if balanced and all(part.prior.separable for part in signs):
+            for _, term, end in uses[part]:
+                parts = list(term.operands.values())
+                spare = [each for each in parts[end:] + parts[:end] if each not in signs]
+                if term.coefficient is None and spare and (excess := _power(term, signs)):
+                    signs[spare[0]] = -excess
+                    queue.append(spare[0])
+        powers = {term: _power(term, signs) for part in signs for _, term, _ in uses[part]}
+        balanced = all(abs(power) <= bool(term.coefficient) for term, power in powers.items())
+        simple = all(abs(sign) == 1 and part.prior.separable for part, sign in signs.items())
+        if balanced and simple and not any(set(signs) == set(other) for other, _ in found):
             scales = {
-                t.coefficient: -power for t, power in excess.items() if t.coefficient and power
+                t.coefficient: -power for t, power in powers.items() if t.coefficient and power
             }
             found.append((signs, scales))
     return found
+
+
+def _power(term: Term, signs: dict[Part, int]) -> int:
+    return sum(signs.get(part, 0) for part in term.operands.values())
 
 
 def _stretched_with(part: Part) -> list[str]:

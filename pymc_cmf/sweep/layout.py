@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_cmf.data.pairs import swapped
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.schema.terms.term import Positions, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +29,59 @@ class Incidence:
     end: int
     cells: IndexedCells
     partners: Partners
-    mirrored: bool = False  # each cell belongs to the rows at both of its ends
+    # The other end of an undirected pair, if each cell belongs to the rows at both.
+    twin: int | None = None
+    first: int = 0  # the position of the first row among its type's entities
+    joint_terms: tuple[Term, ...] = ()  # the relation's cell terms that are updated with the rows
 
     @classmethod
-    def of(cls, relation: RelationModel, end: int) -> Incidence:
-        """The relation's own cells."""
-        partners = Partners.of(relation.cells.ends, end, relation.shape)
-        return cls(relation, end, relation.cells, partners, relation.undirected)
+    def of(
+        cls,
+        relation: RelationModel,
+        end: int,
+        parts: Collection[Part],
+        new_cells: IndexedCells | None = None,
+        first: int = 0,
+    ) -> Incidence:
+        """For updating ``parts``, from the relation's own cells or from those of newcomers."""
+        cells = relation.cells if new_cells is None else new_cells
+        joint = tuple(term for term in relation.cell_terms if term.operands.get(end) in parts)
+        ends, twin = list(cells.ends), None
+        if new_cells is None and relation.undirected and end in relation.data.pair:
+            twin = relation.data.pair[1]
+            ends = list(
+                map(np.concatenate, zip(ends, swapped(ends, relation.data.pair), strict=True))
+            )
+        if joint:
+            partners = Partners.one_for_each(cells.axes, end)
+        else:
+            partners = Partners.of(ends, end, relation.shape if new_cells is None else (), twin)
+        return cls(relation, end, cells, partners, twin, first, joint)
+
+    @property
+    def mirrored(self) -> bool:
+        return self.twin is not None
+
+    @property
+    def axes(self) -> Positions:
+        """Of its cells, with the rows counted among all entities of their type."""
+        return {**self.cells.axes, self.end: self.cells.ends[self.end] + self.first}
+
+    def twins(self, count: int) -> np.ndarray:
+        """The row that is a part of each partner. They are in order."""
+        return np.arange(count)[self.partners.positions[self.twin]]
 
     def by_row(self, count: int) -> sparse.csr_array:
         """A (row, partner) matrix that holds the position of each cell."""
-        own, other = self.cells.ends[self.end], self.partners.of_cell
+        own = self.cells.ends[self.end]
         positions = np.arange(len(own), dtype=np.int32)
-        if self.mirrored:
-            own, other = np.concatenate([own, other]), np.concatenate([other, own])
-            positions = np.tile(positions, 2)
-        return sparse.csr_array((positions, (own, other)), shape=(count, self.partners.count))
+        if self.twin is not None:
+            own, positions = (
+                np.concatenate([own, self.cells.ends[self.twin]]),
+                np.tile(positions, 2),
+            )
+        shape = count, self.partners.count
+        return sparse.csr_array((positions, (own, self.partners.of_cell)), shape=shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +124,7 @@ class Layout:
         self.trials = np.ones(len(self.value)) if with_trials else self.value
         self.from_gaps = np.zeros((len(self.incidences), groups * count), dtype=bool)
         self.gap_indptr = np.zeros_like(self.indptr)
+        self.mirror_indptr = np.zeros_like(self.indptr)
         self.gap_partner = np.empty(0, dtype=np.int32)
         for number, incidence in enumerate(self.incidences):
             self._fill(number, incidence)
@@ -108,6 +148,10 @@ class Layout:
         self.cells_of(number, self.value)[:] = incidence.cells.values[table.data]
         if incidence.cells.trials is not None:
             self.cells_of(number, self.trials)[:] = incidence.cells.trials[table.data]
+        if incidence.mirrored:
+            rows = np.arange(self.count + 1)
+            self.mirror_indptr[number] = first + np.searchsorted(incidence.twins(self.count), rows)
+
         full = counts > 0.6 * incidence.partners.count
         if (
             incidence.relation.is_normal
@@ -174,9 +218,10 @@ class Layout:
     @cached_property
     def _colours(self) -> np.ndarray:
         """A greedy colouring: rows that share an undirected cell differ."""
-        graphs: list[Any] = [
-            incidence.by_row(self.count) for incidence in self.incidences if incidence.mirrored
-        ]
+        graphs: list[Any] = []
+        for each in (each for each in self.incidences if each.mirrored):
+            graphs.append(each.by_row(self.count))
+            graphs[-1].indices = each.twins(self.count)[graphs[-1].indices]
         colours = np.full(self.count, -1)
         for row in range(self.count):
             near = [graph.indices[graph.indptr[row] : graph.indptr[row + 1]] for graph in graphs]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.conditional import Rows, Work
 from pymc_cmf.kernels.simd import aligned_zeros
@@ -44,10 +45,6 @@ class RowConditional:
             (sum(d.outline.size or 1 for d in each.dispersions) for each in relations), default=0
         )
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
-        mirrors = [
-            layout.partner_edges[i] if incidence.mirrored else -1
-            for i, incidence in enumerate(incidences)
-        ]
         self.rows = Rows(
             size=layout.size,
             x=aligned_zeros(count, width),
@@ -69,8 +66,8 @@ class RowConditional:
             gram=aligned_zeros(len(incidences), width, width),
             gap_indptr=layout.gap_indptr,
             gap_partner=layout.gap_partner,
-            mirror_start=np.array(mirrors, dtype=np.int64),
-            mirror_scale=np.zeros((len(incidences), 2, width)),
+            mirror_indptr=layout.mirror_indptr,
+            mirror_scale=np.zeros((partners * layout.mirrored, 2, width)),
         )
         self.acceptance, self.decrement = np.ones(count), np.zeros(count)
         self._work = [Work.allocate(width) for _ in range(team.size)]
@@ -92,26 +89,43 @@ class RowConditional:
     ) -> None:
         """Load a relation's terms as a design for the rows, and its noise or parameters.
 
-        ``lookup`` finds the partners' variables, and ``own`` those of the rows themselves.
+        ``own`` finds the dispersions of the rows themselves, and ``lookup`` all else.
         ``offset`` (..., cell) is in the order of the incidence's ``cells``.
         """
         layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
         relation, partners = incidence.relation, incidence.partners.positions
         design, held = layout.partners_of(number, rows.design), []
-        for term in (term for term in relation.terms if incidence.end in term.operands):
+        terms = (*relation.terms, *incidence.joint_terms)
+        for term in (term for term in terms if incidence.end in term.operands):
             weights = term.weights(values, relation.unit)
             if columns := layout.columns.get(term.operands[incidence.end].name):
                 design[..., columns] = term.product(lookup, partners, weights)
-                if incidence.mirrored:
-                    rows.mirror_scale[number, 0 if len(term.operands) > 1 else 1, columns] = weights
             else:
                 held.append(term)
         others = (term for term in relation.terms if incidence.end not in term.operands)
         level = Side.of(others, values, lookup, partners, relation.unit, True).level
         layout.partners_of(number, rows.partner_offset)[:] = relation.center + level
         self.set_weights(number, values, lookup, own)
+        if incidence.twin is not None:
+            self._set_mirror(number, values, lookup)
+        if rest := [term for term in relation.cell_terms if term not in incidence.joint_terms]:
+            offset = add_offsets(offset, relation.sum_of(rest, values, lookup, incidence.axes))
         if held or offset is not None:
-            self._set_offset(number, held, values, lookup, own, offset)
+            self._set_offset(number, held, values, lookup, offset)
+
+    def _set_mirror(self, number: int, values: Values, lookup: Lookup) -> None:
+        """Tell the kernels how a partner changes when the row at the twin end does."""
+        layout, incidence = self.layout, self.layout.incidences[number]
+        relation, twin = incidence.relation, incidence.twin
+        rest = {end: at for end, at in incidence.partners.positions.items() if end != twin}
+        scale = layout.partners_of(number, self.rows.mirror_scale)[0]
+        for term in (term for term in relation.terms if twin in term.operands):
+            if columns := layout.columns.get(term.operands[twin].name):
+                weights, target = (
+                    term.weights(values, relation.unit),
+                    incidence.end not in term.operands,
+                )
+                scale[:, int(target), columns] = term.product(lookup, rest, weights)
 
     def set_weights(self, number: int, values: Values, lookup: Lookup, own: Lookup) -> None:
         """Load a relation's noise or family parameters."""
@@ -143,7 +157,6 @@ class RowConditional:
         held: Sequence[Term],
         values: Values,
         lookup: Lookup,
-        own: Lookup,
         offset: np.ndarray | None,
     ) -> None:
         """The offset, plus the terms whose operand at this end is not among the rows' unknowns."""
@@ -156,8 +169,9 @@ class RowConditional:
             incidence.relation.unit,
         )
         if held:
+            own = {incidence.end: incidence.first + np.arange(layout.count)}
             sides = (
-                Side.of(held, values, own, {incidence.end: slice(None)}, unit, False),
+                Side.of(held, values, lookup, own, unit, False),
                 Side.of(held, values, lookup, partners.positions, unit, True),
             )
             shapes = (layout.groups, layout.count), (layout.groups, partners.count)

@@ -96,7 +96,11 @@ def test_fold_in_zeros_range_over_all_partners():
     table = pd.DataFrame({"x": [1], "y": [nan], "q": [1]}, index=["n"])
     relation = Relation("r", table, "u", "i", absent="zero", exposure=pd.Series({"n": 2}))
     assert against(relation, 0, "wxy") == "nx=1 nq=1 nw=0"
-    assert relation._data.cells_against(0, pd.Index(list("wxy"))).exposure.tolist() == [2, 2, 2]
+    assert relation._data.cells_against(0, pd.Index(list("wxy"))).amounts["exposure"].tolist() == [
+        2,
+        2,
+        2,
+    ]
     assert against(Relation("r", table.T, "i", "u", absent="zero"), 1, "wxy") == "xn=1 qn=1 wn=0"
     assert against(Relation("r", table, "u", "i"), 0, "wxy") == "nx=1 nq=1"
     with pytest.raises(ValueError, match=r"exposure is not known for cell \('n', 'w'\)"):

@@ -31,7 +31,8 @@ class Intercepts(TermSpec):
 
     @classmethod
     def of(cls, context: TermContext) -> list[Intercepts]:
-        ends = tuple(range(len(context.data.entities)))
+        chosen, columns = context.data.intercepts, context.data.label_columns
+        ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
         return [cls(ends, Spherical(2.0, 0.1))] if context.data.intercepts else []
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:

@@ -21,7 +21,7 @@ from pymc_cmf.schema.parts import Part, Values
 # (variable, entity type, positions or a slice) -> those rows of the variable, as (..., row, ...).
 Lookup = Callable[[str, str, Any], Any]
 # By end: positions among its entities, or a slice. They run in step, one for each item.
-Positions = Mapping[int, Any]
+Positions = Mapping[Any, Any]
 
 
 def rows_in(values: Values) -> Lookup:
@@ -47,7 +47,7 @@ class Coefficient:
 class Term:
     name: str
     width: int
-    operands: Mapping[int, Part]  # by end
+    operands: Mapping[Any, Part]  # by end
     coefficient: Coefficient | None = None
 
     def weights(self, values: Values, unit: float = 1.0) -> Any:
