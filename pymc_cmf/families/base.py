@@ -96,6 +96,10 @@ class Family(ABC):
         """Mark the values that this family cannot produce."""
         return np.zeros(len(values), dtype=bool)
 
+    def doubt(self, values: np.ndarray) -> str:
+        """Why valid values suggest that an option is wrong, with the cure; or nothing."""
+        return ""
+
     def bind(self, values: np.ndarray) -> Family:
         """Settle the options that are read from the training values."""
         return self

@@ -211,6 +211,21 @@ class CensoredNormal(_LocationScale):
         beyond = (values < self._limits[0]) | (values > self._limits[1])
         return beyond & ~np.isin(values, self._rounded_limits)
 
+    def doubt(self, values: np.ndarray) -> str:
+        for side, name in enumerate(("lower", "upper")):
+            if (limit := getattr(self, name)) is None:
+                continue
+            censored = (values == limit) | (values == self._rounded_limits[side])
+            distinct, counts = np.unique(values[~censored], return_counts=True)
+            edge, (pile, beside, *_) = -side, [*(counts[::-1] if side else counts)[:2], 0, 0]
+            if pile >= max(5, censored.sum(), 4 * beside):
+                return (
+                    f"{pile:,} cells hold {distinct[edge].item()!r}, but {name}={limit} censors "
+                    f"only the {censored.sum():,} that equal it exactly. If that value is the "
+                    f"detection limit, pass {name}={distinct[edge].item()!r}."
+                )
+        return ""
+
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
         sigma = self._sigma(parameters)
         side = pt.switch(value <= self._limits[0], 1.0, 0.0)

@@ -66,7 +66,11 @@ class Ordinal(Family):
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         if self.levels is None:
             return super().outside_support(values, trials)
-        return ~np.isin(values, self._levels)
+        levels = self._levels
+        nearest = levels[np.searchsorted((levels[:-1] + levels[1:]) / 2, values)]
+        # Single precision holds 0.1 as 0.10000000149, which is still that level.
+        slack = np.minimum(np.finfo(np.float32).eps * np.abs(nearest), 1e-3 * np.diff(levels).min())
+        return ~(np.abs(values - nearest) <= slack)
 
     def bind(self, values: np.ndarray) -> Ordinal:
         return self if self.levels else Ordinal(np.unique(values).tolist())
@@ -89,8 +93,8 @@ class Ordinal(Family):
         zero = np.float64(0)
         log_widths = [*(pt.log(-pt.expm1(low - high)) for low, high in pairwise(cuts)), zero]
         low, high, log_width = -_FAR, cuts[0], zero
-        for j, level in enumerate(self._levels[1:]):
-            reached = value >= level
+        for j, (previous, level) in enumerate(pairwise(self._levels)):
+            reached = value >= (previous + level) / 2
             low = pt.switch(reached, cuts[j], low)
             high = pt.switch(reached, [*cuts, _FAR][j + 1], high)
             log_width = pt.switch(reached, log_widths[j], log_width)
