@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data import layout
+from pymc_cmf.data.id_columns import warn_of_guessed_labels, with_ids_as_index
 from pymc_cmf.data.messages import examples, show, suggestion
+from pymc_cmf.data.totals import warn_of_total_row
 
 
 def is_polars(value: Any, kind: str = "DataFrame") -> bool:
@@ -53,6 +56,7 @@ def has_column(table: Any, name: Hashable) -> bool:
 def get_column(table: Any, name: Hashable, context: str, cure: str = "") -> Any:
     """Return a column, or a named level of the index, as `as_column` does."""
     if not has_column(table, name):
+        cure = layout.misreading(_to_pandas(table.head(20))) or cure
         raise ValueError(
             f"{context}: the table has no column {show(name)}.{suggestion(name, table.columns)} "
             f"Its columns are {examples(table.columns, 10)}. {cure}".strip()
@@ -63,22 +67,38 @@ def get_column(table: Any, name: Hashable, context: str, cure: str = "") -> Any:
     return as_column(column)
 
 
-def indexed_by_label(table: Any, entity: str, context: str) -> pd.DataFrame:
-    """Return a pandas frame whose index holds the labels of `entity`.
+def indexed_by_label(
+    table: Any, entity: str, context: str, known: pd.Index | None = None
+) -> pd.DataFrame:
+    """Return a table that describes entities as a pandas frame indexed by their labels.
 
-    A column named as the entity type holds them if the frame has only row numbers for an index.
+    If the frame has only row numbers for an index, a column of ids holds them. The `known` labels
+    of the type, if there are any, help to tell which.
     """
-    if is_polars(table):
-        if entity not in table.columns:
-            raise ValueError(
-                f"{context}: a polars frame has no index, so it needs a column {entity!r} that "
-                f"holds the labels. Rename that column; there are {examples(table.columns, 10)}."
-            )
-        table = pd.DataFrame({column.name: _from_polars(column) for column in table})
-    numbered = table.index.names == [None] and table.index.dtype.kind == "i"
-    if numbered and table.columns.nlevels == 1 and entity in table.columns:
-        return table.set_index(entity)
-    return table
+    frame = _labelled(table, entity, context, known)
+    warn_of_total_row(context, frame)
+    return frame
+
+
+def as_matrix_frame(table: Any, rows: str, context: str) -> pd.DataFrame:
+    """Return a wide table of cells as a pandas frame indexed by the labels of `rows`."""
+    frame = _labelled(table, rows, context, None)
+    warn_of_guessed_labels(context, rows, table.columns, frame)
+    return frame
+
+
+def _labelled(table: Any, entity: str, context: str, known: pd.Index | None) -> pd.DataFrame:
+    frame = _to_pandas(table)
+    if cause := layout.misreading(frame):
+        raise ValueError(f"{context}: the table was not read as it was saved. {cause}")
+    frame = with_ids_as_index(layout.without_empty_columns(frame), entity, context, known)
+    if is_polars(table) and frame.index.name is None:
+        raise ValueError(
+            f"{context}: a polars frame has no index, so it needs a column {entity!r} that "
+            f"holds the labels. Rename that column; there are {examples(table.columns, 10)}."
+        )
+    layout.warn_of_unnamed_columns(context, frame)
+    return layout.without_empty_rows(frame)
 
 
 def column_arrays(frame: pd.DataFrame) -> list[Any]:
@@ -105,6 +125,12 @@ def stored_entries(columns: Sequence[Any], n_rows: int, context: str) -> sparse.
     return sparse.csc_array(
         (data.astype(np.float64), np.concatenate(rows), starts), shape=(n_rows, len(columns))
     )
+
+
+def _to_pandas(table: Any) -> pd.DataFrame:
+    if not is_polars(table):
+        return table
+    return pd.DataFrame({column.name: _from_polars(column) for column in table})
 
 
 def _from_polars(column: Any) -> pd.Series:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ _TO_TEXT = "Convert the labels to text, for example with .astype(str)."
 
 
 def as_labels(values: Any, what: str) -> pd.Index:
-    """Return labels as int64, float64, bool, datetime64[ns], or object for text.
+    """Return labels as int64, float64, bool, datetime64[ns], periods, or object for text and UUIDs.
 
     Parameters
     ----------
@@ -55,7 +56,8 @@ def factorize_labels(values: Any, what: str) -> tuple[np.ndarray, pd.Index]:
         missing = np.flatnonzero(codes < 0)
         raise ValueError(
             f"{what}: {len(missing)} label(s) are missing, the first at position {missing[0]}. "
-            "Drop those entries or give them a label."
+            "Drop those entries or give them a label. If 'NA' is a label, pass "
+            "keep_default_na=False to pandas.read_csv."
         )
     # Hashing has already merged True with 1, so only the full column can show the mixture.
     if column.dtype == object and infer_dtype(column).startswith("mixed"):
@@ -94,6 +96,8 @@ def _canonical(distinct: Any, what: str) -> pd.Index:
         return pd.Index([], dtype=object)
     if isinstance(distinct.dtype, pd.DatetimeTZDtype):
         return _dates(distinct, what)
+    if isinstance(distinct.dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(distinct)
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         return _canonical(as_column(distinct.categories.take(distinct.codes)), what)
     array = np.asarray(distinct)
@@ -137,6 +141,15 @@ def _objects(labels: list[Any], what: str) -> pd.Index:
         return pd.Index(np.array(labels, dtype=bool))
     if all(issubclass(kind, datetime.date | np.datetime64) for kind in types):
         return _dates([pd.Timestamp(label) for label in labels], what)
+    if all(issubclass(kind, UUID) for kind in types):
+        return pd.Index([UUID(int=label.int) for label in labels], dtype=object)
+    if types == {pd.Period}:
+        if len(frequencies := {label.freqstr for label in labels}) > 1:
+            raise ValueError(
+                f"{what}: the periods have several frequencies: {examples(sorted(frequencies))}. "
+                "Give them one with .asfreq()."
+            )
+        return pd.PeriodIndex(labels)
     if types != {int}:
         labels = [_number_or_text(label, what) for label in labels]
         types = set(map(type, labels))
@@ -166,5 +179,5 @@ def _number_or_text(label: Any, what: str) -> int | float | str:
         raise _compound_labels(what)
     raise ValueError(
         f"{what}: the label {show(label)} is not usable. Labels are numbers or text, or else all "
-        f"booleans or all dates. {_TO_TEXT}"
+        f"booleans, all dates, all periods or all UUIDs. {_TO_TEXT}"
     )

@@ -1,12 +1,14 @@
 """Match entity labels between tables, and explain the ones that do not match."""
 
 import datetime
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import combinations
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -23,9 +25,16 @@ __all__ = [
     "join_labels",
     "locate",
     "unknown_labels",
+    "warn_of_stray_spaces",
 ]
 
 _SAME_TYPE = "Give the labels one type everywhere, for example with .astype(str) or .astype(int)."
+_KEEP_ZEROS = (
+    "Ids that are read as numbers lose their leading zeros: read them with dtype=str in "
+    "pandas.read_csv, or restore the zeros with .astype(str).str.zfill()."
+)
+# A table is suspect if under a tenth of its labels match, where at least this many could.
+_MIN_COMPARABLE = 20
 
 
 class UnknownLabelError(ValueError, KeyError):
@@ -91,14 +100,17 @@ def join_labels(entity: str, tables: Mapping[str, pd.Index]) -> pd.Index:
         union = pd.Index(sorted(plain, key=lambda x: (isinstance(x, str), x)), dtype=object)
     else:
         union = union.sort_values()
-    if _kind(union) == "object" and all(len(labels) < len(union) for labels in tables.values()):
-        _warn_of_spelling(entity, union, tables)
+    if all(len(labels) < len(union) for labels in tables.values()):
+        if pairs := _respelled(union, tables):
+            _warn_of_spelling(entity, pairs, tables)
+        else:
+            _warn_of_little_overlap(entity, union, tables)
     return union.rename(None)
 
 
 def check_label_types(context: str, labels: pd.Index) -> None:
     """Refuse labels such as 7 beside "7", and types that cannot be sorted together."""
-    if labels.dtype != object or infer_dtype(labels) in ("string", "empty"):
+    if labels.dtype != object or infer_dtype(labels) in ("string", "empty") or _are_uuids(labels):
         return
     texts = {label for label in labels if isinstance(label, str)}
     others = pd.Index([label for label in labels if not isinstance(label, str)], dtype=object)
@@ -110,7 +122,7 @@ def check_label_types(context: str, labels: pd.Index) -> None:
                     + _SAME_TYPE
                 )
     for label in others:
-        if isinstance(label, bool | pd.Timestamp):
+        if isinstance(label, bool | pd.Timestamp | pd.Period | UUID):
             raise ValueError(
                 f"{context}: the label {show(label)} is mixed with labels of another type. "
                 + _SAME_TYPE
@@ -128,7 +140,13 @@ def unknown_labels(
     )
 
 
+def _are_uuids(labels: pd.Index) -> bool:
+    return all(isinstance(label, UUID) for label in labels)
+
+
 def _kind(labels: pd.Index) -> str:
+    if isinstance(labels, pd.PeriodIndex):
+        return str(labels.dtype)
     if isinstance(labels, pd.DatetimeIndex):
         return "date" if labels.tz is None else "zoned date"
     return {"b": "boolean", "i": "number", "u": "number", "f": "number"}.get(
@@ -161,16 +179,18 @@ def _meaning(label: Any) -> Any:
     """What is left of a label without its type, case, spaces and time zone."""
     if isinstance(label, pd.Timestamp):
         return label.tz_localize(None)
+    if isinstance(label, pd.Period):
+        return label.start_time
     if not isinstance(label, str):
         return label
-    for parse in (int, float, lambda text: _meaning(pd.Timestamp(_iso_date(text)))):
+    for parse in (int, float, UUID, lambda text: _meaning(pd.Timestamp(_iso_date(text)))):
         with suppress(ValueError):
             return parse(label)
     return {"true": True, "false": False}.get(_spelling(label), _spelling(label))
 
 
 def _iso_date(text: str) -> datetime.datetime:
-    return datetime.datetime.fromisoformat(text.strip())
+    return datetime.datetime.fromisoformat(re.sub(r"^(\d{4}-\d\d)$", r"\1-01", text.strip()))
 
 
 def _near_match(labels: pd.Index, known: pd.Index) -> str:
@@ -180,31 +200,85 @@ def _near_match(labels: pd.Index, known: pd.Index) -> str:
             continue
         label = by_meaning[meaning]
         pair = f" {show(label)} and {show(other)} differ only by"
+        if _has_leading_zero(label) != _has_leading_zero(other):
+            return f"{pair} format. {_KEEP_ZEROS}"
         if not (isinstance(label, str) and isinstance(other, str)):
             return f"{pair} type. {_SAME_TYPE}"
         return f"{pair} {'case or spaces' if _spelling(label) == _spelling(other) else 'format'}."
     return ""
 
 
-def _warn_of_spelling(entity: str, union: pd.Index, tables: Mapping[str, pd.Index]) -> None:
+def _has_leading_zero(label: Any) -> bool:
+    return isinstance(label, str) and re.match(r"0\d", label) is not None
+
+
+def _respelled(union: pd.Index, tables: Mapping[str, pd.Index]) -> list[tuple[Any, Any]]:
+    """Pairs of labels that differ only by case, spaces, leading zeros or a final '.0'."""
+    if union.dtype != object:
+        return []
     variants = defaultdict(list)
     for label in union:
-        if isinstance(label, str):
-            variants[_spelling(label)].append(label)
+        variants[re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", _spelling(str(label)))].append(label)
     # A table that holds both spellings shows that they are meant to be two entities.
-    pairs = [
+    return [
         (a, b)
         for spellings in variants.values()
         for a, b in combinations(spellings, 2)
         if not any(a in labels and b in labels for labels in tables.values())
     ]
-    if pairs:
-        a, b = (
-            next(f"{label!r} in {source}" for source, labels in tables.items() if label in labels)
-            for label in pairs[0]
-        )
+
+
+def _warn_of_spelling(
+    entity: str, pairs: list[tuple[Any, Any]], tables: Mapping[str, pd.Index]
+) -> None:
+    a, b = (
+        next(f"{label!r} in {source}" for source, labels in tables.items() if label in labels)
+        for label in pairs[0]
+    )
+    if len({_spelling(str(label)) for label in pairs[0]}) == 1:
+        cause = "case or spaces"
+        cure = "If they are the same, clean them, for example with .str.strip().str.lower()."
+    elif any(map(_has_leading_zero, pairs[0])):
+        cause, cure = "leading zeros", _KEEP_ZEROS
+    else:
+        cause, cure = "a final '.0'", "Convert float ids to integers before making them text."
+    warn(
+        f"entity type {entity!r}: {len(pairs)} pair(s) of labels differ only by {cause}, such as "
+        f"{a} and {b}. They count as different entities. {cure}"
+    )
+
+
+def _warn_of_little_overlap(entity: str, union: pd.Index, tables: Mapping[str, pd.Index]) -> None:
+    places = {source: locate(union, labels) for source, labels in tables.items()}
+    holders = np.bincount(np.concatenate(list(places.values())), minlength=len(union))
+    for source, at in reversed(places.items()):
+        alone = holders[at] == 1
+        shared = int((~alone).sum())
+        possible = min(len(at), len(union) - len(at) + shared)
+        if possible >= _MIN_COMPARABLE and 10 * shared < possible:
+            others = " or ".join(other for other in tables if other != source)
+            warn(
+                f"entity type {entity!r}: only {shared:,} of the {len(at):,} labels in {source} "
+                f"are also in {others}. It has {examples(tables[source][alone])} where the rest "
+                f"have {examples(union.delete(at))}. Tables inform each other only through shared "
+                "labels: check that they use the same ids."
+            )
+            return
+
+
+def warn_of_stray_spaces(what: str, labels: pd.Index) -> None:
+    """Warn of an empty label, and of labels of one table that differ only by outer spaces."""
+    if labels.dtype != object:
+        return
+    padded = [x for x in labels.tolist() if isinstance(x, str) and (not x or x != x.strip())]
+    if empty := [label for label in padded if not label.strip()]:
         warn(
-            f"entity type {entity!r}: {len(pairs)} pair(s) of labels differ only by case or "
-            f"spaces, such as {a} and {b}. They count as different entities. If they are the "
-            "same, clean them, for example with .str.strip().str.lower()."
+            f"{what}: the empty label {empty[0]!r} counts as an entity. Drop those entries or "
+            "give them a label."
+        )
+    if twins := [label for label in padded if label.strip() and label.strip() in labels]:
+        warn(
+            f"{what}: {len(twins)} label(s) differ from another only by spaces, such as "
+            f"{twins[0]!r} and {twins[0].strip()!r}. They count as different entities. If they "
+            "are the same, clean them with .str.strip()."
         )

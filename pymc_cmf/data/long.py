@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.cells import Cells, check_distinct, describe_cell, seal
-from pymc_cmf.data.frames import get_column, is_frame
+from pymc_cmf.data.frames import as_column, get_column, is_frame, is_polars
 from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.values import as_numbers
@@ -33,6 +33,26 @@ def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tu
             "that, or name a column of values as well."
         )
     return names
+
+
+def without_empty_rows(
+    context: str, table: Any, columns: tuple[Hashable, ...], amounts: Mapping[str, Any]
+) -> tuple[Any, Mapping[str, Any]]:
+    """Return the table less a sheet's empty rows, and the `amounts` less their entries there."""
+    empty = np.ones(len(table), dtype=bool)
+    for name in columns:
+        empty &= pd.isna(get_column(table, name, context, _NAME_THEM))
+        if not empty.any():
+            return table, amounts
+
+    def trimmed(given: Any) -> Any:
+        if isinstance(given, pd.Series):
+            return given[~empty] if given.index.equals(getattr(table, "index", None)) else given
+        by_row = np.ndim(given) == 1 and len(given) == len(table)
+        return as_column(given)[~empty] if by_row else given
+
+    kept = table.filter(~empty) if is_polars(table) else table[~empty]
+    return kept, {key: trimmed(given) for key, given in amounts.items()}
 
 
 def read_long(

@@ -10,10 +10,11 @@ import pandas as pd
 from pymc_cmf.data.amounts import AmountReader
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.frames import is_frame
-from pymc_cmf.data.long import check_long, read_long
+from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.screening import screen
 from pymc_cmf.data.tensor import read_array, tensor_columns
 from pymc_cmf.data.wide import is_sparse, read_wide
 from pymc_cmf.families.base import Family
@@ -124,6 +125,7 @@ class Relation:
         data = RelationData(**options, listed=cells, row_major=True)
         reader = AmountReader(cells, data.entities)
         data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
+        screen(data, blanks_unexplained=dense and absent != "missing")
         vars(self).update(vars(as_relation(data.cleaned(zeros_fill=dense))))
 
     @classmethod
@@ -260,6 +262,7 @@ class Relation:
         else:
             cells = read_array(context, data, types, keep_nan=absent == "zero")
             found = RelationData(**options, listed=cells, row_major=True)
+            screen(found, blanks_unexplained=absent == "zero")
             found = _with_amounts(found, AmountReader(cells, types), **amounts)
         return as_relation(found.cleaned(zeros_fill=not is_frame(data)), cls)
 
@@ -344,8 +347,11 @@ def _from_frame(
     declared: Mapping[str, Any],
     amounts: Mapping[str, Any],
 ) -> RelationData:
-    cells = read_long(f"relation {options['name']!r}", table, columns, declared)
+    context = f"relation {options['name']!r}"
+    table, amounts = without_empty_rows(context, table, columns, amounts)
+    cells = read_long(context, table, columns, declared)
     data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
+    screen(data)
     index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
     reader = AmountReader(cells, data.entities, data.source_columns, index, table)
     return _with_amounts(data, reader, **amounts)

@@ -9,9 +9,8 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, describe_cell, end_names, seal
-from pymc_cmf.data.frames import column_arrays, indexed_by_label, is_frame, stored_entries
+from pymc_cmf.data.frames import as_matrix_frame, column_arrays, is_frame, stored_entries
 from pymc_cmf.data.label_types import unique_labels
-from pymc_cmf.data.messages import warn
 from pymc_cmf.data.values import as_numbers
 
 
@@ -37,14 +36,13 @@ def read_wide(context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan:
                 f"{context}: a table with the columns {ends[0]!r} and {ends[1]!r} lists one cell "
                 "per row. Use Relation.from_long, or pivot the table."
             )
-        matrix = indexed_by_label(matrix, rows, context)
+        matrix = as_matrix_frame(matrix, rows, context)
         if matrix.index.name == ends[1] or matrix.columns.name == ends[0]:
             raise ValueError(
                 f"{context}: the table's axes are named {matrix.index.name!r} and "
                 f"{matrix.columns.name!r}, but rows={rows!r} and cols={cols!r}. Transpose it with "
                 ".T, or swap rows= and cols=."
             )
-        _warn_of_id_column(context, matrix, rows)
         axes = matrix.axes
     else:
         matrix, axes = _array_and_axes(context, matrix, rows, cols)
@@ -56,18 +54,6 @@ def read_wide(context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan:
     values = _dense_values(context, matrix, row_labels, col_labels)
     listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
     return Cells((row_labels, col_labels), np.nonzero(listed), seal(values[listed]))
-
-
-def _warn_of_id_column(context: str, frame: pd.DataFrame, rows: str) -> None:
-    """Numeric ids that were never made the index would pass for data."""
-    if not isinstance(frame.index, pd.RangeIndex) or frame.shape[1] == 0:
-        return
-    first, stem = str(frame.columns[0]).lower().replace("_", ""), rows.lower().replace("_", "")
-    if first in ("id", f"{stem}id", "unnamed: 0"):
-        warn(
-            f"{context}: the column {frame.columns[0]!r} counts as data, and the rows are "
-            "numbered from 0. If it holds their labels, call .set_index() on it."
-        )
 
 
 def _array_and_axes(context: str, matrix: Any, rows: str, cols: str) -> tuple[Any, list[Any]]:

@@ -1,6 +1,7 @@
 import datetime as dt
 import pickle
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ INTS = pd.Index([3, 1, 3], dtype="int64")
 TEXT = pd.Index(["é", "b", "é"], dtype=object)
 DAYS = pd.DatetimeIndex(["2020-01-02", "2020-01-01", "2020-01-02"]).as_unit("ns")
 ZONED = DAYS.tz_localize("Europe/Paris")
+MONTHS = pd.PeriodIndex(["2020-02", "2020-01", "2020-02"], freq="M")
+UUIDS = pd.Index([UUID(int=2**127), UUID(int=5), UUID(int=2**127)], dtype=object)
 INT_DTYPES = ["int8", "uint64", "Int32", "float32", "Float64", "int64[pyarrow]", "category", object]
 
 
@@ -46,6 +49,8 @@ def join(*tables):
         (pd.Categorical(ZONED), ZONED),
         (pl.from_pandas(pd.Series(ZONED)), ZONED),
         (pd.array([True, False], dtype="boolean"), pd.Index([True, False])),
+        *[(form(MONTHS), MONTHS) for form in (pd.Series, list, pd.Categorical)],
+        *[(form(UUIDS), UUIDS) for form in (pd.Series, list, pd.Categorical)],
         ([1, 2.5], pd.Index([1.0, 2.5])),
         ([1.0, "a"], pd.Index([1, "a"], dtype=object)),
         ([2**63 - 1], pd.Index([2**63 - 1])),
@@ -75,7 +80,8 @@ def test_labels_become_plain(given, expected):
         ([[1], [2]], "single value"),
         ([1, True], "mix booleans"),
         ([b"a"], "not usable.*astype"),
-        (pd.period_range("2020", periods=2, freq="D"), "not usable"),
+        ([pd.Period("2020", "M"), pd.Period("2020", "D")], "several frequencies"),
+        ([UUID(int=1), "a"], "not usable"),
         (pd.to_timedelta([1], "D"), "not usable"),
         ([dt.date(1500, 1, 1)], "years 1678"),
         ("abc", "Put it in a list"),
@@ -96,6 +102,8 @@ def test_bad_labels(given, message):
         ([[1, 2], [2, 0.5]], [0.5, 1.0, 2.0]),
         ([["b", "a"], []], ["a", "b"]),
         ([["a", "A"], ["a", "b"]], ["A", "a", "b"]),
+        ([MONTHS[:1], MONTHS], list(MONTHS[1:])),
+        ([UUIDS[:1], UUIDS], list(UUIDS[1:])),
         ([ZONED, ZONED.tz_convert("Asia/Tokyo")], list(ZONED[1:])),
     ],
 )
@@ -112,6 +120,10 @@ def test_join_is_the_sorted_union_in_any_order(tables, expected):
         ([[7, 8], ["7", "8"]], "no label in common.*'7' and 7 differ only by type"),
         ([[True], [1]], "no label in common.*differ only by type"),
         ([DAYS, ["2020-01-01"]], "differ only by type"),
+        ([MONTHS, MONTHS.astype(str)], "differ only by type"),
+        ([MONTHS, MONTHS.asfreq("D")], "no label in common"),
+        ([UUIDS, UUIDS.astype(str)], "differ only by type"),
+        ([["007", "008"], [7, 8]], "7 and '007' differ .* leading zeros.*dtype=str"),
         ([DAYS, ZONED], "no label in common"),
         ([["a"], ["A "]], "no label in common.*case or spaces"),
         ([[7, "a"], ["7", "a"]], "7 and '7' differ only by type"),
@@ -126,6 +138,36 @@ def test_join_warns_of_case_and_spaces_at_the_callers_line():
     with pytest.warns(UserWarning, match="'Ann ' in table 1 and 'ann' in table 0") as caught:
         assert list(join(["ann", "bo"], ["Ann ", "bo"])) == ["Ann ", "ann", "bo"]
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        ("{:03}", "100 pair.* leading zeros, such as '0' in table 1 and '000' in table 0.*zfill"),
+        ("{}.0", "200 pair.* a final '.0'"),
+    ],
+)
+def test_join_warns_of_ids_that_went_through_numbers(form, message):
+    with pytest.warns(UserWarning, match=message):
+        join(["x", *map(form.format, range(200))], ["x", *map(str, range(200))])
+
+
+def test_join_warns_of_tables_that_barely_overlap():
+    with pytest.warns(UserWarning, match="only 1 of the 200 labels in table 1 .* has 200, 201"):
+        assert len(join(range(200), range(199, 399))) == 399
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        [range(1000), range(5)],
+        [range(1000), range(970, 1100)],
+        [range(100), range(95, 200), range(200)],
+        [["7", "07", "a"], ["7", "b"]],
+    ],
+)
+def test_tables_may_cover_different_entities_in_silence(tables):
+    assert set(join(*tables)) == set().union(*tables)
 
 
 @pytest.mark.parametrize(

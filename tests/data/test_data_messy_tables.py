@@ -5,12 +5,15 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.relation import Relation
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*the empty label")
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

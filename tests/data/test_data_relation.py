@@ -217,7 +217,7 @@ def test_bad_long_input(options, message):
         ({"matrix": "ratings.csv"}, "two-dimensional"),
         ({"matrix": pd.DataFrame()}, "is empty"),
         ({"matrix": WIDE.set_axis(["a", "a"])}, "rows: duplicate labels: 'a'"),
-        ({"matrix": pl.DataFrame({"id": [1], "x": [2]})}, "needs a column 'user'"),
+        ({"matrix": pl.DataFrame({"who": [1], "x": [2]})}, "needs a column 'user'"),
         ({"trials": np.ones(2)}, "cannot align"),
         ({"trials": WIDE[["x", "y"]] + 1}, r"not known for cell \('b', 'z'\)"),
     ],

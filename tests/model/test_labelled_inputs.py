@@ -71,7 +71,7 @@ def test_a_frame_whose_axes_are_named_the_other_way_round_is_refused():
 
 
 def test_ids_left_in_a_column_get_a_warning():
-    with pytest.warns(UserWarning, match="'user_id' counts as data"):
+    with pytest.warns(UserWarning, match="'user_id' counts as the labels"):
         Relation("hits", HITS.T.rename_axis("user_id").reset_index(), "user", "movie")
 
 
