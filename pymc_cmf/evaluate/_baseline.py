@@ -24,12 +24,16 @@ def _size(cells: Cells) -> np.ndarray:
     return size
 
 
-def _distinct(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct (value, trials, offset) as (3, n), and each cell's place among them."""
+def cell_table(cells: Cells, values: np.ndarray) -> np.ndarray:
+    """(value, trials, offset) as (3, cell)."""
     trials = np.ones(len(cells)) if cells.trials is None else cells.trials
     offset = np.zeros(len(cells)) if cells.total_offset is None else cells.total_offset
-    table = np.column_stack([values, trials, offset])
-    table, places = np.unique(table, axis=0, return_inverse=True)
+    return np.array([values, trials, offset])
+
+
+def _distinct(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct (value, trials, offset) as (3, n), and each cell's place among them."""
+    table, places = np.unique(cell_table(cells, values).T, axis=0, return_inverse=True)
     return np.ascontiguousarray(table.T), places.ravel()
 
 
@@ -64,11 +68,13 @@ class Baseline:
         location = self._relation.center + self._relation.unit * point[0]
         return location, np.array(parameters, dtype=float)
 
-    def _density(self, point: np.ndarray, table: np.ndarray) -> np.ndarray:
+    def _density(self, point: np.ndarray, table: np.ndarray, eta: Any = None) -> np.ndarray:
+        """At `eta` before the offsets, by default the point's location."""
         (location, parameters), density = self._unpack(point), np.empty(table.shape[1])
         trials = table[1] if self._relation.family.uses_trials else None
         function = self._relation.cell_function
-        function(DENSITY, location + table[2], table[0], trials, parameters, density)
+        eta = location if eta is None else eta
+        function(DENSITY, eta + table[2], table[0], trials, parameters, density)
         return density
 
     def mean(self, cells: Cells) -> np.ndarray:
@@ -94,13 +100,15 @@ class Baseline:
 
     def _at(self, cells: Cells) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
         """``eta`` (n, 1) and the family's keywords at the distinct cells, and each one's place."""
-        relation = self._relation
         table, places = _distinct(cells, np.zeros(len(cells)))
-        location, flat = self._unpack(self._point)
+        return self._unpack(self._point)[0] + table[2, :, None], self._keywords(table), places
+
+    def _keywords(self, table: np.ndarray) -> dict[str, Any]:
+        relation, (_, flat) = self._relation, self._unpack(self._point)
         sizes = {each.key: each.outline.size for each in relation.dispersions}
         keywords: dict[str, Any] = {
             key: np.asarray(value)[..., None, None] for key, value in unflatten(sizes, flat).items()
         }
         if relation.family.uses_trials:
             keywords["trials"] = table[1, :, None]
-        return location + table[2, :, None], keywords, places
+        return keywords

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.relation import Relation
-from pymc_cmf.evaluate._estimates import Estimate, gain, goodness, score_table
+from pymc_cmf.evaluate._estimates import BASELINES, Estimate, gain, goodness, score_table
 from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring
 from pymc_cmf.evaluate._trials import Experiment, Model
@@ -93,7 +93,7 @@ def compare_side_data(
         Indexed by (metric, side). The scores ``with_side``, ``without_side`` and ``baseline``;
         the ``gain``, which is positive when the table helps; its paired standard error
         ``gain_se``; its 99% interval, ``lower`` to ``upper``; and the ``verdict`` of that
-        interval: "helps", "hurts" or "no clear difference".
+        interval: "helps", "hurts" or "no clear difference". Last, the ``entity_means`` baseline.
     """
     experiment = Experiment(relations, folds, features, options)
     full = Model("with all the data", experiment.relations, rank, experiment.features)
@@ -104,13 +104,18 @@ def compare_side_data(
     rows = []
     for metric in with_all[0]:
         whole = Estimate.pool(metric, with_all)
-        baseline = Estimate.pool(metric, with_all, baseline=True).value
+        baseline, means = (Estimate.pool(metric, with_all, of=of).value for of in BASELINES)
         for (side, _), scores in zip(reduced, others, strict=True):
             without = Estimate.pool(metric, scores)
             row = gain(metric, whole, without)
             verdict = "helps" if row["lower"] > 0 else "hurts" if row["upper"] < 0 else _UNCLEAR
-            found = {"with_side": whole.value, "without_side": without.value, "baseline": baseline}
-            rows.append({"metric": metric, "side": side, **found, **row, "verdict": verdict})
+            found: dict[str, Any] = {
+                "with_side": whole.value,
+                "without_side": without.value,
+                "baseline": baseline,
+            }
+            found |= {**row, "verdict": verdict, "entity_means": means}
+            rows.append({"metric": metric, "side": side, **found})
     return _indexed(rows, "side")
 
 
@@ -165,7 +170,7 @@ def compare_ranks(
         Indexed by (metric, rank). ``score``, ``se`` and ``baseline``; the ``gain`` over the
         best rank, which is never positive; its paired standard error ``gain_se``; its 99%
         interval, ``lower`` to ``upper``; and the ``verdict``: "best", "worse" or
-        "no clear difference".
+        "no clear difference". Last, the ``entity_means`` baseline.
     """
     listed = ranks if isinstance(ranks, Iterable) else [ranks]
     ordered = sorted({whole_number("each rank", rank, 1) for rank in listed})
@@ -179,14 +184,19 @@ def compare_ranks(
         estimates = [Estimate.pool(metric, each) for each in scores]
         values = np.array([goodness(metric) * each.value for each in estimates])
         best = estimates[np.where(np.isnan(values), -np.inf, values).argmax()]
-        baseline = Estimate.pool(metric, scores[0], baseline=True).value
+        baseline, means = (Estimate.pool(metric, scores[0], of=of).value for of in BASELINES)
         for rank, estimate in zip(ordered, estimates, strict=True):
             row = gain(metric, estimate, best)
             verdict = "worse" if row["upper"] < 0 else _UNCLEAR
             if estimate is best and not np.isnan(best.value):
                 row, verdict = dict.fromkeys(row, 0.0), "best"
-            found = {"score": estimate.value, "se": estimate.se, "baseline": baseline}
-            rows.append({"metric": metric, "rank": rank, **found, **row, "verdict": verdict})
+            found: dict[str, Any] = {
+                "score": estimate.value,
+                "se": estimate.se,
+                "baseline": baseline,
+            }
+            found |= {**row, "verdict": verdict, "entity_means": means}
+            rows.append({"metric": metric, "rank": rank, **found})
     return _indexed(rows, "rank")
 
 

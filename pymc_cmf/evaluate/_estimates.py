@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 RMSE, COVERAGE = "rmse", "coverage"
+BASELINES = "baseline", "entity_means"
 # Stricter than 95%: a table holds several comparisons, and folds share training cells.
 _CONFIDENCE = 0.99
 
@@ -21,6 +22,7 @@ class Terms:
     units: np.ndarray  # terms with the same code are not independent
     model: np.ndarray
     baseline: np.ndarray
+    entity_means: np.ndarray
     # What having only so many draws does to the mean of ``model``.
     draw_variance: float = 0.0
     draw_bias: float = 0.0
@@ -37,16 +39,17 @@ class Estimate:
     draw_bias: float
 
     @classmethod
-    def pool(cls, metric: str, folds: Sequence[Scores], *, baseline: bool = False) -> Estimate:
+    def pool(cls, metric: str, folds: Sequence[Scores], *, of: str = "model") -> Estimate:
+        """The score of the "model", the "baseline" or the "entity_means"."""
         parts = [scores[metric] for scores in folds]
-        terms = np.concatenate([part.baseline if baseline else part.model for part in parts])
+        terms = np.concatenate([getattr(part, of) for part in parts])
         if len(terms) == 0:
             return cls(np.nan, terms, np.nan, np.nan)
         _, units = np.unique(np.concatenate([part.units for part in parts]), return_inverse=True)
         mean = float(terms.mean())
         value, slope = (np.sqrt(mean), 0.5 / np.sqrt(mean or 1)) if metric == RMSE else (mean, 1)
         influence = slope * np.bincount(units, terms - mean) / len(terms)
-        if baseline:
+        if of != "model":
             return cls(value, influence, 0.0, 0.0)
         shares = slope * np.array([len(part.model) for part in parts]) / len(terms)
         variance = shares**2 @ [part.draw_variance for part in parts]
@@ -80,7 +83,7 @@ def gain(metric: str, first: Estimate, second: Estimate) -> dict[str, float]:
 def score_table(folds: Sequence[Scores]) -> pd.DataFrame:
     rows = {}
     for metric in folds[0]:
-        model, baseline = Estimate.pool(metric, folds), Estimate.pool(metric, folds, baseline=True)
-        rows[metric] = model.value, model.se, baseline.value, baseline.se
-    columns = ["score", "se", "baseline", "baseline_se"]
+        estimates = (Estimate.pool(metric, folds, of=of) for of in ("model", *BASELINES))
+        rows[metric] = [number for each in estimates for number in (each.value, each.se)]
+    columns = ["score", "se", *(of + end for of in BASELINES for end in ("", "_se"))]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("metric")

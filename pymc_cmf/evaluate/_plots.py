@@ -18,7 +18,7 @@ _NEUTRAL = "#666666"
 
 
 def plot_scores(scores: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None = None) -> Axes:
-    """Draw one score beside its baseline, each with two standard errors.
+    """Draw one score beside its baselines, each with two standard errors.
 
     Parameters
     ----------
@@ -33,9 +33,12 @@ def plot_scores(scores: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None =
     """
     needed = {"score", "se", "baseline", "baseline_se"}
     row = _select(scores, metric, needed, "score or cross_validate")
-    ax = _rows(ax, ["model", "training mean"])
+    names = {"baseline": "training mean", "entity_means": "entity means"}
+    baselines = [key for key in names if key in row]
+    ax = _rows(ax, ["model", *(names[key] for key in baselines)])
     ax.errorbar(row["score"], 0, xerr=2 * row["se"], fmt="o", color=_COLORS["best"])
-    ax.errorbar(row["baseline"], 1, xerr=2 * row["baseline_se"], fmt="o", color=_NEUTRAL)
+    for place, key in enumerate(baselines, 1):
+        ax.errorbar(row[key], place, xerr=2 * row[f"{key}_se"], fmt="o", color=_NEUTRAL)
     better = "higher" if goodness(metric) > 0 else "lower"
     hint = "" if metric == COVERAGE else f" ({better} is better)"
     ax.set_xlabel(f"{metric} ± 2 standard errors{hint}", parse_math=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -12,8 +13,10 @@ from scipy.special import logsumexp
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import warn
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
+from pymc_cmf.evaluate._entity_means import EntityMeans
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
@@ -59,7 +62,7 @@ def score(
     unknown: str = "raise",
     offsets: Any = None,
 ) -> pd.DataFrame:
-    """Score a fit on held-out cells, beside the mean of its training cells.
+    """Score a fit on held-out cells, beside the training mean and the entities' own means.
 
     Parameters
     ----------
@@ -80,7 +83,8 @@ def score(
     Returns
     -------
     DataFrame
-        ``score``, ``se``, ``baseline`` and ``baseline_se`` for each metric: "rmse",
+        The fit's ``score`` and ``se``, the training mean's ``baseline`` and ``baseline_se``, and
+        ``entity_means`` and ``entity_means_se`` from intercepts alone, for each metric: "rmse",
         "log_density", "coverage" (not for Bernoulli; NaN for a MAP fit), and the ranking scores
         "auc", "precision_at_10" and "ndcg_at_10". The cells of an entity that has no training
         cell count as one cluster in the standard errors.
@@ -91,8 +95,14 @@ def score(
 
 
 def score_terms(
-    fit: Fit, test: Relation, scoring: Scoring, unknown: str = "raise", offsets: Any = None
+    fit: Fit,
+    test: Relation,
+    scoring: Scoring,
+    unknown: str = "raise",
+    offsets: Any = None,
+    groups: np.ndarray | None = None,
 ) -> Scores:
+    """The terms of each metric. Test cells with the same code in `groups` form one cluster."""
     relation, cells = trained_twin(record_of(fit).posterior, data_of(test)), data_of(test).cells
     family = relation.family
     check_cells(test.name, cells, family)
@@ -101,17 +111,24 @@ def score_terms(
 
     binary = isinstance(family, Bernoulli)
     relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
-    metrics, baseline = _Metrics(request, test, relevant, scoring.n), Baseline(relation)
+    metrics, baseline = _Metrics(request, test, relevant, scoring.n, groups), Baseline(relation)
     plain = metrics.terms(baseline.mean(cells), baseline.log_density(cells))
+    levels = ((1 - scoring.prob) / 2, (1 + scoring.prob) / 2)
+    intervals = scoring.intervals and not binary
+    own = EntityMeans(relation, posterior).predict(
+        request.ends, cells, levels if intervals else None
+    )
+    by_entity = metrics.terms(*own[:2])
     whole, *partial = _predictions(posterior, request, cells.values)
     terms = metrics.terms(*whole)
     jackknife = [{key: _mean(x) for key, x in metrics.terms(*each).items()} for each in partial]
     scores = {}
     for metric, units in metrics.units.items():
         errors = _draw_errors(_mean(terms[metric]), [each[metric] for each in jackknife])
-        scores[metric] = Terms(units, terms[metric], plain[metric], *errors)
-    if scoring.intervals and not binary:
-        covered = _covered(posterior, request, baseline, cells, scoring.prob)
+        scores[metric] = Terms(units, terms[metric], plain[metric], by_entity[metric], *errors)
+    if intervals:
+        bounds = *_bounds(posterior, request, baseline, cells, levels), own[2:]
+        covered = np.array([_covered(each, cells.values) for each in bounds])
         scores[COVERAGE] = Terms(metrics.units[RMSE], *covered)
     return scores
 
@@ -167,18 +184,29 @@ def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> 
     return found
 
 
-def _covered(
-    posterior: Posterior, request: Request, baseline: Baseline, cells: Cells, prob: float
+def _bounds(
+    posterior: Posterior,
+    request: Request,
+    baseline: Baseline,
+    cells: Cells,
+    levels: tuple[float, float],
 ) -> np.ndarray:
-    """(model or baseline, cell): 1 inside the interval, 0 outside, NaN if there is none."""
-    family, levels = request.relation.family, ((1 - prob) / 2, (1 + prob) / 2)
+    """(model or baseline, lower or upper, cell): NaN if there is no interval."""
+    family = request.relation.family
     bounds = np.full((2, 2, len(cells)), np.nan)
     if family.can_draw:
         bounds[1] = baseline.quantiles(cells, levels)
         for at, eta, keywords in () if posterior.is_point else request.chunks(posterior):
             bounds[0][:, at] = family.quantiles(eta, levels, **keywords)
-    inside = (bounds[:, 0] <= cells.values) & (cells.values <= bounds[:, 1])
-    return np.where(np.isnan(bounds[:, 0]), np.nan, inside)
+    return bounds
+
+
+def _covered(bounds: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(cell,): 1 inside the interval, 0 outside, NaN if there is none."""
+    inside = (bounds[0] <= values) & (values <= bounds[1])
+    with np.errstate(over="ignore"):  # a level or a limit may have been kept in single precision
+        rounded = (bounds.astype(np.float32) == values) | (bounds == values.astype(np.float32))
+    return np.where(np.isnan(bounds[0]), np.nan, inside | rounded.any(axis=0))
 
 
 def _codes(entity: str, labels: pd.Index) -> np.ndarray:
@@ -187,40 +215,62 @@ def _codes(entity: str, labels: pd.Index) -> np.ndarray:
     return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
+def _has_nothing_to_rank(name: str, owners: np.ndarray) -> bool:
+    """Whether every list is of one cell. It warns if most are."""
+    single = np.unique(owners, return_counts=True)[1] == 1
+    if 2 * single.sum() <= len(single):
+        return False
+    outcome = "are NaN" if single.all() else "are inflated"
+    warn(
+        f"relation {name!r}: {single.sum():,} of the {len(single):,} ranked lists hold one test "
+        f"cell, which any model ranks perfectly, so precision and NDCG {outcome}. Judge by auc, "
+        "or hold out more cells of each row."
+    )
+    return bool(single.all())
+
+
 class _Metrics:
     """The terms of each metric on a set of test cells, and the unit that each term belongs to."""
 
-    def __init__(self, request: Request, test: Relation, relevant: float | None, n: int) -> None:
-        cells, train = data_of(test).cells, request.relation.data.cells
-        self._values, self._n = cells.values, n
+    def __init__(
+        self,
+        request: Request,
+        test: Relation,
+        relevant: float | None,
+        n: int,
+        groups: np.ndarray | None,
+    ) -> None:
+        data, train = data_of(test), request.relation.data.cells
+        cells, self._values, self._n = data.cells, data.cells.values, n
         seen = [own[np.unique(at)] for own, at in zip(train.labels, train.codes, strict=True)]
-        if test.rows == test.cols:
-            seen = 2 * [seen[0].append(seen[1]).unique()]
-        rows = _codes(test.rows, cells.labels[0])[cells.codes[0]]
-        cols = _codes(test.cols, cells.labels[1])[cells.codes[1]]
-        new_row = (locate(seen[0], cells.labels[0]) < 0)[cells.codes[0]]
-        new_col = (locate(seen[1], cells.labels[1]) < 0)[cells.codes[1]]
-        if new_col.sum() > new_row.sum():
-            first, second, new_first, new_second = cols, rows, new_col, new_row
-        else:
-            first, second, new_first, new_second = rows, cols, new_row, new_col
-        own = pd.util.hash_array(rows) ^ cols
-        units = np.where(new_first, first, np.where(new_second, second, own))
-        self.units = {RMSE: units, "log_density": units}
+        for end, other in zip(data.pair, data.pair[::-1], strict=True):
+            seen[end] = seen[end].append(seen[other]).unique()
+        ends, new = [], []
+        for end, (labels, at) in enumerate(zip(cells.labels, cells.codes, strict=True)):
+            ends.append(_codes(data.entities[end], labels)[at])
+            new.append((locate(seen[end], labels) < 0)[at])
+        # A cell belongs to its entity that has no training cell, at the end that has most such.
+        order = sorted(range(len(ends)), key=lambda end: -new[end].sum())
+        own = reduce(lambda code, end: pd.util.hash_array(code) ^ end, ends)
+        units = np.select([new[end] for end in order], [ends[end] for end in order], own)
+        clusters = units if groups is None else groups
+        self.units = {RMSE: clusters, "log_density": clusters}
         self._hits = None if relevant is None else cells.values >= relevant
         if self._hits is None:
             return
         # A list holds the test cells of one held-out entity, or else of one row.
-        at, owners = np.arange(len(cells)), rows
-        if (new_row | new_col).all():
+        at, owners = np.arange(len(cells)), ends[0]
+        if np.any(new, axis=0).all():
             owners = units
-        elif test.directed is False:
-            at, owners = np.tile(at, 2), np.concatenate([rows, cols])
+        elif data.undirected:
+            at, owners = np.tile(at, 2), np.concatenate([ends[end] for end in data.pair])
         listed = np.isin(owners, owners[self._hits[at]])
+        if _has_nothing_to_rank(test.name, owners[listed]):
+            listed[:] = False
         self._listed = at[listed]
         owners, self._lists = np.unique(owners[listed], return_inverse=True)
         self._has_auc = self._hits.any() and not self._hits.all()
-        self.units["auc"] = units if self._has_auc else units[:0]
+        self.units["auc"] = clusters if self._has_auc else clusters[:0]
         self.units |= {f"precision_at_{n}": owners, f"ndcg_at_{n}": owners}
 
     def terms(self, mean: np.ndarray, log_density: np.ndarray) -> dict[str, np.ndarray]:

@@ -73,7 +73,8 @@ def _run_trial(trial: tuple[Model, Fold, int, Mapping[str, Any], Scoring]) -> tu
     result = fit_on_fold(model, fold, seed, options)
     diagnosis = result.diagnose() if options.get("check", True) else None
     failure = "" if diagnosis is None or diagnosis.ok else diagnosis.message
-    return score_terms(result, fold.test, scoring), failure
+    groups = None if fold._groups is None else fold._groups[fold._tested]
+    return score_terms(result, fold.test, scoring, groups=groups), failure
 
 
 class Experiment:

@@ -62,7 +62,7 @@ def test_too_low_a_rank_is_worse():
     assert [label.get_text() for label in ax.get_yticklabels()] == ["rank 1", "rank 2"]
     ax = evaluate.plot_scores(alone, ax=Figure().subplots())
     drawn = [bar.lines[0].get_xdata()[0] for bar in ax.containers]
-    assert drawn == list(alone.loc["rmse", ["score", "baseline"]])
+    assert drawn == list(alone.loc["rmse", ["score", "baseline", "entity_means"]])
 
 
 def test_labels_are_drawn_as_text(sides):

@@ -120,7 +120,7 @@ def test_the_error_from_few_draws_matches_the_spread_over_seeds(ratings):
 
 def test_pairing_removes_shared_errors_but_not_those_of_the_draws():
     units, shared = np.arange(50), np.random.default_rng(0).normal(size=50)
-    first = Estimate.pool("x", [{"x": Terms(units, shared + 0.1, shared, 0.01, 0.0)}])
-    second = Estimate.pool("x", [{"x": Terms(units, shared, shared, 0.04, -0.2)}])
+    first = Estimate.pool("x", [{"x": Terms(units, shared + 0.1, shared, shared, 0.01, 0.0)}])
+    second = Estimate.pool("x", [{"x": Terms(units, shared, shared, shared, 0.04, -0.2)}])
     found = gain("x", first, second)
     assert [found["gain"], found["gain_se"]] == pytest.approx([0.1, 0.3])
