@@ -78,6 +78,24 @@ def _table() -> str:
     return markdown_table([*header, "90% coverage"], rows)
 
 
+def _cold_movies_table() -> str:
+    task = "cold-movies"
+    columns = {
+        "RMSE by rating": ("score", ".4f"),
+        "RMSE by movie": ("score_by_entity", ".4f"),
+        "Bias by rating": ("bias", "+.3f"),
+        "Bias by movie": ("bias_by_entity", "+.3f"),
+    }
+    rows = []
+    for tool in TOOLS:
+        row = [PEERS.get(tool, "pymc_cmf")]
+        for key, spec in columns.values():
+            value = _average(tool, task, TASKS[task].reported, key)
+            row.append(NOT_RUN if value is None else format(value, spec))
+        rows.append(row)
+    return markdown_table(["Tool", *columns], rows)
+
+
 def _run_missing(tool: str, task: str, options: argparse.Namespace) -> bool:
     """Run the jobs that have no saved result, and say whether all of them succeeded."""
     succeeded = True
@@ -115,6 +133,7 @@ def main() -> None:
         if (tool, task) not in INEXPRESSIBLE
     ]
     write_block("accuracy", _table())
+    write_block("cold_movies", _cold_movies_table())
     if not all(outcomes):
         sys.exit("Some jobs failed.")
 

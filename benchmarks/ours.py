@@ -53,7 +53,7 @@ def fit_task(task: Task, seed: int, data: list[Relation] | None = None, **settin
 def evaluate(task: Task, result: Fit) -> dict[str, float]:
     """Score every test cell, and count how often its 90% interval holds the value."""
     predicted = result.predict(TARGET, labelled(task, task.test), prob=0.9, unknown="prior")
-    figures = {"score": task.score(predicted["mean"].to_numpy())}
+    figures = task.figures(predicted["mean"].to_numpy())
     if task.family != "bernoulli":
         actual = task.test["value"].to_numpy()
         inside = (predicted["lower"] <= actual) & (actual <= predicted["upper"])

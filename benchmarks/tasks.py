@@ -50,6 +50,21 @@ class Task:
             return float(squared_error / np.mean((column_means - actual) ** 2))
         return float(np.sqrt(squared_error))
 
+    def figures(self, predicted: np.ndarray) -> dict[str, float]:
+        """The score and, where entities are held out, the error with each counting equally."""
+        figures = {"score": self.score(predicted)}
+        if self.held_out_axis is None or self.metric != "RMSE":
+            return figures
+        errors, entity = (
+            predicted.clip(*self.scale) - self.test["value"],
+            self.test[self.held_out_axis],
+        )
+        return figures | {
+            "score_by_entity": float(np.sqrt((errors**2).groupby(entity).mean().mean())),
+            "bias": float(errors.mean()),
+            "bias_by_entity": float(errors.groupby(entity).mean().mean()),
+        }
+
 
 def read_long(data: Path, name: str) -> pd.DataFrame:
     """Read a table with the columns row, col and value."""

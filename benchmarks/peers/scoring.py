@@ -16,7 +16,7 @@ def score(tool: str, task: str, data: str, fold: int, seed: int) -> dict[str, An
     peer = import_module(f"benchmarks.peers.with_{tool}")
     if tool == "cmfrec":
         settings = peer.search(problem, seed)
-        return {"score": problem.score(peer.predict(problem, seed, **settings))} | settings
+        return problem.figures(peer.predict(problem, seed, **settings)) | settings
     run = peer.sample(problem, tune=TUNE, draws=DRAWS, seed=seed)
     predicted = run.draws(np.arange(len(problem.test))).mean(axis=0)
-    return {"score": problem.score(predicted), "fit_seconds": run.watch.seconds}
+    return problem.figures(predicted) | {"fit_seconds": run.watch.seconds}
