@@ -21,6 +21,7 @@ from pymc_cmf.posterior.rotations import joint_axes, nearest_rotation, square_ro
 from pymc_cmf.schema.relation_model import RelationModel
 
 _REFERENCE_DRAWS, _REFERENCE_ROUNDS, _POLISH_ROUNDS = 100, 6, 300
+_FEW_COLUMNS = 4
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
@@ -73,10 +74,19 @@ class Alignment:
         centres, cov = np.empty((count, width)), np.empty((count, width, width))
         for draw in range(count):
             rows = self.space.trained(block, draw)
-            centres[draw] = rows.mean(axis=0)
+            centres[draw] = 0 if self._is_narrow_view(block) else rows.mean(axis=0)
             rows -= centres[draw]
             cov[draw] = rows.T @ rows / len(rows)
         return centres, cov
+
+    def _is_narrow_view(self, block: str) -> bool:
+        """Whether it is a few outcomes of entities that other relations describe too.
+
+        Centring their loadings would move the signal, for one column all of it, to an intercept.
+        """
+        relation, end = self._ends(block)[0]
+        few = block not in self.hubs and relation.shape[end] <= _FEW_COLUMNS
+        return few and len(self._ends(relation.blocks[1 - end])) > 1
 
     def _rotate(self, hub: str, rotation: np.ndarray) -> None:
         self._whiten[hub] = self._whiten[hub] @ rotation

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_cmf.data.messages import warn
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.posterior.alignment import Alignment
 from pymc_cmf.posterior.deviance import deviance_explained
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.latent import LatentSpace
 from pymc_cmf.posterior.shares import Shares, term_shares
+from pymc_cmf.posterior.single_cells import single_cell_parts, without_noise
 from pymc_cmf.schema.relation_model import RelationModel
 
 _CHUNK = 4_000_000
@@ -31,7 +33,7 @@ class Interpretation:
             if each.has_offset:  # its deviance is unknown until the user hands the offsets over
                 importance += self.alignment.strengths(each)
                 continue
-            self._totals[each] = deviance_explained(posterior, each, own.draws, None)
+            self._totals[each] = self._total(each, own, None)
             importance += _beyond_intercepts(own, self._totals[each]).mean(axis=0)
         order = np.argsort(-importance, kind="stable")
         self.alignment.reorder(order)
@@ -48,12 +50,23 @@ class Interpretation:
     ) -> np.ndarray:
         """(draw, term): the dimensions, the two ends' intercepts if asked, and their total."""
         own, total = self.shares[relation], self._totals.get(relation)
+        for part in single_cell_parts(self.space.posterior.schema, relation):
+            if part in relation.products[0].operands.values():
+                warn(
+                    f"relation {relation.name!r}: nearly every {part.entity!r} has one cell, so "
+                    "its own factors cannot be told from noise, and count as explaining nothing. "
+                    "Give each several cells, or another relation."
+                )
         if total is None:
-            total = deviance_explained(self.space.posterior, relation, own.draws, offset)
+            total = self._total(relation, own, offset)
         terms = _beyond_intercepts(own, total)
         if intercepts:
             terms = np.hstack([own.dimensions, own.intercepts]) * total[:, None]
         return np.column_stack([terms, terms.sum(axis=1)])
+
+    def _total(self, relation: RelationModel, own: Shares, offset: np.ndarray | None) -> np.ndarray:
+        posterior = without_noise(self.space.posterior, relation, own.draws)
+        return deviance_explained(posterior, relation, own.draws, offset)
 
     def rows(self, posterior: Posterior, block: str, positions: np.ndarray) -> Iterator[np.ndarray]:
         """Aligned rows (draw, entity, dimension), some entities at a time."""

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cmf.posterior.alignment import Alignment
-from pymc_cmf.posterior.latent import spaced_draws
+from pymc_cmf.posterior.latent import LatentSpace, spaced_draws
+from pymc_cmf.posterior.single_cells import without_noise
 from pymc_cmf.schema.relation_model import RelationModel
 
 # Large relations are read at fewer draws.
@@ -33,7 +34,7 @@ def term_shares(alignment: Alignment, relation: RelationModel) -> Shares:
     space, cells, blocks = alignment.space, relation.cells, relation.blocks
     most = int(np.clip(_CELL_DRAWS // len(cells), _FEWEST_DRAWS, _MOST_DRAWS))
     draws = spaced_draws(space.posterior, most)
-    shape = relation.shape
+    space, shape = LatentSpace(without_noise(space.posterior, relation, draws)), relation.shape
     pattern = sparse.csr_array((np.full(len(cells), 1 / len(cells)), cells.ends), shape=shape)
     if relation.undirected:
         pattern = (pattern + pattern.T) / 2
