@@ -30,7 +30,7 @@ def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tu
     if len(names) == 2 and absent != "zero":
         raise ValueError(
             f"{context}: two columns make an edge list of ones, which needs absent='zero'. Pass "
-            "that, or name a column of values as well."
+            "that, or family='implicit' for clicks, or name a column of values as well."
         )
     return names
 
@@ -56,7 +56,12 @@ def without_empty_rows(
 
 
 def read_long(
-    context: str, table: Any, columns: tuple[Hashable, ...], declared: Mapping[str, Any]
+    context: str,
+    table: Any,
+    columns: tuple[Hashable, ...],
+    declared: Mapping[str, Any],
+    *,
+    repeats: bool = False,
 ) -> Cells:
     """List a cell for every row of the table, in its order, NaN values included.
 
@@ -73,7 +78,8 @@ def read_long(
             lambda at: describe_cell(*(own[c[at]] for own, c in zip(labels, codes, strict=True))),
         )
     cells = Cells(labels, tuple(map(seal, codes)), seal(values))
-    check_distinct(context, cells)
+    if not repeats:
+        check_distinct(context, cells)
     return cells
 
 

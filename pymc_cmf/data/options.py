@@ -9,6 +9,7 @@ import numpy as np
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.pairs import pair_of
 from pymc_cmf.families.base import Family
+from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.registry import resolve_family
 
 
@@ -70,6 +71,17 @@ def checked_options(
         raise ValueError(
             f"{context}: implicit_features is for matrices, not tensors. Leave it out."
         )
+    if implicit := isinstance(resolved, Implicit):
+        if len(entities) > 2:
+            raise ValueError(
+                f"{context}: the implicit family is for matrices, not tensors. Join the other "
+                "ends into one, or use 'bernoulli' with absent='zero'."
+            )
+        if absent == "missing":
+            raise ValueError(
+                f"{context}: under the implicit family an unlisted pair is an uncertain zero, and "
+                "not missing. Leave absent= out."
+            )
     flags = {
         "standardize": standardize,
         "implicit_features": implicit_features,
@@ -83,7 +95,8 @@ def checked_options(
         "intercepts": _intercepts(context, entities, intercepts, directed),
         "family": resolved,
         "family_given": family is not None,
-        "absent": absent or "missing",
+        "absent": "zero" if implicit else absent or "missing",
+        "implied": implicit,
         "weight": float(weight),
         "private": int(private),
         "directed": None,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader
 from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.frames import is_frame
 from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
@@ -47,7 +48,8 @@ class Relation:
     family : str or Family, optional
         The likelihood, Normal by default.
     absent : {"missing", "zero"}, optional
-        What a cell that is not stored means. Required for sparse input.
+        What a cell that is not stored means. Required for sparse input, but for the family
+        "implicit", under which it is always an uncertain zero.
     weight : float
         The power to which the likelihood is raised.
     intercepts : bool, str or list of str
@@ -116,16 +118,18 @@ class Relation:
             directed=directed,
         )
         context, dense = f"relation {name!r}", not is_sparse(matrix)
-        if not dense and absent is None:
+        if not dense and absent is None and not options["implied"]:
             raise ValueError(
                 f"{context}: sparse input must say what a cell that is not stored means. "
                 "Pass absent='missing' if it is unknown, or absent='zero' if it is an observed 0."
             )
-        cells = read_wide(context, matrix, (rows, cols), keep_nan=absent == "zero")
+        clicks = options["implied"]
+        cells = read_wide(context, matrix, (rows, cols), keep_nan=absent == "zero", repeats=clicks)
+        cells = counted(context, cells, zeros_fill=dense) if clicks else cells
         data = RelationData(**options, listed=cells, row_major=True)
         reader = AmountReader(cells, data.entities)
         data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
-        screen(data, blanks_unexplained=dense and absent != "missing")
+        screen(data, blanks_unexplained=dense and absent != "missing" and not clicks)
         vars(self).update(vars(as_relation(data.cleaned(zeros_fill=dense))))
 
     @classmethod
@@ -138,7 +142,7 @@ class Relation:
         family: str | Family | None = None,
         *,
         columns: Sequence[Hashable] | None = None,
-        absent: str = "missing",
+        absent: str | None = None,
         row_labels: Any = None,
         col_labels: Any = None,
         weight: float = 1.0,
@@ -158,9 +162,10 @@ class Relation:
         table : pandas or polars DataFrame of shape (n_cells, n_columns)
         columns : tuple, optional
             The columns with the row label, the column label and the value; by default
-            ``(rows, cols, name)``. Two names mean an edge list of ones, for ``absent="zero"``.
-        absent : {"missing", "zero"}
-            What a pair that the table does not list means.
+            ``(rows, cols, name)``. Two names mean an edge list of ones, for ``absent="zero"``
+            or the family "implicit". Under that family, repeated pairs add up.
+        absent : {"missing", "zero"}, optional
+            What a pair that the table does not list means. By default it is missing.
         row_labels, col_labels : list-like, optional
             Entities to include even if they have no cell.
         trials, exposure, offset : optional
@@ -184,7 +189,7 @@ class Relation:
         )
         context = f"relation {name!r}"
         chosen = (*end_names(rows, cols), name) if columns is None else columns
-        names = check_long(context, table, chosen, absent)
+        names = check_long(context, table, chosen, options["absent"])
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
         return as_relation(_from_frame(options, table, names, declared, amounts).cleaned(), cls)
@@ -315,7 +320,7 @@ class Relation:
             if getattr(self, option) != usual[option]
         )
         ends = " x ".join(f"{n:,} {e}" for n, e in zip(self.shape, self.entities, strict=True))
-        cells = f"{len(self.values):,} cells"
+        cells = f"{self._data.count:,} cells"
         return f"<Relation {self.name!r}: {ends}, {cells}, {self.family.name}{changed}>"
 
 
@@ -349,7 +354,8 @@ def _from_frame(
 ) -> RelationData:
     context = f"relation {options['name']!r}"
     table, amounts = without_empty_rows(context, table, columns, amounts)
-    cells = read_long(context, table, columns, declared)
+    cells = read_long(context, table, columns, declared, repeats=options["implied"])
+    cells = counted(context, cells, zeros_fill=False) if options["implied"] else cells
     data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
     screen(data)
     index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
@@ -358,6 +364,11 @@ def _from_frame(
 
 
 def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> RelationData:
+    if data.implied and (named := [key for key, each in given.items() if each is not None]):
+        raise ValueError(
+            f"{data.context}: the implicit family takes no {named[0]}, which every unlisted pair "
+            f"would need too. Leave {named[0]}= out."
+        )
     found = {
         key: reader.read(f"{data.context}, {key}", each)
         for key, each in given.items()

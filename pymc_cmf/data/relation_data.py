@@ -15,6 +15,8 @@ from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.tensor import with_zeros_listed
 from pymc_cmf.families.base import Family
+from pymc_cmf.families.continuous import Normal
+from pymc_cmf.families.implicit import Implicit
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,9 @@ class RelationData:
         Whether absent zeros stand among the listed cells, as in a matrix, or after them.
     zeros_are_unseen : bool
         Whether a zero records no interaction, as under absent="zero". A split's parts keep that.
+    implied : bool
+        Whether absent zeros are left out of `cells`, for the model to sum over without them. It is
+        true of the implicit family, and of a large Normal relation once it is inside a model.
     """
 
     name: str
@@ -53,6 +58,7 @@ class RelationData:
     source_columns: tuple[Hashable, ...] | None = None
     row_major: bool = False
     zeros_are_unseen: bool = False
+    implied: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -92,16 +98,40 @@ class RelationData:
 
     @cached_property
     def cells(self) -> Cells:
-        """The observed cells, absent zeros included, in the order of `Relation.cells`."""
+        """The observed cells, in the order of `Relation.cells`; absent zeros unless implied."""
         if self.absent == "missing":
             return self.listed
+        if self.implied:
+            return self.listed.take(~np.isnan(self.listed.values))
         absent = zeros.own_zeros(self.context, self.listed, self.directed)
         return self._with_zeros(self.listed, absent)
 
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.family, Implicit)
+
+    @property
+    def count(self) -> int:
+        """The length of `cells`, without writing any zero out."""
+        if self.absent == "missing" or self.implied:
+            return len(self.cells)
+        gaps = np.count_nonzero(np.isnan(self.listed.values))
+        return zeros.pair_count(self.listed.shape, self.directed) - int(gaps)
+
+    @property
+    def can_imply_zeros(self) -> bool:
+        """Whether its absent zeros could be summed over through Gram matrices."""
+        plain = not (self.amounts or self.listed.amounts)
+        return self.absent == "zero" and plain and isinstance(self.family, Normal)
+
+    def written_out(self) -> "RelationData":
+        """With a Normal's implied zeros among its `cells` again."""
+        return replace(self, implied=False) if self.implied and not self.is_implicit else self
+
     def cells_against(self, end: int, partners: pd.Index) -> Cells:
         """The observed cells of new entities at `end`, with absent zeros over all `partners`."""
-        if self.absent == "missing":
-            return self.listed
+        if self.absent == "missing" or self.implied:
+            return self.cells
         found = zeros.zeros_against(self.context, self.listed, self.directed, end, partners)
         cells = self._with_zeros(*found)
         check_amounts(self.name, cells)
@@ -113,8 +143,9 @@ class RelationData:
         return Query(self.cells, self.entities, self.source_columns, index)
 
     def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
-        """A relation with the same options whose observed cells are exactly `cells`."""
-        return replace(self, listed=cells, absent="missing", amounts={}, **changes).checked()
+        """A relation with the same options whose `cells` are exactly these."""
+        absent = "zero" if self.implied else "missing"
+        return replace(self, listed=cells, absent=absent, amounts={}, **changes).checked()
 
     def cleaned(self, *, zeros_fill: bool = False) -> "RelationData":
         """Without gaps, the diagonal or mirror cells. `zeros_fill` is true of a dense matrix."""
@@ -131,7 +162,7 @@ class RelationData:
         if self.undirected:
             filler = zeros_fill and self.absent == "zero"
             cells = pairs.merge_mirrors(self.context, cells, self.pair, zero_is_absent=filler)
-        absent, unseen = self.absent, self.absent == "zero"
+        absent, unseen = self.absent, self.absent == "zero" and not self.implied
         if unseen and len(self.entities) > 2:
             cells = with_zeros_listed(
                 self.context, cells, self.pair, self.undirected, zeros.MAX_CELLS
@@ -145,6 +176,8 @@ class RelationData:
         # In a fold-in, labels alone stand for zeros against all the trained partners.
         if self.absent == "missing" or not any(self.listed.shape):
             self.require_cells()
+        if self.can_imply_zeros:
+            return self  # any number is in its support
         if self.family_given:
             check_cells(self.name, self.cells, self.family)
         else:
@@ -152,7 +185,7 @@ class RelationData:
         return self
 
     def require_cells(self) -> None:
-        if len(self.cells) == 0:
+        if self.count == 0:
             raise ValueError(
                 f"{self.context} is empty: it has no observed cell. Check the table and any "
                 "filter on it, or leave the relation out."

@@ -26,7 +26,9 @@ def has_labels(matrix: Any) -> bool:
     return is_frame(matrix) or (isinstance(matrix, xr.DataArray) and bool(matrix.indexes))
 
 
-def read_wide(context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan: bool) -> Cells:
+def read_wide(
+    context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan: bool, repeats: bool = False
+) -> Cells:
     """List the cells of a matrix in row-major order; of a sparse one, only those stored."""
     rows, cols = entities
     if is_frame(matrix):
@@ -50,6 +52,8 @@ def read_wide(context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan:
     col_labels = unique_labels(axes[1], f"{context}, columns")
     if is_sparse(matrix):
         cells = _stored_cells(context, matrix, row_labels, col_labels)
+        if not repeats:
+            check_distinct(context, cells)
         return cells if keep_nan else cells.take(~np.isnan(cells.values))
     values = _dense_values(context, matrix, row_labels, col_labels)
     listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
@@ -84,9 +88,7 @@ def _stored_cells(context: str, matrix: Any, row_labels: pd.Index, col_labels: p
     values = as_numbers(
         stored.data[order], context, lambda at: describe_cell(row_labels[i[at]], col_labels[j[at]])
     )
-    cells = Cells((row_labels, col_labels), (i, j), seal(values))
-    check_distinct(context, cells)
-    return cells
+    return Cells((row_labels, col_labels), (i, j), seal(values))
 
 
 def _dense_values(

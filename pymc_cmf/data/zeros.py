@@ -11,11 +11,15 @@ from pymc_cmf.data.labels import extend_labels, locate
 MAX_CELLS = 20_000_000
 
 
+def pair_count(shape: tuple[int, ...], directed: bool | None) -> int:
+    """The number of cells that a matrix could have."""
+    pairs = shape[0] * (shape[1] - (directed is not None))
+    return pairs // 2 if directed is False else pairs
+
+
 def own_zeros(context: str, listed: Cells, directed: bool | None) -> Cells:
     """Return the cells that are not listed, over the relation's own labels."""
-    n_rows, n_cols = listed.shape
-    pairs = n_rows * n_cols if directed is None else n_rows * (n_rows - 1)
-    _check_size(context, pairs // 2 if directed is False else pairs)
+    _check_size(context, pair_count(listed.shape, directed))
     absent = np.ones(listed.shape, dtype=bool)
     absent[listed.codes] = False
     if directed is False:
@@ -81,6 +85,6 @@ def _check_size(context: str, n_cells: int) -> None:
     if n_cells > MAX_CELLS:
         raise ValueError(
             f"{context}: absent='zero' makes every pair a cell, {n_cells:,} here, and the limit is "
-            f"{MAX_CELLS:,}. Keep fewer entities, or list a sample of the zeros beside the other "
-            "values and pass absent='missing'."
+            f"{MAX_CELLS:,}. For clicks or counts use family='implicit', which has no limit. Or "
+            "keep fewer entities, or list a sample of the zeros and pass absent='missing'."
         )
