@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.families.base import require_positive
 from pymc_cmf.priors import Prior
-from pymc_cmf.results.diagnosis import ConvergenceWarning
+from pymc_cmf.results.diagnosis import ConvergenceWarning, diagnose
+from pymc_cmf.results.extending import default_max_sweeps, record_of_run, sample_until_converged
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
@@ -33,11 +35,11 @@ def fit(
     features: Mapping[str, Any] | None = None,
     prior: Prior | Mapping[str, Prior] | None = None,
     method: str = "mcmc",
-    draws: int = 500,
-    tune: int = 500,
+    draws: int | None = None,
+    tune: int | None = None,
     chains: int = 2,
     cores: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     scales: bool | None = None,
@@ -49,6 +51,7 @@ def fit(
     tolerance: float = 1e-4,
     check: bool = True,
     initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+    max_sweeps: int | None = None,
 ) -> Fit:
     """Fit the model of `cmf_model` with the sweep of `BlockHessianMH`.
 
@@ -61,16 +64,15 @@ def fit(
         As in `cmf_model`.
     method : {"mcmc", "map"}
         "map" finds a point estimate: H-CMF, or CMF if ``prior`` is fixed.
-    draws : int
-        Stored draws for each chain.
-    tune : int
-        Sweeps before them.
+    draws, tune, thin : int, optional
+        Stored draws for each chain, sweeps before them, and sweeps for each draw (prefer an odd
+        number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, and
+        tunes and thins until `Fit.diagnose` passes. Any that is given fixes the length, and the
+        others are then 500, 500 and 1.
     chains : int
         For "map", the number of random starts, of which the best is kept.
     cores : int, optional
         Chains that run at the same time, on threads. By default, as many as there are cores for.
-    thin : int
-        Sweeps for each stored draw. Prefer an odd number: successive sweeps are anticorrelated.
     random_seed : int or Generator, optional
         It fixes the draws whatever ``cores``, ``threads``, ``checkpoint`` and ``executor`` are,
         and is recorded in the posterior's attributes.
@@ -94,6 +96,9 @@ def fit(
     initvals : dict, or one dict for each chain, optional
         Starting values by variable name, as in the posterior. The rows of a Series, DataFrame or
         DataArray are matched by label. A factor that has none starts at random.
+    max_sweeps : int, optional
+        The most sweeps of each chain, in a run that chooses its own length: at least 700. By
+        default ``3e9 / cells``, within 2,500 and 25,000.
 
     Returns
     -------
@@ -105,11 +110,12 @@ def fit(
         raise ValueError("checkpoint and executor are for method='mcmc'. Leave them out.")
     check_proposal(proposal)
     require_positive("fit", tolerance=tolerance)
-    lengths = whole_number("draws", draws, 1), whole_number("tune", tune, 0)
-    plan, chains = (
-        Plan(*lengths, whole_number("thin", thin, 1), proposal),
-        whole_number("chains", chains, 1),
-    )
+    plan, chains = _plan(draws, tune, thin, proposal), whole_number("chains", chains, 1)
+    automatic = method == "mcmc" and draws is None and tune is None and thin is None
+    if max_sweeps is not None:
+        if not automatic:
+            raise ValueError("max_sweeps is for MCMC without draws, tune or thin. Leave it out.")
+        max_sweeps = whole_number("max_sweeps", max_sweeps, plan.sweeps)
     workers = Workers.choose(
         chains if method == "mcmc" else 1, cores, threads, executor, progressbar
     )
@@ -117,17 +123,33 @@ def fit(
         random_seed = stored_seed(checkpoint)
     seed = _seed(random_seed)
     schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
-    starts, run, convergence = read_initvals(schema, initvals, chains), None, None
+    starts, diagnosis = read_initvals(schema, initvals, chains), None
     if method == "map":
         limit = whole_number("max_iterations", max_iterations, 1)
         arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
+        record = FitRecord.of(schema, to_idata(schema, arrays, seed), convergence=convergence)
     else:
         schema.require_proper_priors()
-        arrays, run = sample(schema, new_run(schema, plan, seed, starts), workers, checkpoint)
-    result = Fit._of(FitRecord.of(schema, to_idata(schema, arrays, seed), "", run, convergence))
-    if check and not (diagnosis := result.diagnose()):
+        run = new_run(schema, plan, seed, starts)
+        if automatic:
+            run = replace(run, max_sweeps=max_sweeps or default_max_sweeps(schema))
+            record, diagnosis = sample_until_converged(schema, run, workers, checkpoint)
+        else:
+            record = record_of_run(schema, *sample(schema, run, workers, checkpoint))
+    if check and not (diagnosis := diagnose(record) if diagnosis is None else diagnosis):
         warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return Fit._of(record)
+
+
+def _plan(draws: int | None, tune: int | None, thin: int | None, proposal: str) -> Plan:
+    if draws is None and tune is None and thin is None:
+        return Plan(500, 200, 1, proposal)  # the first round of a run that chooses its length
+    return Plan(
+        whole_number("draws", 500 if draws is None else draws, 1),
+        whole_number("tune", 500 if tune is None else tune, 0),
+        whole_number("thin", 1 if thin is None else thin, 1),
+        proposal,
+    )
 
 
 def _seed(random_seed: int | np.random.Generator | None) -> int:

@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import pickle
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -144,3 +144,14 @@ def test_something_else_is_not_an_executor():
     for wrong in (4, ThreadPoolExecutor):
         with pytest.raises(ValueError, match="executor must be"):
             fit([RATINGS], 2, executor=wrong, **QUICK)
+
+
+def test_a_chain_that_is_cancelled_before_it_starts_raises():
+    class Cancelling(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.raises(RuntimeError, match="cancelled"):
+        fit([Relation("y", np.eye(4), "a", "b")], 1, executor=Cancelling(), progressbar=False)

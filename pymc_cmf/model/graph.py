@@ -47,6 +47,11 @@ class GraphBuilder:
         self._schema.require_proper_priors()
         variables, model = self._schema.variables, self._model
         for name in (*variables.free, *variables.derived, *self._schema.relations):
+            if name.startswith(":") or name.endswith(":"):
+                raise ValueError(
+                    f"PyMC allows no name that starts or ends with ':', such as {name!r}. Rename "
+                    "the relation or entity type."
+                )
             if model.name_for(name) in model.named_vars:
                 raise ValueError(
                     f"The model already has a variable {name!r}, which cmf_model needs to add. "

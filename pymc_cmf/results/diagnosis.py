@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import arviz as az
@@ -15,13 +15,17 @@ from pymc_cmf.compat import groups_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.results.record import FitRecord
+from pymc_cmf.runs.chain import Run
 from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.schema.specification import check_names
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 # The log-likelihood and the noise follow the slowest direction of the whole model. Predictions
 # barely depend on it, so they are held only to having stopped drifting.
 MAX_SCALAR_R_HAT, MIN_SCALAR_ESS = 1.1, 20
 _CELLS = 40
+# A variable's numbers get a row each, or one row for the worst, or are too many to judge unasked.
+_MOST_LISTED, _MOST_JUDGED = 20, 500
 _STUCK_BELOW, _FEWEST_DRAWS, _DRAWS_COMPARED = 0.05, 20, 40
 _STUCK_COLUMNS = ["entity", "label", "chain"]
 
@@ -42,12 +46,15 @@ class Diagnosis:
     table : DataFrame
         ``r_hat``, ``ess_bulk`` and ``ess_tail`` by quantity. For a relation's predictions
         they are the worst tenth's: the 90th and 10th percentiles over a sample of its cells.
+        A variable of over 20 numbers has one row, with the worst of each column.
     acceptance : Series
         By entity type, the mean acceptance probability of its rows.
     stuck_rows : DataFrame
         The ``entity``, ``label`` and ``chain`` of each row that was rejected for a long stretch.
     nonfinite_proposals : int
         They were rejected, which leaves the posterior exact.
+    skipped : dict of str to str
+        Your own variables that were not judged, each with the reason.
     """
 
     ok: bool
@@ -56,6 +63,7 @@ class Diagnosis:
     acceptance: pd.Series
     stuck_rows: pd.DataFrame
     nonfinite_proposals: int
+    skipped: dict[str, str] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -81,19 +89,29 @@ def verdict_only(ok: bool, message: str) -> Diagnosis:
     return Diagnosis(ok, message, table, pd.Series(dtype=float), stuck, 0)
 
 
-def diagnose(record: FitRecord) -> Diagnosis:
+def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     if (convergence := record.convergence) is not None:
         cure = "" if convergence.converged else " Raise max_iterations=."
         return verdict_only(convergence.converged, f"{convergence}.{cure}")
-    posterior, idata, prefix = record.posterior, record.idata, record.prefix
+    posterior, groups = record.posterior, groups_of(record.idata)
+    own, skipped = _choose(record, groups["posterior"], var_names)
     draws = posterior.count // posterior.chains
     if draws < _FEWEST_DRAWS:
         advice = f"Not converged: {draws} draws a chain are too few to judge. Take several hundred."
         return verdict_only(False, advice)
-    groups, relations = groups_of(idata), posterior.schema.relations
-    etas = {name: _sampled_eta(posterior, each) for name, each in relations.items()}
-    scalars = _scalars(posterior, groups["posterior"], prefix)
-    table = pd.DataFrame(_mixing(posterior, np.stack(list(scalars.values()))), index=list(scalars))
+    etas = {name: _sampled_eta(posterior, each) for name, each in record.schema.relations.items()}
+    probes = {each.named("eta") for each in record.schema.relations.values()}
+    ours = [
+        record.prefix + name for name in record.schema.variables.monitored if name not in probes
+    ]
+    rows = {
+        name: _rows(posterior, name, groups["posterior"][name], name in own)
+        for name in (*ours, *own)
+        if name in groups["posterior"]
+    }
+    columns = ["r_hat", "ess_bulk", "ess_tail"]
+    found_rows = {key: row for each in rows.values() for key, row in each.items()}
+    table = pd.DataFrame(list(found_rows.values()), list(found_rows), columns, dtype=float)
     passed = (table["r_hat"] <= MAX_SCALAR_R_HAT) & (table["ess_bulk"] >= MIN_SCALAR_ESS)
     failed = list(table.index[~passed])
     for name, eta in etas.items():
@@ -106,7 +124,11 @@ def diagnose(record: FitRecord) -> Diagnosis:
     rates = {entity: float(stats[name].mean()) for entity, name in names.items() if name in stats}
     acceptance = pd.Series(rates, dtype=float)
     nonfinite = int(stats["nonfinite_proposals"].sum()) if "nonfinite_proposals" in stats else 0
-    sentences = _advice(table, failed, stuck, posterior.chains)
+    own_failed = [name for name in own if rows[name].keys() & failed]
+    sentences = _advice(record, table, failed, own_failed, stuck)
+    if skipped:
+        listed = ", ".join(f"{name!r} ({reason})" for name, reason in skipped.items())
+        sentences.append(f"Not judged: {listed}. Pass var_names= to judge any of them.")
     for name, eta in etas.items():
         if len(eta) > 5 and eta.mean(axis=1).std() < 0.1 * eta.std(axis=1).mean():
             sentences.append(
@@ -114,7 +136,7 @@ def diagnose(record: FitRecord) -> Diagnosis:
                 "it. Check its labels, and compare it with and without the other relations."
             )
     ok = not failed and stuck.empty
-    return Diagnosis(ok, " ".join(sentences), table, acceptance, stuck, nonfinite)
+    return Diagnosis(ok, " ".join(sentences), table, acceptance, stuck, nonfinite, skipped)
 
 
 def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
@@ -123,26 +145,41 @@ def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
     return posterior.eta(relation, [end[chosen] for end in ends])
 
 
-def _scalars(posterior: Posterior, dataset: xr.Dataset, prefix: str) -> dict[str, np.ndarray]:
-    """The monitored variables but for the probes, and the user's own if they are small."""
-    variables = posterior.schema.variables
-    probes = {each.named("eta") for each in posterior.schema.relations.values()}
-    ours = {prefix + name for name in (*variables.free, *variables.derived)}
-    names = [prefix + name for name in variables.monitored if name not in probes]
-    names += [
-        str(name)
-        for name in dataset
-        if name not in ours and dataset[name].size <= 20 * posterior.count
-    ]
-    scalars = {}
-    for name in (name for name in names if name in dataset):
-        columns = (
-            dataset[name].transpose("chain", "draw", ...).values.reshape(posterior.count, -1).T
-        )
-        for i, column in enumerate(columns):
-            if name in ours or np.ptp(column) > 0:
-                scalars[name if len(columns) == 1 else f"{name}[{i}]"] = column.astype(float)
-    return scalars
+def _choose(
+    record: FitRecord, dataset: xr.Dataset, var_names: Any
+) -> tuple[list[str], dict[str, str]]:
+    """The variables to judge beside the monitored ones, and why the user's others are skipped."""
+    variables, skipped = record.schema.variables, {}
+    ours = {record.prefix + name for name in (*variables.free, *variables.derived)}
+    own = [str(name) for name in dataset if name not in ours]
+    if var_names is not None:
+        asked = [var_names] if isinstance(var_names, str) else list(var_names)
+        check_names("var_names", dict.fromkeys(asked), "variable", map(str, dataset))
+        return asked, {name: "not in var_names" for name in own if name not in asked}
+    for name in own:
+        if name in record.rotating:
+            skipped[name] = "it rotates with the factors: record its product with them instead"
+        elif (size := dataset[name].size // record.posterior.count) > _MOST_JUDGED:
+            skipped[name] = f"{size:,} numbers"
+    return [name for name in own if name not in skipped], skipped
+
+
+def _rows(
+    posterior: Posterior, name: str, draws: xr.DataArray, may_be_constant: bool
+) -> dict[str, Any]:
+    """A variable's rows of the table."""
+    numbers = (
+        draws.transpose("chain", "draw", ...).values.reshape(posterior.count, -1).T.astype(float)
+    )
+    at = np.flatnonzero((np.ptp(numbers, axis=1) != 0) | (not may_be_constant))
+    if len(at) == 0:
+        return {}
+    found = np.column_stack(list(_mixing(posterior, numbers[at]).values()))
+    if len(numbers) > _MOST_LISTED:
+        return {f"{name} (worst of {len(at)})": [found[:, 0].max(), *found[:, 1:].min(axis=0)]}
+    return {
+        name if len(numbers) == 1 else f"{name}[{i}]": row for i, row in zip(at, found, strict=True)
+    }
 
 
 def _mixing(posterior: Posterior, quantities: np.ndarray) -> dict[str, np.ndarray]:
@@ -177,15 +214,26 @@ def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
     return pd.DataFrame(list(dict.fromkeys(found)), columns=_STUCK_COLUMNS)
 
 
-def _advice(table: pd.DataFrame, failed: list[str], stuck: pd.DataFrame, chains: int) -> list[str]:
-    sentences = []
+def _advice(
+    record: FitRecord, table: pd.DataFrame, failed: list[str], own: list[str], stuck: pd.DataFrame
+) -> list[str]:
+    sentences, run = [], record.run
     if failed:
-        worst = table.loc[failed].fillna({"r_hat": np.inf}).sort_values("r_hat").iloc[-1]
+        worst = table.loc[failed].fillna({"r_hat": np.inf})
         sentences.append(
-            f"Not converged: {examples(failed)} (R-hat {worst['r_hat']:.2f}, effective sample "
-            f"size {worst['ess_bulk']:.0f} at worst). Run longer: raise tune= and thin=, or call "
-            "extend(). If the chains still disagree, they sit in different modes: raise the rank."
+            f"Not converged: {examples(failed)} (R-hat {worst['r_hat'].max():.2f}, effective "
+            f"sample size {worst['ess_bulk'].min():.0f} at worst). {_how_to_run_longer(run)}"
         )
+        if own:
+            sentences.append(
+                f"Your own {examples(own)} can move only in turn with the factors, which is slow "
+                "if they can explain the same thing: centre your covariates, and give those of "
+                "one entity type as features=."
+            )
+        if not own:
+            sentences.append(
+                "If the chains still disagree, they sit in different modes: raise the rank."
+            )
     if len(stuck):
         first = stuck[stuck["entity"] == stuck["entity"].iloc[0]]
         sentences.append(
@@ -193,5 +241,26 @@ def _advice(table: pd.DataFrame, failed: list[str], stuck: pd.DataFrame, chains:
             f"{examples(first['label'].unique())}. Raise tune=, and look at their cells for "
             "extreme values, which need a family with heavier tails."
         )
-    alone = " One chain cannot show that it missed another mode." if chains == 1 else ""
-    return sentences or [f"Converged: predictions, noise and log-likelihood have mixed.{alone}"]
+    if not sentences:
+        alone = " One chain cannot show that it missed another mode." * (
+            record.posterior.chains == 1
+        )
+        sentences.append(f"Converged: predictions, noise and log-likelihood have mixed.{alone}")
+    if run and run.max_sweeps and not run.interrupted:
+        sentences.append(
+            f"The run chose its length: {run.plan.sweeps:,} sweeps a chain, of at most "
+            f"{run.max_sweeps:,}, with thin={run.plan.thin}."
+        )
+    return sentences
+
+
+def _how_to_run_longer(run: Run | None) -> str:
+    if run is None:
+        return "Run longer: raise tune= and draws= in pm.sample."
+    if run.interrupted:
+        return "The run was interrupted: call extend(), or run it again."
+    if run.max_sweeps:
+        return f"Run longer: pass max_sweeps={max(4 * run.plan.sweeps, 2_500)}, or call extend()."
+    return (
+        "Leave out draws=, tune= and thin=, so that fit() runs as long as it needs, or raise them."
+    )

@@ -1,18 +1,56 @@
-"""Continue a finished run."""
+"""Continue a finished run: for more draws, or until it has converged."""
 
 from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pymc_cmf.compat import groups_of
+from pymc_cmf.results.diagnosis import Diagnosis, diagnose
 from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import STAT, record_layout
 from pymc_cmf.runs.driver import Run, Workers, sample
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import whole_number
+
+
+def record_of_run(schema: Schema, arrays: dict[str, Any], run: Run) -> FitRecord:
+    idata = to_idata(schema, arrays, run.seed)
+    idata["posterior"].attrs.update(sweeps=run.plan.sweeps, thin=run.plan.thin)
+    return FitRecord.of(schema, idata, run=run)
+
+
+def default_max_sweeps(schema: Schema) -> int:
+    """Fewer for large data, whose sweeps are slow."""
+    cells = sum(len(relation.cells) for relation in schema.relations.values())
+    return min(max(3 * 10**9 // cells, 2_500), 25_000)
+
+
+def sample_until_converged(
+    schema: Schema, run: Run, workers: Workers, checkpoint: Any
+) -> tuple[FitRecord, Diagnosis]:
+    """Lengthen the run until `diagnose` passes, or a longer one would pass ``run.max_sweeps``.
+
+    Each round triples the stride, which stays odd for over-relaxation. It keeps every third of the
+    last three fifths of the draws, tunes again, and fills up the same arrays.
+    """
+    arrays, run = sample(schema, run, workers, checkpoint)
+    while True:
+        record, old = record_of_run(schema, arrays, run), run.plan
+        carried, thin = old.draws // 5, 3 * old.thin
+        plan = replace(old, tune=old.sweeps + carried * thin, thin=thin, carried=carried)
+        if (
+            (diagnosis := diagnose(record))
+            or run.interrupted
+            or plan.sweeps > (run.max_sweeps or 0)
+        ):
+            return record, diagnosis
+        kept = {name: array[:, 2 - 3 * carried :: 3] for name, array in arrays.items()}
+        folder = checkpoint and Path(checkpoint, f"thin-{thin}")
+        arrays, run = sample(schema, replace(run, plan=plan), workers, folder, kept, arrays)
 
 
 def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> FitRecord:
@@ -23,9 +61,9 @@ def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> 
             "Only the chains of fit(method='mcmc') can be extended. Extend before folding in."
         )
     plan = replace(run.plan, draws=run.plan.draws + whole_number("draws", draws, 1))
-    longer = replace(run, plan=plan, chains=copy.deepcopy(run.chains))
+    longer = replace(run, plan=plan, chains=copy.deepcopy(run.chains), max_sweeps=None)
     arrays, run = sample(schema, longer, workers, checkpoint, _records(schema, record.idata, run))
-    return FitRecord.of(schema, to_idata(schema, arrays, run.seed), run=run)
+    return record_of_run(schema, arrays, run)
 
 
 def _records(schema: Schema, idata: Any, run: Run) -> dict[str, Any]:

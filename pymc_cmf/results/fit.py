@@ -14,6 +14,7 @@ import xarray as xr
 
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.model.cmf import CMF
+from pymc_cmf.model.rotating import rotating_names
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results import interpreting, predicting, recommending, storage, summary
@@ -40,7 +41,9 @@ class Fit:
     def __init__(self, cmf: CMF, idata: Any) -> None:
         if not isinstance(cmf, CMF):
             raise ValueError("Fit takes what cmf_model returned, then what pm.sample returned.")
-        self._record = FitRecord.of(cmf._schema, idata, cmf._prefix)
+        record = FitRecord.of(cmf._schema, idata, cmf._prefix)
+        rotating = rotating_names(cmf.model, cmf._schema, cmf._prefix, idata["posterior"])
+        self._record = replace(record, rotating=rotating)
         require_same_data(cmf._schema, idata, cmf._prefix)
         self._cmf: CMF | None = cmf
 
@@ -484,14 +487,20 @@ class Fit:
         """
         return interpreting.fixed_priors(self._record)
 
-    def diagnose(self) -> Diagnosis:
+    def diagnose(self, var_names: str | Iterable[str] | None = None) -> Diagnosis:
         """Judge convergence by predictions, noise and log-likelihood, and find stuck rows.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The variables of the posterior to judge as well. By default all of your own, but for
+            those of over 500 numbers and those that rotate with the factors.
 
         Returns
         -------
         Diagnosis
         """
-        return diagnose(self._record)
+        return diagnose(self._record, var_names)
 
     def extend(
         self,

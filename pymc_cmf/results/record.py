@@ -25,20 +25,14 @@ class FitRecord:
     prefix: str = ""  # of the variables' names in idata, in a named PyMC model
     run: Run | None = None
     convergence: Convergence | None = None
+    rotating: tuple[str, ...] = ()  # the user's variables that rotate with the factors
     # Shared with the records that `replace` derives from this one, and not pickled.
     _cache: dict[str, Interpretation] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(
-        cls,
-        schema: Schema,
-        idata: Any,
-        prefix: str = "",
-        run: Run | None = None,
-        convergence: Convergence | None = None,
-    ) -> FitRecord:
-        posterior = read_posterior(schema, idata, prefix, is_point=convergence is not None)
-        return cls(posterior, idata, prefix, run, convergence)
+    def of(cls, schema: Schema, idata: Any, prefix: str = "", **details: Any) -> FitRecord:
+        is_point = details.get("convergence") is not None
+        return cls(read_posterior(schema, idata, prefix, is_point), idata, prefix, **details)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}

@@ -26,13 +26,14 @@ class Plan:
     tune: int
     thin: int
     proposal: str
+    carried: int = 0  # the first draws, which a shorter run made within these ``tune`` sweeps
 
     @property
     def sweeps(self) -> int:
-        return self.tune + self.draws * self.thin
+        return self.tune + (self.draws - self.carried) * self.thin
 
     def draws_after(self, sweeps: int) -> int:
-        return max(sweeps - self.tune, 0) // self.thin
+        return self.carried + max(sweeps - self.tune, 0) // self.thin
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Run:
     # Ctrl-C finds some chains ahead of others. These are each one's records (draw, ...) beyond
     # the plan's draws, which an extension starts with.
     surplus: list[dict[str, np.ndarray]] = field(default_factory=list)
+    interrupted: bool = False
+    max_sweeps: int | None = None  # the cap, if the run chose its own length
 
 
 def record_layout(schema: Schema) -> dict[str, tuple[tuple[int, ...], type]]:

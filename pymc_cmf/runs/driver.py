@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,7 +18,8 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from pymc_cmf.data.messages import warn
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.runs.chain import Plan, Run, advance, advance_elsewhere
-from pymc_cmf.runs.executors import as_executor, result_of, submit
+from pymc_cmf.runs.executors import as_executor, finished, result_of, submit
+from pymc_cmf.runs.signals import instead_of_stopping
 from pymc_cmf.runs.stores import Checkpoint, MemoryStore
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import whole_number
@@ -59,17 +59,19 @@ def sample(
     workers: Workers,
     checkpoint: Any = None,
     earlier: Mapping[str, np.ndarray] | None = None,
+    spare: dict[str, np.ndarray] | None = None,
 ) -> tuple[dict[str, np.ndarray], Run]:
     """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after.
 
     ``earlier`` holds the records that the chains have made already, apart from their surplus.
+    Without a checkpoint, the records are written over ``spare`` if it is given.
     """
     plan, chains = run.plan, run.chains
     room = replace(plan, draws=max(plan.draws, *(plan.draws_after(c.sweeps) for c in chains)))
     with ExitStack() as stack:
         store: MemoryStore | Checkpoint
         if checkpoint is None:
-            store = MemoryStore(schema, room.draws, len(chains))
+            store = MemoryStore(schema, room.draws, len(chains), spare)
         else:
             store = Checkpoint(checkpoint, schema, room, len(chains), stack)
             store.identify(run.seed, chains)
@@ -81,8 +83,8 @@ def sample(
                 rows = (zip(*(each[name] for name in own), strict=True) for each in blocks)
                 for draw, row in enumerate(itertools.chain(*rows)):
                     store.keep(number, draw, dict(zip(own, row, strict=True)))
-        _Driver(schema, run, workers, store).drive()
-        return _gather(store, run)
+        interrupted = _Driver(schema, run, workers, store).drive()
+        return _gather(store, replace(run, interrupted=interrupted))
 
 
 def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.ndarray], Run]:
@@ -100,29 +102,15 @@ def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.nda
         ]
     if max(*made, plan.draws) > draws:
         arrays = store.shortened(draws)
-    if draws < plan.draws:
+    if run.interrupted:
         warn(f"Interrupted: returning the first {draws} of {plan.draws} draws of each chain.")
-    return arrays, Run(replace(plan, draws=draws), run.seed, run.chains, surplus)
+    return arrays, replace(run, plan=replace(plan, draws=draws), surplus=surplus)
 
 
 def new_run(schema: Schema, plan: Plan, seed: int, starts: Sequence[Mapping[str, Any]]) -> Run:
     """``starts`` holds each chain's given values."""
     pairs = zip(np.random.default_rng(seed).spawn(len(starts)), starts, strict=True)
     return Run(plan, seed, [init(schema, rng, given) for rng, given in pairs])
-
-
-@contextmanager
-def instead_of_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
-    """Call ``action`` where Python would raise KeyboardInterrupt. A user's own handler stays."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: action())
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class _Driver:
@@ -138,8 +126,8 @@ class _Driver:
         self._seconds = _SEGMENT_SECONDS
         self._idle: list[Sweep] = []
 
-    def drive(self) -> None:
-        """Until the plan is done, or the user interrupts."""
+    def drive(self) -> bool:
+        """Until the plan is done. Returns whether the user interrupted it."""
         workers, plan = self._workers, self._plan
         columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
         with ExitStack() as stack:
@@ -149,15 +137,20 @@ class _Driver:
                     Sweep(self._schema, None, plan.proposal, workers.threads)
                     for _ in range(workers.cores)
                 ]
-            stack.enter_context(instead_of_ctrl_c(self._interrupt))
+            stack.enter_context(instead_of_stopping(self._interrupt))
             pool = stack.enter_context(ThreadPoolExecutor(workers.cores))
             stack.callback(self._stop.set)
             progress = Progress(*columns, disable=not workers.progressbar)
-            bar = progress.add_task("Sweeps", total=len(self._chains) * plan.sweeps)
+            bar = progress.add_task(
+                f"Longer (thin={plan.thin})" if plan.carried else "Sweeps",
+                total=len(self._chains) * plan.sweeps,
+            )
             if workers.progressbar:
                 stack.enter_context(progress)
             with suppress(KeyboardInterrupt):  # from a worker, or from the user's own handler
                 self._loop(pool, partial(progress.update, bar))
+                return self._interrupted
+        return True
 
     def _interrupt(self) -> None:
         """The first Ctrl-C only sets a flag: raised at random, it could leave a lock held."""
@@ -173,8 +166,7 @@ class _Driver:
                 for number in waiting:
                     if self._chains[number].sweeps < self._plan.sweeps:
                         running[self._submit(pool, number)] = number
-                done, _ = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
-                waiting = [self._collect(future, running.pop(future)) for future in done]
+                waiting = [self._collect(each, running.pop(each)) for each in finished(running)]
                 show(completed=sum(chain.sweeps for chain in self._chains))
         finally:
             for future in running:

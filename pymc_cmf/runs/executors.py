@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -108,6 +108,12 @@ def result_of(future: Future[bytes]) -> Any:
         raise
 
 
+def finished(futures: Collection[Future[Any]]) -> list[Future[Any]]:
+    """Those that end within a moment. `wait` overlooks one that was cancelled before it began."""
+    wait(futures, timeout=0.2, return_when=FIRST_COMPLETED)
+    return [each for each in futures if each.done()]
+
+
 def run_each(
     executor: Executor | None, function: Callable[[Any], Any], tasks: Iterable[Any]
 ) -> Iterator[tuple[int, Any]]:
@@ -120,9 +126,7 @@ def run_each(
         for number, task in enumerate(tasks):
             running[submit(executor, function, task)] = number
         while running:
-            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
-            # `wait` overlooks a future that was cancelled before it started.
-            for future in [each for each in running if each.done()]:
+            for future in finished(running):
                 yield running.pop(future), result_of(future)
     finally:
         for future in running:

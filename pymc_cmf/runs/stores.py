@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import math
 import os
@@ -21,7 +22,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.lib.npyio import NpzFile
 
-from pymc_cmf.runs.capacity import available_memory, require_room
+from pymc_cmf.runs.capacity import address_space, available_memory, bytes_per_draw, require_room
 from pymc_cmf.runs.chain import Plan, Record, record_layout
 from pymc_cmf.runs.codec import decode, encode
 from pymc_cmf.runs.fingerprint import REST, fingerprints
@@ -34,10 +35,11 @@ _SHORTEN = "Ask for fewer draws, with a larger thin= to keep the chain as long"
 
 
 class MemoryStore:
-    def __init__(self, schema: Schema, draws: int, chains: int) -> None:
-        cure = f"{_SHORTEN}, or write them to disk with checkpoint=folder."
-        require_room(schema, chains * draws, available_memory(), "memory", cure)
-        self._arrays: dict[str, np.ndarray] = {
+    def __init__(self, schema: Schema, draws: int, chains: int, spare: Any = None) -> None:
+        if spare is None:
+            cure = f"{_SHORTEN}, or write them to disk with checkpoint=folder."
+            require_room(chains * draws, bytes_per_draw(schema), available_memory(), "memory", cure)
+        self._arrays: dict[str, np.ndarray] = spare or {
             name: np.empty((chains, draws, *shape), kind)
             for name, (shape, kind) in record_layout(schema).items()
         }
@@ -113,11 +115,17 @@ class Checkpoint:
                     f"checkpoint: {str(path)!r} exists and is not a checkpoint folder. Give a new "
                     "path, or an empty folder."
                 )
+        stack.push(self._explain_full_disk)
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
             stack.enter_context(FileLock(self._folder / "lock", timeout=0))
         except Timeout:
             raise ValueError(f"checkpoint: another run is using {str(path)!r}.") from None
+
+    def _explain_full_disk(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cure = "Make room, and repeat the call: the run resumes from its checkpoint"
+            raise OSError(error.errno, f"{error.strerror}. {cure}", str(self._folder)) from error
 
     def identify(self, seed: int, starts: list[Chain]) -> None:
         """Start the folder, or check that it holds this very run."""
@@ -127,8 +135,16 @@ class Checkpoint:
         identity = fingerprints(self._schema, [chain.values for chain in starts]) | settings
         path = self._folder / "run.json"
         if not path.exists():
-            room, cure = shutil.disk_usage(self._folder).free, f"{_SHORTEN}, or use another disk."
-            require_room(self._schema, self._chains * self._plan.draws, room, "the disk", cure)
+            size = self._chains * self._plan.draws, bytes_per_draw(self._schema)
+            free = shutil.disk_usage(self._folder).free
+            require_room(
+                *size,
+                free,
+                f"the disk of {str(self._folder)!r}",
+                f"{_SHORTEN}, or use another disk.",
+            )
+            # The finished fit maps the files into memory.
+            require_room(*size, address_space(), "ulimit -v", f"{_SHORTEN}, or raise that limit.")
             content = {
                 "format_version": FORMAT_VERSION,
                 "run": identity,
@@ -246,6 +262,8 @@ class Checkpoint:
 
     def arrays(self) -> dict[str, Any]:
         """Each as (chain, draw, ...), read from disk as it is used."""
+        for file, _ in (each for files in self._files for each in files.values()):
+            file.flush()
         return {name: np.load(path, mmap_mode="r") for name, path in self._paths.items()}
 
     def shortened(self, draws: int) -> dict[str, np.ndarray]:

@@ -20,8 +20,8 @@ from rich.table import Column
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.model.marks import own_mark
 from pymc_cmf.model.view import ModelView, view_of
-from pymc_cmf.runs.capacity import available_memory, require_room
 from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.steps.caller import require_room_for_traces, sample_variable
 from pymc_cmf.steps.point import PointReader
 from pymc_cmf.sweep.sweep import Sweep, check_proposal, stat_types
 from pymc_cmf.sweep.transition import Chain, init, transition
@@ -48,7 +48,7 @@ class BlockHessianMH(BlockedStep):
     Rows whose cells are all Normal are drawn in closed form, and the others by
     Metropolis-Hastings. The same sweep makes the Gibbs updates of means, covariances, feature
     weights and noise. Plain ``pm.sample()`` chooses this step too, and takes its options as
-    ``block_hessian_mh={...}``.
+    ``block_hessian_mh={...}``. With ``nuts_sampler="nutpie"``, NUTS samples everything instead.
 
     Parameters
     ----------
@@ -132,17 +132,17 @@ class BlockHessianMH(BlockedStep):
         return [term.name for term in view.foreign]
 
     def __getstate__(self) -> dict[str, Any]:
+        require_room_for_traces()  # A spawned worker cannot see them.
         return {**self.__dict__, "_sweep": None}  # it holds addresses of compiled code
 
     def set_rng(self, rng: Any) -> None:
         """Begin a chain, on PyMC 5."""
+        require_room_for_traces()
         self.rng = get_random_generator(rng, copy=False)
         self.tune, self._tuning = True, None
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Begin a chain, on PyMC 6, which says how long it will be."""
-        cure = "Ask for fewer draws, or use fit(), which thins and can write draws to disk."
-        require_room(self._reader.schema, tune + draws, available_memory(), "memory", cure)
+        """Begin a chain, on PyMC 6."""
         self.set_rng(rng)
 
     def _check_again(self) -> None:
@@ -178,9 +178,9 @@ class BlockHessianMH(BlockedStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Any:
-        """Claim what `cmf_model` made, unless a term of the user's depends on it."""
+        """Claim what `cmf_model` made, unless the user's terms or ``nuts_sampler=`` want it."""
         mark = own_mark(var)
-        if mark is None:
+        if mark is None or sample_variable("nuts_sampler") not in (None, "pymc"):
             return Competence.INCOMPATIBLE
         # Outside a model context the other terms cannot be seen. The constructor checks them.
         model = pm.Model.get_context(error_if_none=False)

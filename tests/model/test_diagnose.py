@@ -1,12 +1,14 @@
 """The verdict passes a mixed fit, and fails one that is short or stuck."""
 
+import re
 import warnings
 
 import numpy as np
+import pymc as pm
 import pytest
 import zoo
 
-from pymc_cmf import ConvergenceWarning, Fit, Relation, fit
+from pymc_cmf import ConvergenceWarning, Fit, Relation, cmf_model, fit, load
 from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.sweep.rows import RowConditional
 
@@ -98,3 +100,40 @@ def test_proposals_that_overflow_are_rejected_and_counted(monkeypatch):
     result = fit([relation("poisson")], 2, proposal="random_walk", **options)
     assert result.diagnose().nonfinite_proposals == 20
     assert np.isfinite(result.idata.sample_stats["joint_logp"]).all()
+
+
+@pytest.fixture(scope="module")
+def with_own_variables(mixed):
+    """The draws of a model with more variables, of which ``slopes`` has one that drifts."""
+    rng, groups = np.random.default_rng(0), groups_of(mixed.idata)
+    with pm.Model() as model:
+        cmf = cmf_model([relation()], 2)
+        sizes = {"slopes": 72, "weights": 2, "pair": 2, "many": 501}
+        own = {name: pm.Normal(name, shape=size) for name, size in sizes.items()}
+        pm.Normal("outcome", model["a_factor"] @ own["weights"], observed=np.zeros(40))
+    draws = {name: rng.normal(size=(2, 500, size)) for name, size in sizes.items()}
+    draws["slopes"][..., 7] += np.linspace(0, 5, 500)
+    draws["weights"][1] += 9
+    added = {name: (("chain", "draw", f"{name}_dim"), each) for name, each in draws.items()}
+    return Fit(cmf, make_container(groups | {"posterior": groups["posterior"].assign(added)}))
+
+
+def test_the_users_variables_are_judged_or_listed(with_own_variables, tmp_path):
+    diagnosis = with_own_variables.diagnose()
+    assert not diagnosis
+    assert {"slopes (worst of 72)", "pair[0]", "pair[1]"} < set(diagnosis.table.index)
+    assert list(diagnosis.skipped) == ["weights", "many"]
+    assert re.search(
+        "in pm.sample.*Your own 'slopes'.*'weights' .it rotates.*501", diagnosis.message
+    )
+    assert "extend" not in diagnosis.message
+    with_own_variables.save(tmp_path / "fit.nc")
+    assert load(tmp_path / "fit.nc").diagnose().message == diagnosis.message
+
+
+def test_var_names_chooses_them(with_own_variables):
+    assert with_own_variables.diagnose(var_names="pair")
+    assert not with_own_variables.diagnose(var_names=["weights"])
+    assert "many (worst of 501)" in with_own_variables.diagnose(["many"]).table.index
+    with pytest.raises(ValueError, match="Did you mean 'slopes'"):
+        with_own_variables.diagnose(["slope"])

@@ -131,3 +131,16 @@ def test_a_checkpoint_that_is_in_use_is_refused(tmp_path):
     resume = partial(run, checkpoint=tmp_path)
     with child_after(1, resume), pytest.raises(ValueError, match="another run is using"):
         resume()
+
+
+def test_sigterm_saves_the_chains_and_then_exits(undisturbed, tmp_path):
+    def work():
+        driver._SEGMENT_SECONDS = 1000
+        run(checkpoint=tmp_path)
+
+    with child_after(10, work) as child:
+        child.terminate()
+        child.join(120)
+        assert child.exitcode == 128 + signal.SIGTERM
+    assert saved_sweeps(tmp_path) >= 10
+    assert_same_draws(run(checkpoint=tmp_path), undisturbed)

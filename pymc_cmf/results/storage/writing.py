@@ -14,7 +14,7 @@ from typing import Any
 
 import h5netcdf
 
-from pymc_cmf.runs.driver import instead_of_ctrl_c
+from pymc_cmf.runs.signals import instead_of_stopping
 
 # Longer writes are of arrays, which HDF5 does not read back.
 _LONGEST_METADATA = 2**18
@@ -88,13 +88,16 @@ def new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
             if target.exists():
                 shutil.copymode(target, partial)
             guarded = _UnfailingFile(raw)
-            try:
-                with instead_of_ctrl_c(guarded.interrupt), h5netcdf.File(guarded, "w") as file:
-                    yield file
-            finally:
-                if guarded.error is not None:
-                    raise guarded.error
+            with instead_of_stopping(guarded.interrupt):
+                try:
+                    with h5netcdf.File(guarded, "w") as file:
+                        yield file
+                finally:
+                    if guarded.error is not None:
+                        raise guarded.error
             os.fsync(raw.fileno())
         partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, f"save: {error.strerror or error}", os.fspath(path)) from error
     finally:
         partial.unlink(missing_ok=True)
