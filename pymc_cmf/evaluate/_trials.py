@@ -56,9 +56,7 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
         features[entity], new_features = divide_features(entity, features[entity], labels)
     quiet: dict[str, Any] = {**options, "progressbar": False, "check": False}
     result = fit(relations, model.rank, features=features, random_seed=seed, **quiet)
-    if (run := record_of(result).run) and run.plan.draws < options.get(
-        "draws", _FIT_OPTIONS["draws"].default
-    ):
+    if (run := record_of(result).run) and run.interrupted:
         raise KeyboardInterrupt  # fit() caught it, but a short fit would spoil the comparison
     if entity is None:
         return result

@@ -17,6 +17,8 @@ from pymc_cmf.runs.capacity import available_memory
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import whole_number
 
+_BYTES_PER_LINE = 120  # of a ranking: five columns, held up to three times while it is put together
+
 
 def top_n(
     record: FitRecord,
@@ -45,6 +47,12 @@ def top_n(
     if candidates is not None:
         context = f"relation {name!r}, candidates"
         partners = np.unique(record.positions(context, other_type, candidates))
+    lines, room = len(own) * min(n, len(partners)), available_memory()
+    if _BYTES_PER_LINE * lines > room:
+        raise ValueError(
+            f"relation {name!r}: {lines:,} lines need {_BYTES_PER_LINE * lines / 1e9:,.1f} GB, but "
+            f"{room / 1e9:,.1f} GB is free. Lower n, or rank for some of the labels at a time."
+        )
     grid = Grid(record.posterior, relation, end, own, partners)
     *ends, ranks, means, scores = best_partners(grid, n, exclude_seen, quantile, amounts)
     found = {

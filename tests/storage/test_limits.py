@@ -6,9 +6,10 @@ import os
 import numpy as np
 import pymc as pm
 import pytest
-from storage_cases import assert_same_draws, plain
+from storage_cases import USERS, assert_same_draws, plain
 
 from pymc_cmf import BlockHessianMH, Relation, cmf_model
+from pymc_cmf.results import recommending
 from pymc_cmf.runs import capacity
 from pymc_cmf.steps import caller
 
@@ -42,6 +43,14 @@ def test_the_memory_that_a_job_has_left(files, tmp_path, monkeypatch):
     assert capacity.available_memory() == 1000
     with pytest.raises(ValueError, match="memory has"):
         plain()
+
+
+def test_a_ranking_that_cannot_fit(monkeypatch):
+    result = plain()
+    monkeypatch.setattr(recommending, "available_memory", lambda: 2000)
+    assert len(result.top_n("rating", USERS, 2, exclude_seen=False)) == 16
+    with pytest.raises(ValueError, match=r"40 lines.*Lower n"):
+        result.top_n("rating", USERS, 10**9)
 
 
 def test_a_full_disk_says_that_the_run_resumes(tmp_path, monkeypatch):
