@@ -1,6 +1,7 @@
 """Read the tables that describe the entities of one type."""
 
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,8 +48,13 @@ class FeatureTable:
     blocks: tuple[SparseBlock, ...]
 
 
-def read_features(entity: str, table: Any) -> FeatureTable:
-    """Read a frame indexed by label, a (sparse matrix, labels) pair, or a list of these."""
+def read_features(
+    entity: str, table: Any, known: pd.Index | None = None, trained: Container[str] = ()
+) -> FeatureTable:
+    """Read a frame indexed by label, a (sparse matrix, labels) pair, or a list of these.
+
+    The relations' `known` labels, or the columns that a fit was `trained` on, tell ids from data.
+    """
     context = f"features of {entity!r}"
     tables = list(table) if isinstance(table, list | tuple) and not _is_pair(table) else [table]
     parts: list[Column | SparseBlock] = []
@@ -56,7 +62,10 @@ def read_features(entity: str, table: Any) -> FeatureTable:
     for number, one in enumerate(tables, 1):
         n_unnamed = sum(isinstance(part, SparseBlock) and part.group is None for part in parts)
         block_name = f"sparse_{n_unnamed + 1}" if n_unnamed else "sparse"
-        found = _read_table(context, entity, one, block_name)
+        one = one.to_frame() if isinstance(one, pd.Series) else one
+        if is_frame(one):
+            one = indexed_by_label(one, entity, context, known, trained)
+        found = _read_table(context, one, block_name)
         if not found or len(found[0].labels) == 0:
             raise ValueError(f"{context}: a table has no rows or no columns. Leave it out.")
         sources[f"feature table {number}"] = found[0].labels
@@ -82,13 +91,9 @@ def _is_pair(table: Any) -> bool:
     return sparse.issparse(table[0]) and not (sparse.issparse(table[1]) or is_frame(table[1]))
 
 
-def _read_table(
-    context: str, entity: str, table: Any, block_name: str
-) -> list[Column | SparseBlock]:
-    if isinstance(table, pd.Series):
-        table = table.to_frame()
+def _read_table(context: str, table: Any, block_name: str) -> list[Column | SparseBlock]:
     if is_frame(table):
-        return _read_frame(context, indexed_by_label(table, entity, context), block_name)
+        return _read_frame(context, table, block_name)
     if not _is_pair(table):
         raise ValueError(
             f"{context}: expected a DataFrame indexed by label, a (sparse matrix, labels) pair, or "

@@ -71,6 +71,11 @@ class FeatureEncoder:
         return _made_unique(name for code in self._codes for name in code.names)
 
     @property
+    def columns(self) -> set[str]:
+        """The names of the training table's dense columns."""
+        return {code.name for code in self._codes if code.kind != "sparse"}
+
+    @property
     def groups(self) -> np.ndarray:
         """Each encoded column's position in `group_names`: non-decreasing, of shape (p,)."""
         return np.repeat(self._code_groups, [code.width for code in self._codes])

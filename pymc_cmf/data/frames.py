@@ -1,6 +1,6 @@
 """Get at the columns of pandas and polars frames, without importing polars or pyarrow."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,30 +68,36 @@ def get_column(table: Any, name: Hashable, context: str, cure: str = "") -> Any:
 
 
 def indexed_by_label(
-    table: Any, entity: str, context: str, known: pd.Index | None = None
+    table: Any,
+    entity: str,
+    context: str,
+    known: pd.Index | None = None,
+    trained: Container[str] = (),
 ) -> pd.DataFrame:
     """Return a table that describes entities as a pandas frame indexed by their labels.
 
     If the frame has only row numbers for an index, a column of ids holds them. The `known` labels
-    of the type, if there are any, help to tell which.
+    of the type, if there are any, help to tell which. Columns that a fit was `trained` on are data.
     """
-    frame = _labelled(table, entity, context, known)
+    frame = _labelled(table, entity, context, known, trained)
     warn_of_total_row(context, frame)
     return frame
 
 
 def as_matrix_frame(table: Any, rows: str, context: str) -> pd.DataFrame:
     """Return a wide table of cells as a pandas frame indexed by the labels of `rows`."""
-    frame = _labelled(table, rows, context, None)
+    frame = _labelled(table, rows, context, None, ())
     warn_of_guessed_labels(context, rows, table.columns, frame)
     return frame
 
 
-def _labelled(table: Any, entity: str, context: str, known: pd.Index | None) -> pd.DataFrame:
+def _labelled(
+    table: Any, entity: str, context: str, known: pd.Index | None, trained: Container[str]
+) -> pd.DataFrame:
     frame = _to_pandas(table)
     if cause := layout.misreading(frame):
         raise ValueError(f"{context}: the table was not read as it was saved. {cause}")
-    frame = with_ids_as_index(layout.without_empty_columns(frame), entity, context, known)
+    frame = with_ids_as_index(layout.without_empty_columns(frame), entity, context, known, trained)
     if is_polars(table) and frame.index.name is None:
         raise ValueError(
             f"{context}: a polars frame has no index, so it needs a column {entity!r} that "

@@ -1,7 +1,7 @@
 """Find the labels of a table's rows where they were left as a column."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -18,24 +18,24 @@ _SAVED_INDEX = ("index", "level0", "rownames", "indexlevel0")
 
 
 def with_ids_as_index(
-    frame: pd.DataFrame, entity: str, context: str, known: pd.Index | None
+    frame: pd.DataFrame, entity: str, context: str, known: pd.Index | None, trained: Container[str]
 ) -> pd.DataFrame:
     """Move the ids into the index, and drop row numbers that were saved with the table.
 
     Where the `known` labels of the entity type are given, they decide between a column and the
-    index. Otherwise the column's name does.
+    index. Otherwise the column's name does. Columns that a fit was `trained` on stay data.
     """
     if frame.columns.nlevels > 1 or not frame.columns.is_unique:
         return frame
-    if is_numbered(frame) and (name := _id_column(frame, entity, known)) is not None:
+    if is_numbered(frame) and (name := _id_column(frame, entity, known, trained)) is not None:
         if name != entity and not _named_as_id(name, entity) and known is not None:
             warn(
                 f"{context}: the column {show(name)} fits the labels of {entity!r}, so it is used "
                 f"to join the table. Call .set_index({show(name)}) to confirm that."
             )
         frame = frame.set_index(name)
-    frame = _without_row_numbers(frame, context)
-    for name in _candidates(frame, entity):
+    frame = _without_row_numbers(frame, context, trained)
+    for name in _candidates(frame, entity, trained):
         if _names_entity(name, entity, _ID_WORDS) or (
             is_numbered(frame) and _is_bare_id(name) and name == frame.columns[0]
         ):
@@ -48,13 +48,15 @@ def with_ids_as_index(
     return frame
 
 
-def _id_column(frame: pd.DataFrame, entity: str, known: pd.Index | None) -> Hashable | None:
+def _id_column(
+    frame: pd.DataFrame, entity: str, known: pd.Index | None, trained: Container[str]
+) -> Hashable | None:
     if entity in frame.columns:
         return entity
     filled = frame.notna().any(axis=1) if frame.iloc[:, :1].isna().any(axis=None) else slice(None)
     usable = {
         name: column
-        for name in _candidates(frame, entity)
+        for name in _candidates(frame, entity, trained)
         if _could_be_ids(column := frame[name][filled])
     }
     if known is not None and len(known):
@@ -72,7 +74,7 @@ def _id_column(frame: pd.DataFrame, entity: str, known: pd.Index | None) -> Hash
     return None
 
 
-def _candidates(frame: pd.DataFrame, entity: str) -> list[Any]:
+def _candidates(frame: pd.DataFrame, entity: str, trained: Container[str]) -> list[Any]:
     """The columns that could hold the labels, the likeliest first."""
     if frame.columns.dtype.kind != "O" or frame.shape[1] == 0:
         return []
@@ -81,7 +83,7 @@ def _candidates(frame: pd.DataFrame, entity: str) -> list[Any]:
     described = [name for name in names if _names_entity(name, entity, _LABEL_WORDS)]
     first = names[1::-1] if _is_saved_index(names[0]) else names[:1]
     bare = list(filter(_is_bare_id, names))
-    return list(dict.fromkeys([*own, *bare, *first, *described]))
+    return [x for x in dict.fromkeys([*own, *bare, *first, *described]) if x not in trained]
 
 
 def _plain(name: Any) -> str:
@@ -118,9 +120,11 @@ def _could_be_ids(column: pd.Series) -> bool:
     return (column.dtype != object or all(map(is_hashable, column))) and column.is_unique
 
 
-def _without_row_numbers(frame: pd.DataFrame, context: str) -> pd.DataFrame:
+def _without_row_numbers(
+    frame: pd.DataFrame, context: str, trained: Container[str]
+) -> pd.DataFrame:
     """Drop the leading columns that each round through to_csv or reset_index adds."""
-    while frame.shape[1] and _is_saved_index(name := frame.columns[0]):
+    while frame.shape[1] and _is_saved_index(name := frame.columns[0]) and name not in trained:
         if infer_dtype(column := frame[name]) != "integer" or not column.is_unique:
             break
         if not is_unnamed(name) and (column.min(), column.max()) != (0, len(column) - 1):

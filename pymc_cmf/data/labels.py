@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import combinations
 from typing import Any
@@ -19,6 +19,7 @@ from pymc_cmf.data.messages import examples, show, warn
 
 __all__ = [
     "UnknownLabelError",
+    "any_labels",
     "as_labels",
     "check_label_types",
     "extend_labels",
@@ -77,6 +78,14 @@ def extend_labels(first: pd.Index, second: pd.Index) -> tuple[pd.Index, np.ndarr
     return pd.Index([*first, *extra], dtype=object), positions
 
 
+def any_labels(tables: Iterable[pd.Index]) -> pd.Index:
+    """Return the labels that any of the tables has, in order of appearance and unchecked."""
+    union = pd.Index([], dtype=object)
+    for labels in tables:
+        union, _ = extend_labels(union, labels)
+    return union
+
+
 def join_labels(entity: str, tables: Mapping[str, pd.Index]) -> pd.Index:
     """Return the sorted union of the labels that several tables give to one entity type.
 
@@ -89,9 +98,7 @@ def join_labels(entity: str, tables: Mapping[str, pd.Index]) -> pd.Index:
     """
     tables = {source: labels.unique() for source, labels in tables.items() if len(labels)}
     _check_connected(entity, tables)
-    union = pd.Index([], dtype=object)
-    for labels in tables.values():
-        union, _ = extend_labels(union, labels)
+    union = any_labels(tables.values())
     if len({labels.dtype for labels in tables.values()}) > 1 and _kind(union) == "zoned date":
         union = union.tz_convert("UTC")
     if union.dtype == object:

@@ -67,35 +67,43 @@ def _margins(
     rest = sums[~named].sum()
     nearest = int(np.where(named, np.inf, np.abs(2 * sums - rest)).argmin())
     halves = abs(2 * sums[nearest] - rest) <= 1e-3 * abs(rest)
-    for at in [*np.flatnonzero(named), *[nearest] * bool(halves)]:
-        line, shape = own == at, [int(each.max()) + 1 for each in partners]
+    if not (halves or named.any()):
+        return
+    partner = partners[0]
+    if len(partners) > 1:
+        shape = [int(each.max()) + 1 for each in partners]
         partner = pd.factorize(np.ravel_multi_index(tuple(partners), shape))[0]
-        others = ~line & ~named[own]
-        if kind := _summary(
-            values[line], partner[line], values[others], partner[others], named[at]
-        ):
+    plain = ~named[own]
+    moments = _moments(values * plain, plain, partner)
+    for at in np.flatnonzero(named).tolist():
+        line = np.flatnonzero(own == at)
+        if len(line) == 1 and rest and np.isclose(values[line[0]], rest, rtol=1e-3):
+            yield at, "sum"
+        elif kind := _named_margin(values[line], moments[:, partner[line]]):
             yield at, kind
+    if halves:
+        line = np.flatnonzero(own == nearest)
+        total, size, _, terms = moments[:, partner[line]]
+        own_values = values[line]
+        agree = np.abs(2 * own_values - total) <= 1e-4 * size
+        if agree.all() and ((terms > 2) & (own_values != 0)).sum() >= _MIN_AGREEING:
+            yield nearest, "sum"
 
 
-def _summary(
-    line: np.ndarray, at: np.ndarray, others: np.ndarray, partner: np.ndarray, named: bool
-) -> str:
-    """'sum' or 'mean' if the `line`, whose partners are `at`, is that of the other cells."""
-    if not line.any() or len(others) < 2:
-        return ""
-    sums, sizes, counts, terms = (
-        np.bincount(partner, weights, at.max() + 1)[at]
-        for weights in (others, np.abs(others), None, others != 0)
-    )
-    # Displayed totals are rounded, and a margin's name makes up for a loose match.
-    agree = np.abs(line - sums) <= (1e-2 if named else 1e-4) * sizes
-    if not named:
-        return "sum" if agree.all() and (terms > 1).sum() >= _MIN_AGREEING else ""
-    if len(line) == 1 and np.isclose(line[0], others.sum(), rtol=1e-3):
-        return "sum"
-    if agree.mean() >= 0.75 and (agree & (terms > 1)).any():
-        return "sum"
-    agree = np.abs(line * counts - sums) <= 2e-2 * sizes
-    return (
-        "mean" if agree.mean() >= 0.75 and (agree & (counts > 1)).any() and np.ptp(others) else ""
-    )
+def _moments(values: np.ndarray, counted: np.ndarray, partner: np.ndarray) -> np.ndarray:
+    """(4, partner): the sum, the sum of magnitudes, and the numbers of cells and of non-zeros."""
+    weights = values, np.abs(values), counted, values != 0
+    return np.array([np.bincount(partner, each) for each in weights])
+
+
+def _named_margin(line: np.ndarray, moments: np.ndarray) -> str:
+    """'sum' or 'mean' if most of the line is that of the other cells, whose moments are given."""
+    telling = (line != 0) | (moments[1] > 0)
+    line, (total, size, count, terms) = line[telling], moments[:, telling]
+    # Displayed margins are rounded, and their name makes up for a loose match.
+    for kind, scale in (("sum", 1), ("mean", count)):
+        agree = np.abs(line * scale - total) <= 2e-2 * size
+        trivial = (line == 1).all() or not line.any()  # as in an edge list, or centred data
+        if (agree & (terms > 1)).any() and agree.mean() >= 0.75 and not trivial:
+            return kind
+    return ""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from pymc_cmf.data.labels import any_labels
 from pymc_cmf.data.messages import suggestion
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._estimates import Scores
@@ -53,7 +54,9 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
         options = {**options, "prior": {key: prior[key] for key in prior if key in types}}
     new_features = None
     if entity in features:
-        features[entity], new_features = divide_features(entity, features[entity], labels)
+        tables = (data_of(each) for each in model.relations if entity in each.entities)
+        known = any_labels(each.listed.labels[each.entities.index(entity)] for each in tables)
+        features[entity], new_features = divide_features(entity, features[entity], labels, known)
     quiet: dict[str, Any] = {**options, "progressbar": False, "check": False}
     result = fit(relations, model.rank, features=features, random_seed=seed, **quiet)
     if (run := record_of(result).run) and run.interrupted:

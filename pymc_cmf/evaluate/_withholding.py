@@ -88,7 +88,9 @@ def _without_new_categories(frame: pd.DataFrame, trained: pd.DataFrame) -> pd.Da
     return frame
 
 
-def divide_features(entity: str, features: Any, new: pd.Index) -> tuple[Any, Any]:
+def divide_features(
+    entity: str, features: Any, new: pd.Index, known: pd.Index | None = None
+) -> tuple[Any, Any]:
     """The features of the trained entities, and those of the new ones or None."""
     context, old_parts, new_parts, found = f"features of {entity!r}", [], [], False
     for table in feature_tables(features):
@@ -100,7 +102,7 @@ def divide_features(entity: str, features: Any, new: pd.Index) -> tuple[Any, Any
             blank: Any = sparse.csr_array((len(new), matrix.shape[1])), new
         else:
             frame = table.to_frame() if isinstance(table, pd.Series) else table
-            frame = indexed_by_label(frame, entity, context)
+            frame = indexed_by_label(frame, entity, context, known)
             held = locate(new, as_labels(frame.index, context)) >= 0
             old, blank = frame[~held], frame[:0].reindex(new)
             parts = [old, _without_new_categories(frame, old)[held]]

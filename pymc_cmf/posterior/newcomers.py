@@ -145,7 +145,7 @@ def _read_feature_table(posterior: Posterior, entity: str, features: Any) -> Fea
         return None
     if encoder is None:
         raise ValueError(f"{entity!r} was fitted without features. Leave features= out.")
-    return read_features(entity, features)
+    return read_features(entity, features, trained=encoder.columns)
 
 
 def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index]) -> pd.Index:
