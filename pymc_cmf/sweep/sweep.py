@@ -18,7 +18,9 @@ from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
 from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.likelihood import likelihood_of
+from pymc_cmf.sweep.spreads import spread_moves
 from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.thin_rows import thin_row_moves
 from pymc_cmf.sweep.tuning import Tuning
 from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
 
@@ -26,6 +28,8 @@ from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
 OCCASIONAL = 0.3
 # The share in which a factor's weak dimensions are stretched.
 STRETCHED = 0.15
+# The share in which thin rows are integrated out.
+COLLAPSED = 0.25
 _HOPELESS, _STUCK_STREAK = 0.01, 50
 
 
@@ -75,6 +79,8 @@ class Sweep:
             name: likelihood_of(each, team) for name, each in schema.relations.items()
         }
         self._stretches = weak_dimension_moves(schema, self.free, self.likelihoods)
+        self._spreads = spread_moves(schema, self.free, self.likelihoods)
+        self._collapses = thin_row_moves(schema, self.free, self.blocks)
         # While the factors are still random, variances and scales would shrink them to nothing.
         held = {
             name
@@ -117,12 +123,19 @@ class Sweep:
             occasion = rng is None or rng.random() < OCCASIONAL
             for move in self._moves if occasion and not warming else ():
                 move(state)
+            if rng is not None and not warming:
+                for collapse in self._collapses:
+                    if rng.random() < COLLAPSED:
+                        collapse.update(state, rng)
             for likelihood in self.likelihoods.values():
                 likelihood.refresh(state)
             if rng is not None and not warming:
                 for stretch in self._stretches:
                     if rng.random() < STRETCHED:
                         stretch.update(state, rng)
+                for spread in self._spreads:
+                    if rng.random() < spread.share(state):
+                        spread.update(state, rng)
             for name, likelihood in self.likelihoods.items():
                 if warming or occasion:
                     self._coefficients[warming][name].update(state)

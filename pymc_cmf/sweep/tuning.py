@@ -9,6 +9,7 @@ import numpy as np
 
 # The first sweeps from a random start take Newton steps, and hold the variances and scales.
 WARM_SWEEPS = 12
+_SLOWEST_RATE = 0.1  # for the averages of moves that are made in only some sweeps
 
 
 @dataclass
@@ -19,10 +20,15 @@ class Tuning:
     sweeps: int = 0
     random_start: bool = False
     active: bool = True
+    _checked: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def get(self, name: str, initial: Callable[[], np.ndarray]) -> np.ndarray:
-        if name not in self.arrays:
-            self.arrays[name] = initial()
+        """A saved chain may lack an array, or have it in another shape. It then starts afresh."""
+        if name not in self._checked or name not in self.arrays:
+            fresh = initial()
+            if self.arrays.setdefault(name, fresh).shape != fresh.shape:
+                self.arrays[name] = fresh
+            self._checked.add(name)
         return self.arrays[name]
 
     @property
@@ -37,6 +43,11 @@ class Tuning:
     def curvature_rate(self) -> float:
         """The weight of the present curvature. Early sweeps are forgotten polynomially."""
         return 4 / (self._settled_sweeps + 4)
+
+    def track(self, average: np.ndarray, present: np.ndarray | float) -> None:
+        """Move a running average in place toward its present value, if that is finite."""
+        if self.active and np.isfinite(present).all():
+            average += max(self.curvature_rate, _SLOWEST_RATE) * (present - average)
 
     def adapt(
         self, step: np.ndarray, acceptance: np.ndarray | float, target: float, longest: float

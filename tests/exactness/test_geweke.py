@@ -5,6 +5,9 @@ distribution as it is. Starting afresh each time makes the replicates independen
 tolerance needs no estimate of autocorrelation.
 """
 
+from functools import partial
+
+import mixing_cases
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,6 +16,7 @@ from scipy import stats
 
 from pymc_cmf.kernels.conjugate import Sampler
 from pymc_cmf.sweep import sweep as sweep_module
+from pymc_cmf.sweep import thin_rows
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.tuning import Tuning
 
@@ -57,13 +61,13 @@ def whole_sweep(sweep, state):
     sweep.run(state)
 
 
-def stretches_alone(sweep, state):
+def alone(kind, sweep, state):
     for likelihood in sweep.likelihoods.values():
         likelihood.refresh(state)
-    for move in 2 * sweep._stretches:
+    for move in 2 * getattr(sweep, kind):
         with np.errstate(invalid="ignore"):
             move.update(state, state.choose.rng)
-    for likelihood in sweep.likelihoods.values():
+    for likelihood in () if kind == "_collapses" else sweep.likelihoods.values():
         kept = likelihood.eta.copy()
         likelihood.refresh(state)
         np.testing.assert_allclose(kept, likelihood.eta, atol=1e-8)
@@ -71,7 +75,7 @@ def stretches_alone(sweep, state):
 
 def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
     """The change in each statistic, in standard errors. NaN if it was never updated."""
-    cmf = zoo.build(case, rank, standardize=False)
+    cmf = (zoo if case in zoo.CASES else mixing_cases).build(case, rank, standardize=False)
     schema, rng = cmf._schema, np.random.default_rng(0)
     names = [*schema.variables.free, *schema.relations]
     drawn = pm.draw([cmf.model[name] for name in names], REPLICATES, random_seed=0, mode=zoo.PYTHON)
@@ -105,12 +109,15 @@ def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
 def every_move_in_every_sweep(monkeypatch):
     monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
     monkeypatch.setattr(sweep_module, "STRETCHED", 1.0)
+    monkeypatch.setattr(sweep_module, "COLLAPSED", 1.0)
+    monkeypatch.setattr(thin_rows, "THIN_SHARE", 0.01)
 
 
 @pytest.mark.parametrize(
     ("case", "proposal"),
     [
         *((case, "leapfrog") for case in zoo.CASES),
+        ("thin rows", "leapfrog"),
         ("networks", "newton"),
         ("priors", "random_walk"),
     ],
@@ -122,9 +129,24 @@ def test_sweeps_keep_the_joint_distribution(case, proposal):
 
 def test_stretching_weak_dimensions_keeps_the_joint_distribution():
     """Alone, since Gibbs steps would repair its errors, and at a rank with several gaps."""
-    found = errors("side tables", update=stretches_alone, rank=4)
+    found = errors("side tables", update=partial(alone, "_stretches"), rank=4)
     assert {key: error for key, error in found.items() if error > LIMIT} == {}
     assert not np.isnan([found[f"{name} size"] for name in ("a_cov", "a_beta", "c_factor")]).any()
+
+
+@pytest.mark.parametrize(
+    ("kind", "case", "moved"),
+    [
+        ("_spreads", "wide features", ["b_sd", "y_row_intercept_sd"]),
+        ("_spreads", "networks", ["friend_intercept_sd", "trust_col_intercept_sd"]),
+        ("_collapses", "thin rows", ["y_sigma", "y_row_intercept_sd", "b_factor", "a_factor"]),
+        ("_collapses", "thin rows alone", ["y_sigma", "b_factor", "y_col_intercept"]),
+    ],
+)
+def test_a_move_alone_keeps_the_joint_distribution(kind, case, moved):
+    found = errors(case, update=partial(alone, kind))
+    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+    assert not np.isnan([found[f"{name} size"] for name in moved]).any()
 
 
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):

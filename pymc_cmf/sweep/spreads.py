@@ -1,0 +1,109 @@
+"""Stretch a part's rows together with their standard deviation.
+
+Where the data say little about each row, as about the intercepts of a sparse table, the rows follow
+their sd and it follows them. This is the non-centred move that Yu and Meng (2011) interweave with
+those Gibbs steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cmf.kernels.conjugate import Stretch
+from pymc_cmf.priors import Diagonal, Spherical
+from pymc_cmf.schema.parts import Part
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.terms.term import Term
+from pymc_cmf.sweep.likelihood import Likelihood
+from pymc_cmf.sweep.line import Expansion
+from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.stretching import line_of, newton_draw, with_lines
+
+# The move is made in every sweep where its steps have this many times the variance of Gibbs
+# steps, and less often where they have less.
+_FULL_GAIN, _RAREST = 10.0, 0.01
+
+
+def spread_moves(
+    schema: Schema, free: Collection[str], likelihoods: Mapping[str, Likelihood]
+) -> list[SpreadMove]:
+    """One for each part with a learned sd, if the linear predictors are linear in it."""
+    moves = []
+    for part in schema.parts:
+        if isinstance(part.prior, Diagonal | Spherical) and {part.name, part.cov_name} <= set(free):
+            uses, linear = {}, True
+            for name, relation in schema.relations.items():
+                terms = (*relation.terms, *relation.cell_terms)
+                times = {term: list(term.operands.values()).count(part) for term in terms}
+                linear &= max(times.values(), default=0) <= 1
+                if own := [term for term in terms if times[term]]:
+                    uses[likelihoods[name]] = own
+            if linear and uses:
+                moves.append(SpreadMove(part, uses))
+    return moves
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadMove:
+    part: Part
+    uses: Mapping[Likelihood, list[Term]]
+
+    def _information(self, state: State) -> np.ndarray:
+        """The average curvature of a stretch, over that which the rows give their sd."""
+        return state.tuning.get(f"{self.part.name}/spread_information", lambda: np.array(0.1))
+
+    def share(self, state: State) -> float:
+        """Of the sweeps in which the move is worth its cost."""
+        return max(1 / (_FULL_GAIN * float(self._information(state))), _RAREST)
+
+    def update(self, state: State, rng: np.random.Generator) -> None:
+        """One Newton proposal. It needs the linear predictors up to date, and leaves them so."""
+        part, chosen = self.part, np.ones(self.part.width)
+        if part.prior.by_dimension:
+            chosen = np.eye(part.width)[rng.integers(part.width)]
+        stretch = SpreadStretch(self, state, chosen)
+        here = stretch.expand(0.0)
+        stretch.finish(newton_draw(here, stretch.expand, rng))
+        present, average = (
+            here.curvature / (2 * part.count * chosen.sum()),
+            self._information(state),
+        )
+        state.tuning.track(average, present)
+
+
+class SpreadStretch:
+    """The states in which the sd of the ``chosen`` dimensions is ``exp(t)`` times as large.
+
+    So is each row's distance from its prior mean. Feature weights stay as they are.
+    """
+
+    def __init__(self, move: SpreadMove, state: State, chosen: np.ndarray) -> None:
+        part, values, prior = move.part, state.values, move.part.prior
+        assert isinstance(prior, Diagonal | Spherical)
+        self._part, self._state = part, state
+        self._chosen = chosen if prior.by_dimension else 1.0
+        self._change = part.from_matrix(state.residual(part) * chosen)
+        precision, weights = state.precision(part).diagonal() * chosen, state.relative_beta(part)
+        self._prior = Stretch(
+            -2 * prior.alpha - len(weights) * chosen.sum(),
+            inverse_square=prior.beta * precision.max() + np.sum(weights**2 @ precision) / 2,
+        )
+        self._lines = [line_of(*use, values, part, self._change) for use in move.uses.items()]
+
+    def expand(self, t: float) -> Expansion:
+        """The log density of ``t``."""
+        power, trace = self._prior.power, self._prior.inverse_square * np.exp(-2 * t)
+        prior = Expansion(power * t - trace, power + 2 * trace, 4 * trace)
+        return with_lines(prior, self._lines, t)
+
+    def finish(self, t: float) -> None:
+        part, values = self._part, self._state.values
+        for line in self._lines:
+            line.go_to(np.expm1(t))
+        if t != 0:
+            values[part.name] = values[part.name] + np.expm1(t) * self._change
+            sd = values[part.named("sd")]
+            values[part.named("sd")] = sd * np.exp(t * self._chosen).reshape(sd.shape)
