@@ -70,4 +70,5 @@ nav:
       - limits.md
   - Reference:
       - api.md
+      - file_format.md
       - contributing.md
