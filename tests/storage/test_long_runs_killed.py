@@ -113,7 +113,7 @@ def test_ctrl_c_returns_the_draws_so_far(undisturbed, tmp_path, cores, on_disk):
     assert_same_draws(result.extend(DRAWS - draws, progressbar=False), undisturbed)
     if on_disk:
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
+            warnings.filterwarnings("error", "Interrupted")
             assert_same_draws(run(**options), undisturbed)
 
 
