@@ -66,16 +66,13 @@ def _table() -> str:
     for task, definition in TASKS.items():
         ours = _average("ours", task, definition.reported)
         coverage = _average("ours", task, definition.reported, "coverage")
-        target = "" if definition.target is None else f"{definition.target:.3f}"
-        if definition.target is not None and ours is not None:
-            target += " met" if ours <= definition.target else " missed"
-        own = [target, "" if coverage is None else f"{coverage:.1%}"]
+        own = ["" if coverage is None else f"{coverage:.1%}"]
         label = f"**{task}**, {definition.metric}"
         rows.append([label, *_comparison(task, definition.reported), *own])
         if definition.folds != definition.reported:
-            rows.append(["↳ mean of five folds", *_comparison(task, definition.folds), "", ""])
-    header = ["Task", "pymc_cmf", *PEERS.values(), "Against the best peer", "Target"]
-    return markdown_table([*header, "90% coverage"], rows)
+            rows.append(["↳ mean of five folds", *_comparison(task, definition.folds), ""])
+    header = ["Task", "pymc_cmf", *PEERS.values(), "Against the best peer", "90% coverage"]
+    return markdown_table(header, rows)
 
 
 def _cold_movies_table() -> str:

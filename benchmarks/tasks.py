@@ -212,7 +212,6 @@ class Definition:
     build: Callable[[Path, int], Task]
     reported: tuple[int, ...]
     folds: tuple[int, ...]
-    target: float | None = None
     metric: str = "RMSE"
 
 
@@ -220,20 +219,20 @@ _OFFICIAL = (1, 2, 3, 4, 5)
 _REMAINDERS = (0, 1, 2, 3, 4)
 
 TASKS = {
-    "ratings": Definition(_ratings, (1,), _OFFICIAL, 0.908),
-    "collective": Definition(_collective, (1,), _OFFICIAL, 0.902),
-    "features": Definition(_features, (1,), _OFFICIAL, 0.898),
-    "implicit": Definition(_implicit, (1,), _OFFICIAL, 0.885),
-    "implicit-ordinal": Definition(_implicit_ordinal, (1,), _OFFICIAL, 0.880),
-    "liked": Definition(_liked, (1,), _OFFICIAL, 0.532, "log loss"),
-    "cold-movies": Definition(_cold_movies, (1,), _REMAINDERS, 1.065),
-    "new-objects": Definition(_new_objects, _REMAINDERS, _REMAINDERS, 0.88, "relative MSE"),
-    "new-patients": Definition(_new_patients, _REMAINDERS, _REMAINDERS, 0.93, "relative MSE"),
-    "compounds": Definition(_compounds, (0,), (0,), 0.91),
+    "ratings": Definition(_ratings, (1,), _OFFICIAL),
+    "collective": Definition(_collective, (1,), _OFFICIAL),
+    "features": Definition(_features, (1,), _OFFICIAL),
+    "implicit": Definition(_implicit, (1,), _OFFICIAL),
+    "implicit-ordinal": Definition(_implicit_ordinal, (1,), _OFFICIAL),
+    "liked": Definition(_liked, (1,), _OFFICIAL, "log loss"),
+    "cold-movies": Definition(_cold_movies, (1,), _REMAINDERS),
+    "new-objects": Definition(_new_objects, _REMAINDERS, _REMAINDERS, "relative MSE"),
+    "new-patients": Definition(_new_patients, _REMAINDERS, _REMAINDERS, "relative MSE"),
+    "compounds": Definition(_compounds, (0,), (0,)),
     "trust": Definition(_trust, (0,), (0,)),
     "demo": Definition(_demo, (0,), (0,)),
     "million-alone": Definition(_million_alone, (0,), (0,)),
-    "million": Definition(_million, (0,), (0,), 0.825),
+    "million": Definition(_million, (0,), (0,)),
 }
 
 

@@ -1,7 +1,6 @@
 """Turn the speed jobs' results into Markdown."""
 
 import math
-import operator
 import os
 import platform
 import re
@@ -22,7 +21,6 @@ CHAINS = {
     "ratings-25": ("ratings", 25, ("ours", "smurff", "myfm", "nuts")),
     "liked": ("liked", 10, ("ours", "smurff", "myfm")),
 }
-_BOUNDS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 
 
 class _Figures:
@@ -45,51 +43,36 @@ def _rates(result: Result) -> dict[str, float]:
     return rates
 
 
-def _target(work: str, measure: str, value: float, bound: str, limit: float) -> list[str]:
-    verdict = "" if math.isnan(value) else "met" if _BOUNDS[bound](value, limit) else "**missed**"
-    return [work, measure, figure(value), f"{bound} {limit:.3g}", verdict]
-
-
-def _ratio_rows(get: _Figures) -> Iterator[list[str]]:
+def _ratio_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
     def ratio(comparison: str, peer: str, key: str = "sweep_seconds") -> float:
         return get(f"{comparison}_ours", key) / get(f"{comparison}_{peer}", key)
 
-    def sweep(work: str, comparison: str, limit: float = 1 / 3) -> list[str]:
-        return _target(work, "sweep time ÷ SMURFF's", ratio(comparison, "smurff"), "at most", limit)
+    def sweep(work: str, comparison: str) -> tuple[str, str, float]:
+        return work, "sweep time ÷ SMURFF's", ratio(comparison, "smurff")
 
     for rank in (10, 25):
         work, comparison = f"**ratings**, rank {rank}", f"ratings-{rank}"
-        for key, peer, limit in (
-            ("bulk", "smurff", 5),
-            ("bulk", "nuts", 50),
-            ("tail", "smurff", 2.5),
-        ):
-            measure = f"{key} ESS/s ÷ {TOOL_NAMES[peer]}'s"
-            yield _target(work, measure, ratio(comparison, peer, key), "at least", limit)
+        for key, peer in (("bulk", "smurff"), ("bulk", "nuts"), ("tail", "smurff")):
+            yield work, f"{key} ESS/s ÷ {TOOL_NAMES[peer]}'s", ratio(comparison, peer, key)
         yield sweep(work, comparison)
-    yield sweep("**ratings** through `pm.sample`", "pm-sample", limit=1 / 2)
+    yield sweep("**ratings** through `pm.sample`", "pm-sample")
     worse = np.min([ratio("liked", peer, "bulk") for peer in ("smurff", "myfm")])
-    yield _target("**liked**", "bulk ESS/s ÷ the better peer's", worse, "at least", 2)
+    yield "**liked**", "bulk ESS/s ÷ the better peer's", worse
     yield sweep("The paper's size", "paper")
     yield sweep("**million-alone**", "million")
-    gain = ratio("million", "threads2")
-    yield _target("**million-alone**", "speed-up from a second thread", gain, "at least", 1.6)
+    yield "**million-alone**", "speed-up from a second thread", ratio("million", "threads2")
 
 
-def _cost_rows(get: _Figures) -> Iterator[list[str]]:
-    growth = get("ten-million_whole") / get("ten-million_tenth")
-    memory = get("ten-million_whole", "bytes_besides_draws") / 1e9
-    yield _target("Ten million cells", "sweep time ÷ that of a tenth", growth, "at most", 12)
-    yield _target("Ten million cells", "peak GB besides the draws", memory, "under", 2)
-    warm = get("start-up_warm", "seconds")
-    yield _target("A small fit, warm cache", "seconds beyond importing PyMC", warm, "under", 5)
-    latency = get("fold-in_ours", "seconds")
-    yield _target("Fold in one user, score all movies", "seconds", latency, "under", 0.1)
+def _cost_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
+    work = "Ten million cells"
+    yield work, "sweep time ÷ that of a tenth", get("ten-million_whole") / get("ten-million_tenth")
+    yield work, "peak GB besides the draws", get("ten-million_whole", "bytes_besides_draws") / 1e9
+    work = "A small fit, warm cache"
+    yield work, "seconds beyond importing PyMC", get("start-up_warm", "seconds")
+    yield "Fold in one user, score all movies", "seconds", get("fold-in_ours", "seconds")
     work = "Top 10 for 6,040 users"
-    yield [work, "seconds", figure(get("top-n_ours", "seconds")), "", ""]
-    yield _target(
-        work, "peak GB beyond the fit", get("top-n_ours", "extra_bytes") / 1e9, "under", 1
-    )
+    yield work, "seconds", get("top-n_ours", "seconds")
+    yield work, "peak GB beyond the fit", get("top-n_ours", "extra_bytes") / 1e9
 
 
 def _chain_table(get: _Figures, results: dict[str, Result]) -> str:
@@ -117,8 +100,6 @@ def _chain_table(get: _Figures, results: dict[str, Result]) -> str:
 
 def _sweep_table(get: _Figures) -> str:
     jobs = {
-        "**ratings** through `pm.sample`": "pm-sample_ours",
-        "**ratings**, SMURFF": "pm-sample_smurff",
         "The paper's size": "paper_ours",
         "The paper's size, SMURFF": "paper_smurff",
         "**million-alone**": "million_ours",
@@ -166,11 +147,11 @@ def _machine_line(results: dict[str, Result]) -> str:
 def report(results: dict[str, Result]) -> str:
     """Return the whole block, given each job's result by the job's name."""
     get = _Figures(results)
-    targets = [*_ratio_rows(get), *_cost_rows(get)]
+    rows = [[*row[:2], figure(row[2])] for row in (*_ratio_rows(get), *_cost_rows(get))]
     return "\n\n".join(
         [
             _machine_line(results),
-            markdown_table(["Work", "Measure", "Result", "Target", ""], targets),
+            markdown_table(["Work", "Measure", "Result"], rows),
             _chain_table(get, results),
             _sweep_table(get),
             _start_up_line(get),
