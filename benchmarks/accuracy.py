@@ -64,7 +64,6 @@ def _comparison(task: str, folds: tuple[int, ...]) -> list[str]:
 def _table() -> str:
     rows = []
     for task, definition in TASKS.items():
-        ours = _average("ours", task, definition.reported)
         coverage = _average("ours", task, definition.reported, "coverage")
         own = ["" if coverage is None else f"{coverage:.1%}"]
         label = f"**{task}**, {definition.metric}"
