@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 from pymc_cmf import evaluate, families, plots, priors
 from pymc_cmf.data.labels import UnknownLabelError
 from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.fitting import fit
 from pymc_cmf.model.cmf import CMF, cmf_model
 from pymc_cmf.results.diagnosis import ConvergenceWarning
@@ -18,6 +19,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Relation",
+    "Slopes",
     "UnknownLabelError",
     "cmf_model",
     "evaluate",

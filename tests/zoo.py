@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_cmf import Relation, cmf_model, families, priors
+from pymc_cmf import Relation, Slopes, cmf_model, families, priors
 
 # Graphs of a few cells run faster in Python than they compile.
 PYTHON = "FAST_COMPILE"
@@ -137,21 +137,37 @@ def _arguments(case, rng, options):
             make("w", "gamma", (5, 3), "c", "d", family=families.Gamma(4.0)),
         ], {"prior": chosen, "scales": True}
     if case == "tensors":
-        pairs = table("poisson", (4, 3, 4), rng)
-        pairs = np.where(np.tri(4, dtype=bool)[:, None], np.nan, pairs)
+        duos = table("poisson", (4, 3, 4), rng)
+        duos = np.where(np.tri(4, dtype=bool)[:, None], np.nan, duos)
         cube, own = table("normal", (3, 2, 2, 3), rng), {"private": 1} | options
         return [
             Relation.from_tensor(
                 "y", cube, ("b", "c", "d", "e"), families.Normal("column"), **options
             ),
-            Relation.from_tensor("z", pairs, ("a", "b", "a"), "poisson", directed=False, **own),
+            Relation.from_tensor("z", duos, ("a", "b", "a"), "poisson", directed=False, **own),
             make("w", "bernoulli", (3, 3), "e", "f"),
         ], {"features": {"b": pd.DataFrame({"size": rng.normal(size=3)})}}
+    if case == "slopes":
+        place = pd.DataFrame({"wet": rng.normal(size=6), "soil": list("xyxzyx")})
+        many = pd.Categorical(rng.integers(4, size=24), range(17))
+        cells = pd.DataFrame(pairs((6, 4)), columns=["a", "b"]).assign(
+            x=rng.normal(size=24), day=many
+        )
+        cells = cells.assign(z=table("binomial", 24, rng), w=table("normal", 24, rng))
+        own = [Slopes(["x", "day"], by="b"), Slopes(place[["wet"]], of="a")]
+        kind = Slopes(pd.Series(many[:4], name="kind"), of="b", by="a")
+        return [
+            make("y", "poisson", (6, 3), "a", "c", slopes=Slopes(place, of="a", by="c"), private=1),
+            Relation.from_long(
+                "z", cells, "a", "b", "binomial", trials=TRIALS, slopes=own, **options
+            ),
+            Relation.from_long("w", cells, "a", "b", slopes=[kind, Slopes("x")], **options),
+        ], {"features": {"b": pd.DataFrame({"size": rng.normal(size=4)})}, "scales": False}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 
-CASES = ("side tables", "networks", "wide features", "priors", "dispersions", "tensors")
+CASES = ("side tables", "networks", "wide features", "priors", "dispersions", "tensors", "slopes")
 
 
 def arguments(case, **options):

@@ -28,12 +28,15 @@ class Cells:
     values : float64 array of shape (n_cells,)
     amounts : dict of str to float64 array of shape (n_cells,)
         Those of `AMOUNTS` that the cells have.
+    covariates : dict of Index of shape (n_cells,)
+        The columns of a long table on which there are slopes, as they came.
     """
 
     labels: tuple[pd.Index, ...]
     codes: tuple[np.ndarray, ...]
     values: np.ndarray
     amounts: dict[str, np.ndarray] = field(default_factory=dict)
+    covariates: dict[Any, pd.Index] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -73,6 +76,7 @@ class Cells:
             codes=tuple(seal(each[which]) for each in self.codes),
             values=seal(self.values[which]),
             amounts={key: seal(each[which]) for key, each in self.amounts.items()},
+            covariates={key: each[which] for key, each in self.covariates.items()},
         )
 
     def positions_in(self, known: Sequence[pd.Index]) -> list[np.ndarray]:

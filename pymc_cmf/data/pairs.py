@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import extend_labels
@@ -68,8 +69,8 @@ def merge_mirrors(
     # A value outranks a zero that only fills the matrix, which outranks NaN.
     rank = np.where(np.isnan(cells.values), 0, 2 - (zero_is_absent & (cells.values == 0)))
     tied = (rank[first] == rank[second]) & (rank[first] > 0)
-    for what, array in {"value": cells.values, **cells.amounts}.items():
-        if (differ := tied & (array[first] != array[second])).any():
+    for what, array in {"value": cells.values, **cells.amounts, **cells.covariates}.items():
+        if (differ := tied & _differ(array[first], array[second])).any():
             a, b = first[differ][0], second[differ][0]
             raise ValueError(
                 f"{context}: the relation is undirected, but {cells.describe(a)} has the {what} "
@@ -79,3 +80,9 @@ def merge_mirrors(
     keep = np.ones(len(cells), dtype=bool)
     keep[np.where(rank[second] > rank[first], first, second)] = False
     return cells.take(keep)
+
+
+def _differ(first: Any, second: Any) -> np.ndarray:
+    """Elementwise, where a gap equals a gap."""
+    codes = pd.factorize(np.concatenate([first, second]))[0]
+    return codes[: len(first)] != codes[len(first) :]

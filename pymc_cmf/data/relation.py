@@ -16,6 +16,7 @@ from pymc_cmf.data.options import checked_options
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.screening import screen
+from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns
 from pymc_cmf.data.tensor import read_array, tensor_columns
 from pymc_cmf.data.wide import is_sparse, read_wide
 from pymc_cmf.families.base import Family
@@ -66,6 +67,8 @@ class Relation:
     trials, exposure, offset : number, Series or table, optional
         Binomial trials, the exposure of counts, or a known term of the linear predictor: one
         number, a Series by row or column label, or a table like `matrix`.
+    slopes : Slopes or list of Slopes, optional
+        Regressions on covariates, which are added to the linear predictor.
 
     Examples
     --------
@@ -104,6 +107,7 @@ class Relation:
         trials: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        slopes: Slopes | Sequence[Slopes] | None = None,
     ) -> None:
         options = checked_options(
             name,
@@ -130,7 +134,9 @@ class Relation:
         reader = AmountReader(cells, data.entities)
         data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
         screen(data, blanks_unexplained=dense and absent != "missing" and not clicks)
-        vars(self).update(vars(as_relation(data.cleaned(zeros_fill=dense))))
+        vars(self).update(
+            vars(as_relation(_with_slopes(data, slopes, None).cleaned(zeros_fill=dense)))
+        )
 
     @classmethod
     def from_long(
@@ -154,6 +160,7 @@ class Relation:
         trials: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        slopes: Slopes | Sequence[Slopes] | None = None,
     ) -> "Relation":
         """Make a relation from a table with one row per cell.
 
@@ -172,7 +179,7 @@ class Relation:
             As for `Relation`, or a column's name, or an array of shape (n_cells,).
         name, rows, cols, family
             As for `Relation`.
-        weight, intercepts, standardize, private, implicit_features, directed
+        weight, intercepts, standardize, private, implicit_features, directed, slopes
             As for `Relation`.
         """
         options = checked_options(
@@ -192,7 +199,8 @@ class Relation:
         names = check_long(context, table, chosen, options["absent"])
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        return as_relation(_from_frame(options, table, names, declared, amounts).cleaned(), cls)
+        data = _from_frame(options, table, names, declared, amounts)
+        return as_relation(_with_slopes(data, slopes, table).cleaned(), cls)
 
     @classmethod
     def from_tensor(
@@ -213,6 +221,7 @@ class Relation:
         trials: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        slopes: Slopes | Sequence[Slopes] | None = None,
     ) -> "Relation":
         """Make a relation with any number of ends, such as cell line x drug x dose.
 
@@ -232,7 +241,7 @@ class Relation:
             By type, entities to include even if a frame has no cell for them.
         trials, exposure, offset : optional
             A number, a Series by label or by cell, a column's name, or an array like `data`.
-        name, family, weight, intercepts, standardize, private, directed
+        name, family, weight, intercepts, standardize, private, directed, slopes
             As for `Relation`.
 
         Examples
@@ -269,12 +278,19 @@ class Relation:
             found = RelationData(**options, listed=cells, row_major=True)
             screen(found, blanks_unexplained=absent == "zero")
             found = _with_amounts(found, AmountReader(cells, types), **amounts)
-        return as_relation(found.cleaned(zeros_fill=not is_frame(data)), cls)
+        return as_relation(
+            _with_slopes(found, slopes, data).cleaned(zeros_fill=not is_frame(data)), cls
+        )
 
     @property
     def entities(self) -> tuple[str, ...]:
         """The entity type at each end. `rows` and `cols` are the first two."""
         return self._data.entities
+
+    @property
+    def slopes(self) -> tuple[Slopes, ...]:
+        """Its regressions on covariates."""
+        return self._data.slopes
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -319,6 +335,7 @@ class Relation:
             for option in _OPTIONS
             if getattr(self, option) != usual[option]
         )
+        changed += "".join(f", {each}" for each in self.slopes)
         ends = " x ".join(f"{n:,} {e}" for n, e in zip(self.shape, self.entities, strict=True))
         cells = f"{self._data.count:,} cells"
         return f"<Relation {self.name!r}: {ends}, {cells}, {self.family.name}{changed}>"
@@ -339,10 +356,25 @@ def as_relation(data: RelationData, kind: type[Relation] = Relation) -> Relation
 
 def read_query(data: RelationData, cells: Any) -> Query:
     """Read the cells of `data` that a user asks about, which may be those of another relation."""
-    if not isinstance(cells, Relation):
-        return read_cells(data.name, data.entities, data.source_columns, cells)
-    query = read_cells(data.name, data.entities, None, cells.cells)
-    return replace(query, cells=replace(query.cells, amounts=data_of(cells).cells.amounts))
+    if isinstance(cells, Relation):
+        query, own = read_cells(data.name, data.entities, None, cells.cells), data_of(cells).cells
+        return replace(
+            query, cells=replace(query.cells, amounts=own.amounts, covariates=own.covariates)
+        )
+    query = read_cells(data.name, data.entities, data.source_columns, cells)
+    covariates = cell_columns(f"{data.context}, cells", data.slopes, query.table)
+    return replace(query, cells=replace(query.cells, covariates=covariates))
+
+
+def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
+    slopes = bind_slopes(data.context, data.entities, data.undirected, given)
+    covariates = cell_columns(data.context, slopes, table)
+    if covariates and data.absent == "zero":
+        raise ValueError(
+            f"{data.context}: with absent='zero', the cells that are not listed have no value of "
+            f"the covariate {next(iter(covariates))!r} for Slopes. List the zeros too."
+        )
+    return replace(data, slopes=slopes, listed=replace(data.listed, covariates=covariates))
 
 
 def _from_frame(

@@ -13,6 +13,7 @@ from pymc_cmf.data.amounts import Amount, look_up
 from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
+from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.data.tensor import with_zeros_listed
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.continuous import Normal
@@ -59,6 +60,7 @@ class RelationData:
     row_major: bool = False
     zeros_are_unseen: bool = False
     implied: bool = False
+    slopes: tuple[Slopes, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -80,6 +82,11 @@ class RelationData:
     def pair(self) -> tuple[int, ...]:
         """The two ends that have the same type, or none."""
         return pairs.pair_of(self.entities)
+
+    def covariate_tables(self, entity: str) -> list[Any]:
+        """The tables of the slopes that are of an entity type."""
+        types = dict(zip(self.label_columns, self.entities, strict=True))
+        return [t for s in self.slopes if s.of and types[s.of] == entity for t in s.covariates]
 
     def end_prefix(self, end: int) -> str:
         """What the names of the variables at an end begin with, after the relation's name."""

@@ -17,7 +17,7 @@ from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
-from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, without_newcomers
+from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, rows_of, without_newcomers
 from pymc_cmf.fitting import _seed, fit
 from pymc_cmf.results.diagnosis import ConvergenceWarning
 from pymc_cmf.results.fit import Fit, record_of
@@ -63,8 +63,15 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
         raise KeyboardInterrupt  # fit() caught it, but a short fit would spoil the comparison
     if entity is None:
         return result
+    listed = [table for each in model.relations for table in data_of(each).covariate_tables(entity)]
+    covariates = [rows_of(table, entity, labels, keep_new=True) for table in listed] or None
     return result.fold_in(
-        entity, revealed, features=new_features, labels=labels, random_seed=seed + 1
+        entity,
+        revealed,
+        features=new_features,
+        labels=labels,
+        covariates=covariates,
+        random_seed=seed + 1,
     )
 
 

@@ -16,6 +16,7 @@ from pymc_cmf.data.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.slopes import feature_tables
 from pymc_cmf.families import Ordinal
 
 
@@ -43,9 +44,8 @@ def without_newcomers(data: RelationData, entity: str, new: pd.Index) -> Relatio
             f"{data.context}: all its cells belong to held-out {entity!r}, so none is left "
             "to train on. Hold out other entities, or leave the relation out."
         )
-    return _with_cells(
-        data, _keep_labels(data, data.cells.take(~held), entity, new, keep_new=False)
-    )
+    cells = _keep_labels(data, data.cells.take(~held), entity, new, keep_new=False)
+    return _with_cells(_keep_covariates(data, entity, new, keep_new=False), cells)
 
 
 def of_newcomers(
@@ -57,7 +57,26 @@ def of_newcomers(
         return []
     if data.entities.count(entity) == 1:
         cells = _keep_labels(data, cells, entity, new, keep_new=True)
-    return [_with_cells(data, cells)]
+    return [_with_cells(_keep_covariates(data, entity, new, keep_new=True), cells)]
+
+
+def _keep_covariates(
+    data: RelationData, entity: str, new: pd.Index, *, keep_new: bool
+) -> RelationData:
+    """An entity that the covariates list would be a part of the fit."""
+    types, slopes = dict(zip(data.label_columns, data.entities, strict=True)), list(data.slopes)
+    for at, each in enumerate(slopes):
+        if each.of and types[each.of] == entity:
+            tables = [rows_of(table, entity, new, keep_new) for table in each.covariates]
+            slopes[at] = replace(each, covariates=tables)
+    return replace(data, slopes=tuple(slopes))
+
+
+def rows_of(table: Any, entity: str, new: pd.Index, keep_new: bool) -> Any:
+    """The new entities' rows of a table of covariates, or all the others."""
+    if not isinstance(table, pd.DataFrame):
+        return divide_features(entity, table, new)[keep_new][0]
+    return table[(locate(new, as_labels(table.index, entity)) >= 0) == keep_new]
 
 
 def _keep_labels(
@@ -68,14 +87,6 @@ def _keep_labels(
         keep = (locate(new, labels[end]) >= 0) == keep_new
         labels[end], codes[end] = labels[end][keep], (np.cumsum(keep) - 1)[codes[end]]
     return replace(cells, labels=tuple(labels), codes=tuple(codes))
-
-
-def feature_tables(features: Any) -> list[Any]:
-    """The one or more tables that describe an entity type."""
-    if features is None:
-        return []
-    several = isinstance(features, list | tuple) and not _is_pair(features)
-    return list(features) if several else [features]
 
 
 def _without_new_categories(frame: pd.DataFrame, trained: pd.DataFrame) -> pd.DataFrame:

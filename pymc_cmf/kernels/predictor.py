@@ -88,7 +88,7 @@ def add_draw_terms(
 ) -> None:
     """Add ``sum(coefficient * prod(table[:, index]))`` to ``out`` (cell, draw).
 
-    Tables are (draw, row, width), ``indices`` is (table, cell), and ``coefficient`` (draw, width).
+    Tables are (draw or 1, row, width), ``indices`` (table, cell), ``coefficient`` (draw, width).
     """
     draws, width = coefficient.shape
     cells = indices.shape[1]
@@ -97,14 +97,17 @@ def add_draw_terms(
         for cell in range(cells):
             for draw in range(first, min(first + LANES, draws)):
                 if width == 1 and len(tables) == 1:
-                    row = draw * tables[0].shape[1] + index_item(indices, cell)
+                    row = min(draw, len(tables[0]) - 1) * tables[0].shape[1] + index_item(
+                        indices, cell
+                    )
                     out[cell, draw] += item(coefficient, draw) * item(tables[0], row)
                     continue
                 summed = splat(0.0)
                 for at in range(0, width, LANES):
                     product = load_first(coefficient, draw * width + at, width - at)
                     for k in range(len(tables)):
-                        row = draw * tables[k].shape[1] + index_item(indices, k * cells + cell)
+                        row = min(draw, len(tables[k]) - 1) * tables[k].shape[1]
+                        row += index_item(indices, k * cells + cell)
                         product = product * load_first(tables[k], row * width + at, width - at)
                     summed = summed + product
                 out[cell, draw] += total(summed)

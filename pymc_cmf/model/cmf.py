@@ -56,6 +56,7 @@ class CMF:
         predict: Mapping[str, Any],
         features: Any = None,
         labels: Any = None,
+        covariates: Any = None,
         offsets: Mapping[str, Any] | None = None,
         predict_offsets: Mapping[str, Any] | None = None,
     ) -> Any:
@@ -65,7 +66,7 @@ class CMF:
 
         Parameters
         ----------
-        entity, relations, features, labels
+        entity, relations, features, labels, covariates
             The new entities, as in `Fit.fold_in`.
         predict : mapping of str to cells
             The cells to predict, by relation. Give trials or exposure as columns.
@@ -89,6 +90,7 @@ class CMF:
             predict,
             features,
             labels,
+            covariates,
             offsets or {},
             predict_offsets or {},
         )

@@ -21,7 +21,7 @@ from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.model.distributions import family_variable
 from pymc_cmf.model.graph import add_coords
 from pymc_cmf.model.ops import PythonCall
-from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior
+from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
 from pymc_cmf.posterior.requests import make_request, per_cell
@@ -64,15 +64,16 @@ def build_fold_in_model(
     predict: Mapping[str, Any],
     features: Any,
     labels: Any,
+    covariates: Any,
     offsets: Mapping[str, Any],
     predict_offsets: Mapping[str, Any],
 ) -> Any:
     check_names("predict", predict, "relation", schema.relations)
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
-    newcomers = read_newcomers(outline, entity, relations, features, labels)
+    newcomers = read_newcomers(outline, entity, relations, features, labels, covariates)
     offset_queries = offset_cells(newcomers, offsets)
-    widened = outline.with_cohort(Cohort(entity, newcomers.labels, {}, FOLDED_IN))
+    widened = outline.with_cohort(newcomers.cohort({}))
     queries, requests = {}, {}
     for name, cells in predict.items():
         relation = schema.relations[name]
@@ -104,7 +105,7 @@ def build_fold_in_model(
         cohort = fold_in.draw(posterior, rng, {name: given["offset", name] for name in offsets})
         posterior, results = posterior.with_cohort(cohort), [cohort.draws[factor.name]]
         for request in requests.values():
-            results.append(posterior.eta(request.relation, request.ends))
+            results.append(posterior.eta(request.relation, request.ends, request.covariates))
             parameters = posterior.family_parameters(request.relation, request.ends)
             results += [
                 parameters[d.key] for d in request.relation.dispersions if d.end is not None

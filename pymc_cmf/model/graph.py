@@ -129,6 +129,11 @@ class GraphBuilder:
             (left, right), (relation.shape[0], partners.count), codes, strict=True
         ):
             summed.append(pt.broadcast_to(pt.as_tensor(side.level), (count,))[at])
+        own = {
+            key: relation.cells.unsorted(c)[chosen] for key, c in relation.cells.covariates.items()
+        }
+        axes: dict[Any, Any] = {**dict(enumerate(ends)), **own}
+        summed += [term.total(tensors, lookup, axes, unit) for term in relation.cell_terms]
         eta = np.float64(relation.center) + np.float64(relation.unit) * pt.add(*summed)
         if offset is not None:
             eta = eta + pt.broadcast_to(offset, (len(cells),))[chosen]
@@ -140,7 +145,7 @@ class GraphBuilder:
         return eta, keywords
 
     def _add_relation(self, relation: RelationModel, offset: Any) -> None:
-        for each in filter(None, (term.coefficient for term in relation.terms)):
+        for each in filter(None, (term.coefficient for term in relation.all_terms)):
             start = np.array(self._schema.variables.free[each.name].start)
             if start.any():
                 self._add(centred_normal, each.name, self._mark(each.name)(start), each.sd)

@@ -144,6 +144,7 @@ def _read(
         tuple(end[some] for end in own.ends),
         None if offset is None else offset[:, given],
         None if trials is None else trials[given],
+        {key: each[some] for key, each in own.covariates.items()},
     )
     return posterior, request, own.values[some], f"{name}: {len(some):,} training cells"
 

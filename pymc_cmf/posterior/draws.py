@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.messages import examples
 from pymc_cmf.kernels.predictor import add_draw_terms
-from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.terms.term import Lookup
+from pymc_cmf.schema.terms.regression import LevelTerm
+from pymc_cmf.schema.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
 
@@ -39,6 +41,7 @@ class Cohort:
     draws: Values  # (draw, label, ...) for each variable that has a row per entity
     source: str
     cells: tuple[SeenCells, ...] = ()
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...) by operand
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +93,17 @@ class Posterior:
             start += len(cohort.labels)
 
     def take(
-        self, name: str, entity: str, positions: np.ndarray, draws: slice = slice(None)
+        self, name: str, entity: str, positions: Any, draws: slice = slice(None)
     ) -> np.ndarray:
-        """Some entities' rows of a variable: (draw, position, ...)."""
+        """Some entities' rows of a variable (draw, position, ...), or of fixed covariates.
+
+        ``positions`` may be a pair, with the one column that is wanted of each row.
+        """
+        if name in self.schema.covariates:
+            return self._covariates(name)[positions]
+        if isinstance(positions, tuple):
+            used, places = np.unique(positions[0], return_inverse=True)
+            return self.take(name, entity, used, draws)[:, places, positions[1]]
         trained = self.draws[name][draws]
         if (positions < trained.shape[1]).all():
             return trained.take(positions, axis=1)
@@ -100,6 +111,35 @@ class Posterior:
         for cohort, inside, start in self.split(entity, positions):
             taken[:, inside] = cohort.draws[name][draws].take(positions[inside] - start, axis=1)
         return taken
+
+    def _covariates(self, name: str) -> np.ndarray:
+        """For all known entities. Those that have none get zeros, and are refused elsewhere."""
+        own = self.schema.covariates[name]
+        assert own.entity is not None and own.table is not None
+        blank = (
+            np.zeros_like(own.table, shape=(len(each.labels), *own.table.shape[1:]))
+            for each in self.cohorts(own.entity)
+        )
+        later = list(zip(self.cohorts(own.entity), blank, strict=True))[1:]
+        return np.concatenate(
+            [own.table, *(each.covariates.get(name, zeros) for each, zeros in later)]
+        )
+
+    def require_covariates(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> None:
+        """Refuse entities, by their positions at some ends, whose covariates are not known."""
+        for own, end in relation.covariates.items():
+            if own.entity is None or own.listed is None or end not in ends:
+                continue
+            later = (
+                np.full(len(each.labels), own.name in each.covariates)
+                for each in self.cohorts(own.entity)[1:]
+            )
+            if len(lacking := ends[end][~np.concatenate([own.listed, *later])[ends[end]]]):
+                raise ValueError(
+                    f"{relation.data.context} has slopes on covariates that are not known for "
+                    f"{own.entity} {examples(self.labels[own.entity][np.unique(lacking)])}. Fold "
+                    "new entities in with covariates=, or list them in Slopes before fitting."
+                )
 
     def lookup(self, draws: slice = slice(None)) -> Lookup:
         """How terms find the rows (draw, position, ...) of some draws."""
@@ -115,30 +155,50 @@ class Posterior:
             sources[inside] = cohort.source
         return sources
 
-    def eta(self, relation: RelationModel, ends: Sequence[np.ndarray]) -> np.ndarray:
-        """The linear predictor (cell, draw), without offset or exposure."""
+    def eta(
+        self, relation: RelationModel, ends: Sequence[np.ndarray], covariates: Values | None = None
+    ) -> np.ndarray:
+        """The linear predictor (cell, draw), without offset, given the cells' own covariates."""
         eta = np.empty((len(ends[0]), self.count))
+        axes: dict[Any, Any] = {**dict(enumerate(ends)), **(covariates or {})}
         for split in product(*map(self.split, relation.entities, ends)):
             cohorts, inside, starts = zip(*split, strict=True)
             cells = np.flatnonzero(np.all(inside, axis=0))
-            local = (np.array(ends)[:, cells] - np.array(starts)[:, None]).astype(np.int32)
-            eta[cells] = self._eta(relation, cohorts, local)
+            some = {axis: each[cells] for axis, each in axes.items()}
+            eta[cells] = self._eta(relation, cohorts, starts, some)
         return eta
 
+    def eta_of_cells(self, relation: RelationModel, chosen: Any = slice(None)) -> np.ndarray:
+        """`eta` at some of the relation's own sorted cells."""
+        cells = relation.cells
+        covariates = {name: each[chosen] for name, each in cells.covariates.items()}
+        return self.eta(relation, [end[chosen] for end in cells.ends], covariates)
+
     def _eta(
-        self, relation: RelationModel, cohorts: Sequence[Cohort], ends: np.ndarray
+        self,
+        relation: RelationModel,
+        cohorts: Sequence[Cohort],
+        starts: Sequence[int],
+        axes: Positions,
     ) -> np.ndarray:
-        """At cells (end, cell) whose entities at each end are of one cohort."""
-        eta = np.full((ends.shape[1], self.count), relation.center)
-        for term in relation.terms:
-            weights = np.full((self.count, 1, term.width), term.weights(self.draws, relation.unit))[
-                :, 0
-            ]
-            tables = [o.as_matrix(cohorts[end].draws[o.name]) for end, o in term.operands.items()]
-            if tables:
-                add_draw_terms(tuple(map(_frozen, tables)), ends[list(term.operands)], weights, eta)
-            else:
-                eta += weights.sum(axis=1)
+        """At cells whose entities at each end are of one cohort, which starts at that position."""
+        eta, lookup = np.full((len(axes[0]), self.count), relation.center), self.lookup()
+        for term in relation.all_terms:
+            if isinstance(term, LevelTerm) or not term.operands:
+                eta += term.total(self.draws, lookup, axes, relation.unit).T
+                continue
+            tables, indices = [], np.empty((len(term.operands), len(eta)), np.int32)
+            for index, (end, operand) in zip(indices, term.operands.items(), strict=True):
+                if isinstance(operand, Part):
+                    table, index[:] = (
+                        operand.as_matrix(cohorts[end].draws[operand.name]),
+                        axes[end] - starts[end],
+                    )
+                else:
+                    table, index[:] = operand.rows(lookup, axes[end])[None], np.arange(len(eta))
+                tables.append(_frozen(np.ascontiguousarray(table)))
+            weights = np.full((self.count, 1, term.width), term.weights(self.draws, relation.unit))
+            add_draw_terms(tuple(tables), indices, weights[:, 0], eta)
         return eta
 
     def family_parameters(

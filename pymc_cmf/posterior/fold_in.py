@@ -14,7 +14,7 @@ import pandas as pd
 
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team, serial_blas
-from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, Cohort, Posterior
+from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.newcomers import Newcomers, join_new_labels
 from pymc_cmf.schema.dispersions import Dispersion, Noise
 from pymc_cmf.schema.parts import Part, Values
@@ -73,6 +73,7 @@ class FoldIn:
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         choose = Maximizer() if posterior.is_point else Sampler(rng)
+        posterior = posterior.with_cohort(newcomers.cohort({}))  # for their covariates
         shape = posterior.count, repeats, count
         found = {part.name: np.empty((*shape, part.width)) for part in parts}
         for each in _dispersions_by(posterior, newcomers.entity):
@@ -91,7 +92,7 @@ class FoldIn:
                     self._draw_block(posterior, block, draws, choose, offsets, out)
         found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
         flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
-        return Cohort(newcomers.entity, newcomers.labels, flat, FOLDED_IN, newcomers.seen_cells())
+        return newcomers.cohort(flat)
 
     def _draw_block(
         self,

@@ -44,6 +44,19 @@ class Grid:
     offset: np.ndarray | None = None  # with the log exposure
     trials: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        relation = self.relation
+        if own := [
+            name for each in relation.data.slopes if not each.of for name in each.covariates
+        ]:
+            raise ValueError(
+                f"{relation.data.context} has Slopes on {own[0]!r}, which each cell brings. Use "
+                "predict(), with that column in the cells."
+            )
+        self.posterior.require_covariates(
+            relation, {self.end: self.own, self.partner_end: self.partners}
+        )
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.own), len(self.partners)
@@ -90,7 +103,7 @@ class Grid:
 
     @property
     def _width(self) -> int:
-        return sum(term.width for term in self.relation.terms if len(term.operands) > 1) + 2
+        return sum(term.width for term in self.relation.all_terms if len(term.operands) > 1) + 2
 
     def _shift(self, at: Any) -> Any:
         return self.relation.center + (0.0 if self.offset is None else self.offset[at])
@@ -102,7 +115,7 @@ class Grid:
             (self.end, self.own[at]) if is_own else (self.partner_end, self.partners[at])
         )
         sources = posterior.at(draws), posterior.lookup(draws), {end: positions}
-        side = Side.of(relation.terms, *sources, relation.unit, is_own)
+        side = Side.of(relation.all_terms, *sources, relation.unit, is_own)
         count = len(range(posterior.count)[draws])
         design: np.ndarray = np.empty((len(positions), count, self._width), dtype)
         by_draw, start = design.transpose(1, 0, 2), 0

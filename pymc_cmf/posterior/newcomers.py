@@ -19,9 +19,11 @@ from pymc_cmf.data.pairs import swapped
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.posterior.draws import Posterior, SeenCells
+from pymc_cmf.data.slopes import label_tables, labels_in
+from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.schema.indexed_cells import IndexedCells
+from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import as_relations, check_names
 from pymc_cmf.sweep.layout import Incidence
@@ -36,13 +38,14 @@ class Newcomers:
     given: dict[str, RelationData]  # offsets are aligned with their cells
     features: sparse.csr_array | None
     first: int  # the position that the first of them will have
+    covariates: dict[str, np.ndarray]  # encoded, by operand
 
-    def seen_cells(self) -> tuple[SeenCells, ...]:
+    def cohort(self, draws: Values) -> Cohort:
         seen = []
         for each in self.incidences:
             ends = (at + self.first * (end == each.end) for end, at in enumerate(each.cells.ends))
             seen.append(SeenCells(each.relation.name, tuple(ends), each.cells.values))
-        return tuple(seen)
+        return Cohort(self.entity, self.labels, draws, FOLDED_IN, tuple(seen), self.covariates)
 
 
 def read_newcomers(
@@ -51,6 +54,7 @@ def read_newcomers(
     relations: Relation | Iterable[Relation] = (),
     features: Any = None,
     labels: Any = None,
+    covariates: Any = None,
 ) -> Newcomers:
     schema = posterior.schema
     schema.entity_parts(entity)
@@ -69,13 +73,22 @@ def read_newcomers(
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
     featured = {} if table is None else {"features": table.labels}
+    tables = _covariate_tables(posterior, entity, covariates, [data for data, _ in given])
+    if covariates is not None:
+        described = labels_in(entity, tables)
+        featured["covariates"] = described[locate(known, described) < 0]
     new = join_new_labels(entity, known, sources | featured)
     if featured and given:  # refuse features that describe none of the others
         others = reduce(lambda first, second: extend_labels(first, second)[0], sources.values())
         join_labels(entity, {" or ".join(sources): others, **featured})
     found = tuple(each for pair in given for each in _incidences(posterior, entity, new, *pair))
+    context = f"fold-in of {entity!r}, covariates"
+    needed = (own for own in schema.covariates.values() if own.entity == entity)
+    encoded = {own.name: own.coding.encode(context, tables, new) for own in needed}
     design = _encode(posterior, entity, new, table, found)
-    return Newcomers(entity, new, found, {data.name: data for data, _ in given}, design, len(known))
+    return Newcomers(
+        entity, new, found, {data.name: data for data, _ in given}, design, len(known), encoded
+    )
 
 
 def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Query]:
@@ -148,6 +161,24 @@ def _read_feature_table(posterior: Posterior, entity: str, features: Any) -> Fea
     return read_features(entity, features, trained=encoder.columns)
 
 
+def _covariate_tables(
+    posterior: Posterior, entity: str, covariates: Any, given: Iterable[RelationData]
+) -> list[Any]:
+    """Those that were passed, or else those in the Slopes of the newcomers' relations."""
+    context = f"fold-in of {entity!r}"
+    tables = [table for data in given for table in data.covariate_tables(entity)]
+    if covariates is not None:
+        tables = label_tables(f"{context}, covariates", entity, covariates)
+    needed = any(own.entity == entity for own in posterior.schema.covariates.values())
+    if needed and not tables:
+        raise ValueError(
+            f"{context}: there are slopes on its covariates. Pass them as covariates=."
+        )
+    if covariates is not None and not needed:
+        raise ValueError(f"{context}: no Slopes are of this type. Leave covariates= out.")
+    return tables
+
+
 def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index]) -> pd.Index:
     new = pd.Index([], dtype=object)
     for source, labels in sources.items():
@@ -197,7 +228,8 @@ def _incidences(
             own[end][chosen] if other == end else _known(posterior, data, some, other)
             for other in range(len(data.entities))
         ]
-        indexed = IndexedCells.sort(some, ends)
+        posterior.require_covariates(relation, {e: at for e, at in enumerate(ends) if e != end})
+        indexed = IndexedCells.sort(some, ends, relation.encode_covariates(some))
         relation.check_density(indexed, some.describe)
         indexed = replace(indexed, order=places[chosen[indexed.order]])
         parts = posterior.schema.blocks[relation.blocks[end]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,7 @@ class Request:
     ends: tuple[np.ndarray, ...]
     offset: np.ndarray | None = None  # (draw or 1, cell), with the log exposure
     trials: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)  # the cells' own, encoded
 
     def __len__(self) -> int:
         return len(self.ends[0])
@@ -85,7 +86,9 @@ class Request:
         for start in range(0, len(order), size):
             at = order[start : start + size]
             ends = [end[at] for end in self.ends]
-            eta = posterior.eta(self.relation, ends)
+            eta = posterior.eta(
+                self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
+            )
             if self.offset is not None:
                 eta += self.offset[:, at].T
             keywords = posterior.family_parameters(self.relation, ends)
@@ -153,7 +156,12 @@ def read_amounts(
 
 
 def make_request(
-    posterior: Posterior, relation: RelationModel, query: Query, cure: str, **amounts: Any
+    posterior: Posterior,
+    relation: RelationModel,
+    query: Query,
+    cure: str,
+    unseen: bool = False,
+    **amounts: Any,
 ) -> Request:
     context, cells = relation.data.context, query.cells
     ends = tuple(
@@ -161,6 +169,6 @@ def make_request(
         for entity, labels, codes in zip(relation.entities, cells.labels, cells.codes, strict=True)
     )
     amounts = {key: query.aligned(f"{context}, {key}", each) for key, each in amounts.items()}
-    return Request(
-        relation, ends, *read_amounts(relation, posterior, len(cells), cells.amounts, **amounts)
-    )
+    posterior.require_covariates(relation, dict(enumerate(ends)))
+    offset, trials = read_amounts(relation, posterior, len(cells), cells.amounts, **amounts)
+    return Request(relation, ends, offset, trials, relation.encode_covariates(cells, unseen))

@@ -140,9 +140,9 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
 
 
 def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
-    count, ends = len(relation.cells), relation.cells.ends
+    count = len(relation.cells)
     chosen = np.random.default_rng(0).choice(count, min(count, _CELLS), replace=False)
-    return posterior.eta(relation, [end[chosen] for end in ends])
+    return posterior.eta_of_cells(relation, chosen)
 
 
 def _choose(

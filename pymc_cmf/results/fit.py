@@ -434,6 +434,7 @@ class Fit:
         *,
         features: Any = None,
         labels: Any = None,
+        covariates: Any = None,
         offsets: Mapping[str, Any] | None = None,
         random_seed: Any = None,
         proposal: str = "leapfrog",
@@ -457,6 +458,8 @@ class Fit:
             Their features, with the training columns. Without it, all are gaps.
         labels : sequence, optional
             New entities that have neither cells nor features.
+        covariates : DataFrame, optional
+            Their covariates, with the training columns, if there are `Slopes` of their type.
         offsets : mapping of str to array, optional
             By relation, as in `predict`, aligned with its ``cells``.
         random_seed : int or Generator, optional
@@ -472,7 +475,9 @@ class Fit:
         Fit
             A new fit that also knows them.
         """
-        newcomers = read_newcomers(self._record.posterior, entity, relations, features, labels)
+        newcomers = read_newcomers(
+            self._record.posterior, entity, relations, features, labels, covariates
+        )
         lengths = {"burn_in": burn_in, "repeats": repeats, "thin": thin}
         record = fold_in(self._record, newcomers, offsets or {}, random_seed, proposal, **lengths)
         return Fit._of(record, self._cmf)

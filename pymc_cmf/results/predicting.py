@@ -34,7 +34,11 @@ def read_request(
         if unknown == "prior" and (unseen := locate(posterior.labels[entity], labels) < 0).any():
             posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
     cure = "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
-    return posterior, query, make_request(posterior, relation, query, cure, **amounts)
+    return (
+        posterior,
+        query,
+        make_request(posterior, relation, query, cure, unknown == "prior", **amounts),
+    )
 
 
 def predict(

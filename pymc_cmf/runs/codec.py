@@ -21,6 +21,7 @@ from scipy import sparse
 
 from pymc_cmf.data import amounts, cells, feature_codes, features, relation_data
 from pymc_cmf.data.messages import warn
+from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families import Family, Parameter
 from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.priors import Prior
@@ -28,6 +29,7 @@ from pymc_cmf.runs.chain import Plan, Run
 from pymc_cmf.runs.optimize import Convergence
 from pymc_cmf.schema.dispersions import Dispersion
 from pymc_cmf.schema.specification import EntitySpec, RelationSpec, Specification
+from pymc_cmf.schema.terms.covariates import Design, Levels
 from pymc_cmf.schema.terms.term import TermSpec
 from pymc_cmf.sweep.transition import Chain
 from pymc_cmf.sweep.tuning import Tuning
@@ -38,7 +40,7 @@ Get = Callable[[Any], np.ndarray]
 SAVABLE: list[type] = [
     *(Specification, EntitySpec, RelationSpec, TermSpec, Dispersion, Prior, Family, Parameter),
     *(relation_data.RelationData, cells.Cells, amounts.Constant, amounts.ByLabel, amounts.ByCell),
-    *(features.FeatureEncoder, feature_codes.Code),
+    *(features.FeatureEncoder, feature_codes.Code, Slopes, Design, Levels),
     *(Cohort, SeenCells),
     *(Run, Plan, Chain, Tuning, Convergence),
 ]
@@ -77,6 +79,9 @@ def encode(value: Any, put: Put) -> Any:
         return {"mapping": [encode(list(pair), put) for pair in value.items()]}
     if isinstance(value, pd.Index):
         return {"index": _encode_array(value, put)}
+    if isinstance(value, pd.DataFrame):
+        columns = [pd.Index(column.array, dtype=column.dtype) for _, column in value.items()]
+        return {"frame": encode([value.index, value.columns, *columns], put)}
     if isinstance(value, datetime.datetime | datetime.timedelta | pd.Period):
         if isinstance(value, pd.Period):
             return {"period": [value.ordinal, value.freqstr]}
@@ -112,6 +117,7 @@ def decode(entry: Any, get: Get) -> Any:
         "tuple": lambda: tuple(decode(content, get)),
         "mapping": lambda: dict(decode(content, get)),
         "index": lambda: pd.Index(each := _decode_array(content, get), dtype=each.dtype),
+        "frame": lambda: _frame(*decode(content, get)),
         "period": lambda: pd.Period(ordinal=content[0], freq=content[1]),
         "time": lambda: decode({"index": content}, get)[0],
         "uuid": lambda: uuid.UUID(content),
@@ -133,6 +139,10 @@ def decode(entry: Any, get: Get) -> Any:
         if not isinstance(getattr(record, each.name), _FIELD_TYPES.get(each.type, object)):
             raise TypeError(f"{tag}.{each.name} is no {each.type}")
     return record
+
+
+def _frame(index: pd.Index, names: pd.Index, *columns: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(columns)), index).set_axis(names, axis=1)
 
 
 def _encode_array(values: Any, put: Put) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_cmf.data.cells import Cells, add_offsets, cell_keys
+from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.terms.term import Positions
 
 
@@ -23,12 +24,19 @@ class IndexedCells:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (cell, ...) by operand
 
     @classmethod
-    def sort(cls, cells: Cells, ends: Sequence[np.ndarray]) -> IndexedCells:
+    def sort(cls, cells: Cells, ends: Sequence[np.ndarray], covariates: Values) -> IndexedCells:
         sizes = [int(end.max(initial=0)) + 1 for end in ends]
         order = np.argsort(cell_keys(ends, sizes)).astype(np.int32)
         trials, offset = (a if a is None else a[order] for a in (cells.trials, cells.total_offset))
         ordered = tuple(end[order].astype(np.int32, copy=False) for end in ends)
-        return cls(ordered, cells.values[order], trials, offset, order)
+        return cls(
+            ordered,
+            cells.values[order],
+            trials,
+            offset,
+            order,
+            {name: each[order] for name, each in covariates.items()},
+        )
 
     def __len__(self) -> int:
         return len(self.values)

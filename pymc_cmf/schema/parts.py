@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,10 +38,11 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A factor, a relation's private factor, or an intercept.
+    """A factor, a relation's private factor, an intercept, or slopes by entity.
 
     The parts of one block are updated together, row by row. A block is an entity type, or the
-    receiving end of a directed relation.
+    receiving end of a directed relation. The effects of a category's levels are in no block,
+    and their ``entity`` is the dimension that lists the levels.
     """
 
     name: str
@@ -77,6 +78,10 @@ class Part:
     def as_matrix(self, array: np.ndarray) -> np.ndarray:
         """Give an intercept, or its beta, the second axis that factors have."""
         return array if self.dim else array[..., None]
+
+    def rows(self, lookup: Callable[[str, str, Any], Any], at: Any) -> Any:
+        """(..., item, width), as an operand of a term."""
+        return self.as_matrix(lookup(self.name, self.entity, at))
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         return matrix if self.dim else matrix[..., 0]

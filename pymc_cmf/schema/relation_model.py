@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.cells import Cells
 from pymc_cmf.families import Custom, Family, Normal
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSpec
+from pymc_cmf.schema.terms.regression import covariates_in, is_cell_term
 from pymc_cmf.schema.terms.term import Lookup, Positions, Side, Term
 
 _PROBES = 3
@@ -34,8 +36,10 @@ class RelationModel:
         self.name, self.weight, self.entities = data.name, data.weight, data.entities
         self.family, self.dispersions = spec.family, spec.dispersions
         self.center, self.unit, self.has_offset = spec.center, spec.unit, spec.has_offset
-        self.labels, self.terms, self.undirected = labels, tuple(terms), data.undirected
-        self.cell_terms: tuple[Term, ...] = ()
+        self.labels, self.all_terms, self.undirected = labels, tuple(terms), data.undirected
+        self.terms = tuple(term for term in terms if not is_cell_term(term))
+        self.cell_terms = tuple(filter(is_cell_term, terms))
+        self.covariates = covariates_in(terms)
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
         self.is_normal = isinstance(self.family, Normal)  # so its rows have a closed form
@@ -43,14 +47,20 @@ class RelationModel:
         intercepts = (term.operands for term in terms if term.name == "intercept")
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
         ends = data.cells.positions_in(labels)
-        self.cells = IndexedCells.sort(data.cells, data.canonical(ends))
+        covariates = self.encode_covariates(data.cells)
+        self.cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
         self.check_density(self.cells, data.cells.describe)
 
     def named(self, suffix: str) -> str:
         return f"{self.name}_{suffix}"
 
+    def encode_covariates(self, cells: Cells, unseen: bool = False) -> dict[str, np.ndarray]:
+        """The cells' own, by axis. With ``unseen``, a level that is new gets the code -1."""
+        own = (each for each in self.covariates if each.entity is None)
+        return {c.name: c.of_cells(f"{self.data.context}, slopes", cells, unseen) for c in own}
+
     def side(self, values: Values, lookup: Lookup, positions: Positions, weighted: bool) -> Side:
-        """One side of the whole linear predictor, without the offset."""
+        """One side of the linear predictor, without the offset and the cell terms."""
         columns, level = Side.of(self.terms, values, lookup, positions, self.unit, weighted)
         return Side(columns, level + self.center if weighted else level)
 

@@ -34,6 +34,7 @@ class Schema:
             for name, entity in specification.entities.items()
         }
         self.relations = {name: self._lay_out(s) for name, s in specification.relations.items()}
+        self.covariates = {own.name: own for r in self.relations.values() for own in r.covariates}
         self.variables = Variables(self.labels, self.dims, self.parts, self.relations.values())
 
     def __reduce__(self) -> tuple[type, tuple[Specification]]:
@@ -41,8 +42,9 @@ class Schema:
 
     @cached_property
     def blocks(self) -> dict[str, list[Part]]:
+        """The parts that have a row for each entity."""
         blocks: dict[str, list[Part]] = {}
-        for part in self.parts:
+        for part in (part for part in self.parts if part.entity in self.labels):
             blocks.setdefault(part.block, []).append(part)
         return blocks
 
@@ -78,10 +80,18 @@ class Schema:
                     "Use fit(method='map'), or another prior."
                 )
 
-    def add_part(self, name: str, entity: str, block: str, prior: Prior, dim: str | None) -> Part:
+    def add_part(
+        self,
+        name: str,
+        entity: str,
+        block: str,
+        prior: Prior,
+        dim: str | None,
+        in_rows: bool = True,
+    ) -> Part:
         count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
         self.parts.append(
-            Part(name, entity, block, count, width, prior, self.features[entity], dim)
+            Part(name, entity, block, count, width, prior, self.features[entity], dim, in_rows)
         )
         return self.parts[-1]
 
@@ -143,12 +153,24 @@ class _Unknowns:
         self._schema.dims[self.named(suffix)] = coordinate
         return self.named(suffix)
 
-    def part(self, end: int, suffix: str, prior: Prior, dim: str | None = None) -> Part:
+    def levels(self, suffix: str, prior: Prior, dim: str) -> Part:
+        """One effect for each level of a category, which ``dim`` lists."""
+        count = len(self._schema.dims[dim])
+        self._schema.parts.append(
+            Part(self.named(suffix), dim, dim, count, 1, prior, None, None, False)
+        )
+        return self._schema.parts[-1]
+
+    def part(
+        self, end: int, suffix: str, prior: Prior, dim: str | None = None, in_rows: bool = True
+    ) -> Part:
         """Both ends of an undirected pair get the same one."""
         entity, block = self.factors[end].entity, self.factors[end].block
         if (block, suffix) not in self._parts:
             name = self.named(self.data.end_prefix(end) + suffix)
-            self._parts[block, suffix] = self._schema.add_part(name, entity, block, prior, dim)
+            self._parts[block, suffix] = self._schema.add_part(
+                name, entity, block, prior, dim, in_rows
+            )
         return self._parts[block, suffix]
 
 

@@ -18,6 +18,7 @@ from pymc_cmf.data.labels import join_labels
 from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.families import Bernoulli, Family
 from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
@@ -117,10 +118,10 @@ def specify(
         name: _settle_entity(name, listed, features.get(name), priors.get(name), rank)
         for name in names
     }
-    settled = {}
+    settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
     for relation in listed:
         scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
-        settled[relation.name] = _settle_relation(relation, scaled, offsets or {})
+        settled[relation.name] = _settle_relation(relation, scaled, offsets or {}, labels)
     return Specification(rank, settled, entities)
 
 
@@ -159,6 +160,9 @@ def _settle_entity(
     if not prior.proper and (features is not None or any(r.implicit_features for r in own)):
         raise ValueError(f"{name!r} has features, which shift a prior mean. Flat has none.")
     tables = {each.context: each.listed.labels[each.entities.index(name)] for each in own}
+    for each in own:
+        if covariates := each.covariate_tables(name):
+            tables[f"the slopes of {each.context}"] = labels_in(name, covariates)
     if features is None:
         return EntitySpec(join_labels(name, tables), prior)
     table = read_features(name, features)
@@ -168,7 +172,10 @@ def _settle_entity(
 
 
 def _settle_relation(
-    relation: RelationData, scaled: bool, offsets: Mapping[str, np.ndarray | float]
+    relation: RelationData,
+    scaled: bool,
+    offsets: Mapping[str, np.ndarray | float],
+    labels: Mapping[str, pd.Index],
 ) -> RelationSpec:
     relation.require_cells()
     cells, context = relation.cells, relation.context
@@ -203,7 +210,8 @@ def _settle_relation(
             raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
         if relation.standardize:
             _warn_of_mixed_units(relation, unit)
-    terms = tuple(term for kind in TERMS for term in kind.of(TermContext(relation, family, scaled)))
+    given = TermContext(relation, family, scaled, labels)
+    terms = tuple(term for kind in TERMS for term in kind.settle(given))
     has_offset = relation.name in offsets
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset)
 

@@ -102,14 +102,16 @@ class Variables:
             self._add(part.named("beta_sd"), [group], np.sqrt(beta / alpha), "positive")
             self._add(part.named("beta"), [feature, *latent], 0.0)
         mean = part.from_matrix(part.prior.row_mean(starts, part.width))
-        self._add(part.name, [self.dim[part.entity], *latent], mean)
+        self._add(part.name, [self.dim.get(part.entity, part.entity), *latent], mean)
 
     def _add_relation(self, relation: RelationModel) -> None:
         named = relation.named
         self._names += [relation.name, named("cell"), named("weight")]
-        for coefficient in filter(None, (term.coefficient for term in relation.terms)):
+        for coefficient in filter(None, (term.coefficient for term in relation.all_terms)):
             dims = [coefficient.dim] if coefficient.dim else []
             self._add(coefficient.name, dims, coefficient.start)
+        common = (term.coefficient for term in relation.all_terms if term.name == "slopes")
+        self.monitored += [each.name for each in common if each]
         for each in relation.dispersions:
             start, size = each.outline.median, each.outline.size
             support = "positive" if each.outline.positive else "real"

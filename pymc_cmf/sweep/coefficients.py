@@ -11,6 +11,7 @@ from pymc_cmf.kernels.conjugate import cholesky, solve_factor
 from pymc_cmf.kernels.predictor import add_scale_moments
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
+from pymc_cmf.schema.indexed_cells import Partners
 from pymc_cmf.schema.terms.term import Positions, rows_in
 from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
 from pymc_cmf.sweep.predictor import side_by_side
@@ -23,7 +24,7 @@ class CoefficientUpdate:
     def __init__(self, likelihood: Likelihood, free: Collection[str]) -> None:
         self._likelihood = likelihood
         self._relation = relation = likelihood.relation
-        found = ((term, term.coefficient) for term in relation.terms)
+        found = ((term, term.coefficient) for term in relation.all_terms)
         self._terms = {each: term for term, each in found if each and each.name in free}
         self._prior = np.array(
             [c.sd**-2 for c, term in self._terms.items() for _ in range(term.width)]
@@ -31,6 +32,9 @@ class CoefficientUpdate:
         # Otherwise there is only the base, whose design is a column of ones.
         self._has_design = any(term.operands for term in self._terms.values())
         self._tables: list[np.ndarray] = []
+        self._partners = relation.partners
+        if any(term in relation.cell_terms for term in self._terms.values()):
+            self._partners = Partners.one_for_each(relation.cells.axes, 0)
         if self._has_design:
             width = padded(len(self._prior))
             self._work = [Work.allocate(width) for _ in range(likelihood.team.size)]
@@ -44,7 +48,7 @@ class CoefficientUpdate:
         values, choose, tuning = state.values, state.choose, state.tuning
         start = np.hstack([values[each.name] for each in self._terms])
         if self._has_design:
-            partners = self._relation.partners
+            partners = self._partners
             sides = (ALL_ROWS, self._relation.shape[0]), (partners.positions, partners.count)
             self._tables = [self._design(state, *side) for side in sides]
         climbing = choose.rng is None or tuning.warming
@@ -101,7 +105,7 @@ class CoefficientUpdate:
         relation, size = self._relation, len(at)
         loglik, slope = self._likelihood.slope(state.values), self._likelihood.out
         if self._has_design:
-            (left, right), cols = self._tables, relation.partners.of_cell
+            (left, right), cols = self._tables, self._partners.of_cell
             width = left.shape[1]
 
             def task(member: int, rows: slice) -> np.ndarray:

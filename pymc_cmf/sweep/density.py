@@ -18,7 +18,7 @@ def log_priors(schema: Schema, state: State) -> dict[str, float]:
     for part in (part for part in schema.parts if part.prior.proper):
         found |= _of_part(part, state)
     for relation in schema.relations.values():
-        for each in filter(None, (term.coefficient for term in relation.terms)):
+        for each in filter(None, (term.coefficient for term in relation.all_terms)):
             scores = state.values[each.name] / each.sd
             constant = scores.size * (LOG_2PI / 2 + math.log(each.sd))
             found[each.name] = -float(np.vdot(scores, scores)) / 2 - constant

@@ -17,6 +17,7 @@ from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.terms.term import Coefficient, Term, rows_in
+from pymc_cmf.sweep.slope_shifts import slope_shifts
 from pymc_cmf.sweep.state import State
 
 Move = Callable[[State], None]
@@ -44,6 +45,7 @@ def invariant_moves(schema: Schema, free: Collection[str]) -> list[Move]:
                 assert base is not None
                 move = partial(_shift_intercept, part, base, intercepts.count(part))
                 candidates.append((move, [part.name, base.name]))
+        candidates += slope_shifts(relation, uses)
     for part, used in uses.items():
         others = [_partner_intercept(*use) for use in used]
         if all(others) and isinstance(part.prior, NormalInverseWishart):

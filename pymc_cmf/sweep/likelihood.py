@@ -39,6 +39,8 @@ class Likelihood(ABC):
         rows = relation.side(values, lookup, ALL_ROWS, False)
         partners = relation.side(values, lookup, relation.partners.positions, True)
         self.fill((rows, partners), state.offsets[relation.name], self.eta)
+        if relation.cell_terms:
+            self.eta += relation.sum_of(relation.cell_terms, values, lookup, relation.cells.axes)
 
     def fill(self, sides: Sequence[Side], offset: np.ndarray | None, out: np.ndarray) -> None:
         """The product at each cell of the rows' side and their partners'."""

@@ -13,10 +13,11 @@ from pymc_cmf.kernels.conjugate import Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate
+from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate, update_hyperparameters
 from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
 from pymc_cmf.sweep.invariances import invariant_moves
+from pymc_cmf.sweep.levels import level_updates
 from pymc_cmf.sweep.likelihood import likelihood_of
 from pymc_cmf.sweep.spreads import spread_moves
 from pymc_cmf.sweep.state import State
@@ -74,10 +75,12 @@ class Sweep:
             [[each.parts[0].entity] * each.parts[0].count for each in self.blocks]
         )
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
+        self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
         self._moves = invariant_moves(schema, self.free)
         self.likelihoods = {
             name: likelihood_of(each, team) for name, each in schema.relations.items()
         }
+        self._levels = [u for e in self.likelihoods.values() for u in level_updates(e, self.free)]
         self._stretches = weak_dimension_moves(schema, self.free, self.likelihoods)
         self._spreads = spread_moves(schema, self.free, self.likelihoods)
         self._collapses = thin_row_moves(schema, self.free, self.blocks)
@@ -129,6 +132,10 @@ class Sweep:
                         collapse.update(state, rng)
             for likelihood in self.likelihoods.values():
                 likelihood.refresh(state)
+            for levels in self._levels:
+                levels.update(state)
+            for part in self._blockless:
+                update_hyperparameters(part, state)
             if rng is not None and not warming:
                 for stretch in self._stretches:
                     if rng.random() < STRETCHED:

@@ -2,6 +2,7 @@
 
 from pymc_cmf.schema.terms.intercepts import Base, Intercepts
 from pymc_cmf.schema.terms.products import PrivateProduct, SharedProduct
+from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermSpec
 
-TERMS: tuple[type[TermSpec], ...] = (SharedProduct, PrivateProduct, Intercepts, Base)
+TERMS: tuple[type[TermSpec], ...] = (SharedProduct, PrivateProduct, Intercepts, Base, Regression)

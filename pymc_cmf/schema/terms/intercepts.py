@@ -15,7 +15,7 @@ class Base(TermSpec):
     sd: float
 
     @classmethod
-    def of(cls, context: TermContext) -> list[Base]:
+    def settle(cls, context: TermContext) -> list[Base]:
         return [cls(3.0)] if context.data.intercepts or context.family.needs_base else []
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
@@ -30,7 +30,7 @@ class Intercepts(TermSpec):
     prior: Prior
 
     @classmethod
-    def of(cls, context: TermContext) -> list[Intercepts]:
+    def settle(cls, context: TermContext) -> list[Intercepts]:
         chosen, columns = context.data.intercepts, context.data.label_columns
         ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
         return [cls(ends, Spherical(2.0, 0.1))] if context.data.intercepts else []

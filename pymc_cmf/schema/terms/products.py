@@ -15,7 +15,7 @@ class SharedProduct(TermSpec):
     scale_sd: float | None
 
     @classmethod
-    def of(cls, context: TermContext) -> list[SharedProduct]:
+    def settle(cls, context: TermContext) -> list[SharedProduct]:
         return [cls(1.0 if context.scaled else None)]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
@@ -34,7 +34,7 @@ class PrivateProduct(TermSpec):
     prior: Prior
 
     @classmethod
-    def of(cls, context: TermContext) -> list[PrivateProduct]:
+    def settle(cls, context: TermContext) -> list[PrivateProduct]:
         width = context.data.private
         return [cls(width, NormalInverseWishart().at_rank(width))] if width else []
 

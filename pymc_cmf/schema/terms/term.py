@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import pandas as pd
+
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family
 from pymc_cmf.priors import Prior
@@ -20,7 +22,8 @@ from pymc_cmf.schema.parts import Part, Values
 
 # (variable, entity type, positions or a slice) -> those rows of the variable, as (..., row, ...).
 Lookup = Callable[[str, str, Any], Any]
-# By end: positions among its entities, or a slice. They run in step, one for each item.
+# By end: positions among its entities, or a slice. They run in step, one for each item. The cells'
+# own covariates are further axes, by name.
 Positions = Mapping[Any, Any]
 
 
@@ -47,7 +50,7 @@ class Coefficient:
 class Term:
     name: str
     width: int
-    operands: Mapping[Any, Part]  # by end
+    operands: Mapping[Any, Any]  # by end: a Part, or fixed covariates, with their `rows`
     coefficient: Coefficient | None = None
 
     def weights(self, values: Values, unit: float = 1.0) -> Any:
@@ -60,9 +63,14 @@ class Term:
         """``weights`` times the operands at the given ends: (..., item, width)."""
         for end, operand in self.operands.items():
             if end in positions:
-                rows = operand.as_matrix(lookup(operand.name, operand.entity, positions[end]))
+                rows = operand.rows(lookup, positions[end])
                 weights = rows if weights is None else rows * weights
         return 1.0 if weights is None else weights
+
+    def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
+        """``unit`` times the term (..., item), at items that have all its operands."""
+        whole = self.product(lookup, positions, self.weights(values, unit))
+        return whole[..., 0] if self.width == 1 else whole.sum(axis=-1)
 
 
 class Side(NamedTuple):
@@ -90,8 +98,7 @@ class Side(NamedTuple):
         for term in terms:
             here = [end in positions for end in term.operands]
             if all(here) and (here or weighted):
-                whole = term.product(lookup, positions, term.weights(values, unit))
-                level = level + (whole[..., 0] if term.width == 1 else whole.sum(axis=-1))
+                level = level + term.total(values, lookup, positions, unit)
             elif any(here):
                 weights = term.weights(values, unit) if weighted else None
                 columns.append(term.product(lookup, positions, weights))
@@ -106,7 +113,10 @@ class Unknowns(Protocol):
 
     def named(self, suffix: str) -> str: ...
     def dim(self, suffix: str, coordinate: Sequence[Any]) -> str: ...
-    def part(self, end: int, suffix: str, prior: Prior, dim: str | None = None) -> Part: ...
+    def part(
+        self, end: int, suffix: str, prior: Prior, dim: str | None = None, in_rows: bool = True
+    ) -> Part: ...
+    def levels(self, suffix: str, prior: Prior, dim: str) -> Part: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +126,7 @@ class TermContext:
     data: RelationData
     family: Family
     scaled: bool
+    labels: Mapping[str, pd.Index]  # by entity type
 
 
 class TermSpec(ABC):
@@ -123,7 +134,7 @@ class TermSpec(ABC):
 
     @classmethod
     @abstractmethod
-    def of(cls, context: TermContext) -> Sequence[TermSpec]:
+    def settle(cls, context: TermContext) -> Sequence[TermSpec]:
         """The terms of this kind that a relation asks for."""
 
     @abstractmethod

@@ -1,0 +1,145 @@
+"""Covariates of a relation's cells, as a user declares them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import pandas as pd
+
+from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.feature_codes import is_categorical
+from pymc_cmf.data.feature_table import _is_pair
+from pymc_cmf.data.features import read_features
+from pymc_cmf.data.frames import as_column, get_column, indexed_by_label, is_frame
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.options import end_named
+from pymc_cmf.data.pairs import pair_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Slopes:
+    """A regression on covariates, as a term of a relation: ``Relation(..., slopes=Slopes(...))``.
+
+    Parameters
+    ----------
+    covariates : table, or list of column names
+        With `of`, anything that ``features=`` takes for that type. Without it, columns of the
+        relation's long table, so one value for each cell. Text and categorical columns get an
+        effect for each level.
+    of : str, optional
+        The end whose entities the covariates describe.
+    by : str, optional
+        The end at which each entity has coefficients of its own. They are shrunk to a common
+        mean, and shifted by that type's features. By default all cells share the coefficients.
+
+    Examples
+    --------
+    >>> response = Slopes(environment, of="site", by="species")
+    >>> drift = Slopes(["date"], by="user")
+    """
+
+    covariates: Any
+    of: str | None = None
+    by: str | None = None
+
+    def __init__(self, covariates: Any, *, of: str | None = None, by: str | None = None) -> None:
+        if of is None:
+            listed = isinstance(covariates, list | tuple | pd.Index)
+            covariates = list(covariates) if listed else [covariates]
+            if not covariates or not all(isinstance(each, str | int) for each in covariates):
+                raise ValueError(
+                    "Slopes: without of=, covariates must list columns of the long table. For a "
+                    "table that is indexed by label, name its entity type, as in of='site'."
+                )
+        vars(self).update(covariates=covariates, of=of, by=by)
+
+    def __repr__(self) -> str:
+        ends = "".join(f", {key}={end!r}" for key in ("of", "by") if (end := getattr(self, key)))
+        return f"Slopes({'...' if self.of else self.covariates}{ends})"
+
+
+def bind_slopes(
+    context: str, entities: tuple[str, ...], undirected: bool, given: Any
+) -> tuple[Slopes, ...]:
+    """With their ends named by label column, and their own copies of the tables in a list."""
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, Slopes) for each in listed):
+        raise ValueError(f"{context}: slopes must be a Slopes(...), or a list of them.")
+    bound, names = [], end_names(*entities)
+    for each in listed:
+        given_ends, paired = (each.of, each.by), pair_of(entities)
+        refused = {
+            name
+            for end in paired
+            for name in (entities[end], names[end], *("rows", "cols")[end:][:1])
+        }
+        if undirected and refused.intersection(given_ends):
+            raise ValueError(
+                f"{context}: Slopes cannot be of or by an end of an undirected pair. Give the "
+                "entities' covariates as features=, and the pair's as columns of the long table."
+            )
+        of, by = (
+            e if e is None else end_named(f"{context}, slopes", entities, e) for e in given_ends
+        )
+        if of is not None and of == by:
+            raise ValueError(
+                f"{context}: slopes both of and by {each.of!r} could not be told from its "
+                "intercepts. Name another end in by=, or leave by= out."
+            )
+        covariates = each.covariates
+        if of is not None:
+            covariates = label_tables(f"{context}, slopes", entities[of], covariates)
+        ends = {key: e if e is None else names[e] for key, e in (("of", of), ("by", by))}
+        bound.append(replace(each, covariates=covariates, **ends))
+    return tuple(bound)
+
+
+def feature_tables(features: Any) -> list[Any]:
+    """The one or more tables that describe an entity type."""
+    if features is None:
+        return []
+    several = isinstance(features, list | tuple) and not _is_pair(features)
+    return list(features) if several else [features]
+
+
+def label_tables(context: str, entity: str, covariates: Any) -> list[Any]:
+    """A list of tables, in which every frame is a pandas frame indexed by label."""
+    tables = [t.to_frame() if isinstance(t, pd.Series) else t for t in feature_tables(covariates)]
+    for at, table in enumerate(tables):
+        if is_frame(table):
+            tables[at] = frame = indexed_by_label(table, entity, context).copy()
+            for position, (_, column) in enumerate(frame.items()):
+                frame.isetitem(position, _with_levels(column))
+    return tables
+
+
+def labels_in(entity: str, tables: Sequence[Any]) -> pd.Index:
+    """Those that any of the tables lists."""
+    context = f"covariates of {entity!r}"
+    found = (
+        unique_labels(each.index, context) if is_frame(each) else read_features(entity, each).labels
+        for each in tables
+    )
+    return reduce(lambda first, second: extend_labels(first, second)[0], found)
+
+
+def _with_levels(column: Any) -> Any:
+    """Categories as a Categorical, so that a part of the table still lists all the levels."""
+    return column.astype("category") if is_categorical(column.array) else column
+
+
+def cell_columns(context: str, slopes: Sequence[Slopes], table: Any) -> dict[Hashable, pd.Index]:
+    """The columns of a long table that hold the cells' own covariates."""
+    names = [name for each in slopes if each.of is None for name in each.covariates]
+    if names and not is_frame(table):
+        raise ValueError(
+            f"{context}: the covariate {names[0]!r} has a value for each cell, so the cells must "
+            "come as a long table with that column."
+        )
+    cure = "The relation has slopes on it."
+    return {
+        n: _with_levels(pd.Index(as_column(get_column(table, n, context, cure)), copy=True))
+        for n in names
+    }
