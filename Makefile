@@ -4,17 +4,30 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS_PYTHON ?= python3.11
 PEERS_VENV ?= .venv-peers
+LOWEST_PYTHON ?= python3.11
+LOWEST_VENV ?= .venv-lowest
 BIN = $(VENV)/bin
 INSTALL ?= $(BIN)/python -m pip install --quiet
 
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+PYTEST = $(ONE_THREAD) $(BIN)/python -m pytest -n 2
+# Between them these call every dependency.
+SMOKE = tests/test_docs.py::"test_the_code_of_a_page_runs[README.md]" \
+	tests/test_docs.py::"test_the_code_of_a_page_runs[docs/saving.md]" \
+	tests/test_docs.py::"test_the_code_of_a_page_runs[docs/interpretation.md]" \
+	tests/test_docs.py::"test_the_code_of_a_page_runs[docs/pymc.md]" \
+	tests/kernels/test_threads.py tests/storage/test_long_runs_killed.py \
+	tests/storage/test_storage_versions.py
 
-.PHONY: help install demo test test-packaging lint format hooks docs bench
+.PHONY: help install demo test test-slow test-release test-lowest test-packaging lint format hooks docs bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo            fit 100,000 real ratings and their genres"
 	@echo "make test            run the tests; ARGS=tests/data chooses some"
+	@echo "make test-slow       run the long statistical tests"
+	@echo "make test-release    run the last release's manual and examples on this package"
+	@echo "make test-lowest     fit, save and plot with the lowest declared dependencies"
 	@echo "make test-packaging  install a wheel and the last commit, and fit with each"
 	@echo "make lint            check style, types and the direction of imports"
 	@echo "make format          fix what ruff can"
@@ -29,10 +42,21 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py $(ARGS)
 
 test: $(VENV)/.has-test
-	@$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	@$(PYTEST) --dist loadfile $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	@$(PYTEST) --dist worksteal -m slow $(ARGS)
+
+test-release: $(VENV)/.has-test
+	@$(PYTEST) --dist worksteal -m release tests/release $(ARGS)
+
+# Its own kernel cache, since two versions of numba would overwrite each other's.
+test-lowest: $(LOWEST_VENV)/.has-lowest
+	@$(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(LOWEST_VENV))/kernels \
+	$(LOWEST_VENV)/bin/python -m pytest $(SMOKE) $(ARGS)
 
 test-packaging: $(VENV)/.has-test
-	@$(ONE_THREAD) $(BIN)/python -m pytest -m packaging tests/test_packaging.py $(ARGS)
+	@$(PYTEST) -m packaging tests/test_packaging.py $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -75,6 +99,13 @@ $(VENV)/.has-%: pyproject.toml $(VENV)/.created
 
 $(VENV)/.has-bench: pyproject.toml benchmarks/requirements.txt $(VENV)/.created
 	$(INSTALL) --editable . --requirement benchmarks/requirements.txt
+	@touch $@
+
+$(LOWEST_VENV)/.has-lowest: pyproject.toml .ci/lowest.py
+	$(LOWEST_PYTHON) -m venv $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python .ci/lowest.py > $(LOWEST_VENV)/lowest.txt
+	$(LOWEST_VENV)/bin/python -m pip install --quiet --no-compile --editable . pytest \
+	--requirement $(LOWEST_VENV)/lowest.txt
 	@touch $@
 
 $(PEERS_VENV)/.has-peers: benchmarks/peers/requirements.txt
