@@ -60,6 +60,7 @@ nav:
       - interpretation.md
       - recommending.md
       - saving.md
+      - parallel.md
       - recipes.md
   - Background:
       - model.md
