@@ -5,7 +5,9 @@ from importlib.metadata import version as _version
 from pymc_cmf import evaluate, families, plots, priors
 from pymc_cmf.data.labels import UnknownLabelError
 from pymc_cmf.data.relation import Relation
+from pymc_cmf.data.similarity import Similarity
 from pymc_cmf.data.slopes import Slopes
+from pymc_cmf.data.smooth import Smooth
 from pymc_cmf.fitting import fit
 from pymc_cmf.model.cmf import CMF, cmf_model
 from pymc_cmf.results.diagnosis import ConvergenceWarning
@@ -19,7 +21,9 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Relation",
+    "Similarity",
     "Slopes",
+    "Smooth",
     "UnknownLabelError",
     "cmf_model",
     "evaluate",

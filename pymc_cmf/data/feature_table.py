@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.bases import BasisSource
 from pymc_cmf.data.frames import column_arrays, indexed_by_label, is_frame, stored_entries
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import join_labels, locate
@@ -46,20 +47,27 @@ class FeatureTable:
     labels: pd.Index
     columns: tuple[Column, ...]
     blocks: tuple[SparseBlock, ...]
+    bases: tuple[BasisSource, ...] = ()
 
 
 def read_features(
     entity: str, table: Any, known: pd.Index | None = None, trained: Container[str] = ()
 ) -> FeatureTable:
-    """Read a frame indexed by label, a (sparse matrix, labels) pair, or a list of these.
+    """Read a frame indexed by label, a (sparse matrix, labels) pair, a basis, or a list of these.
 
     The relations' `known` labels, or the columns that a fit was `trained` on, tell ids from data.
     """
     context = f"features of {entity!r}"
     tables = list(table) if isinstance(table, list | tuple) and not _is_pair(table) else [table]
     parts: list[Column | SparseBlock] = []
-    sources = {}
+    sources, bases = {}, []
     for number, one in enumerate(tables, 1):
+        if isinstance(one, BasisSource):
+            bases.append(one._labelled(entity, known))
+            if bases[-1]._frame.empty:
+                raise ValueError(f"{context}: {one!r} has no rows or no columns. Leave it out.")
+            sources[f"feature table {number}"] = bases[-1]._frame.index
+            continue
         n_unnamed = sum(isinstance(part, SparseBlock) and part.group is None for part in parts)
         block_name = f"sparse_{n_unnamed + 1}" if n_unnamed else "sparse"
         one = one.to_frame() if isinstance(one, pd.Series) else one
@@ -70,9 +78,9 @@ def read_features(
             raise ValueError(f"{context}: a table has no rows or no columns. Leave it out.")
         sources[f"feature table {number}"] = found[0].labels
         parts += found
-    if not parts:
+    if not sources:
         raise ValueError(f"{context}: the list of tables is empty. Leave it out.")
-    labels = parts[0].labels
+    labels = next(iter(sources.values()))
     if len(tables) > 1:
         labels = join_labels(entity, sources)
         rows = {id(own): locate(own, labels) for own in sources.values()}
@@ -82,7 +90,7 @@ def read_features(
     counts = Counter([c.name for c in columns] + [name for b in blocks for name in b.columns])
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise ValueError(f"{context}: duplicate columns: {examples(repeated)}. Rename them.")
-    return FeatureTable(labels, columns, blocks)
+    return FeatureTable(labels, columns, blocks, tuple(bases))
 
 
 def _is_pair(table: Any) -> bool:
@@ -96,8 +104,9 @@ def _read_table(context: str, table: Any, block_name: str) -> list[Column | Spar
         return _read_frame(context, table, block_name)
     if not _is_pair(table):
         raise ValueError(
-            f"{context}: expected a DataFrame indexed by label, a (sparse matrix, labels) pair, or "
-            f"a list of these, got {type(table).__name__}. Features need labels to be joined by."
+            f"{context}: expected a DataFrame indexed by label, a (sparse matrix, labels) pair, a "
+            f"Smooth, a Similarity, or a list of these, got {type(table).__name__}. Features need "
+            "labels to be joined by."
         )
     matrix, labels = table[0], unique_labels(table[1], context)
     if matrix.ndim != 2 or matrix.shape[0] != len(labels):

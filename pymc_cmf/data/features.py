@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.bases import Basis, BasisSource
 from pymc_cmf.data.feature_codes import (
     Code,
     Entries,
@@ -36,10 +37,24 @@ class FeatureEncoder:
     _codes: tuple[Code, ...]
     _code_groups: tuple[int, ...]
     _group_norms: tuple[float, ...]
+    bases: tuple[Basis, ...] = ()  # their columns and groups follow those of the tables
 
     @classmethod
-    def learn(cls, entity: str, table: FeatureTable) -> "FeatureEncoder":
-        """Learn levels, centres, scales and groups. The order of the rows has no effect."""
+    def learn(
+        cls, entity: str, table: FeatureTable, labels: pd.Index | None = None
+    ) -> "FeatureEncoder":
+        """Learn levels, centres, scales and groups. The order of the rows has no effect.
+
+        ``labels`` are all that will be trained, if the table may lack some.
+        """
+        plain = cls._learn_codes(entity, replace(table, bases=()))
+        trained = table.labels if labels is None else labels
+        bases = tuple(_learn_basis(entity, source, trained) for source in table.bases)
+        names = [*plain.group_names, *(name for each in bases for name, _ in each.groups)]
+        return replace(plain, group_names=_made_unique(names), bases=bases)
+
+    @classmethod
+    def _learn_codes(cls, entity: str, table: FeatureTable) -> "FeatureEncoder":
         context = f"features of {entity!r}"
         codes = [learn_column(context, column) for column in table.columns]
         if constant := [code.name for code in codes if code.spread == 0]:
@@ -60,6 +75,8 @@ class FeatureEncoder:
             tuple(group for group, members in enumerate(groups.values()) for _ in members),
             (1.0,) * len(groups),
         )
+        if not groups:
+            return unscaled
         design = unscaled.encode(table, table.labels).tocsc()
         starts = design.indptr[np.searchsorted(unscaled.groups, np.arange(1, len(groups)))]
         norms = [root_mean_square(x, len(table.labels)) for x in np.split(design.data, starts)]
@@ -68,7 +85,18 @@ class FeatureEncoder:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A unique name for each encoded column."""
-        return _made_unique(name for code in self._codes for name in code.names)
+        plain = [name for code in self._codes for name in code.names]
+        groups = zip(self.group_names[len(self._group_norms) :], self._basis_sizes, strict=True)
+        return _made_unique(plain + [f"{name}[{j}]" for name, size in groups for j in range(size)])
+
+    @property
+    def _basis_sizes(self) -> list[int]:
+        return [size for basis in self.bases for size in basis.sizes]
+
+    @property
+    def table_width(self) -> int:
+        """The number of encoded columns that come from tables. Those of the bases follow."""
+        return sum(code.width for code in self._codes)
 
     @property
     def columns(self) -> set[str]:
@@ -78,11 +106,48 @@ class FeatureEncoder:
     @property
     def groups(self) -> np.ndarray:
         """Each encoded column's position in `group_names`: non-decreasing, of shape (p,)."""
-        return np.repeat(self._code_groups, [code.width for code in self._codes])
+        groups = [*self._code_groups, *range(len(self._group_norms), len(self.group_names))]
+        return np.repeat(groups, [code.width for code in self._codes] + self._basis_sizes)
 
     def encode(self, table: FeatureTable | None, labels: pd.Index) -> sparse.csr_array:
         """Return the design matrix of shape (len(labels), p); a label with no row is all gaps."""
-        rows, cols, values = [], [], []
+        return self.encode_with_leftover(table, labels)[0]
+
+    def encode_with_leftover(
+        self, table: FeatureTable | None, labels: pd.Index
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """Also return each label's share (label, group) that lies outside the trained bases."""
+        context, sources = f"features of {self.entity!r}", self._sources(table)
+        found = [
+            (self._encode_codes(table, labels), np.zeros((len(labels), len(self._group_norms))))
+        ]
+        found += [each.encode(context, sources.get(each), labels) for each in self.bases]
+        designs, leftovers = zip(*found, strict=True)
+        return sparse.csr_array(sparse.hstack(designs, format="csr")), np.hstack(leftovers)
+
+    def _sources(self, table: FeatureTable | None) -> dict[Basis, BasisSource]:
+        """Pair the table's sources with the bases: by their columns, or else in order."""
+        if table is None:
+            return {}
+        trained = sorted(basis.kind for basis in self.bases)
+        if (given := sorted(source._kind for source in table.bases)) != trained:
+            before, now = (" and ".join(each) or "only tables" for each in (trained, given))
+            raise ValueError(
+                f"features of {self.entity!r}: training had {before}, but these have {now}. Give "
+                "them in the form that they had in training, with a row of NaN where unknown."
+            )
+        paired, left = {}, list(table.bases)
+        for strict in (True, False):
+            for basis in (basis for basis in self.bases if basis not in paired):
+                alike = (source for source in left if source._kind == basis.kind)
+                if source := next((x for x in alike if basis.reads(x) or not strict), None):
+                    paired[basis] = source
+                    left.remove(source)
+        return paired
+
+    def _encode_codes(self, table: FeatureTable | None, labels: pd.Index) -> sparse.csr_array:
+        none = np.empty(0, dtype=int)
+        rows, cols, values = [none], [none], [np.empty(0)]
         start = 0
         for code, group, (i, j, x, gaps) in zip(
             self._codes, self._code_groups, self._entries(table, labels), strict=True
@@ -198,6 +263,18 @@ def implicit_features(
     counts = np.diff(pattern.indptr)
     pattern.data = 1 / np.sqrt(np.repeat(counts, counts))
     return pattern
+
+
+def _learn_basis(entity: str, source: BasisSource, labels: pd.Index) -> Basis:
+    context, filled = f"features of {entity!r}", source._filled()
+    if filled._frame.empty:
+        raise ValueError(f"{context}: {source!r} holds only gaps. Leave it out.")
+    if len(unplaced := labels[locate(filled._frame.index, labels) < 0]):
+        warn(
+            f"{context}: {source._kind} says nothing of {len(unplaced):,} label(s), which count as "
+            f"far from all others: {examples(unplaced)}."
+        )
+    return filled._learn(context, unplaced)
 
 
 def _group(codes: list[Code], chosen: list[str | None]) -> dict[tuple[str, str], list[Code]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.bases import BasisSource
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.feature_codes import is_categorical
 from pymc_cmf.data.feature_table import _is_pair
@@ -106,11 +107,17 @@ def divide_features(
     context, old_parts, new_parts, found = f"features of {entity!r}", [], [], False
     for table in feature_tables(features):
         parts: list[Any]
-        if _is_pair(table):
+        blank: Any
+        if isinstance(table, BasisSource):
+            source = table._labelled(entity, known)
+            held = locate(new, source._frame.index) >= 0
+            parts = [source._keeping(~held), source._with(source._frame[held])]
+            blank = source._with(source._frame[:0].reindex(new))
+        elif _is_pair(table):
             matrix, labels = sparse.csr_array(table[0]), as_labels(table[1], context)
             held = locate(new, labels) >= 0
             parts = [(matrix[np.flatnonzero(mask)], labels[mask]) for mask in (~held, held)]
-            blank: Any = sparse.csr_array((len(new), matrix.shape[1])), new
+            blank = sparse.csr_array((len(new), matrix.shape[1])), new
         else:
             frame = table.to_frame() if isinstance(table, pd.Series) else table
             frame = indexed_by_label(frame, entity, context, known)

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
     size: int
     x: np.ndarray  # (row, width)
-    precision: np.ndarray  # (group, width, width)
+    precision: np.ndarray  # (group or row, width, width)
     prior_linear: np.ndarray  # (row, width): the prior precision times the prior mean
     function: np.ndarray  # (incidence,): the address of its cell function, or 0 if it is Normal
     parameters: np.ndarray  # (incidence, group, parameter)
@@ -94,8 +94,7 @@ class Work(NamedTuple):
 
 
 @inner
-def _group_of(rows: Rows, row: int) -> int:
-    groups = len(rows.precision)
+def _group_of(rows: Rows, row: int, groups: int) -> int:
     return 0 if groups == 1 or row < 0 else row // (len(rows.x) // groups)
 
 
@@ -143,7 +142,10 @@ def assemble_quadratic(rows: Rows, batch: np.ndarray, work: Work, gram: bool) ->
                 work.sums, lane * width + left, load(rows.prior_linear, max(row, 0) * width + left)
             )
         if gram:
-            prior, own = _group_of(rows, row) * width * width, lane * width * width
+            prior, own = (
+                _group_of(rows, row, len(rows.precision)) * width * width,
+                lane * width * width,
+            )
             for i in range(size):
                 for at in range(i * width, i * width + i + 1, LANES):
                     store(work.matrices, own + at, load(rows.precision, prior + at))
@@ -187,7 +189,7 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
     """Run the cell functions at ``vectors[lane]``: add to ``sums``, or average the curvature."""
     width, logp = rows.x.shape[1], 0.0
     design, partner, eta, slope = rows.design, rows.partner, work.eta, work.slope
-    has_offset, group = len(rows.offset) > 0, _group_of(rows, row)
+    has_offset, group = len(rows.offset) > 0, _group_of(rows, row, rows.parameters.shape[1])
     for incidence in range(len(rows.function)):
         if rows.function[incidence] == 0:
             continue

@@ -49,6 +49,13 @@ def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
     return mean + flat.reshape(-1, draws, part.width).transpose(1, 0, 2)
 
 
+def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
+    """(draw, entity): the factor on the prior covariance from weights that were never trained."""
+    if (leftover := newcomers.leftover) is None:
+        return None
+    return 1 + shared[part.named("beta_sd")][:, : leftover.shape[1]] ** 2 @ leftover.T
+
+
 def _dispersions_by(posterior: Posterior, entity: str) -> list[Dispersion]:
     """Those of which each entity of this type has its own."""
     return [
@@ -83,6 +90,7 @@ class FoldIn:
         incidences = sum(
             4 * len(new.cells) + width * new.partners.count for new in newcomers.incidences
         )
+        incidences += 0 if newcomers.leftover is None else count * width**2
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
@@ -108,13 +116,17 @@ class FoldIn:
         key = block, draws.stop - draws.start
         if key not in self._conditionals:
             layout = Layout(parts, incidences, len(newcomers.labels), key[1])
-            self._conditionals[key] = RowConditional(layout, Team(1))
+            self._conditionals[key] = RowConditional(
+                layout, Team(1), newcomers.leftover is not None
+            )
         conditional = self._conditionals[key]
         shared = posterior.at(draws)
         for part in parts:
             mean = _prior_mean(part, newcomers, shared)
             conditional.of_part(part)[:] = mean
             conditional.set_prior(part, mean, part.precision(shared))
+            if (widening := _widening(part, newcomers, shared)) is not None:
+                conditional.widen_prior(part, widening)
         own = {name: array[:, 0].copy() for name, array in out.items()}
         chain = _RowChain(conditional, shared, posterior.lookup(draws), own, choose, self._schedule)
         for number, incidence in enumerate(conditional.layout.incidences):

@@ -39,6 +39,8 @@ class Newcomers:
     features: sparse.csr_array | None
     first: int  # the position that the first of them will have
     covariates: dict[str, np.ndarray]  # encoded, by operand
+    # (label, group): their share outside the trained bases, which widens their prior.
+    leftover: np.ndarray | None = None
 
     def cohort(self, draws: Values) -> Cohort:
         seen = []
@@ -85,10 +87,9 @@ def read_newcomers(
     context = f"fold-in of {entity!r}, covariates"
     needed = (own for own in schema.covariates.values() if own.entity == entity)
     encoded = {own.name: own.coding.encode(context, tables, new) for own in needed}
-    design = _encode(posterior, entity, new, table, found)
-    return Newcomers(
-        entity, new, found, {data.name: data for data, _ in given}, design, len(known), encoded
-    )
+    design, leftover = _encode(posterior, entity, new, table, found)
+    by_name = {data.name: data for data, _ in given}
+    return Newcomers(entity, new, found, by_name, design, len(known), encoded, leftover)
 
 
 def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Query]:
@@ -267,12 +268,15 @@ def _encode(
     new: pd.Index,
     table: FeatureTable | None,
     incidences: Iterable[Incidence],
-) -> sparse.csr_array | None:
+) -> tuple[sparse.csr_array | None, np.ndarray | None]:
     schema = posterior.schema
     features, encoder = schema.features[entity], schema.specification.entities[entity].encoder
     if features is None:
-        return None
-    matrices = [] if encoder is None else [encoder.encode(table, new)]
+        return None, None
+    matrices, leftover = [], None
+    if encoder is not None:
+        design, outside = encoder.encode_with_leftover(table, new)
+        matrices, leftover = [design], outside if outside.any() else None
     for name, end in features.implicit:
         relation, pairs = schema.relations[name], [np.empty((2, 0), dtype=int)]
         for each in incidences:
@@ -281,4 +285,4 @@ def _encode(
         joined, trained = np.hstack(pairs), relation.shape[1 - end]
         own, other = joined[:, joined[1] < trained]
         matrices.append(implicit_features(own, other, len(new), trained))
-    return sparse.csr_array(sparse.hstack(matrices))
+    return sparse.csr_array(sparse.hstack(matrices)), leftover

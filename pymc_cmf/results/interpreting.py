@@ -80,10 +80,17 @@ def feature_effects(
     encoder = record.schema.specification.entities[entity].encoder
     if encoder is None:
         raise ValueError(f"{entity!r} was fitted without features. Fit again with features=.")
+    if encoder.table_width == 0:
+        raise ValueError(
+            f"{entity!r} has no table of features, and single basis functions have no meaning. "
+            "Draw a Smooth with plots.smooth."
+        )
     found = record.interpretation
     values = _summarize(record, effect_draws(found.alignment, block, encoder), prob)
     terms = [*found.names, *effect_names(found.alignment, block)]
-    return _table(values, pd.Index(encoder.names, name="feature"), terms, "term")
+    return _table(
+        values, pd.Index(encoder.names[: encoder.table_width], name="feature"), terms, "term"
+    )
 
 
 def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame:

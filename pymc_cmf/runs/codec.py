@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data import amounts, cells, feature_codes, features, relation_data
+from pymc_cmf.data import amounts, bases, cells, feature_codes, features, lattice, relation_data
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families import Family, Parameter
@@ -41,6 +41,7 @@ SAVABLE: list[type] = [
     *(Specification, EntitySpec, RelationSpec, TermSpec, Dispersion, Prior, Family, Parameter),
     *(relation_data.RelationData, cells.Cells, amounts.Constant, amounts.ByLabel, amounts.ByCell),
     *(features.FeatureEncoder, feature_codes.Code, Slopes, Design, Levels),
+    *(bases.Basis, lattice.Lattice),
     *(Cohort, SeenCells),
     *(Run, Plan, Chain, Tuning, Convergence),
 ]

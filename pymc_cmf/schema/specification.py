@@ -167,7 +167,7 @@ def _settle_entity(
         return EntitySpec(join_labels(name, tables), prior)
     table = read_features(name, features)
     labels = join_labels(name, {**tables, "features": table.labels})
-    encoder = FeatureEncoder.learn(name, table)
+    encoder = FeatureEncoder.learn(name, table, labels)
     return EntitySpec(labels, prior, encoder, encoder.encode(table, labels))
 
 

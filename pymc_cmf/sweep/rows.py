@@ -36,8 +36,9 @@ LONGEST_STEP = step_for(CORRELATION)
 class RowConditional:
     """Buffers for one chain. Arrays given to it may have a leading axis of groups."""
 
-    def __init__(self, layout: Layout, team: Team) -> None:
-        self.layout, self._team = layout, team
+    def __init__(self, layout: Layout, team: Team, own_priors: bool = False) -> None:
+        """With ``own_priors``, each row has its own prior precision."""
+        self.layout, self._team, self._own_priors = layout, team, own_priors
         incidences, width, groups = layout.incidences, layout.width, layout.groups
         count, partners = groups * layout.count, layout.partner_edges[-1]
         relations = [incidence.relation for incidence in incidences]
@@ -48,7 +49,7 @@ class RowConditional:
         self.rows = Rows(
             size=layout.size,
             x=aligned_zeros(count, width),
-            precision=aligned_zeros(groups, width, width),
+            precision=aligned_zeros(count if own_priors else groups, width, width),
             prior_linear=aligned_zeros(count, width),
             function=np.array(functions, dtype=np.int64),
             parameters=np.zeros((len(incidences), groups, most + 1)),
@@ -79,10 +80,20 @@ class RowConditional:
 
     def set_prior(self, part: Part, mean: np.ndarray, precision: np.ndarray) -> None:
         """``mean`` is (..., row or 1, width)."""
-        columns = self.layout.columns[part.name]
-        self.rows.precision[:, columns, columns] = precision
+        self._precision_of(part)[:] = precision[..., None, :, :]
         linear = mean * precision if part.width == 1 else mean @ precision
         self.of_part(part, self.rows.prior_linear)[:] = linear
+
+    def widen_prior(self, part: Part, factor: np.ndarray) -> None:
+        """Multiply each row's prior covariance by a factor (group, row). It needs `own_priors`."""
+        self._precision_of(part)[:] /= factor[..., None, None]
+        self.of_part(part, self.rows.prior_linear)[:] /= factor[..., None]
+
+    def _precision_of(self, part: Part) -> np.ndarray:
+        """A view (group, row or 1, width, width)."""
+        layout, columns = self.layout, self.layout.columns[part.name]
+        by_group = self.rows.precision.reshape(layout.groups, -1, layout.width, layout.width)
+        return by_group[..., columns, columns]
 
     def set_incidence(
         self, number: int, values: Values, lookup: Lookup, own: Lookup, offset: np.ndarray | None
@@ -244,7 +255,7 @@ class RowConditional:
             tuning.adapt(step, self.acceptance, 0.25, np.inf)
         else:
             normal, curved = layout.by_kind
-            fixed = self.acceptance, correlation, layout.same_precision
+            fixed = self.acceptance, correlation, layout.same_precision and not self._own_priors
             self._run(proposals.draw_normal_rows, normal, fixed, rng)
             if len(curved.rows):
                 self._propose(proposals.leapfrog_rows, curved, rng, step, LEAPFROG_STEPS)
