@@ -12,6 +12,7 @@ from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
+from pymc_cmf.posterior.stability import STABLE
 from pymc_cmf.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _MOST_ELLIPSES, _MOST_NAMES, _MOST_GROUPS = 200, 30, 20
 _NO_COLOR = (0.7, 0.7, 0.7, 1.0)
+_DISCOVERY_RATE = 0.05
 
 
 def variance_explained(
@@ -28,7 +30,7 @@ def variance_explained(
     offsets: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `Fit.variance_explained` as a heat map of dimensions by relations.
+    """Draw `Fit.variance_explained` as a heat map, with each dimension's stability beside it.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ def variance_explained(
     require_fit(fit)
     table = 100 * fit.variance_explained(intercepts=intercepts, offsets=offsets)
     mean, sd = table["mean"], table["sd"].to_numpy()
-    ax = axes_or_new(ax, 2.6 + 1.2 * mean.shape[1], 1.0 + 0.27 * len(mean))
+    ax = axes_or_new(ax, 3.4 + 1.2 * mean.shape[1], 1.0 + 0.27 * len(mean))
     # Only dimensions are coloured, since intercepts and totals would swamp the scale.
     shaded = np.where(mean.index.str.startswith("dim_")[:, None], mean, np.nan)
     top = max(np.nanmax(shaded), 1.0)
@@ -56,8 +58,103 @@ def variance_explained(
     ax.axhline(len(mean) - 1.5, color="0.6", linewidth=0.8)
     ax.set_xticks(range(mean.shape[1]), list(mean.columns), **LITERAL)
     ax.set_yticks(range(len(mean)), list(mean.index))
+    _mark_stability(ax, table["stability"].iloc[:, 0][mean.index.str.startswith("dim_")] / 100)
     describe(ax, f"Variance explained{'' if intercepts else ' beyond intercepts'} (%)", "", "")
     return ax
+
+
+def top_loadings(
+    fit: Fit,
+    entity: str,
+    dimension: str = "dim_1",
+    n: int = 10,
+    *,
+    prob: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `Fit.top_loadings` of one dimension, with their intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+    entity, n, prob
+        As in `Fit.top_loadings`.
+    dimension : str
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    table = fit.top_loadings(entity, n, dimensions=[dimension], prob=prob)
+    if table["dimension"].nunique() > 1:
+        raise ValueError(f"dimension must be one name, such as 'dim_1', not {dimension!r}.")
+    ax, places = axes_or_new(ax, 5.0, 1.2 + 0.24 * len(table)), np.arange(len(table))[::-1]
+    colors = np.where(table["mean"] < 0, "C0", "C3").tolist()
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(places, table["lower"], table["upper"], colors=colors)
+    ax.scatter(table["mean"], places, s=18, c=colors, zorder=3)
+    ax.set_yticks(places, list(map(str, table.iloc[:, 0])), **LITERAL)
+    title = entity if fit.convergence else f"{entity}, with {100 * prob:g}% intervals"
+    describe(ax, title, _with_stability(dimension, table["stability"].iloc[0]), "")
+    return ax
+
+
+def associations(fit: Fit, entity: str, annotations: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw `Fit.associations` as a heat map. Those with ``q_value`` below 0.05 are written out.
+
+    Parameters
+    ----------
+    fit : Fit
+    entity, annotations
+        As in `Fit.associations`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    table = fit.associations(entity, annotations)
+    names = table["dimension"].unique()
+    mean, q = (table[key].to_numpy().reshape(-1, len(names)).T for key in ("mean", "q_value"))
+    ax = axes_or_new(ax, 3.6 + 0.55 * mean.shape[1], 2.0 + 0.27 * len(mean))
+    ax.imshow(mean, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    for row, col in np.argwhere(q < _DISCOVERY_RATE):
+        style: dict[str, Any] = {"color": "white" if abs(mean[row, col]) > 0.6 else "black"}
+        ax.text(col, row, f"{mean[row, col]:.2f}", ha="center", va="center", size="small", **style)
+    labels = [
+        f"{each.annotation}{each.measure.replace('correlation with', ':', 1)}"
+        if each.measure.startswith("correlation with")
+        else str(each.annotation)
+        for each in table.iloc[:: len(names)].itertuples()
+    ]
+    ax.set_xticks(range(len(labels)), labels, rotation=45, ha="right", **LITERAL)
+    ax.set_yticks(range(len(names)), list(names))
+    _mark_stability(ax, table["stability"][: len(names)])
+    describe(ax, f"Correlation, written where q < {_DISCOVERY_RATE}", "", "")
+    return ax
+
+
+def _mark_stability(ax: Axes, stability: pd.Series) -> None:
+    """Write it to the right of a heat map's first rows, and grey the unstable dimensions."""
+    if stability.isna().all():
+        return
+    side = ax.secondary_yaxis("right")
+    side.set_ticks(range(len(stability)), [f"{each:.2f}" for each in stability], size="small")
+    side.set_ylabel(f"stability (grey below {STABLE})")
+    side.tick_params(length=0)
+    side.spines[:].set_visible(False)
+    for row in np.flatnonzero(stability < STABLE):
+        for axes in (ax, side):
+            axes.get_yticklabels()[row].set_color("0.6")
+
+
+def _with_stability(name: str, stability: float) -> str:
+    if np.isnan(stability):
+        return name
+    return f"{name} ({'stability' if stability >= STABLE else 'unstable:'} {stability:.2f})"
 
 
 def embedding(
@@ -93,7 +190,8 @@ def embedding(
     Axes
     """
     require_fit(fit)
-    means, pair = fit.factors(entity, labels, prob=prob)["mean"], list(np.atleast_1d(dimensions))
+    table, pair = fit.factors(entity, labels, prob=prob), list(np.atleast_1d(dimensions))
+    means, stability = table["mean"], table["stability"].max()
     if means.shape[1] < 2:
         raise ValueError("An embedding needs a rank of two or more. Read factors() instead.")
     if len(pair) != 2 or not set(pair) <= set(means.columns):
@@ -115,7 +213,7 @@ def embedding(
         style = {"xytext": (3, 3), "textcoords": "offset points", "size": "x-small", **LITERAL}
         for label, point in zip(means.index, points, strict=True):
             ax.annotate(str(label), point, **style)
-    describe(ax, title, *pair)
+    describe(ax, title, *(_with_stability(name, stability[name]) for name in pair))
     return ax
 
 

@@ -1,31 +1,28 @@
-"""Axes for the latent space that depend only on what the likelihood can see.
+"""Axes for the latent space that are the same in every draw.
 
-Each draw's factors are centred and whitened, which removes every shift and linear map but a
-rotation. Rotations then bring the draws together, and one more makes the relations' signal
-covariances as diagonal as they can all be. Choosing that last one from all draws at once keeps
-two dimensions of equal strength from swapping and spinning from draw to draw.
-
-A *hub* keeps its whitened scores. A *leaf*, which has one relation only, absorbs the rest and
-becomes loadings. Between two hubs a small core matrix is left, which is nearly diagonal.
+A *hub* gets standardised scores. A *leaf*, which has one relation only and is the last such end of
+it, absorbs the rest and becomes loadings. The subclasses say how the draws are brought together.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from pymc_cmf.posterior.latent import LatentSpace, spaced_draws
-from pymc_cmf.posterior.rotations import joint_axes, nearest_rotation, square_root, whitening
+from pymc_cmf.posterior.latent import LatentSpace
+from pymc_cmf.posterior.rotations import square_root
 from pymc_cmf.schema.relation_model import RelationModel
 
-_REFERENCE_DRAWS, _REFERENCE_ROUNDS, _POLISH_ROUNDS = 100, 6, 300
+REFERENCE_DRAWS, REFERENCE_ROUNDS = 100, 6
 _FEW_COLUMNS = 4
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
-class Alignment:
+class Alignment(ABC):
     """Aligned rows are ``(rows - centres[block]) @ map(block)``, draw by draw."""
 
     def __init__(self, space: LatentSpace) -> None:
@@ -33,26 +30,46 @@ class Alignment:
         self.centres: dict[str, np.ndarray] = {}
         self._whiten: dict[str, np.ndarray] = {}
         self._restore: dict[str, np.ndarray] = {}  # from whitened rows back to centred ones
+        covariances = {}
         for block in space.blocks:
-            self.centres[block], cov = self._moments(block)
-            self._whiten[block] = whitening(cov)
-            self._restore[block] = self._whiten[block].swapaxes(1, 2) @ cov
+            self.centres[block], covariances[block] = self._moments(block)
+        self._standardize(covariances)
         self._units = {each: self._unit(each) for each in space.relations}
-        scores = {hub: self._match_draws(hub) for hub in self.hubs}
-        for hub, axes in self._choose_axes(scores).items():
-            self._rotate(hub, axes)
+        self._align()
+        self._choose_signs()
+
+    @abstractmethod
+    def _standardize(self, covariances: dict[str, np.ndarray]) -> None:
+        """Fill in ``_whiten`` and ``_restore``, from each block's (draw, width, width)."""
+
+    @abstractmethod
+    def _align(self) -> None:
+        """Bring the draws together, with `_rotate`."""
 
     def map(self, block: str) -> np.ndarray:
         """(draw, width, dimension)."""
-        if block in self.hubs:
-            return self._whiten[block]
-        relation, end = self._ends(block)[0]
-        return self.loading_map(relation, 1 - end)
+        return self._whiten[block] if block in self.hubs else self.loadings(*self._ends(block)[0])
+
+    def loadings(self, relation: RelationModel, end: int) -> np.ndarray:
+        """From an end's centred rows to what multiplies the other ends' scores in eta.
+
+        With three or more ends, the maps are one permutation, so they multiply entry by entry.
+        """
+        found = self.space.coefficients(relation)[:, :, None]
+        for other, block in enumerate(relation.blocks):
+            found = found if other == end else found * self._restore[block].swapaxes(1, 2)
+        return found
 
     def loading_map(self, relation: RelationModel, hub_end: int) -> np.ndarray:
-        """From the other end's centred rows to what multiplies the hub's scores in eta."""
-        restore = self._restore[relation.blocks[hub_end]]
-        return self.space.coefficients(relation)[:, :, None] * restore.swapaxes(1, 2)
+        """`loadings` of the other end of a matrix."""
+        return self.loadings(relation, 1 - hub_end)
+
+    def mean(self, block: str) -> np.ndarray:
+        """(entity, dimension): the aligned trained rows, averaged over the draws."""
+        mapping, centres, total = self.map(block), self.centres[block], np.zeros(())
+        for draw in range(len(mapping)):
+            total = total + (self.space.trained(block, draw) - centres[draw]) @ mapping[draw]
+        return total / len(mapping)
 
     def metric(self, block: str) -> np.ndarray:
         """A map under which aligned rows are as far apart as their predictions are."""
@@ -65,19 +82,42 @@ class Alignment:
         end = int(relation.blocks[0] not in self.hubs)
         return np.square(self._core(relation, end)).sum(axis=2).mean(axis=0)
 
-    def reorder(self, order: np.ndarray) -> None:
-        for hub in self.hubs:
-            self._rotate(hub, np.eye(len(order))[:, order])
+    def rearranged(self, order: np.ndarray, signs: Mapping[str, np.ndarray]) -> Alignment:
+        """A copy with the dimensions in this order, and then with some hubs' signs changed."""
+        found = copy(self)
+        found._whiten, found._restore = dict(self._whiten), dict(self._restore)
+        for block in self.space.blocks:
+            found._rotate(block, np.eye(len(order))[:, order] * signs.get(block, 1.0))
+        return found
+
+    def _choose_signs(self) -> None:
+        """A hub's largest mean score is positive, unless a relation ties it to earlier hubs."""
+        for number, hub in enumerate(self.hubs):
+            votes = [
+                self._core(relation, end).mean(axis=0).diagonal()
+                for relation, end in self._ends(hub)
+                if set(relation.blocks[:end] + relation.blocks[end + 1 :]) <= {*self.hubs[:number]}
+            ]
+            table = np.array(votes) if votes else self.mean(hub)
+            largest = table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
+            self._rotate(hub, np.diag(np.where(largest < 0, -1.0, 1.0)))
 
     def _moments(self, block: str) -> tuple[np.ndarray, np.ndarray]:
         count, width = self.space.posterior.count, self.space.width
         centres, cov = np.empty((count, width)), np.empty((count, width, width))
+        centred = self._is_centred(block)
         for draw in range(count):
             rows = self.space.trained(block, draw)
-            centres[draw] = 0 if self._is_narrow_view(block) else rows.mean(axis=0)
+            centres[draw] = rows.mean(axis=0) if centred else 0
             rows -= centres[draw]
             cov[draw] = rows.T @ rows / len(rows)
         return centres, cov
+
+    def _is_centred(self, block: str) -> bool:
+        """No intercept can make up for a shift in a tensor, and sparse rows keep their zeros."""
+        in_tensor = any(len(relation.blocks) > 2 for relation, _ in self._ends(block))
+        sparse = self.space.posterior.schema.blocks[block][0].prior.sparse
+        return not (in_tensor or sparse or self._is_narrow_view(block))
 
     def _is_narrow_view(self, block: str) -> bool:
         """Whether it is a few outcomes of entities that other relations describe too.
@@ -88,17 +128,17 @@ class Alignment:
         few = block not in self.hubs and relation.shape[end] <= _FEW_COLUMNS
         return few and len(self._ends(relation.blocks[1 - end])) > 1
 
-    def _rotate(self, hub: str, rotation: np.ndarray) -> None:
-        self._whiten[hub] = self._whiten[hub] @ rotation
-        self._restore[hub] = rotation.swapaxes(-1, -2) @ self._restore[hub]
+    def _rotate(self, block: str, rotation: np.ndarray) -> None:
+        self._whiten[block] = self._whiten[block] @ rotation
+        self._restore[block] = rotation.swapaxes(-1, -2) @ self._restore[block]
 
     def _ends(self, block: str) -> list[tuple[RelationModel, int]]:
         return self.space.posterior.schema.ends(block)
 
     def _raw_core(self, relation: RelationModel, end: int) -> np.ndarray:
-        return self.loading_map(relation, end).swapaxes(1, 2) @ self._restore[
-            relation.blocks[1 - end]
-        ].swapaxes(1, 2)
+        other = int(end == 0)
+        restore = self._restore[relation.blocks[other]]
+        return self.loadings(relation, other).swapaxes(1, 2) @ restore.swapaxes(1, 2)
 
     def _unit(self, relation: RelationModel) -> float:
         """Roughly the sd of signal plus noise, so that no relation counts for its units."""
@@ -118,77 +158,17 @@ class Alignment:
         cores = (self._core(*end) for end in self._ends(hub))
         return [core @ core.swapaxes(1, 2) for core in cores]
 
-    def _match_draws(self, hub: str) -> np.ndarray:
-        """Rotate each draw onto their mean, which is returned. Strong directions count most."""
-        space, signal = self.space, np.sum(self._signals(hub), axis=0)
-        # The floor gives directions without any signal a definite place too.
-        floor = 1e-6 * np.trace(signal, axis1=1, axis2=2)[:, None, None] * np.eye(space.width)
-        weighted = self._whiten[hub] @ square_root(signal + floor)
-
-        def scores(draw: int) -> np.ndarray:
-            return (space.trained(hub, draw) - self.centres[hub][draw]) @ weighted[draw]
-
-        chosen = spaced_draws(space.posterior, _REFERENCE_DRAWS)
-        reference = scores(chosen[-1])
-        for _ in range(_REFERENCE_ROUNDS):
-            total = np.zeros_like(reference)
-            for own in map(scores, chosen):
-                total += own @ nearest_rotation(own.T @ reference)
-            reference = total / len(chosen)
-        crossed = [scores(draw).T @ reference for draw in range(space.posterior.count)]
-        self._rotate(hub, nearest_rotation(np.array(crossed)))
-        return reference
-
-    def _choose_axes(self, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        roots: dict[str, list[np.ndarray]] = {hub: [] for hub in self.hubs}
-        bridges: dict[str, list[tuple[str, np.ndarray]]] = {hub: [] for hub in self.hubs}
-        axes: dict[str, np.ndarray] = {}
-
-        def crossing(hub: str) -> list[np.ndarray]:
-            known = ((other, core) for other, core in bridges[hub] if other in axes)
-            return [axes[hub].T @ core @ axes[other] for other, core in known]
-
-        for hub in self.hubs:
-            own = np.array([square_root(each.mean(axis=0)) for each in self._signals(hub)])
-            for (relation, end), root in zip(self._ends(hub), own, strict=True):
-                other = relation.blocks[1 - end]
-                if other != hub and other in self.hubs:
-                    bridges[hub].append((other, self._core(relation, end).mean(axis=0)))
-                else:
-                    roots[hub].append(root)
-            axes[hub] = joint_axes(own)
-            if cores := crossing(hub):
-                overlap = np.square(cores).sum(axis=0)
-                axes[hub] = axes[hub][:, linear_sum_assignment(overlap.T, maximize=True)[1]]
-        # Hubs that share a relation must also agree on its axes. Each step raises the sum of
-        # the squared diagonals.
-        for hub in [hub for hub in self.hubs if bridges[hub]] * _POLISH_ROUNDS:
-            pulls = [core @ axes[other] for other, core in bridges[hub]]
-            pulls += [root @ axes[hub] for root in roots[hub]]
-            gradient = sum(pull * (pull * axes[hub]).sum(axis=0) for pull in pulls)
-            axes[hub] = nearest_rotation(gradient + 1e-6 * axes[hub])
-        unsigned, axes = axes, {}
-        for hub in self.hubs:
-            axes[hub] = unsigned[hub]
-            votes = [core.diagonal() for core in crossing(hub)] or scores[hub] @ axes[hub]
-            axes[hub] = axes[hub] * _sign_of_largest(np.array(votes))
-        return axes
-
-
-def _sign_of_largest(table: np.ndarray) -> np.ndarray:
-    largest = table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
-    return np.where(largest < 0, -1.0, 1.0)
-
 
 def _hubs(space: LatentSpace) -> list[str]:
-    """Blocks at several ends, and the rows of a lone relation; each next to an earlier one."""
-    pairs = [each.blocks for each in space.relations]
-    ends = Counter(block for pair in pairs for block in pair)
+    """Every block but each relation's last leaf; each next to an earlier one."""
+    groups = [each.blocks for each in space.relations]
+    ends = Counter(block for group in groups for block in group)
     waiting = [block for block, count in ends.most_common() if count > 1]
-    waiting += [rows for rows, cols in pairs if ends[rows] == ends[cols] == 1]
+    for group in groups:
+        waiting += [block for block in group if ends[block] == 1][:-1]
     hubs: list[str] = []
     while waiting:
-        near = {block for pair in pairs if set(pair) & set(hubs) for block in pair}
+        near = {block for group in groups if set(group) & set(hubs) for block in group}
         hubs.append(next((block for block in waiting if block in near), waiting[0]))
         waiting.remove(hubs[-1])
     return hubs

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,22 +14,33 @@ from pymc_cmf.posterior.alignment import Alignment
 from pymc_cmf.posterior.deviance import deviance_explained
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.latent import LatentSpace
+from pymc_cmf.posterior.permuted_axes import PermutedAxes, has_own_axes
+from pymc_cmf.posterior.rotated_axes import RotatedAxes
 from pymc_cmf.posterior.shares import Shares, term_shares
 from pymc_cmf.posterior.single_cells import single_cell_parts, without_noise
+from pymc_cmf.posterior.stability import stability
 from pymc_cmf.schema.relation_model import RelationModel
 
 _CHUNK = 4_000_000
+
+# Each dimension's name and its place in the order of importance, and the signs of each hub's.
+Arrangement = tuple[Sequence[str], np.ndarray, Mapping[str, np.ndarray]]
 
 
 class Interpretation:
     """It rests on the trained entities alone, so folding others in moves no axis."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, arrangement: Arrangement | None = None) -> None:
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
         with serial_blas():
-            self.alignment = Alignment(space)
-            shares = {each: term_shares(self.alignment, each) for each in space.relations}
+            self.alignment: Alignment = (PermutedAxes if has_own_axes(space) else RotatedAxes)(
+                space
+            )
+            matrices = [each for each in space.relations if len(each.blocks) == 2]
+            shares = {each: term_shares(self.alignment, each) for each in matrices}
         self._totals, importance = {}, np.zeros(space.width)
+        for each in (each for each in space.relations if each not in shares):
+            importance += self.alignment.strengths(each)
         for each, own in shares.items():
             if each.has_offset:  # its deviance is unknown until the user hands the offsets over
                 importance += self.alignment.strengths(each)
@@ -36,14 +48,22 @@ class Interpretation:
             self._totals[each] = self._total(each, own, None)
             importance += _beyond_intercepts(own, self._totals[each]).mean(axis=0)
         order = np.argsort(-importance, kind="stable")
-        self.alignment.reorder(order)
+        numbered = [f"dim_{number + 1}" for number in range(space.width)]
+        names, places, signs = arrangement or (numbered, np.arange(space.width), {})
+        self.names, order = list(names), order[places]
+        self.alignment = self.alignment.rearranged(order, signs)
         self.shares = {
             each: replace(
                 own, dimensions=own.dimensions[:, order], steadiness=own.steadiness[order]
             )
             for each, own in shares.items()
         }
-        self.names = [f"dim_{number + 1}" for number in range(space.width)]
+
+    @cached_property
+    def stability(self) -> np.ndarray:
+        """(dimension,), from 0 to 1. It is NaN without draws to compare."""
+        with serial_blas():
+            return stability(self.alignment)
 
     def explained(
         self, relation: RelationModel, offset: np.ndarray | None, intercepts: bool

@@ -27,19 +27,19 @@ class LatentSpace:
         self.posterior, schema = posterior, posterior.schema
         self.relations = list(schema.relations.values())
         self.width = schema.rank
-        self._columns: dict[Part, slice] = {}
+        self.columns: dict[Part, slice] = {}
         for relation in self.relations:
-            self._columns |= dict.fromkeys(
+            self.columns |= dict.fromkeys(
                 relation.products[0].operands.values(), slice(schema.rank)
             )
             for product in relation.products[1:]:
                 start, self.width = self.width, self.width + product.width
-                self._columns |= dict.fromkeys(product.operands.values(), slice(start, self.width))
-        self.blocks = list(dict.fromkeys(part.block for part in self._columns))
+                self.columns |= dict.fromkeys(product.operands.values(), slice(start, self.width))
+        self.blocks = list(dict.fromkeys(part.block for part in self.columns))
 
     def join(self, block: str, read: Callable[[Part], np.ndarray]) -> np.ndarray:
         """(..., width), from an array for each part. Other blocks' private dimensions are zero."""
-        arrays = [(at, read(part)) for part, at in self._columns.items() if part.block == block]
+        arrays = [(at, read(part)) for part, at in self.columns.items() if part.block == block]
         joined = np.zeros((*arrays[0][1].shape[:-1], self.width))
         for columns, array in arrays:
             joined[..., columns] = array
@@ -54,5 +54,5 @@ class LatentSpace:
         found = np.zeros((self.posterior.count, self.width))
         for product in relation.products:
             weights = product.weights(self.posterior.draws, relation.unit)
-            found[:, None, self._columns[product.operands[0]]] = weights
+            found[:, None, self.columns[product.operands[0]]] = weights
         return found

@@ -63,6 +63,10 @@ class Prior:
     learned: ClassVar[tuple[str, ...]] = ()
     # Whether each dimension has a learned variance of its own.
     by_dimension: ClassVar[bool] = False
+    # Whether it gives each dimension a meaning that a rotation would destroy.
+    has_axes: ClassVar[bool] = False
+    # Whether each entry of a row has a scale of its own, which can hold it at zero.
+    sparse: ClassVar[bool] = False
 
     def at_rank(self, rank: int) -> Prior:
         """A copy with its defaults filled in and its arrays at full size."""

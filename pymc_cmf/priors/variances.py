@@ -81,6 +81,7 @@ class Diagonal(_LearnedVariance):
     """
 
     by_dimension = True
+    has_axes = True
 
     def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
         return Stretch(-2 * self.alpha - 1, 1, inverse_square=self.beta * precision.diagonal())

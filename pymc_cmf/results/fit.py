@@ -18,10 +18,12 @@ from pymc_cmf.model.rotating import rotating_names
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results import interpreting, predicting, recommending, storage, summary
+from pymc_cmf.results.associating import associations
 from pymc_cmf.results.diagnosis import Diagnosis, diagnose
 from pymc_cmf.results.extending import extend
 from pymc_cmf.results.folding import fold_in
 from pymc_cmf.results.idata import require_same_data
+from pymc_cmf.results.matching import align_to
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.driver import Workers
 from pymc_cmf.runs.optimize import Convergence
@@ -296,7 +298,9 @@ class Fit:
         A type that is in several relations, or in the rows of a lone one, gets scores of mean 0
         and variance 1 over the trained entities. Any other gets loadings: the change in its
         relation's linear predictor for one unit of score. Private dimensions are aligned together
-        with the shared ones; `variance_explained` shows which relations use each.
+        with the shared ones; `variance_explained` shows which relations use each. In a relation
+        with three or more ends, the last type that no other relation has gets the loadings.
+        Each dimension's sign makes its largest mean score positive.
 
         Parameters
         ----------
@@ -312,9 +316,75 @@ class Fit:
         -------
         DataFrame of shape (label, statistic x dimension)
             The statistics are ``mean``, ``sd``, ``lower`` and ``upper``, so ``table["mean"]`` has
-            the columns ``dim_1``, ``dim_2``, ... A MAP fit has means only; the rest is NaN.
+            the columns ``dim_1``, ``dim_2``, ... Last is each dimension's ``stability``: its least
+            correlation between parts of the run that were not aligned to each other. Below 0.9,
+            another seed may give another dimension. A MAP fit has means only; the rest is NaN.
         """
         return interpreting.factors(self._record, entity, labels, prob, receiving)
+
+    def top_loadings(
+        self, entity: str, n: int = 10, *, dimensions: Any = None, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """The entities whose mean `factors` are furthest from zero, on each dimension.
+
+        Parameters
+        ----------
+        entity : str
+        n : int
+            The most entities for each dimension.
+        dimensions : str or list of str, optional
+            Such as ``"dim_1"``. All by default.
+        prob : float
+            The probability within each central interval.
+
+        Returns
+        -------
+        DataFrame
+            The label, ``dimension``, ``rank`` from 1, and the statistics of `factors`.
+        """
+        return interpreting.top_loadings(self._record, entity, n, dimensions, prob)
+
+    def associations(self, entity: str, annotations: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        """How strongly each dimension of `factors` goes with each annotation of the entities.
+
+        Parameters
+        ----------
+        entity : str
+        annotations : Series or DataFrame
+            Numbers, dates and categories, by label. Each column is compared where it has values.
+        prob : float
+            The probability within each central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row for each ``annotation`` and ``dimension``. The ``measure`` is a correlation, or
+            for three or more categories the correlation ratio, over ``n`` entities. Its ``mean``,
+            ``sd``, ``lower`` and ``upper`` are over the draws, for these entities. ``p_value`` is
+            the F test of the mean scores, and ``q_value`` its Benjamini-Hochberg adjustment over
+            the table. ``stability`` is the dimension's.
+        """
+        return associations(self._record, entity, annotations, prob)
+
+    def align_to(self, other: Fit) -> Fit:
+        """The same fit, with each dimension named and signed like its closest match in another.
+
+        Dimensions are matched one to one, over the trained entities that both fits have. Nothing
+        is rotated, so a dimension that the other fit lacks still correlates poorly with its match.
+
+        Parameters
+        ----------
+        other : Fit
+            Such as one from another seed, another rank, or other samples with the same columns.
+
+        Returns
+        -------
+        Fit
+            Its predictions are unchanged. Dimensions beyond the other's rank come last.
+        """
+        if not isinstance(other, Fit):
+            raise ValueError(f"align_to takes another Fit, not a {type(other).__name__}.")
+        return Fit._of(align_to(self._record, other._record), self._cmf)
 
     def factor_draws(
         self, entity: str, labels: Any = None, *, aligned: bool = False
@@ -362,6 +432,7 @@ class Fit:
         -------
         DataFrame of shape (term, statistic x relation)
             The terms are the dimensions, then the ``total``. The statistics are as in `factors`.
+            The total's ``stability`` is that of the dimensions, weighted by their shares.
         """
         return interpreting.variance_explained(self._record, prob, intercepts, offsets)
 
@@ -404,7 +475,8 @@ class Fit:
         -------
         DataFrame of shape (feature, statistic x term)
             The terms are the dimensions of `factors`, then ``<relation>_intercept``: the linear
-            predictor averaged over all trained partners. The statistics are as in `factors`.
+            predictor averaged over all trained partners. The statistics are ``mean``, ``sd``,
+            ``lower`` and ``upper``.
         """
         return interpreting.feature_effects(self._record, entity, prob, receiving)
 

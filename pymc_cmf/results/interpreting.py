@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cmf.data.messages import examples
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.posterior.effects import effect_draws, effect_names
 from pymc_cmf.posterior.requests import per_draw_and_cell
@@ -17,7 +18,7 @@ from pymc_cmf.results.record import FitRecord, check_prob, labelled
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import check_names, whole_number
 
-_STATISTICS = ("mean", "sd", "lower", "upper")
+STATISTICS = ("mean", "sd", "lower", "upper")
 
 
 def factors(
@@ -26,8 +27,27 @@ def factors(
     check_prob(prob)
     block, positions = _block(record, entity, receiving), _chosen(record, entity, labels)
     found = record.interpretation
-    values = _summarize(record, found.rows(record.posterior, block, positions), prob)
+    values = summarize(record, found.rows(record.posterior, block, positions), prob)
+    values = np.concatenate([values, np.broadcast_to(found.stability, values[:1].shape)])
     return _table(values, record.labels(entity)[positions], found.names, "dimension")
+
+
+def top_loadings(
+    record: FitRecord, entity: str, n: int, dimensions: Any, prob: float
+) -> pd.DataFrame:
+    n, table = whole_number("n", n, 1), factors(record, entity, None, prob, None)
+    names = record.interpretation.names
+    chosen = names if dimensions is None else np.ravel(dimensions).tolist()
+    if not chosen or not set(chosen) <= set(names):
+        raise ValueError(f"dimensions must be among {examples(names, 5)}, not {dimensions!r}.")
+    best = np.argsort(-table["mean"][chosen].abs().to_numpy().T, axis=1, kind="stable")[:, :n]
+    rows, cols = best.ravel(), np.arange(len(chosen)).repeat(best.shape[1])
+    columns = {
+        "dimension": np.array(chosen)[cols],
+        "rank": np.tile(np.arange(1, best.shape[1] + 1), len(chosen)),
+        **{key: table[key][chosen].to_numpy()[rows, cols] for key in table.columns.unique(0)},
+    }
+    return labelled({entity: table.index[rows]}, columns)
 
 
 def factor_draws(record: FitRecord, entity: str, labels: Any, aligned: bool) -> xr.DataArray:
@@ -52,10 +72,14 @@ def variance_explained(
 ) -> pd.DataFrame:
     check_prob(prob)
     explained = _explained(record, offsets, intercepts)
-    values = _summarize(record, (each[:, None] for each in explained.values()), prob)
+    values = summarize(record, (each[:, None] for each in explained.values()), prob)
     levels = ["row_intercept", "col_intercept"] if intercepts else []
     terms = [*record.interpretation.names, *levels, "total"]
-    names = [relation.name for relation in explained]
+    names, stability = [relation.name for relation in explained], record.interpretation.stability
+    shares = np.abs(values[0, :, : len(stability)]) + np.finfo(float).tiny
+    values = np.concatenate([values, np.full_like(values[:1], np.nan)])
+    values[-1, :, : len(stability)] = stability
+    values[-1, :, -1] = shares @ stability / shares.sum(axis=1)
     return _table(values.swapaxes(1, 2), pd.Index(terms, name="term"), names, "relation")
 
 
@@ -86,7 +110,7 @@ def feature_effects(
             "Draw a Smooth with plots.smooth."
         )
     found = record.interpretation
-    values = _summarize(record, effect_draws(found.alignment, block, encoder), prob)
+    values = summarize(record, effect_draws(found.alignment, block, encoder), prob)
     terms = [*found.names, *effect_names(found.alignment, block)]
     return _table(
         values, pd.Index(encoder.names[: encoder.table_width], name="feature"), terms, "term"
@@ -137,7 +161,7 @@ def _block(record: FitRecord, entity: str, receiving: str | None) -> str:
     relation = schema.relation(receiving)
     if not relation.data.directed or relation.entities[1] != entity:
         raise ValueError(
-            f"relation {receiving!r} is not a directed relation of {entity!r} with itrecord. "
+            f"relation {receiving!r} is not a directed relation of {entity!r} with itself. "
             "Leave receiving= out."
         )
     return relation.blocks[1]
@@ -165,11 +189,11 @@ def _explained(
     }
 
 
-def _summarize(record: FitRecord, chunks: Iterable[np.ndarray], prob: float) -> np.ndarray:
+def summarize(record: FitRecord, chunks: Iterable[np.ndarray], prob: float) -> np.ndarray:
     """(statistic, row, column), from some rows (draw, row, column) at a time."""
     found = []
     for draws in chunks:
-        found.append(np.full((len(_STATISTICS), *draws.shape[1:]), np.nan))
+        found.append(np.full((len(STATISTICS), *draws.shape[1:]), np.nan))
         found[-1][0] = draws.mean(axis=0)
         if not record.posterior.is_point:
             by_cell = draws.reshape(len(draws), -1).T.copy()
@@ -181,6 +205,7 @@ def _summarize(record: FitRecord, chunks: Iterable[np.ndarray], prob: float) -> 
 
 def _table(values: np.ndarray, index: pd.Index, columns: list[str], kind: str) -> pd.DataFrame:
     # Levels in their own order keep the codes sorted, so that pandas can look columns up quickly.
-    codes = np.indices((len(_STATISTICS), len(columns))).reshape(2, -1)
-    header = pd.MultiIndex([_STATISTICS, columns], codes, names=["statistic", kind])
+    statistics = (*STATISTICS, "stability")[: len(values)]
+    codes = np.indices((len(statistics), len(columns))).reshape(2, -1)
+    header = pd.MultiIndex([statistics, columns], codes, names=["statistic", kind])
     return pd.DataFrame(np.hstack(list(values)), index, header)

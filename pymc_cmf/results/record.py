@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_cmf.data.labels import as_labels
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.interpretation import Interpretation
+from pymc_cmf.posterior.interpretation import Arrangement, Interpretation
 from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.results.idata import read_posterior
 from pymc_cmf.runs.driver import Run
@@ -26,6 +26,7 @@ class FitRecord:
     run: Run | None = None
     convergence: Convergence | None = None
     rotating: tuple[str, ...] = ()  # the user's variables that rotate with the factors
+    arrangement: Arrangement | None = None  # of the dimensions, to match another fit's
     # Shared with the records that `replace` derives from this one, and not pickled.
     _cache: dict[str, Interpretation] = field(default_factory=dict, repr=False)
 
@@ -46,8 +47,14 @@ class FitRecord:
         """The aligned factors, worked out once for the same trained draws."""
         known = self._cache.get("interpretation")
         if known is None or known.space.posterior.draws is not self.posterior.draws:
-            known = self._cache["interpretation"] = Interpretation(self.posterior)
+            known = self._cache["interpretation"] = Interpretation(self.posterior, self.arrangement)
         return known
+
+    def arranged(self, arrangement: Arrangement | None) -> FitRecord:
+        """The same fit with its dimensions named, ordered and signed in another way."""
+        if arrangement is None and self.arrangement is None:
+            return self
+        return replace(self, arrangement=arrangement, _cache={})
 
     @property
     def sample_coords(self) -> dict[str, Any]:

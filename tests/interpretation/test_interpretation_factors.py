@@ -230,7 +230,7 @@ def test_fewer_entities_than_dimensions_and_a_constant_table():
 def test_receivers_have_their_own_factors():
     result = network_fit(True)[0]
     received = result.factors("user", receiving="link")
-    assert received.shape == (15, 8) and not np.allclose(received, result.factors("user"))
+    assert received.shape == (15, 10) and not np.allclose(received, result.factors("user"))
     with pytest.raises(ValueError, match="not a directed relation"):
         network_fit(False)[0].factors("user", receiving="link")
 
