@@ -42,6 +42,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--rank", type=int, default=25)
     parser.add_argument("--sweeps", type=int, default=200, help="of each chain; half of them tune")
     parser.add_argument("--map-iterations", type=int, default=60, help="at most")
+    parser.add_argument(
+        "--learn-noise", action="store_true", help="of the voxels, in the accuracy step"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     parser.add_argument(
@@ -91,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rank, sweeps, seed = options.rank, options.sweeps, options.seed
     if "accuracy" in options.steps:
-        errors = accuracy.compare(cells, rank, sweeps, options.map_iterations, seed)
+        errors = accuracy.compare(cells, rank, sweeps, options.map_iterations, seed, options.learn_noise)
         save_as_they_come(errors, study.title, folder / "accuracy.csv")
     if "mixing" in options.steps:
         traces = mixing.trace_proposals(cells, rank, sweeps, seed)

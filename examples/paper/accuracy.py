@@ -18,7 +18,7 @@ DRAWS = 20  # the paper's S
 
 
 def compare(
-    split: Split, rank: int, sweeps: int, map_iterations: int, seed: int
+    split: Split, rank: int, sweeps: int, map_iterations: int, seed: int, learn_noise: bool = False
 ) -> Iterator[pd.DataFrame]:
     """For one fit after another, the squared error of each test cell."""
     common = model_options(rank) | {"random_seed": seed, "progressbar": False, "check": False}
@@ -26,7 +26,7 @@ def compare(
     draws = min(DRAWS, sweeps // 2)
     thin = sweeps // 2 // draws
     chain = common | {"chains": 1, "draws": draws, "thin": thin, "tune": sweeps - draws * thin}
-    voxels = response(split.voxels)
+    voxels = response(split.voxels, learn_noise)
     for inputs, relations in ((VOXELS, [voxels]), (BOTH, [co_occurs(split.words), voxels])):
         hcmf, errors = _run(split, inputs, "H-CMF", relations, point)
         yield errors
@@ -43,9 +43,8 @@ def _run(
     result = fit(relations, **options)
     seconds = time.process_time() - started
     print(f"{inputs}, {method}: {seconds:.1f} CPU s.", result.convergence or "", flush=True)
-    folded = result.fold_in(
-        "voxel", [response(split.new_voxels)], proposal="newton", burn_in=20, repeats=5, thin=2
-    )
+    new = Relation("response", split.new_voxels, "stimulus", "voxel")  # it takes the fit's family
+    folded = result.fold_in("voxel", [new], proposal="newton", burn_in=20, repeats=5, thin=2)
     errors = [
         _errors(result, split.hold_out_test).assign(task="Hold-out"),
         _errors(folded, split.fold_in_test).assign(task="Fold-in"),

@@ -11,8 +11,9 @@ from pymc_cmf.priors import NormalInverseWishart
 _PLAIN: dict[str, Any] = {"intercepts": False, "standardize": False}
 
 
-def response(voxels: pd.DataFrame) -> Relation:
-    return Relation("response", voxels, "stimulus", "voxel", Normal(sigma=1.0), **_PLAIN)
+def response(voxels: pd.DataFrame, learn_noise: bool = False) -> Relation:
+    family = Normal() if learn_noise else Normal(sigma=1.0)
+    return Relation("response", voxels, "stimulus", "voxel", family, **_PLAIN)
 
 
 def co_occurs(words: pd.DataFrame, family: Family | None = None) -> Relation:
