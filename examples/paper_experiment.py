@@ -94,7 +94,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rank, sweeps, seed = options.rank, options.sweeps, options.seed
     if "accuracy" in options.steps:
-        errors = accuracy.compare(cells, rank, sweeps, options.map_iterations, seed, options.learn_noise)
+        errors = accuracy.compare(
+            cells, rank, sweeps, options.map_iterations, seed, options.learn_noise
+        )
         save_as_they_come(errors, study.title, folder / "accuracy.csv")
     if "mixing" in options.steps:
         traces = mixing.trace_proposals(cells, rank, sweeps, seed)

@@ -61,6 +61,17 @@ class ByCell:
 Amount = Constant | ByLabel | ByCell
 
 
+def at_ends(amount: Amount, labels: Sequence[pd.Index]) -> list[np.ndarray]:
+    """For each end of a matrix, factors whose product is the amount. NaN where there are none."""
+    found = [np.ones(len(each)) for each in labels]
+    if isinstance(amount, ByLabel):
+        at = locate(amount.labels, labels[amount.end])
+        found[amount.end] = np.append(amount.values, np.nan)[at]
+    else:
+        found[0] *= amount.value if isinstance(amount, Constant) else np.nan
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class AmountReader:
     """Reads the amounts of some cells.

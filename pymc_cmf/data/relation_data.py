@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import pairs, zeros
-from pymc_cmf.data.amounts import Amount, look_up
+from pymc_cmf.data.amounts import Amount, at_ends, look_up
 from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
@@ -40,7 +40,7 @@ class RelationData:
         Whether a zero records no interaction, as under absent="zero". A split's parts keep that.
     implied : bool
         Whether absent zeros are left out of `cells`, for the model to sum over without them. It is
-        true of the implicit family, and of a large Normal relation once it is inside a model.
+        true of the implicit family, and of a large, sparse relation once it is inside a model.
     """
 
     name: str
@@ -127,13 +127,37 @@ class RelationData:
 
     @property
     def can_imply_zeros(self) -> bool:
-        """Whether its absent zeros could be summed over through Gram matrices."""
-        plain = not (self.amounts or self.listed.amounts)
-        return self.absent == "zero" and plain and isinstance(self.family, Normal)
+        """Whether it is large and sparse, and its zeros' amounts are those of their two ends."""
+        if self.absent != "zero" or self.implied or self.count <= zeros.IMPLIED_FROM:
+            return False
+        valued = np.count_nonzero(~np.isnan(self.listed.values))
+        if not 0 < valued < self.count / 2 or self.listed.amounts.keys() - self.amounts.keys():
+            return False
+        for key, amount in self.amounts.items():
+            factors = np.concatenate(at_ends(amount, self.listed.labels))
+            valid = np.isfinite(factors).all() and (factors > 0).all()
+            if (
+                not valid
+                or self.undirected
+                or key == "offset"
+                or (key == "trials" and (factors % 1).any())
+            ):
+                return False
+        trials = np.ones(1) if self.family.uses_trials else None
+        return not self.family.outside_support(np.zeros(1), trials).any()
+
+    def with_zeros_implied(self) -> "RelationData":
+        return replace(self, implied=True) if self.can_imply_zeros else self
 
     def written_out(self) -> "RelationData":
-        """With a Normal's implied zeros among its `cells` again."""
+        """With the zeros of absent="zero" among its `cells` again."""
         return replace(self, implied=False) if self.implied and not self.is_implicit else self
+
+    def typical_values(self) -> np.ndarray:
+        """The values of its cells, with implied zeros in proportion."""
+        if (whole := self.written_out()) is self:
+            return self.cells.values
+        return zeros.with_some_zeros(self.cells.values, whole.count)
 
     def cells_against(self, end: int, partners: pd.Index) -> Cells:
         """The observed cells of new entities at `end`, with absent zeros over all `partners`."""
@@ -183,12 +207,13 @@ class RelationData:
         # In a fold-in, labels alone stand for zeros against all the trained partners.
         if self.absent == "missing" or not any(self.listed.shape):
             self.require_cells()
-        if self.can_imply_zeros:
-            return self  # any number is in its support
+        if self.can_imply_zeros and not isinstance(self.family, Normal):
+            zeros.check_time(self.context, self.count)
+        cells = self.with_zeros_implied().cells
         if self.family_given:
-            check_cells(self.name, self.cells, self.family)
+            check_cells(self.name, cells, self.family)
         else:
-            check_amounts(self.name, self.cells)
+            check_amounts(self.name, cells)
         return self
 
     def require_cells(self) -> None:

@@ -1,5 +1,6 @@
 """Write out the zeros that absent="zero" stands for."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,10 @@ import pandas as pd
 from pymc_cmf.data.cells import Cells, cell_keys, seal
 from pymc_cmf.data.labels import extend_labels, locate
 
-MAX_CELLS = 20_000_000
+# A model leaves the zeros of a table of more pairs implied, if most of its cells are absent.
+IMPLIED_FROM = 1_000_000
+# The most that are ever written out; and that a sweep visits, where no Gram matrix can sum them.
+MAX_CELLS, MAX_VISITED = 20_000_000, 500_000_000
 
 
 def pair_count(shape: tuple[int, ...], directed: bool | None) -> int:
@@ -81,10 +85,29 @@ def _zeros(like: Cells, codes: tuple[np.ndarray, ...]) -> Cells:
     return Cells(like.labels, codes, seal(np.zeros(len(codes[0]))))
 
 
+def check_time(context: str, n_cells: int) -> None:
+    if n_cells > MAX_VISITED:
+        raise ValueError(
+            f"{context}: under absent='zero' this family visits every pair in every sweep, "
+            f"{n_cells:,} here, and the limit is {MAX_VISITED:,}. For clicks or counts use "
+            "family='implicit', whose cost follows the listed cells. Or keep fewer entities."
+        )
+
+
+def with_some_zeros(values: np.ndarray, count: int) -> np.ndarray:
+    """Stands in for ``count`` values, of which those that are not given are zeros."""
+    thinning = max(count / (4 * IMPLIED_FROM), 1)
+    some = ((np.arange(math.ceil(len(values) / thinning)) + 0.5) * thinning).astype(int)
+    zeros = np.zeros(math.ceil((count - len(values)) / thinning))
+    return np.append(np.sort(values)[np.minimum(some, len(values) - 1)], zeros)
+
+
 def _check_size(context: str, n_cells: int) -> None:
     if n_cells > MAX_CELLS:
         raise ValueError(
-            f"{context}: absent='zero' makes every pair a cell, {n_cells:,} here, and the limit is "
-            f"{MAX_CELLS:,}. For clicks or counts use family='implicit', which has no limit. Or "
-            "keep fewer entities, or list a sample of the zeros and pass absent='missing'."
+            f"{context}: absent='zero' makes every pair a cell, {n_cells:,} here. Fitting stores "
+            f"none of the zeros, but listing or splitting the cells, or giving each its own amount "
+            f"or covariate, writes them out, and the limit for that is {MAX_CELLS:,}. For clicks "
+            "or counts use family='implicit', which has no limit. Or keep fewer entities, or list "
+            "a sample of the zeros and pass absent='missing'."
         )

@@ -4,6 +4,7 @@ from pymc_cmf.families.base import Family, Parameter
 from pymc_cmf.families.continuous import CensoredNormal, Gamma, Normal, StudentT
 from pymc_cmf.families.custom import Custom
 from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.ordinal import Ordinal
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Custom",
     "Family",
     "Gamma",
+    "Implicit",
     "NegativeBinomial",
     "Normal",
     "Ordinal",

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.continuous import CensoredNormal, Gamma, Normal, StudentT
 from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.ordinal import Ordinal
 
 BUILT_IN: dict[str, type[Family]] = {
@@ -21,6 +22,7 @@ BUILT_IN: dict[str, type[Family]] = {
         Ordinal,
         StudentT,
         CensoredNormal,
+        Implicit,
     )
 }
 

@@ -151,6 +151,11 @@ def cmf_model(
 def _read_offset(relation: Relation, offset: Any) -> tuple[Any, np.ndarray | float]:
     """The offset as a tensor, and its value if no random variable enters it."""
     count, context = len(relation.values), f"relation {relation.name!r}, offset"
+    if data_of(relation).is_implicit:
+        raise ValueError(
+            f"{context}: the implicit family takes none, since every unlisted pair would need one "
+            "too. Use features=, or 'bernoulli' with absent='zero'."
+        )
     if not isinstance(offset, Variable):
         ordered = np.atleast_1d(data_of(relation).as_query().aligned(context, offset))
         known = per_cell(context, as_numbers(ordered, context), count)

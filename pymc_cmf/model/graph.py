@@ -18,6 +18,7 @@ from pymc_cmf.model.distributions import (
 )
 from pymc_cmf.model.marks import Mark
 from pymc_cmf.model.ops import CellProducts, RowSums
+from pymc_cmf.model.zeros import zeros_logp
 from pymc_cmf.schema.indexed_cells import Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
@@ -142,6 +143,9 @@ class GraphBuilder:
         keywords = relation.keywords(tensors, lookup, dict(enumerate(ends)))
         if cells.trials is not None:
             keywords["trials"] = pt.as_tensor(cells.trials[chosen])
+        if relation.zeros is not None and relation.data.is_implicit:
+            precisions = relation.cells.unsorted(relation.zeros.precisions)
+            keywords["precision"] = pt.as_tensor(precisions[chosen])
         return eta, keywords
 
     def _add_relation(self, relation: RelationModel, offset: Any) -> None:
@@ -166,15 +170,20 @@ class GraphBuilder:
             # Apart from the observed variable, so that its pointwise log-likelihood is untempered.
             again = family.logp(variable.astype("float64"), eta, **keywords).sum()
             pm.Potential(named("weight"), np.float64(relation.weight - 1) * again)
-        self._add_monitors(relation, offset)
+        zeros = zeros_logp(relation, relation.zeros, self._tensors) if relation.zeros else None
+        if zeros is not None:
+            pm.Potential(named("zeros"), np.float64(relation.weight) * zeros)
+        self._add_monitors(relation, offset, zeros)
 
-    def _add_monitors(self, relation: RelationModel, offset: Any) -> None:
+    def _add_monitors(self, relation: RelationModel, offset: Any, zeros: Any) -> None:
         """They are computed in every sweep, so they read the cells sorted, which is faster."""
         named, cells, derived = relation.named, relation.cells, relation.derived(self._tensors)
         eta, keywords = self._at_cells(relation, offset, cells.order)
         derived[named("loglik")] = relation.family.logp(
             pt.as_tensor(cells.values), eta, **keywords
         ).sum()
+        if zeros is not None:
+            derived[named("loglik")] += zeros
         derived[named("eta")] = self._at_cells(relation, offset, cells.order[relation.probes])[0]
         for name, value in derived.items():
             tensor = pt.stack(value) if isinstance(value, list) else value

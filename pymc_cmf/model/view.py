@@ -40,11 +40,12 @@ def view_of(model: Any) -> ModelView:
     first = next(iter(marks.values()))
     schema, prefix = first.schema, first.prefix
     ours = {mark.name: variable for variable, mark in marks.items()}
-    weights = [f"{name}_weight" for name, each in schema.relations.items() if each.weight != 1]
+    own = [f"{name}_weight" for name, each in schema.relations.items() if each.weight != 1]
+    own += [f"{name}_zeros" for name, each in schema.relations.items() if each.zeros]
     potentials = {potential.name: potential for potential in model.potentials}
-    for name in [*schema.variables.free, *schema.relations, *weights]:
+    for name in [*schema.variables.free, *schema.relations, *own]:
         gone = name in schema.relations and ours.get(name) not in model.observed_RVs
-        if gone or prefix + name not in (potentials if name in weights else model.named_vars):
+        if gone or prefix + name not in (potentials if name in own else model.named_vars):
             raise ValueError(
                 f"{name!r} has been removed from the model, or is no longer observed. Call "
                 "cmf_model with the relations that you want, or sample with step=pm.NUTS()."
@@ -57,9 +58,7 @@ def view_of(model: Any) -> ModelView:
         if mark.on_offset and mark.name == name
     }
     foreign = [variable for variable in model.basic_RVs if variable not in marks]
-    foreign += [
-        each for name, each in potentials.items() if name.removeprefix(prefix) not in weights
-    ]
+    foreign += [each for name, each in potentials.items() if name.removeprefix(prefix) not in own]
     terms = {f"the offset of {name!r}": [offset] for name, offset in offsets.items()}
     terms |= {
         f"what replaced {name!r}": [each] for name, each in tensors.items() if name not in ours

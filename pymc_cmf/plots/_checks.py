@@ -14,7 +14,7 @@ from pymc_cmf.posterior.calibration import mean_predictions, randomized_ranks
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.requests import Request, read_amounts
 from pymc_cmf.results.fit import Fit, record_of
-from pymc_cmf.results.predicting import read_held_out
+from pymc_cmf.results.predicting import read_held_out, refuse_clicks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,7 +133,8 @@ def _read(
             raise ValueError(f"relation {name!r}: cells is empty, so there is nothing to draw.")
         return posterior, request, observed, f"{name}: {len(observed):,} cells"
     posterior = record_of(fit).posterior
-    relation = posterior.schema.relation(name)
+    refuse_clicks(posterior.schema.relation(name))
+    relation = posterior.schema.relation(name).representative
     own, query = relation.cells, relation.data.as_query()
     amounts = {key: query.aligned(key, each) for key, each in amounts.items()}
     offset, trials = read_amounts(relation, posterior, len(own), query.cells.amounts, **amounts)

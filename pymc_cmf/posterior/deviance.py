@@ -24,6 +24,7 @@ def deviance_explained(
 
     Dispersions stay at their posterior means. ``offset`` is (draw or 1, cell), in the user's order.
     """
+    relation = relation.representative
     cells = relation.cells
     offset = cells.total_offset(offset)
     offsets = np.zeros((1, 1)) if offset is None else np.atleast_2d(offset)

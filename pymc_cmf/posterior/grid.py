@@ -19,6 +19,7 @@ from pymc_cmf.schema.terms.term import Side
 _LINKS: dict[type, str] = {
     families.Normal: "identity",
     families.StudentT: "identity",
+    families.Implicit: "identity",
     families.Bernoulli: "logit",
     families.Binomial: "logit",
     families.Poisson: "log",

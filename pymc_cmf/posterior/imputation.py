@@ -10,7 +10,8 @@ import numpy as np
 
 from pymc_cmf.posterior.grid import Grid
 from pymc_cmf.posterior.grid_amounts import read_grid_amounts, with_amounts
-from pymc_cmf.posterior.seen import possible_cells, seen_cells
+from pymc_cmf.posterior.seen import places_in, possible_cells, seen_cells
+from pymc_cmf.schema.implied_zeros import ImpliedZeros
 
 _BLOCK = 2_000_000  # cells that are completed at once
 
@@ -19,6 +20,8 @@ def complete(grid: Grid, given: Mapping[str, Any]) -> np.ndarray:
     """Observed values where there are any, NaN for an entity with itself, else posterior means."""
     amounts = read_grid_amounts(grid, given)
     table = np.full(grid.shape, np.nan)
+    if (zeros := grid.relation.zeros) is not None and not grid.relation.data.is_implicit:
+        _fill_zeros(table, grid, zeros)
     for own, partners, values in seen_cells(grid):
         table[own, partners] = values
     size = max(_BLOCK // max(len(grid.partners), 1), 1)
@@ -28,3 +31,10 @@ def complete(grid: Grid, given: Mapping[str, Any]) -> np.ndarray:
         if missing.any():
             part[missing] = with_amounts(block, amounts, missing).means()[missing]
     return table
+
+
+def _fill_zeros(table: np.ndarray, grid: Grid, zeros: ImpliedZeros) -> None:
+    own, partners = (np.flatnonzero(zeros.named[end]) for end in (grid.end, grid.partner_end))
+    table[np.ix_(np.isin(grid.own, own), np.isin(grid.partners, partners))] = 0
+    for rows, cols, _ in places_in(grid, [(zeros.gaps, zeros.gaps[0])]):
+        table[rows, cols] = np.nan

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
+from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.features import FeatureTable, implicit_features, read_features
 from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels, join_labels, locate
 from pymc_cmf.data.messages import examples, warn
@@ -20,6 +21,7 @@ from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in
+from pymc_cmf.families import Implicit
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.schema.indexed_cells import IndexedCells
@@ -45,8 +47,9 @@ class Newcomers:
     def cohort(self, draws: Values) -> Cohort:
         seen = []
         for each in self.incidences:
-            ends = (at + self.first * (end == each.end) for end, at in enumerate(each.cells.ends))
-            seen.append(SeenCells(each.relation.name, tuple(ends), each.cells.values))
+            cells = each.cells if each.zeros is None else each.zeros.listed
+            ends = (at + self.first * (end == each.end) for end, at in enumerate(cells.ends))
+            seen.append(SeenCells(each.relation.name, tuple(ends), cells.values))
         return Cohort(self.entity, self.labels, draws, FOLDED_IN, tuple(seen), self.covariates)
 
 
@@ -137,7 +140,14 @@ def _checked_twin(posterior: Posterior, entity: str, data: RelationData) -> Rela
             f"{context}: fold-in uses the trained family ({trained.family.name}) and weight "
             f"({trained.weight:g}), not those given here. Leave them out."
         )
-    if trained.absent == "zero" and data.absent != "zero" and data.cells.values.all():
+    if data.is_implicit and not trained.is_implicit:
+        raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
+    if (
+        trained.absent == "zero"
+        and not trained.is_implicit
+        and data.absent != "zero"
+        and data.cells.values.all()
+    ):
         warn(
             f"{context} was fitted with absent='zero', but the new cells hold no zero and leave "
             "the others missing. Pass absent='zero' if those are zeros here too."
@@ -209,7 +219,12 @@ def _incidences(
     if len(own_ends) > 1:
         listed = data.listed.labels[own_ends[0]]
         over = extend_labels(over, listed[locate(posterior.labels[entity], listed) >= 0])[0]
-    cells = data.cells_against(own_ends[0], over)
+    if relation.data.is_implicit:
+        cells = data.listed.take(~np.isnan(data.listed.values))
+        if not data.is_implicit:
+            cells = counted(context, cells, zeros_fill=data.row_major)
+    else:
+        cells = data.cells_against(own_ends[0], over)
     check_cells(data.name, cells, relation.family)
     if ("exposure" in cells.amounts) != (needed := "exposure" in trained.amounts):
         verb = "with exposure, so give" if needed else "without exposure, so omit"
@@ -234,8 +249,28 @@ def _incidences(
         relation.check_density(indexed, some.describe)
         indexed = replace(indexed, order=places[chosen[indexed.order]])
         parts = posterior.schema.blocks[relation.blocks[end]]
-        found.append(Incidence.of(relation, end, parts, indexed, len(posterior.labels[entity])))
+        first = len(posterior.labels[entity])
+        if relation.zeros is None or not isinstance(relation.family, Implicit):
+            found.append(Incidence.of(relation, end, parts, indexed, first))
+        elif not (relation.undirected and found):
+            if relation.undirected:  # a newcomer is one row, at whichever end it is listed
+                indexed = _from_the_new_end(posterior, data, cells, own)
+            named = locate(cells.labels[end], new) >= 0
+            known = len(posterior.labels[data.entities[1 - end]])
+            zeros = relation.zeros.of_newcomers(relation.family, indexed, end, named, known)
+            found.append(Incidence.with_zeros(relation, end, 0, zeros, first))
     return found
+
+
+def _from_the_new_end(
+    posterior: Posterior, data: RelationData, cells: Cells, own: Mapping[int, np.ndarray]
+) -> IndexedCells:
+    """Undirected cells with the newcomer first."""
+    partners = np.where(own[0] >= 0, cells.codes[1], cells.codes[0])
+    turned = replace(cells, codes=(partners, partners))
+    return IndexedCells.sort(
+        cells, [np.maximum(own[0], own[1]), _known(posterior, data, turned, 1)], {}
+    )
 
 
 def _known(posterior: Posterior, data: RelationData, cells: Cells, end: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,7 +16,14 @@ def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]
     for cohort in posterior.newcomers:
         given = (each for each in cohort.cells if each.relation == relation.name)
         batches += [(each.ends, each.values) for each in given]
-    places = []
+    return places_in(grid, batches)
+
+
+def places_in(
+    grid: Grid, batches: Iterable[tuple[tuple[np.ndarray, ...], np.ndarray]]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The same for any batches of ends and values."""
+    posterior, relation, places = grid.posterior, grid.relation, []
     for end, positions in ((grid.end, grid.own), (grid.partner_end, grid.partners)):
         places.append(np.full(len(posterior.labels[relation.entities[end]]), -1, np.int32))
         places[-1][positions] = np.arange(len(positions))

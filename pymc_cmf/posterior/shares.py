@@ -31,7 +31,7 @@ def effect_weights(alignment: Alignment, relation: RelationModel, end: int) -> n
 
 
 def term_shares(alignment: Alignment, relation: RelationModel) -> Shares:
-    space, cells, blocks = alignment.space, relation.cells, relation.blocks
+    space, cells, blocks = alignment.space, relation.representative.cells, relation.blocks
     most = int(np.clip(_CELL_DRAWS // len(cells), _FEWEST_DRAWS, _MOST_DRAWS))
     draws = spaced_draws(space.posterior, most)
     space, shape = LatentSpace(without_noise(space.posterior, relation, draws)), relation.shape

@@ -18,7 +18,9 @@ _SHARE_OF_CELLS = 0.9
 def single_cell_parts(schema: Schema, relation: RelationModel) -> list[Part]:
     """The parts that only this relation uses, at ends where nearly every entity has one cell."""
     found: list[Part] = []
-    for end, positions in enumerate(() if relation.undirected else relation.cells.ends):
+    for end, positions in enumerate(
+        () if relation.undirected or relation.zeros else relation.cells.ends
+    ):
         if (np.bincount(positions) == 1).sum() < _SHARE_OF_CELLS * len(positions):
             continue
         shared, *private = (product.operands[end] for product in relation.products)

@@ -20,6 +20,7 @@ from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.fold_in import prior_cohort
 from pymc_cmf.posterior.requests import Request, make_request, per_cell
 from pymc_cmf.results.record import FitRecord, check_prob, labelled
+from pymc_cmf.schema.relation_model import RelationModel
 
 
 def read_request(
@@ -90,10 +91,19 @@ def log_density(
     return prediction.log_density(*read_held_out(record, name, cells, values, unknown, **amounts))
 
 
+def refuse_clicks(relation: RelationModel) -> None:
+    if relation.data.is_implicit:
+        raise ValueError(
+            f"{relation.data.context} is implicit: its scores rank, and give values no density or "
+            "calibration. Judge it with evaluate.score, or use 'bernoulli' with absent='zero'."
+        )
+
+
 def read_held_out(
     record: FitRecord, name: str, cells: Any, values: Any, unknown: str, **amounts: Any
 ) -> tuple[Posterior, Request, np.ndarray]:
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
+    refuse_clicks(request.relation)
     context = f"relation {name!r}, values"
     if values is None and not isinstance(cells, Relation):
         raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")

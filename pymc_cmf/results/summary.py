@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.families import Implicit
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.optimize import Convergence
 from pymc_cmf.schema.relation_model import RelationModel
@@ -59,7 +60,8 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
 
 def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
     data = relation.data
-    filled = len(relation.cells) / math.prod(data.listed.shape) * (1 + data.undirected)
+    count = len(relation.cells) if data.is_implicit else relation.count
+    filled = count / math.prod(data.listed.shape) * (1 + data.undirected)
     if data.pair:  # the diagonal is left out
         filled /= 1 - 1 / data.listed.shape[data.pair[0]]
     learned = []
@@ -71,12 +73,14 @@ def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
             spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
             learned.append(f"{key} {draws.mean():.3g}{spread}")
     options = [f"private={data.private}"] * bool(data.private)
+    if isinstance(family := relation.family, Implicit):
+        options.append(f"confidence={family.confidence:.3g}")
     options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
     return {
         "relation": relation.name,
         "between": f"{' x '.join(relation.entities)}",
         "family": relation.family.name,
-        "cells": f"{len(relation.cells):,}",
+        "cells": f"{count:,}",
         "observed": f"{100 * filled:.3g}%",
         "noise": ", ".join(learned),
         "options": ", ".join(options),

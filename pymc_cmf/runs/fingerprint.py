@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_cmf.data.cells import cell_keys
 from pymc_cmf.families import Family
 from pymc_cmf.runs.codec import encode, kinds
 from pymc_cmf.schema.relation_model import RelationModel
@@ -63,6 +64,9 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
             own["densities"] = [f"{each:.6g}" for each in own["densities"]]
         found[f"the family of {name!r}"] = own or relation.family
         found[f"the cells of {name!r}"] = _without(relation.cells, "order")
+        if relation.zeros is not None:
+            gaps = np.sort(cell_keys(relation.zeros.gaps, relation.shape))
+            found[f"the zeros of {name!r}"] = relation.zeros.weights, relation.zeros.offsets, gaps
         layout = "listed", "amounts", "source_columns", "row_major", "family", "family_given"
         found[f"the options of {name!r}"] = _without(relation.data, *layout)
         rest.append(_without(specification.relations[name], "data", "family"))

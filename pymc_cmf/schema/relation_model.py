@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -10,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.families import Custom, Family, Normal
+from pymc_cmf.families import Custom, Family, Implicit, Normal
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
+from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSpec
@@ -42,7 +45,7 @@ class RelationModel:
         self.covariates = covariates_in(terms)
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
-        self.is_normal = isinstance(self.family, Normal)  # so its rows have a closed form
+        self.is_normal = isinstance(self.family, Normal | Implicit)  # its rows have a closed form
         self.products = [term for term in terms if term.name == "product"]
         intercepts = (term.operands for term in terms if term.name == "intercept")
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
@@ -50,6 +53,41 @@ class RelationModel:
         covariates = self.encode_covariates(data.cells)
         self.cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
         self.check_density(self.cells, data.cells.describe)
+        self.zeros = (
+            ImpliedZeros.of(data, self.family, labels, self.cells) if data.implied else None
+        )
+
+    @cached_property
+    def count(self) -> int:
+        """Its cells, with any implied zeros."""
+        return len(self.cells) + (round(self.zeros.counts(0).sum()) if self.zeros else 0)
+
+    @property
+    def noise_end(self) -> int:
+        """The end by whose entities the noise varies, or else the first."""
+        return next((each.end for each in self.dispersions), None) or 0
+
+    def with_cells(self, cells: Cells) -> RelationModel:
+        """The same terms over these cells alone, for summaries that read cells one by one."""
+        other = copy(self)
+        vars(other).update(data=replace(self.data, listed=cells, absent="missing", implied=False))
+        for cached in ("count", "partners", "row_starts", "probes"):
+            vars(other).pop(cached, None)
+        ends = self.data.canonical(cells.positions_in(self.labels))
+        other.cells, other.zeros = (
+            IndexedCells.sort(cells, ends, self.encode_covariates(cells)),
+            None,
+        )
+        return other
+
+    @cached_property
+    def representative(self) -> RelationModel:
+        """Itself, or with implied zeros a fixed sample of all its cells."""
+        return (
+            self
+            if self.zeros is None
+            else self.with_cells(self.zeros.sample(self.labels, self.is_normal))
+        )
 
     def named(self, suffix: str) -> str:
         return f"{self.name}_{suffix}"

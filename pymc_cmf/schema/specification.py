@@ -19,10 +19,12 @@ from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
-from pymc_cmf.families import Bernoulli, Family
+from pymc_cmf.families import Bernoulli, Family, Implicit
 from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
 from pymc_cmf.schema.terms import TERMS
+from pymc_cmf.schema.terms.covariates import Levels
+from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermContext, TermSpec
 
 # Variances and their reciprocals must stay well inside the range of doubles.
@@ -178,16 +180,30 @@ def _settle_relation(
     labels: Mapping[str, pd.Index],
 ) -> RelationSpec:
     relation.require_cells()
+    if relation.name not in offsets and not _has_cell_terms(
+        implied := relation.with_zeros_implied(), labels
+    ):
+        relation = implied
+    elif relation.is_implicit:
+        raise ValueError(
+            f"{relation.context}: the implicit family takes no slopes on the cells' own "
+            "covariates, or on a category of many levels. Give those of an end as features=."
+        )
     cells, context = relation.cells, relation.context
+    values = relation.typical_values()
     try:
-        family = relation.family.bind(cells.values)
+        # A thinned sample could miss a rare level.
+        family = relation.family.bind(np.append(cells.values, 0) if relation.implied else values)
     except ValueError as error:
         raise ValueError(f"{context}: {error}") from None
     check_cells(relation.name, cells, family)
-    if isinstance(family, Bernoulli) and cells.values.all():
+    if isinstance(family, Implicit):
+        family = _settle_clicks(relation, family)
+    if isinstance(family, Bernoulli) and values.all():
         raise ValueError(
             f"{context} is Bernoulli but holds only ones, so there is nothing to tell them from. "
-            "If a cell that is not listed means 0, pass absent='zero'."
+            "If a cell that is not listed means 0, pass absent='zero'. For clicks, use the family "
+            "'implicit'."
         )
     if relation.implicit_features and relation.absent == "zero":
         raise ValueError(
@@ -197,8 +213,9 @@ def _settle_relation(
     center, unit = 0.0, 1.0
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
-        known = known if (own := cells.total_offset) is None else known + own
-        center, unit = family.location_scale(cells.values, known, bool(relation.intercepts))
+        if (own := cells.total_offset) is not None:
+            known = known + (own.mean() if relation.implied else own)
+        center, unit = family.location_scale(values, known, bool(relation.intercepts))
     if unit < _SMALLEST_UNIT:
         raise ValueError(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
@@ -208,12 +225,31 @@ def _settle_relation(
     if ends := {each.end for each in dispersions} - {None}:
         if relation.undirected and ends.intersection(relation.pair):
             raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
-        if relation.standardize:
+        if relation.standardize and not relation.implied:
             _warn_of_mixed_units(relation, unit)
     given = TermContext(relation, family, scaled, labels)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
     has_offset = relation.name in offsets
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset)
+
+
+def _has_cell_terms(relation: RelationData, labels: Mapping[str, pd.Index]) -> bool:
+    """Whether implied zeros would meet a term that is no product of their two ends."""
+    if not (relation.implied and relation.slopes):
+        return False
+    found = Regression.settle(TermContext(relation, relation.family, False, labels))
+    return any(each.of is None or isinstance(each.coding, Levels) for each in found)
+
+
+def _settle_clicks(relation: RelationData, family: Implicit) -> Implicit:
+    (rows, cols), values = relation.cells.codes, relation.cells.values
+    if not values.any():
+        raise ValueError(
+            f"{relation.context} is implicit, but lists no count above 0 to learn from."
+        )
+    if relation.undirected:
+        rows, cols, values = np.append(rows, cols), np.append(cols, rows), np.tile(values, 2)
+    return family.settled(rows, cols, values)
 
 
 def _warn_of_mixed_units(relation: RelationData, unit: float) -> None:

@@ -107,6 +107,7 @@ class Variables:
     def _add_relation(self, relation: RelationModel) -> None:
         named = relation.named
         self._names += [relation.name, named("cell"), named("weight")]
+        self._names += [named("zeros")] * (relation.zeros is not None)
         for coefficient in filter(None, (term.coefficient for term in relation.all_terms)):
             dims = [coefficient.dim] if coefficient.dim else []
             self._add(coefficient.name, dims, coefficient.start)

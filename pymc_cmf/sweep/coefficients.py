@@ -16,6 +16,7 @@ from pymc_cmf.schema.terms.term import Positions, rows_in
 from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
 from pymc_cmf.sweep.predictor import side_by_side
 from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.zeros import CurvedZeros, NormalZeros
 
 _NO_CURVATURE = np.empty(0)
 
@@ -47,12 +48,14 @@ class CoefficientUpdate:
             return
         values, choose, tuning = state.values, state.choose, state.tuning
         start = np.hstack([values[each.name] for each in self._terms])
-        if self._has_design:
+        if self._has_design or self._relation.zeros:
             partners = self._partners
             sides = (ALL_ROWS, self._relation.shape[0]), (partners.positions, partners.count)
             self._tables = [self._design(state, *side) for side in sides]
         climbing = choose.rng is None or tuning.warming
         logp, gradient, hessian = self._expand(state, start, self._curvature(state, climbing))
+        if isinstance(zeros := self._likelihood.zeros, CurvedZeros):
+            hessian += self._zeros_hessian(zeros, state, climbing)[: len(start), : len(start)]
         self._likelihood.require_finite(logp + gradient.sum())
         if self._relation.is_normal:
             self._move(state, start, start + choose.normal(hessian, gradient))
@@ -98,6 +101,17 @@ class CoefficientUpdate:
             stored += tuning.curvature_rate * (self._curvature(state, True) - stored)
         return stored
 
+    def _zeros_hessian(self, zeros: CurvedZeros, state: State, present: bool) -> np.ndarray:
+        relation, tuning = self._relation, state.tuning
+        if present:
+            totals = zeros.curvature(state.values)
+        else:
+            name = f"{relation.name}/zeros_curvature"
+            totals = tuning.get(name, lambda: zeros.curvature(state.values))
+            if tuning.active:
+                tuning.track(totals, zeros.curvature(state.values))
+        return relation.weight * relation.unit**2 * zeros.hessian(totals, self._tables)
+
     def _expand(
         self, state: State, at: np.ndarray, curvature: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -119,6 +133,12 @@ class CoefficientUpdate:
             first, second = sums[-1, :size], sums[:size, :size]
         else:
             first, second = slope.sum(keepdims=True), np.full((1, 1), curvature.sum())
+        if isinstance(zeros := self._likelihood.zeros, NormalZeros):
+            gradient, bend = zeros.moments(state.values, self._tables)
+            first, second = first + gradient[:size], second + bend[:size, :size]
+        elif zeros is not None:
+            density, gradient = zeros.slopes(state.values, self._tables)
+            loglik, first = loglik + density, first + gradient[:size]
         weight, unit = relation.weight, relation.unit
         logp = weight * loglik - self._prior @ at**2 / 2
         hessian = weight * unit**2 * second + np.diag(self._prior)
@@ -140,5 +160,7 @@ class CoefficientUpdate:
         for length in (*0.5 ** np.arange(20), 0.0):
             self._move(state, here, here := start + length * direction)
             loglik = self._relation.weight * self._likelihood.slope(state.values)
+            if isinstance(zeros := self._likelihood.zeros, CurvedZeros):
+                loglik += self._relation.weight * zeros.slopes(state.values, None)[0]
             if loglik - self._prior @ here**2 / 2 >= logp - 1e-13 * abs(logp):
                 return

@@ -15,6 +15,7 @@ from pymc_cmf.data.pairs import swapped
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
 from pymc_cmf.kernels.vector_ir import LANES
+from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
@@ -33,6 +34,20 @@ class Incidence:
     twin: int | None = None
     first: int = 0  # the position of the first row among its type's entities
     joint_terms: tuple[Term, ...] = ()  # the relation's cell terms that are updated with the rows
+    # With these, every entity is a partner, and ``cells`` are the exceptions to a zero.
+    zeros: ImpliedZeros | None = None
+
+    @classmethod
+    def with_zeros(
+        cls, relation: RelationModel, end: int, size: int, zeros: ImpliedZeros, first: int = 0
+    ) -> Incidence:
+        """For rows of ``size`` unknowns."""
+        cells = zeros.corrections() if relation.is_normal else zeros.merged(end, size)
+        count = len(zeros.weights[1 - end])
+        everyone = slice(None) if zeros is relation.zeros else np.arange(count)
+        partners = Partners({1 - end: everyone}, cells.ends[1 - end], count)
+        twin = 1 if zeros.undirected else None
+        return cls(relation, end, cells, partners, twin, first, zeros=zeros)
 
     @classmethod
     def of(
@@ -44,6 +59,8 @@ class Incidence:
         first: int = 0,
     ) -> Incidence:
         """For updating ``parts``, from the relation's own cells or from those of newcomers."""
+        if relation.zeros is not None and new_cells is None:
+            return cls.with_zeros(relation, end, sum(p.width for p in parts), relation.zeros)
         cells = relation.cells if new_cells is None else new_cells
         joint = tuple(term for term in relation.cell_terms if term.operands.get(end) in parts)
         ends, twin = list(cells.ends), None
@@ -63,6 +80,11 @@ class Incidence:
         return self.twin is not None
 
     @property
+    def doubled(self) -> bool:
+        """Whether each cell stands for its mirror too. Exceptions to zeros list both."""
+        return self.mirrored and self.zeros is None
+
+    @property
     def axes(self) -> Positions:
         """Of its cells, with the rows counted among all entities of their type."""
         return {**self.cells.axes, self.end: self.cells.ends[self.end] + self.first}
@@ -75,7 +97,7 @@ class Incidence:
         """A (row, partner) matrix that holds the position of each cell."""
         own = self.cells.ends[self.end]
         positions = np.arange(len(own), dtype=np.int32)
-        if self.twin is not None:
+        if self.twin is not None and self.doubled:
             own, positions = (
                 np.concatenate([own, self.cells.ends[self.twin]]),
                 np.tile(positions, 2),
@@ -106,10 +128,10 @@ class Layout:
         self.is_curved = np.array(
             [not incidence.relation.is_normal for incidence in self.incidences], bool
         )
+        self.has_zeros = np.array([each.zeros is not None for each in self.incidences], bool)
         self.mirrored = any(incidence.mirrored for incidence in self.incidences)
         sizes = [
-            len(incidence.cells) * (1 + incidence.mirrored) * groups
-            for incidence in self.incidences
+            len(incidence.cells) * (1 + incidence.doubled) * groups for incidence in self.incidences
         ]
         self.cell_edges = list(accumulate(sizes, initial=0))
         self.partner_edges = list(
@@ -156,6 +178,7 @@ class Layout:
         if (
             incidence.relation.is_normal
             and not incidence.mirrored
+            and incidence.zeros is None
             and self.groups == 1
             and full.any()
         ):
@@ -184,6 +207,21 @@ class Layout:
             for starts, first in zip(self.indptr, self.partner_edges, strict=False)
         ]
 
+    @property
+    def curvatures(self) -> int:
+        """How many are stored: one for each curved cell, then the totals of rows with zeros."""
+        curved = int(self.is_curved.sum())
+        return self.cell_edges[curved] + curved * self.count * int(self.has_zeros[:curved].any())
+
+    @cached_property
+    def _visits(self) -> np.ndarray:
+        """(incidence, row): the cells that an update of the row reads."""
+        visits = np.diff(self.indptr)
+        for number, each in enumerate(self.incidences):
+            if each.zeros is not None and self.is_curved[number]:
+                visits[number] = (each.zeros.weights[each.end] > 0) * each.partners.count
+        return visits
+
     @cached_property
     def same_precision(self) -> bool:
         """Whether all rows have one precision, as in a complete Normal relation."""
@@ -200,17 +238,19 @@ class Layout:
     @cached_property
     def by_kind(self) -> tuple[Batches, Batches]:
         """The rows that have a closed form, and the others."""
-        curved = np.diff(self.indptr[self.is_curved]).sum(axis=0) > 0
+        curved = self._visits[self.is_curved].sum(axis=0) > 0
         return self._batch(np.flatnonzero(~curved)), self._batch(np.flatnonzero(curved))
 
     def _batch(self, rows: np.ndarray) -> Batches:
         classes = [rows]
-        if self.mirrored:
+        if any(each.mirrored and each.zeros for each in self.incidences):
+            classes = list(rows[:, None])  # every pair is a cell, so no two rows are independent
+        elif self.mirrored:
             colours = self._colours[rows]
             classes = [rows[colours == colour] for colour in np.unique(colours)]
         filled = [np.pad(each, (0, -len(each) % LANES), constant_values=-1) for each in classes]
         batches = np.concatenate([np.empty(0, int), *filled]).reshape(-1, LANES)
-        cost = np.append(np.diff(self.indptr).sum(axis=0) + self.size, 0)[batches].sum(axis=1)
+        cost = np.append(self._visits.sum(axis=0) + self.size, 0)[batches].sum(axis=1)
         # Neighbours in an undirected relation must be updated one after another.
         count = 1 if self.mirrored else int(np.clip(cost.sum() // 30_000, 1, 64))
         return Batches(batches, balanced_slices(cost.cumsum(), count))

@@ -18,16 +18,24 @@ from pymc_cmf.schema.terms.term import Side, rows_in
 from pymc_cmf.sweep.family_parameters import update_parameters
 from pymc_cmf.sweep.predictor import cell_pieces, fill_products
 from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.zeros import CurvedZeros, NormalZeros
 
 ALL_ROWS = {0: slice(None)}
 
 
 def likelihood_of(relation: RelationModel, team: Team) -> Likelihood:
+    if relation.zeros is not None:
+        return (NormalWithZeros if relation.is_normal else CurvedWithZeros)(relation, team)
     return (NormalLikelihood if relation.is_normal else CurvedLikelihood)(relation, team)
 
 
 class Likelihood(ABC):
-    """Results are not tempered by the relation's weight. ``out`` is overwritten by each call."""
+    """Results are not tempered by the relation's weight. ``out`` is overwritten by each call.
+
+    Implied zeros count in `loglik`. Derivatives are those of the listed cells alone.
+    """
+
+    zeros: NormalZeros | CurvedZeros | None = None
 
     def __init__(self, relation: RelationModel, team: Team) -> None:
         self.relation, self.team = relation, team
@@ -116,7 +124,7 @@ class NormalLikelihood(Likelihood):
         """Fill a piece of ``out`` with the values less the linear predictor."""
         return np.subtract(self.relation.cells.values[piece], self.eta[piece], out=self.out[piece])
 
-    def _squared_errors(self) -> np.ndarray:
+    def _squared_errors(self, values: Values) -> np.ndarray:
         if self._groups is None:
             return np.asarray(sum(self.over_pieces(lambda at: np.dot(e := self.error(at), e))))
         self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
@@ -128,7 +136,7 @@ class NormalLikelihood(Likelihood):
         return -float(terms.sum())
 
     def loglik(self, values: Values) -> float:
-        return self._loglik(values, self._squared_errors())
+        return self._loglik(values, self._squared_errors(values))
 
     def slope(self, values: Values) -> float:
         precision = self.precision(values)
@@ -143,7 +151,8 @@ class NormalLikelihood(Likelihood):
         return float(np.mean(self.relation.sigma(values) ** -2.0))
 
     def update_dispersions(self, state: State) -> float:
-        values, squares, weight = state.values, self._squared_errors(), self.relation.weight
+        values, weight = state.values, self.relation.weight
+        squares = self._squared_errors(values)
         if self._noise:
             tempered = weight * self._counts, weight * squares
             values |= self._noise.update(values, state.free, *tempered, state.choose)
@@ -177,3 +186,56 @@ class CurvedLikelihood(Likelihood):
 
     def update_dispersions(self, state: State) -> float:
         return update_parameters(self.relation, lambda flat: self._evaluate(DENSITY, flat), state)
+
+
+class NormalWithZeros(NormalLikelihood):
+    """A Normal relation whose zeros are implied, or an implicit one."""
+
+    zeros: NormalZeros
+
+    def __init__(self, relation: RelationModel, team: Team) -> None:
+        super().__init__(relation, team)
+        assert relation.zeros is not None
+        self.zeros, self._implied = NormalZeros(relation, team), relation.zeros
+        self._counts = self._counts + self._pooled(relation.zeros.counts(relation.noise_end))
+        self._log_weight = relation.zeros.log_weight + np.log(relation.zeros.precisions).sum()
+
+    def _pooled(self, by_entity: np.ndarray) -> np.ndarray:
+        return by_entity.sum() if self._groups is None else by_entity
+
+    def precision(self, values: Values) -> np.ndarray:
+        return super().precision(values) * self._implied.precisions
+
+    def error(self, piece: slice) -> np.ndarray:
+        return np.subtract(self._implied.targets[piece], self.eta[piece], out=self.out[piece])
+
+    def _squared_errors(self, values: Values) -> np.ndarray:
+        zeros, squares = self.zeros.squares(values), self.error(slice(None)) ** 2
+        own = self.relation.cells.ends[self.relation.noise_end]
+        return self._pooled(
+            zeros + np.bincount(own, squares * self._implied.precisions, len(zeros))
+        )
+
+    def _loglik(self, values: Values, squares: np.ndarray) -> float:
+        return super()._loglik(values, squares) + self._log_weight / 2
+
+    def typical_curvature(self, values: Values) -> float:
+        total = self._implied.total_weight + self._implied.precisions.sum()
+        return super().typical_curvature(values) * total / self.relation.count
+
+
+class CurvedWithZeros(CurvedLikelihood):
+    zeros: CurvedZeros
+
+    def __init__(self, relation: RelationModel, team: Team) -> None:
+        super().__init__(relation, team)
+        self.zeros = CurvedZeros(relation, team)
+
+    def _density(self, values: Values, parameters: np.ndarray) -> float:
+        return self._evaluate(DENSITY, parameters) + self.zeros.loglik(values, parameters)
+
+    def loglik(self, values: Values) -> float:
+        return self._density(values, self.relation.flat_parameters(values))
+
+    def update_dispersions(self, state: State) -> float:
+        return update_parameters(self.relation, lambda at: self._density(state.values, at), state)

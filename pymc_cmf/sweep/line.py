@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.terms.term import Side
 from pymc_cmf.sweep.likelihood import Likelihood, NormalLikelihood
 
 
@@ -29,7 +31,13 @@ class Expansion(NamedTuple):
 class Line:
     """A relation's tempered log-likelihood as its linear predictor moves along a direction."""
 
-    def __init__(self, likelihood: Likelihood, direction: np.ndarray, values: Values) -> None:
+    def __init__(
+        self, likelihood: Likelihood, sides: Sequence[Side], values: Values, rest: Any = None
+    ) -> None:
+        """The direction is the product of the ``sides``, plus the ``rest`` (cell,)."""
+        direction = np.empty(len(likelihood.eta))
+        likelihood.fill(sides, rest, direction)
+        self._zeros = likelihood.zeros.line(values, sides) if likelihood.zeros else None
         self._likelihood, self._direction, self._values, self._at = (
             likelihood,
             direction,
@@ -60,6 +68,12 @@ class Line:
             likelihood.over_pieces(move)
 
     def expand(self, at: float) -> Expansion:
+        listed = self._expand_cells(at)
+        if self._zeros is None:
+            return listed
+        return Expansion(*(self._likelihood.relation.weight * self._zeros(at) + listed))
+
+    def _expand_cells(self, at: float) -> Expansion:
         """Outside the Normal family, the squared slopes stand in for the curvature."""
         if self._quadratic is not None:
             slope, curvature = self._quadratic

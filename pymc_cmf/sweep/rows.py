@@ -10,7 +10,7 @@ import numpy as np
 from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.conditional import Rows, Work
-from pymc_cmf.kernels.simd import aligned_zeros
+from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.parts import Part, Values
@@ -46,6 +46,9 @@ class RowConditional:
             (sum(d.outline.size or 1 for d in each.dispersions) for each in relations), default=0
         )
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
+        with_zeros = [number for number, each in enumerate(incidences) if each.zeros]
+        held = padded(max((self._held_width(number) for number in with_zeros), default=0))
+        summed = len(incidences) * bool(with_zeros)
         self.rows = Rows(
             size=layout.size,
             x=aligned_zeros(count, width),
@@ -58,7 +61,7 @@ class RowConditional:
             value=layout.value,
             trials=layout.trials,
             offset=np.empty(0),
-            curvature=np.zeros(layout.cell_edges[layout.is_curved.sum()]),
+            curvature=np.zeros(layout.curvatures),
             design=aligned_zeros(partners, width),
             partner_offset=np.zeros(partners),
             row_weight=np.ones((len(incidences), count)),
@@ -67,11 +70,27 @@ class RowConditional:
             gram=aligned_zeros(len(incidences), width, width),
             gap_indptr=layout.gap_indptr,
             gap_partner=layout.gap_partner,
+            has_zeros=layout.has_zeros,
+            zero_weight=np.zeros((summed, count)),
+            partner_zero_weight=np.zeros(partners * bool(summed)),
+            partner_edges=np.array(layout.partner_edges),
+            held=aligned_zeros(summed, count, held),
+            partner_held=aligned_zeros(partners, held),
+            zero_gram=aligned_zeros(summed, groups, width, width),
+            zero_cross=aligned_zeros(summed, groups, held + 1, width),
             mirror_indptr=layout.mirror_indptr,
             mirror_scale=np.zeros((partners * layout.mirrored, 2, width)),
         )
         self.acceptance, self.decrement = np.ones(count), np.zeros(count)
         self._work = [Work.allocate(width) for _ in range(team.size)]
+
+    def _held_width(self, number: int) -> int:
+        """Of the terms whose operand at this end is not among the unknowns, and of an exposure."""
+        incidence = self.layout.incidences[number]
+        terms = (term for term in incidence.relation.terms if incidence.end in term.operands)
+        held = (t for t in terms if t.operands[incidence.end].name not in self.layout.columns)
+        exposed = incidence.zeros is not None and incidence.zeros.offsets is not None
+        return sum(term.width for term in held) + exposed
 
     def of_part(self, part: Part, array: np.ndarray | None = None) -> np.ndarray:
         """A view (group, row, width) of one part's columns, in ``x`` by default."""
@@ -119,10 +138,63 @@ class RowConditional:
         self.set_weights(number, values, lookup, own)
         if incidence.twin is not None:
             self._set_mirror(number, values, lookup)
+        if incidence.zeros is not None:
+            self._set_zeros(number, held, values, lookup)
+            if not relation.is_normal:
+                return
+            offset = None
         if rest := [term for term in relation.cell_terms if term not in incidence.joint_terms]:
             offset = add_offsets(offset, relation.sum_of(rest, values, lookup, incidence.axes))
         if held or offset is not None:
             self._set_offset(number, held, values, lookup, offset)
+
+    def _held_sides(
+        self, number: int, held: Sequence[Term], values: Values, lookup: Lookup
+    ) -> tuple[Side, Side]:
+        incidence = self.layout.incidences[number]
+        own = {incidence.end: incidence.first + np.arange(self.layout.count)}
+        return (
+            Side.of(held, values, lookup, own, incidence.relation.unit, False),
+            Side.of(
+                held, values, lookup, incidence.partners.positions, incidence.relation.unit, True
+            ),
+        )
+
+    def _set_zeros(self, number: int, held: Sequence[Term], values: Values, lookup: Lookup) -> None:
+        """Load what a row needs to meet every partner, after the design and the noise."""
+        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
+        zeros, end = incidence.zeros, incidence.end
+        assert zeros is not None
+        design, level, noise, weights, theirs = (
+            layout.partners_of(number, each)
+            for each in (
+                rows.design,
+                rows.partner_offset,
+                rows.partner_weight,
+                rows.partner_zero_weight,
+                rows.partner_held,
+            )
+        )
+        rows.zero_weight[number] = np.tile(zeros.weights[end], layout.groups)
+        if incidence.relation.is_normal:
+            weights[:] = summed = noise * zeros.weights[1 - end]
+        else:  # its Gram matrix serves only the mass matrix, and weighs partners by their activity
+            weights[:], noise[:], summed = zeros.weights[1 - end], zeros.activity[1 - end], noise
+        own, partners = self._held_sides(number, held, values, lookup)
+        pairs = list(zip(own.columns, partners.columns, strict=True))
+        levels = [own.level] * (np.ndim(own.level) > 0)
+        if zeros.offsets is not None:
+            levels.append(zeros.offsets[end])
+            level += zeros.offsets[1 - end]
+        pairs += [(each[..., None], np.ones(1)) for each in levels]
+        ours, at = rows.held[number].reshape(layout.groups, layout.count, rows.held.shape[2]), 0
+        for left, right in pairs:
+            columns = slice(at, at := at + left.shape[-1])
+            ours[..., columns], theirs[..., columns] = left, right
+        for group, root in enumerate(np.sqrt(summed)[..., None]):
+            weighted, known = design[group] * root, np.column_stack([theirs[group], level[group]])
+            rows.zero_gram[number, group] = weighted.T @ weighted
+            rows.zero_cross[number, group] = (known * root).T @ weighted
 
     def _set_mirror(self, number: int, values: Values, lookup: Lookup) -> None:
         """Tell the kernels how a partner changes when the row at the twin end does."""
@@ -174,17 +246,9 @@ class RowConditional:
         layout, incidence = self.layout, self.layout.incidences[number]
         if len(self.rows.offset) == 0:
             self.rows = self.rows._replace(offset=np.zeros(len(self.rows.value)))
-        out, partners, unit = (
-            layout.cells_of(number, self.rows.offset),
-            incidence.partners,
-            incidence.relation.unit,
-        )
+        out, partners = layout.cells_of(number, self.rows.offset), incidence.partners
         if held:
-            own = {incidence.end: incidence.first + np.arange(layout.count)}
-            sides = (
-                Side.of(held, values, lookup, own, unit, False),
-                Side.of(held, values, lookup, partners.positions, unit, True),
-            )
+            sides = self._held_sides(number, held, values, lookup)
             shapes = (layout.groups, layout.count), (layout.groups, partners.count)
             fill_products(sides, shapes, layout.ends[number], None, self._team, out.ravel())
         if offset is not None:

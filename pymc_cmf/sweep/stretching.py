@@ -22,11 +22,9 @@ def line_of(
         Side.of(tabled, values, lookup, ALL_ROWS, relation.unit, False),
         Side.of(tabled, values, lookup, relation.partners.positions, relation.unit, True),
     )
-    direction = np.empty(len(relation.cells))
-    likelihood.fill(sides, None, direction)
-    if rest := [term for term in terms if term not in tabled]:
-        direction += relation.sum_of(rest, values, lookup, relation.cells.axes)
-    return Line(likelihood, direction, values)
+    rest = [term for term in terms if term not in tabled]
+    by_cell = relation.sum_of(rest, values, lookup, relation.cells.axes) if rest else None
+    return Line(likelihood, sides, values, by_cell)
 
 
 def with_lines(prior: Expansion, lines: Iterable[Line], t: float) -> Expansion:

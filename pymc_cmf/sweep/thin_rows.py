@@ -43,10 +43,12 @@ def thin_row_moves(
         if not all(isinstance(part.prior, _ALIKE) for part in layout.parts):
             continue
         counts = np.diff(layout.indptr)
+        for own, incidence in zip(counts, layout.incidences, strict=True):
+            own += 0 if incidence.zeros is None else incidence.zeros.named[incidence.end]
         for number, incidence in enumerate(layout.incidences):
             relation, own = incidence.relation, counts[number]
             matrix = len(relation.shape) == 2 and not (incidence.mirrored or incidence.joint_terms)
-            if not (relation.is_normal and matrix):
+            if not (relation.is_normal and matrix) or relation.zeros:
                 continue
             thin = (own <= layout.size) & (own == counts.sum(axis=0))
             if own[thin].sum() >= THIN_SHARE * own.sum():
@@ -106,7 +108,8 @@ class ThinRowMove:
         for each in (each for each in schema.relations.values() if each is not relation):
             terms = (*each.terms, *each.cell_terms)
             tied |= {operand for term in terms for operand in term.operands.values()}
-            for name, cells in zip(each.blocks, each.cells.ends, strict=True):
+            met = each.cells.ends if each.zeros is None else each.zeros.named
+            for name, cells in zip(each.blocks, met, strict=True):
                 if name == other_block:
                     self.movable[cells] = False
         self.spreads = [

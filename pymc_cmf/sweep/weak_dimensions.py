@@ -39,12 +39,10 @@ class _Use(NamedTuple):
         ):
             own = partner.T @ partner / len(partner)
             gram *= own + np.diag(own.diagonal()) / len(partner)
-        return gram * (
-            self.likelihood.typical_curvature(values) * relation.weight * len(relation.cells)
-        )
+        return gram * (self.likelihood.typical_curvature(values) * relation.weight * relation.count)
 
-    def direction(self, values: Values, change: np.ndarray) -> np.ndarray:
-        """What a change (row, width) in the factor adds to the linear predictor of each cell."""
+    def direction(self, values: Values, change: np.ndarray) -> tuple[Side, Side]:
+        """What a change (row, width) in the factor adds to the linear predictor."""
         relation, changed = (
             self.likelihood.relation,
             {**values, self.term.operands[self.end].name: change},
@@ -55,11 +53,7 @@ class _Use(NamedTuple):
                 [self.term], values, rows_in(changed), positions, relation.unit, weighted
             )
 
-        direction = np.empty(len(relation.cells))
-        self.likelihood.fill(
-            (side(ALL_ROWS, False), side(relation.partners.positions, True)), None, direction
-        )
-        return direction
+        return side(ALL_ROWS, False), side(relation.partners.positions, True)
 
 
 def weak_dimension_moves(

@@ -78,7 +78,7 @@ def test_unlabelled_matrices(matrix):
 def test_a_huge_sparse_matrix_is_not_densified():
     matrix = sparse.coo_array(([2.0], ([299_999], [199_999])))
     assert listing(wide(matrix, absent="missing")) == [(299_999, 199_999, 2)]
-    with pytest.raises(ValueError, match=r"60,000,000,000 here.*20,000,000.*absent='missing'"):
+    with pytest.raises(ValueError, match=r"60,000,000,000 here.*500,000,000.*'implicit'"):
         wide(matrix, family="poisson", absent="zero")
     assert "60,000,000,000 cells, normal" in repr(wide(matrix, absent="zero"))
 

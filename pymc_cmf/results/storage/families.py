@@ -48,7 +48,7 @@ def restore(spec: RelationSpec, saved: dict[str, Any], given: dict[Any, Family])
             f"load: relation {relation!r} was fitted with your own family {name!r}, and {problem}. "
             f"Define it as before, and pass families={{{relation!r}: family}}."
         )
-    fitted = named[0].bind(spec.data.cells.values)
+    fitted = named[0].bind(np.append(spec.data.cells.values, [0] * spec.data.implied))
     found = signature(fitted, spec.unit, saved["values"], saved["value_trials"])
     outline = (
         key for key in ("name", "parameters", "discrete", "trials") if found[key] != saved[key]
