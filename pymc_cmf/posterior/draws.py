@@ -21,6 +21,8 @@ from pymc_cmf.schema.terms.regression import LevelTerm
 from pymc_cmf.schema.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
+# The kernel waits for each cache miss in turn. For so few cells, a gather beforehand is quicker.
+_FEW_CELLS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +32,13 @@ class SeenCells:
     relation: str
     ends: tuple[np.ndarray, ...]
     values: np.ndarray
+    amounts: dict[str, np.ndarray] = field(default_factory=dict)  # these two as in Cells
+    covariates: dict[Any, pd.Index] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Entities of one type that became known together."""
+    """Entities of one type that were drawn together."""
 
     entity: str
     labels: pd.Index
@@ -42,6 +46,11 @@ class Cohort:
     source: str
     cells: tuple[SeenCells, ...] = ()
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...) by operand
+    # Their positions, if any of them was known before and takes these draws in place of its old.
+    positions: np.ndarray | None = None
+    # What they were described by, for a later fold-in or update.
+    features: Any = None  # the encoder's design and leftover
+    covariate_tables: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +70,16 @@ class Posterior:
     def with_cohort(self, cohort: Cohort) -> Posterior:
         return replace(self, newcomers=(*self.newcomers, cohort))
 
-    def repeated(self, times: int) -> Posterior:
-        """Each draw ``times`` in a row."""
+    def selected(self, which: slice | np.ndarray, chains: int) -> Posterior:
+        """Some of the draws, which make up so many chains. A slice copies nothing."""
 
-        def repeat(draws: Values) -> Values:
-            return {name: np.repeat(array, times, axis=0) for name, array in draws.items()}
+        def select(draws: Values) -> Values:
+            return {name: array[which] for name, array in draws.items()}
 
-        newcomers = tuple(replace(each, draws=repeat(each.draws)) for each in self.newcomers)
+        newcomers = tuple(replace(each, draws=select(each.draws)) for each in self.newcomers)
+        count = len(np.arange(self.count)[which])
         return replace(
-            self, draws=repeat(self.draws), count=self.count * times, newcomers=newcomers
+            self, draws=select(self.draws), chains=chains, count=count, newcomers=newcomers
         )
 
     def cohorts(self, entity: str) -> list[Cohort]:
@@ -83,14 +93,40 @@ class Posterior:
             labels[cohort.entity] = extend_labels(labels[cohort.entity], cohort.labels)[0]
         return labels
 
-    def split(self, entity: str, positions: np.ndarray) -> Iterator[tuple[Cohort, np.ndarray, int]]:
-        """Each cohort that holds any of the positions, a mask of them, and its first position."""
-        start = 0
-        for cohort in self.cohorts(entity):
-            inside = (positions >= start) & (positions < start + len(cohort.labels))
-            if inside.any():
-                yield cohort, inside, start
-            start += len(cohort.labels)
+    @cached_property
+    def _homes(self) -> dict[str, np.ndarray]:
+        """For each type with later cohorts, every entity's latest cohort and its row there."""
+        homes = {}
+        for entity in {each.entity for each in self.newcomers}:
+            cohorts, count = self.cohorts(entity), 0
+            table = np.empty((2, sum(len(each.labels) for each in cohorts)), np.int32)
+            for number, cohort in enumerate(cohorts):
+                rows = np.arange(len(cohort.labels))
+                at = rows + count if cohort.positions is None else cohort.positions
+                table[0, at], table[1, at], count = number, rows, max(count, at.max() + 1)
+            homes[entity] = table[:, :count]
+        return homes
+
+    def is_trained(self, entity: str, positions: np.ndarray) -> np.ndarray:
+        """Whether each has the rows that the chains drew."""
+        if entity not in self._homes:
+            return np.ones(len(positions), bool)
+        return self._homes[entity][0, positions] == 0
+
+    def split(
+        self, entity: str, positions: np.ndarray
+    ) -> Iterator[tuple[Cohort, np.ndarray, np.ndarray]]:
+        """Each cohort that holds any of the positions, a mask of them, and their rows in it.
+
+        The rows are as many as the positions, and count only within the mask.
+        """
+        cohorts = self.cohorts(entity)
+        if len(cohorts) == 1:
+            yield cohorts[0], np.ones(len(positions), bool), positions
+            return
+        numbers, rows = self._homes[entity][:, positions]
+        for number in np.flatnonzero(np.bincount(numbers)):
+            yield cohorts[number], numbers == number, rows
 
     def take(
         self, name: str, entity: str, positions: Any, draws: slice = slice(None)
@@ -100,41 +136,37 @@ class Posterior:
         ``positions`` may be a pair, with the one column that is wanted of each row.
         """
         if name in self.schema.covariates:
-            return self._covariates(name)[positions]
+            return self.covariates(name, positions)[0]
         if isinstance(positions, tuple):
             used, places = np.unique(positions[0], return_inverse=True)
             return self.take(name, entity, used, draws)[:, places, positions[1]]
         trained = self.draws[name][draws]
-        if (positions < trained.shape[1]).all():
+        if self.is_trained(entity, positions).all():
             return trained.take(positions, axis=1)
         taken = np.empty((len(trained), len(positions), *trained.shape[2:]))
-        for cohort, inside, start in self.split(entity, positions):
-            taken[:, inside] = cohort.draws[name][draws].take(positions[inside] - start, axis=1)
+        for cohort, inside, rows in self.split(entity, positions):
+            taken[:, inside] = cohort.draws[name][draws].take(rows[inside], axis=1)
         return taken
 
-    def _covariates(self, name: str) -> np.ndarray:
-        """For all known entities. Those that have none get zeros, and are refused elsewhere."""
+    def covariates(self, name: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some entities' encoded covariates, or zeros, and whether each has any."""
         own = self.schema.covariates[name]
-        assert own.entity is not None and own.table is not None
-        blank = (
-            np.zeros_like(own.table, shape=(len(each.labels), *own.table.shape[1:]))
-            for each in self.cohorts(own.entity)
-        )
-        later = list(zip(self.cohorts(own.entity), blank, strict=True))[1:]
-        return np.concatenate(
-            [own.table, *(each.covariates.get(name, zeros) for each, zeros in later)]
-        )
+        assert own.entity is not None and own.table is not None and own.listed is not None
+        table = np.zeros_like(own.table, shape=(len(positions), *own.table.shape[1:]))
+        known = np.zeros(len(positions), bool)
+        for cohort, inside, rows in self.split(own.entity, positions):
+            if cohort.source == TRAINED:
+                table[inside], known[inside] = own.table[rows[inside]], own.listed[rows[inside]]
+            elif name in cohort.covariates:
+                table[inside], known[inside] = cohort.covariates[name][rows[inside]], True
+        return table, known
 
     def require_covariates(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> None:
         """Refuse entities, by their positions at some ends, whose covariates are not known."""
         for own, end in relation.covariates.items():
             if own.entity is None or own.listed is None or end not in ends:
                 continue
-            later = (
-                np.full(len(each.labels), own.name in each.covariates)
-                for each in self.cohorts(own.entity)[1:]
-            )
-            if len(lacking := ends[end][~np.concatenate([own.listed, *later])[ends[end]]]):
+            if len(lacking := ends[end][~self.covariates(own.name, ends[end])[1]]):
                 raise ValueError(
                     f"{relation.data.context} has slopes on covariates that are not known for "
                     f"{own.entity} {examples(self.labels[own.entity][np.unique(lacking)])}. Fold "
@@ -162,10 +194,10 @@ class Posterior:
         eta = np.empty((len(ends[0]), self.count))
         axes: dict[Any, Any] = {**dict(enumerate(ends)), **(covariates or {})}
         for split in product(*map(self.split, relation.entities, ends)):
-            cohorts, inside, starts = zip(*split, strict=True)
-            cells = np.flatnonzero(np.all(inside, axis=0))
-            some = {axis: each[cells] for axis, each in axes.items()}
-            eta[cells] = self._eta(relation, cohorts, starts, some)
+            cohorts, inside, rows = zip(*split, strict=True)
+            if len(cells := np.flatnonzero(np.all(inside, axis=0))):
+                some = {axis: each[cells] for axis, each in axes.items()}
+                eta[cells] = self._eta(relation, cohorts, [each[cells] for each in rows], some)
         return eta
 
     def eta_of_cells(self, relation: RelationModel, chosen: Any = slice(None)) -> np.ndarray:
@@ -178,10 +210,10 @@ class Posterior:
         self,
         relation: RelationModel,
         cohorts: Sequence[Cohort],
-        starts: Sequence[int],
+        rows: Sequence[np.ndarray],
         axes: Positions,
     ) -> np.ndarray:
-        """At cells whose entities at each end are of one cohort, which starts at that position."""
+        """At cells whose entities at each end are of one cohort, and have these rows in it."""
         eta, lookup = np.full((len(axes[0]), self.count), relation.center), self.lookup()
         for term in relation.all_terms:
             if isinstance(term, LevelTerm) or not term.operands:
@@ -190,10 +222,10 @@ class Posterior:
             tables, indices = [], np.empty((len(term.operands), len(eta)), np.int32)
             for index, (end, operand) in zip(indices, term.operands.items(), strict=True):
                 if isinstance(operand, Part):
-                    table, index[:] = (
-                        operand.as_matrix(cohorts[end].draws[operand.name]),
-                        axes[end] - starts[end],
-                    )
+                    table, index[:] = operand.as_matrix(cohorts[end].draws[operand.name]), rows[end]
+                    if len(index) <= _FEW_CELLS:
+                        used, index[:] = _distinct(rows[end])
+                        table = table.take(used, axis=1)
                 else:
                     table, index[:] = operand.rows(lookup, axes[end])[None], np.arange(len(eta))
                 tables.append(_frozen(np.ascontiguousarray(table)))
@@ -210,6 +242,11 @@ class Posterior:
         return {
             key: each.T if key in by_cell else each.T[..., None, :] for key, each in found.items()
         }
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The rows to read, and where each is among those. Only one row for all is worth noticing."""
+    return (rows[:1], 0) if (rows == rows[0]).all() else (rows, np.arange(len(rows)))
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

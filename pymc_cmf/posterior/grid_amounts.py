@@ -16,6 +16,7 @@ from pymc_cmf.posterior.requests import needed_amounts, read_amounts
 
 def read_grid_amounts(grid: Grid, given: Mapping[str, Any]) -> dict[str, Any]:
     """Read the keywords that the relation needs, and refuse the others."""
+    grid.require_covariates()
     data, amounts = grid.relation.data, {}
     no_cells = _cells(grid, [grid.own[:0]] * len(data.entities))
     reader = AmountReader(no_cells, data.entities, data.source_columns)
@@ -33,7 +34,7 @@ def with_amounts(grid: Grid, amounts: Mapping[str, Any], wanted: np.ndarray) -> 
     """Give the grid its amounts. Only the cells that ``wanted`` marks need any."""
     if not amounts:
         return grid
-    relation, cells, found = grid.relation, _cells(grid, grid.request(*np.nonzero(wanted)).ends), {}
+    relation, cells, found = grid.relation, _cells(grid, grid.ends(*np.nonzero(wanted))), {}
     for keyword, amount in amounts.items():
         context = f"{relation.data.context}, {keyword}"
         looked_up = relation.data.look_up(keyword, amount, cells)

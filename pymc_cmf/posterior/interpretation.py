@@ -100,10 +100,10 @@ class Interpretation:
         starts = range(0, max(len(positions), 1), size)
         return (aligned(positions[start : start + size]) for start in starts)
 
-    def directions(self, posterior: Posterior, entity: str) -> np.ndarray:
+    def directions(self, posterior: Posterior, entity: str, positions: np.ndarray) -> np.ndarray:
         """(entity, dimension): mean profiles, of length one if certain and shorter otherwise."""
         metric, found = self.alignment.metric(entity), []
-        for rows in self.rows(posterior, entity, np.arange(len(posterior.labels[entity]))):
+        for rows in self.rows(posterior, entity, positions):
             rows = rows @ metric
             length = np.sqrt(np.square(rows).sum(axis=2).mean(axis=0))
             found.append(rows.mean(axis=0) / np.where(length > 0, length, 1.0)[:, None])

@@ -58,7 +58,8 @@ def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> 
     schema, run = record.schema, record.run
     if run is None or record.posterior.newcomers:
         raise ValueError(
-            "Only the chains of fit(method='mcmc') can be extended. Extend before folding in."
+            "Only the chains of fit(method='mcmc') can be extended. Extend before folding in or "
+            "thinning."
         )
     plan = replace(run.plan, draws=run.plan.draws + whole_number("draws", draws, 1))
     longer = replace(run, plan=plan, chains=copy.deepcopy(run.chains), max_sweeps=None)

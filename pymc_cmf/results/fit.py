@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,15 @@ from pymc_cmf.model.cmf import CMF
 from pymc_cmf.model.rotating import rotating_names
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
-from pymc_cmf.results import interpreting, predicting, recommending, storage, summary
+from pymc_cmf.results import (
+    interpreting,
+    lists,
+    predicting,
+    recommending,
+    storage,
+    summary,
+    thinning,
+)
 from pymc_cmf.results.associating import associations
 from pymc_cmf.results.diagnosis import Diagnosis, diagnose
 from pymc_cmf.results.extending import extend
@@ -212,10 +220,15 @@ class Fit:
         labels: Any,
         n: int = 10,
         *,
-        entity: str | None = None,
+        entity: str | Sequence[str] | None = None,
         exclude_seen: bool = True,
         candidates: Any = None,
+        exclude: Any = None,
         quantile: float | None = None,
+        draw: int | str | None = None,
+        random_seed: Any = None,
+        unknown: str = "raise",
+        skip_unknown: bool = False,
         offsets: Any = None,
         trials: Any = None,
         exposure: Any = None,
@@ -229,21 +242,34 @@ class Fit:
         ----------
         name : str
             The relation.
-        labels : label or sequence of labels
-            Trained or folded-in entities. One that is repeated is answered once.
+        labels : label, sequence of labels, or DataFrame
+            Trained or folded-in entities. One that is repeated is answered once. For a tensor,
+            tuples with a label at every end but the last, or a frame with a column for every end
+            but the one that is ranked.
         n : int
             The most partners for each. A list that runs out of candidates is shorter.
-        entity : str, optional
+        entity : str or sequence of str, optional
             The type of ``labels``: by default the relation's rows. In a directed relation,
-            ``"<entity>_to"`` ranks the senders to each label.
+            ``"<entity>_to"`` ranks the senders to each label. For a tensor, the tuples' ends.
         exclude_seen : bool
             Leave out the cells that were given in training or in a fold-in. With
             ``absent="zero"``, only those that are not zero.
         candidates : sequence of labels, optional
             The partners to choose from. By default, every known entity of their type.
+        exclude : sequence of labels, optional
+            Partners to leave out, such as those clicked since the fit.
         quantile : float, optional
             Rank by this posterior quantile of the expected value instead of by its mean: a low
             one for safe choices, a high one to explore.
+        draw : "random" or int, optional
+            Rank by one posterior draw instead: a random one for each list, which is Thompson
+            sampling, or this one, counted chain after chain.
+        random_seed : int or Generator, optional
+            For ``draw="random"``. By default, each call picks afresh.
+        unknown : {"raise", "prior"}
+            With "prior", a label that the fit does not know stands for a random entity.
+        skip_unknown : bool
+            Pass over the ``candidates`` and ``exclude`` that the fit does not know.
         offsets, trials, exposure : float, Series or DataFrame, optional
             Needed if the relation was fitted with them: one number, a Series by row or column
             label, or a wide table like the relation's.
@@ -251,13 +277,47 @@ class Fit:
         Returns
         -------
         DataFrame
-            The relation's two label columns, ``rank`` from 1, ``mean`` as in `predict`, and
-            ``quantile`` if one was asked for. It follows the order of ``labels``.
+            The relation's label columns, ``rank`` from 1, ``mean`` as in `predict`, and what else
+            it ranks by: ``quantile``, or the ``score`` in a ``draw``. It follows the order of
+            ``labels``.
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        return recommending.top_n(
-            self._record, name, labels, n, entity, exclude_seen, candidates, quantile, amounts
+        options = lists.ListOptions(
+            entity,
+            exclude_seen,
+            candidates,
+            exclude,
+            quantile,
+            draw,
+            random_seed,
+            unknown,
+            skip_unknown,
         )
+        return lists.top_n(self._record, name, labels, n, options, amounts)
+
+    def embeddings(
+        self, name: str, *, dimensions: int | None = None, rows: Any = None, cols: Any = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Vectors for a relation's rows and columns, to search by inner product in a vector index.
+
+        Their inner products approximate the posterior mean of the linear predictor, without
+        offsets or exposure. Folding entities in moves no other vector.
+
+        Parameters
+        ----------
+        name : str
+            The relation.
+        dimensions : int, optional
+            The most columns, of which two carry the intercepts. By default the others start at
+            the rank, and double up to three times until a sample of rows keeps 98% of its top tens.
+        rows, cols : sequence of labels, optional
+            By default all known entities, folded-in ones included.
+
+        Returns
+        -------
+        tuple of DataFrame of shape (rows, dimension) and (cols, dimension)
+        """
+        return recommending.embeddings(self._record, name, dimensions, rows, cols)
 
     def impute(
         self,
@@ -265,10 +325,11 @@ class Fit:
         *,
         rows: Any = None,
         cols: Any = None,
+        labels: Mapping[str, Any] | None = None,
         offsets: Any = None,
         trials: Any = None,
         exposure: Any = None,
-    ) -> pd.DataFrame:
+    ) -> Any:
         """A relation's wide table, with each missing cell set to the ``mean`` of `predict`.
 
         Observed cells keep their values. The cell of an entity with itself stays NaN.
@@ -280,15 +341,17 @@ class Fit:
         rows, cols : sequence of labels, optional
             Any known entities. By default the relation's own, in the order in which it was given
             them, and then the folded-in ones.
+        labels : mapping of str to sequence of labels, optional
+            The same for any end of a tensor, by its name.
         offsets, trials, exposure
             As in `top_n`. Only the missing cells need them.
 
         Returns
         -------
-        DataFrame of shape (rows, cols)
+        DataFrame of shape (rows, cols), or for a tensor a DataArray with a dim for each end
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        return recommending.impute(self._record, name, rows, cols, amounts)
+        return recommending.impute(self._record, name, rows, cols, labels, amounts)
 
     def factors(
         self, entity: str, labels: Any = None, *, prob: float = 0.9, receiving: str | None = None
@@ -610,6 +673,21 @@ class Fit:
             self._record.posterior.chains, cores, threads, executor, progressbar
         )
         return Fit._of(extend(self._record, draws, workers, checkpoint))
+
+    def thin(self, draws: int) -> Fit:
+        """A smaller fit for serving, which is as many times quicker to predict with and to save.
+
+        Parameters
+        ----------
+        draws : int
+            The draws to keep of each chain, evenly spaced. Folded-in entities keep theirs.
+
+        Returns
+        -------
+        Fit
+            It can be updated, but not extended.
+        """
+        return Fit._of(thinning.thin(self._record, draws), self._cmf)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and its folded-in entities, to one netCDF file.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import Newcomers, offset_cells
 from pymc_cmf.posterior.requests import per_draw_and_cell
 from pymc_cmf.results.predicting import seeded_generator
 from pymc_cmf.results.record import FitRecord
+from pymc_cmf.results.thinning import with_draws
 from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.sweep.sweep import check_proposal
 
@@ -28,7 +28,7 @@ def fold_in(
 ) -> FitRecord:
     check_proposal(proposal)
     schedule = Schedule(proposal, *(whole_number(key, each, 1) for key, each in lengths.items()))
-    posterior, idata, read = record.posterior, record.idata, {}
+    posterior, read = record.posterior, {}
     for name, cells in offset_cells(newcomers, offsets).items():
         context = f"relation {name!r}, offsets"
         ordered = cells.aligned(context, offsets[name])
@@ -36,14 +36,5 @@ def fold_in(
     rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
     cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
     if (repeats := lengths["repeats"]) > 1:
-        posterior, idata = posterior.repeated(repeats), _repeat_draws(idata, repeats)
-    return replace(record, posterior=posterior.with_cohort(cohort), idata=idata)
-
-
-def _repeat_draws(idata: Any, times: int) -> Any:
-    groups = groups_of(idata)
-    for name, dataset in groups.items():
-        if "draw" in dataset.dims:
-            repeated = np.repeat(np.arange(dataset.sizes["draw"]), times)
-            groups[name] = dataset.isel(draw=repeated).assign_coords(draw=np.arange(len(repeated)))
-    return make_container(groups)
+        record = with_draws(record, np.arange(posterior.count // posterior.chains).repeat(repeats))
+    return replace(record, posterior=record.posterior.with_cohort(cohort))

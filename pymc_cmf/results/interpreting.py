@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame
     own = pd.unique(record.positions("nearest, labels", entity, labels))
     known = record.labels(entity)
     n = min(whole_number("n", n, 1), len(known) - 1)
-    directions = record.interpretation.directions(record.posterior, entity)
+    directions = _directions(record, entity)
     best, similarity = np.empty((len(own), n), dtype=int), np.empty((len(own), n))
     for at, position in enumerate(own):
         cosines = directions @ directions[position]
@@ -135,6 +136,19 @@ def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame
         "similarity": similarity.ravel(),
     }
     return labelled({entity: known[own.repeat(n)]}, columns)
+
+
+def _directions(record: FitRecord, entity: str) -> np.ndarray:
+    """Those of the trained entities are kept across fold-ins, and all of them across calls."""
+    posterior, count = record.posterior, len(record.schema.labels[entity])
+    find = partial(record.interpretation.directions, posterior, entity)
+    trained = record.cached(("directions", entity), lambda: find(np.arange(count)))
+    if not (cohorts := posterior.cohorts(entity)[1:]):
+        return trained
+    later = np.arange(count, len(posterior.labels[entity]))
+    return record.cached(
+        ("later directions", entity), lambda: np.vstack([trained, find(later)]), *cohorts
+    )
 
 
 def fixed_priors(record: FitRecord) -> dict[str, FixedNormal]:

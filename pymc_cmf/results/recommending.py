@@ -1,104 +1,108 @@
-"""Predict whole rows: ranking and completion."""
+"""Predict whole rows and columns: completed tables, and vectors that stand for them."""
 
 from __future__ import annotations
 
-from numbers import Real
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_cmf.data.labels import locate
+from pymc_cmf.posterior.embedding import Embedding
 from pymc_cmf.posterior.grid import Grid
 from pymc_cmf.posterior.imputation import complete
-from pymc_cmf.posterior.ranking import best_partners
-from pymc_cmf.results.record import FitRecord, labelled
+from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.capacity import available_memory
 from pymc_cmf.schema.relation_model import RelationModel
-from pymc_cmf.schema.specification import whole_number
-
-_BYTES_PER_LINE = 120  # of a ranking: five columns, held up to three times while it is put together
-
-
-def top_n(
-    record: FitRecord,
-    name: str,
-    labels: Any,
-    n: int,
-    entity: str | None,
-    exclude_seen: bool,
-    candidates: Any,
-    quantile: float | None,
-    amounts: dict[str, Any],
-) -> pd.DataFrame:
-    relation = record.schema.relation(name)
-    n, end = whole_number("n", n, 1), _end_of(relation, entity)
-    if quantile is not None:
-        if not (isinstance(quantile, Real) and 0 < quantile < 1):
-            raise ValueError(f"quantile must lie between 0 and 1, not {quantile!r}.")
-        if record.posterior.is_point:
-            raise ValueError("A MAP fit has no quantiles. Leave quantile= out, or use MCMC.")
-    own_type, other_type = relation.entities[end], relation.entities[1 - end]
-    hint = ""
-    if own_type != other_type:
-        hint = f" If they are {other_type!r}, pass entity={other_type!r}."
-    own = pd.unique(record.positions(f"relation {name!r}, labels", own_type, labels, hint))
-    partners = np.arange(len(record.labels(other_type)))
-    if candidates is not None:
-        context = f"relation {name!r}, candidates"
-        partners = np.unique(record.positions(context, other_type, candidates))
-    lines, room = len(own) * min(n, len(partners)), available_memory()
-    if _BYTES_PER_LINE * lines > room:
-        raise ValueError(
-            f"relation {name!r}: {lines:,} lines need {_BYTES_PER_LINE * lines / 1e9:,.1f} GB, but "
-            f"{room / 1e9:,.1f} GB is free. Lower n, or rank for some of the labels at a time."
-        )
-    grid = Grid(record.posterior, relation, end, own, partners)
-    *ends, ranks, means, scores = best_partners(grid, n, exclude_seen, quantile, amounts)
-    found = {
-        column: record.labels(relation.entities[at])[ends[at != end]]
-        for at, column in enumerate(relation.data.label_columns)
-    }
-    extra: dict[str, np.ndarray] = {} if quantile is None else {"quantile": scores}
-    return labelled(found, {"rank": ranks, "mean": means, **extra})
+from pymc_cmf.schema.specification import check_names, whole_number
 
 
 def impute(
-    record: FitRecord, name: str, rows: Any, cols: Any, amounts: dict[str, Any]
-) -> pd.DataFrame:
+    record: FitRecord, name: str, rows: Any, cols: Any, labels: Any, amounts: dict[str, Any]
+) -> pd.DataFrame | xr.DataArray:
     relation = record.schema.relation(name)
-    listed, ends = relation.data.listed, []
-    sides = ("rows", rows, listed.labels[0]), ("cols", cols, listed.labels[1])
-    for entity, (keyword, chosen, own) in zip(relation.entities, sides, strict=True):
-        known, trained = record.labels(entity), record.schema.labels[entity]
-        if chosen is None:
-            ends.append(np.append(locate(known, own), np.arange(len(trained), len(known))))
-        else:
-            context = f"relation {name!r}, {keyword}"
-            ends.append(pd.unique(record.positions(context, entity, chosen)))
-    grid = Grid(record.posterior, relation, 0, ends[0], ends[1])
-    size, room = 8 * len(ends[0]) * len(ends[1]), available_memory()
+    ends = _table_ends(record, relation, rows, cols, labels or {})
+    shape = list(map(len, ends))
+    size, room = 8 * math.prod(shape), available_memory()
     if size > room / 2:
         raise ValueError(
-            f"relation {name!r}: a table of {len(ends[0]):,} x {len(ends[1]):,} cells needs "
+            f"relation {name!r}: a table of {' x '.join(f'{n:,}' for n in shape)} cells needs "
             f"{size / 1e9:,.1f} GB, over half of the {room / 1e9:,.1f} GB free. Take a part "
             "at a time with rows= or cols=, or use predict() or top_n()."
         )
-    table = complete(grid, amounts)
-    index, columns = (
+    return _as_table(record, relation, ends, complete(_table_grid(record, relation, ends), amounts))
+
+
+def _table_ends(
+    record: FitRecord, relation: RelationModel, rows: Any, cols: Any, labels: Mapping[str, Any]
+) -> list[np.ndarray]:
+    """The positions at each end: those chosen, or the relation's own and then the folded-in."""
+    data, ends = relation.data, []
+    check_names("labels", labels, "end", dict.fromkeys(data.label_columns + data.entities))
+    for end, (entity, column) in enumerate(zip(data.entities, data.label_columns, strict=True)):
+        known, trained = record.labels(entity), record.schema.labels[entity]
+        keyword, chosen = "labels", labels.get(column, labels.get(entity))
+        if end < 2 and (rows, cols)[end] is not None:
+            if chosen is not None:
+                raise ValueError(f"{data.context}: {column!r} is chosen twice. Leave one out.")
+            keyword, chosen = ("rows", "cols")[end], (rows, cols)[end]
+        if chosen is None:
+            own = locate(known, data.listed.labels[end])
+            ends.append(np.append(own, np.arange(len(trained), len(known))))
+        else:
+            ends.append(pd.unique(record.positions(f"{data.context}, {keyword}", entity, chosen)))
+    return ends
+
+
+def _table_grid(record: FitRecord, relation: RelationModel, ends: list[np.ndarray]) -> Grid:
+    """A tensor is unfolded along its last end."""
+    if len(ends) == 2:
+        return Grid(record.posterior, relation, 0, ends[0], ends[1])
+    fibres = dict(enumerate(each.ravel() for each in np.meshgrid(*ends[:-1], indexing="ij")))
+    return Grid(record.posterior, relation, 0, np.arange(len(fibres[0])), ends[-1], fibres=fibres)
+
+
+def _as_table(
+    record: FitRecord, relation: RelationModel, ends: list[np.ndarray], values: np.ndarray
+) -> pd.DataFrame | xr.DataArray:
+    axes = [
         record.labels(relation.entities[end])[ends[end]].rename(column).infer_objects()
         for end, column in enumerate(relation.data.label_columns)
-    )
-    return pd.DataFrame(table, index, columns, copy=False)
+    ]
+    if len(axes) == 2:
+        return pd.DataFrame(values, axes[0], axes[1], copy=False)
+    return xr.DataArray(values.reshape(list(map(len, axes))), axes, name=relation.name)
 
 
-def _end_of(relation: RelationModel, entity: str | None) -> int:
-    columns = relation.data.label_columns
-    if entity is None or entity in (columns[0], relation.entities[0]):
-        return 0
-    if entity != columns[1]:
+def embeddings(
+    record: FitRecord, name: str, dimensions: int | None, rows: Any, cols: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    relation = record.schema.relation(name)
+    context, entities = relation.data.context, relation.entities
+    if len(entities) > 2:
         raise ValueError(
-            f"relation {relation.name!r} has no end {entity!r}. Pass entity={columns[0]!r} or "
-            f"entity={columns[1]!r}."
+            f"{context} is a tensor, so its cells are no inner products of two vectors. Use "
+            "top_n(), or factors()."
         )
-    return 1
+    if dimensions is not None:
+        dimensions = whole_number("dimensions", dimensions, 3) - 2
+    ends = [
+        np.arange(len(record.labels(entity)))
+        if chosen is None
+        else pd.unique(record.positions(f"{context}, {keyword}", entity, chosen))
+        for entity, keyword, chosen in zip(entities, ("rows", "cols"), (rows, cols), strict=True)
+    ]
+    grid = Grid(record.posterior, relation, 0, ends[0], ends[1])
+    grid.require_covariates()
+    found = record.cached(("embedding", name, dimensions), lambda: Embedding(grid, dimensions))
+
+    def frame(end: int) -> pd.DataFrame:
+        vectors = found.vectors(grid, end == 0)
+        names = [f"dim_{number + 1}" for number in range(vectors.shape[1] - 2)]
+        index = record.labels(entities[end])[ends[end]].rename(relation.data.label_columns[end])
+        return pd.DataFrame(vectors, index, [*names, "row_level", "col_level"])
+
+    return frame(0), frame(1)

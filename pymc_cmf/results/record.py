@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +29,7 @@ class FitRecord:
     rotating: tuple[str, ...] = ()  # the user's variables that rotate with the factors
     arrangement: Arrangement | None = None  # of the dimensions, to match another fit's
     # Shared with the records that `replace` derives from this one, and not pickled.
-    _cache: dict[str, Interpretation] = field(default_factory=dict, repr=False)
+    _cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, schema: Schema, idata: Any, prefix: str = "", **details: Any) -> FitRecord:
@@ -45,10 +46,17 @@ class FitRecord:
     @property
     def interpretation(self) -> Interpretation:
         """The aligned factors, worked out once for the same trained draws."""
-        known = self._cache.get("interpretation")
-        if known is None or known.space.posterior.draws is not self.posterior.draws:
-            known = self._cache["interpretation"] = Interpretation(self.posterior, self.arrangement)
-        return known
+        return self.cached(
+            "interpretation", lambda: Interpretation(self.posterior, self.arrangement)
+        )
+
+    def cached(self, key: Hashable, make: Callable[[], Any], *sources: Any) -> Any:
+        """Something that is worked out once for the same trained draws and ``sources``."""
+        sources = self.posterior.draws, *sources
+        known = self._cache.get(key)
+        if known is None or list(map(id, known[0])) != list(map(id, sources)):
+            known = self._cache[key] = sources, make()
+        return known[1]
 
     def arranged(self, arrangement: Arrangement | None) -> FitRecord:
         """The same fit with its dimensions named, ordered and signed in another way."""
@@ -80,4 +88,8 @@ def check_prob(prob: float) -> None:
 def labelled(labels: dict[str, pd.Index], columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """A long table. A label column that is named like another column gets the suffix ``_id``."""
     named = {f"{key}_id" if key in columns else key: each for key, each in labels.items()}
-    return pd.DataFrame(named | columns)
+    # Plain arrays, left unconsolidated, make a short table several times faster.
+    numeric = {
+        k: np.array(each) for k, each in (named | columns).items() if each.dtype.kind in "if"
+    }
+    return pd.DataFrame(named | columns | numeric, copy=False)

@@ -7,7 +7,7 @@ from interpretation_cases import family_fit, network_fit, with_draws
 from pymc_cmf import Fit, Relation, UnknownLabelError, cmf_model
 from pymc_cmf.compat import make_container
 from pymc_cmf.posterior import grid, imputation, ranking
-from pymc_cmf.results import recommending
+from pymc_cmf.results import lists, recommending
 
 FAMILIES = ["normal", "bernoulli", "binomial", "poisson", "ordinal"]
 
@@ -73,7 +73,10 @@ def test_bounds_hold_and_are_tight(family, quantile):
 
 @pytest.mark.parametrize("family", ["normal", "bernoulli"])
 @pytest.mark.parametrize("size", [0.0, 1e-10, 1e45])
-def test_ties_and_what_single_precision_cannot_tell_apart(family, size):
+@pytest.mark.parametrize("limit", [None, "_TABLE_ROWS", "_FEW_LISTS"])
+def test_ties_and_what_single_precision_cannot_tell_apart(family, size, limit, monkeypatch):
+    if limit:
+        monkeypatch.setattr(lists, limit, 0)
     result, table, _ = family_fit(family)
     names = ["item_factor", "y_col_private_factor", "y_col_intercept"]
     old = result._record.posterior.draws

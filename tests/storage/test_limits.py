@@ -9,7 +9,7 @@ import pytest
 from storage_cases import USERS, assert_same_draws, plain
 
 from pymc_cmf import BlockHessianMH, Relation, cmf_model
-from pymc_cmf.results import recommending
+from pymc_cmf.results import lists
 from pymc_cmf.runs import capacity
 from pymc_cmf.steps import caller
 
@@ -47,7 +47,8 @@ def test_the_memory_that_a_job_has_left(files, tmp_path, monkeypatch):
 
 def test_a_ranking_that_cannot_fit(monkeypatch):
     result = plain()
-    monkeypatch.setattr(recommending, "available_memory", lambda: 2000)
+    monkeypatch.setattr(lists, "available_memory", lambda: 2000)
+    monkeypatch.setattr(lists, "_SURELY_FITS", 0)
     assert len(result.top_n("rating", USERS, 2, exclude_seen=False)) == 16
     with pytest.raises(ValueError, match=r"40 lines.*Lower n"):
         result.top_n("rating", USERS, 10**9)
