@@ -24,6 +24,12 @@ FAMILIES = {
     "ordinal": (families.Ordinal([1, 2, 3, 5]), {"gaps": np.array([1.0, 1.6])}),
     "student_t": (families.StudentT(), {"sigma": 0.5, "excess_nu": 2.0}),
     "censored": (families.CensoredNormal(lower=-0.5, upper=1.5), {"sigma": 0.6}),
+    "beta": (families.Beta(), {"precision": 12.0, "zero_odds": 0.05, "one_odds": 0.1}),
+    "zero_inflated_poisson": (families.ZeroInflatedPoisson(), {"zero_odds": 0.3}),
+    "zero_inflated_negative_binomial": (
+        families.ZeroInflatedNegativeBinomial(),
+        {"alpha": 3.0, "zero_odds": 0.3},
+    ),
     "custom": (
         families.Custom(
             "beta",
@@ -163,11 +169,31 @@ def _arguments(case, rng, options):
             ),
             Relation.from_long("w", cells, "a", "b", slopes=[kind, Slopes("x")], **options),
         ], {"features": {"b": pd.DataFrame({"size": rng.normal(size=4)})}, "scales": False}
+    if case == "by column":
+        limits = np.where(rng.random((9, 4)) < 0.5, -0.5, np.nan)
+        # A learned sigma would have its mode where these few cells are fitted exactly.
+        censored = families.CensoredNormal(pd.DataFrame(limits), {1: 1.5, 3: 1.5}, 0.6)
+        counts = families.ZeroInflatedNegativeBinomial("column")
+        grades = families.Ordinal([1, 2, 3, 5], cutpoints="b")
+        return [
+            make("y", "zero_inflated_negative_binomial", (9, 4), "a", "b", family=counts),
+            make("z", "ordinal", (9, 4), "a", "b", family=grades),
+            make("w", "censored", (9, 4), "a", "b", family=censored),
+        ], {"scales": False}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
 
-CASES = ("side tables", "networks", "wide features", "priors", "dispersions", "tensors", "slopes")
+CASES = (
+    "side tables",
+    "networks",
+    "wide features",
+    "priors",
+    "dispersions",
+    "tensors",
+    "slopes",
+    "by column",
+)
 
 
 def arguments(case, **options):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import show
 from pymc_cmf.families.base import Family
@@ -157,7 +158,8 @@ def check_cells(name: str, cells: Cells, family: Family) -> None:
             "a count family such as 'poisson'."
         )
     check_amounts(name, cells)
-    outside = np.asarray(family.outside_support(cells.values, cells.trials))
+    known = known_at(context, family, cells.labels, dict(enumerate(cells.codes)))
+    outside = np.asarray(family.outside_support(cells.values, cells.trials, **known))
     if outside.any():
         first = int(outside.argmax())
         trials = "" if cells.trials is None else f" with {cells.trials[first]:g} trials"

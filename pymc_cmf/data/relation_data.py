@@ -130,6 +130,8 @@ class RelationData:
         """Whether it is large and sparse, and its zeros' amounts are those of their two ends."""
         if self.absent != "zero" or self.implied or self.count <= zeros.IMPLIED_FROM:
             return False
+        if self.family.varies:  # a tile of zeros is evaluated at one set of parameters
+            return False
         valued = np.count_nonzero(~np.isnan(self.listed.values))
         if not 0 < valued < self.count / 2 or self.listed.amounts.keys() - self.amounts.keys():
             return False

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.families.base import unflatten
-from pymc_cmf.kernels.cell_function import DENSITY
+from pymc_cmf.schema.family_table import density_of
 from pymc_cmf.schema.relation_model import RelationModel
 
 # Keeps the location finite when, say, every training count is zero.
@@ -24,16 +24,17 @@ def _size(cells: Cells) -> np.ndarray:
     return size
 
 
-def cell_table(cells: Cells, values: np.ndarray) -> np.ndarray:
-    """(value, trials, offset) as (3, cell)."""
+def cell_table(relation: RelationModel, cells: Cells, values: np.ndarray) -> np.ndarray:
+    """(value, trials, offset, then the options that the family fixes by cell; cell)."""
     trials = np.ones(len(cells)) if cells.trials is None else cells.trials
     offset = np.zeros(len(cells)) if cells.total_offset is None else cells.total_offset
-    return np.array([values, trials, offset])
+    known = relation.known(cells.labels, dict(enumerate(cells.codes)))
+    return np.array([values, trials, offset, *known.values()])
 
 
-def _distinct(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct (value, trials, offset) as (3, n), and each cell's place among them."""
-    table, places = np.unique(cell_table(cells, values).T, axis=0, return_inverse=True)
+def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct columns of a `cell_table`, and each cell's place among them."""
+    table, places = np.unique(table.T, axis=0, return_inverse=True)
     return np.ascontiguousarray(table.T), places.ravel()
 
 
@@ -48,7 +49,7 @@ class Baseline:
             self._normal = stats.norm(rest.mean(), rest.std() or relation.unit)
             return
         self._priors = [d.outline for d in relation.dispersions for _ in range(d.outline.size or 1)]
-        table, places = _distinct(train, train.values)
+        table, places = _distinct(cell_table(relation, train, train.values))
         counts = np.bincount(places)
 
         def loss(point: np.ndarray) -> float:
@@ -70,12 +71,10 @@ class Baseline:
 
     def _density(self, point: np.ndarray, table: np.ndarray, eta: Any = None) -> np.ndarray:
         """At `eta` before the offsets, by default the point's location."""
-        (location, parameters), density = self._unpack(point), np.empty(table.shape[1])
-        trials = table[1] if self._relation.family.uses_trials else None
-        function = self._relation.cell_function
+        location, flat = self._unpack(point)
+        keywords = self._learned(flat) | self._given(table)
         eta = location if eta is None else eta
-        function(DENSITY, eta + table[2], table[0], trials, parameters, density)
-        return density
+        return density_of(self._relation.family, table[0], keywords)(eta + table[2])
 
     def mean(self, cells: Cells) -> np.ndarray:
         if "offset" not in cells.amounts:
@@ -88,7 +87,7 @@ class Baseline:
     def log_density(self, cells: Cells) -> np.ndarray:
         if self._relation.is_normal:
             return self._normal.logpdf(cells.values - cells.amounts.get("offset", 0.0))
-        table, places = _distinct(cells, cells.values)
+        table, places = _distinct(cell_table(self._relation, cells, cells.values))
         return self._density(self._point, table)[places]
 
     def quantiles(self, cells: Cells, levels: tuple[float, float]) -> np.ndarray:
@@ -100,15 +99,19 @@ class Baseline:
 
     def _at(self, cells: Cells) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
         """``eta`` (n, 1) and the family's keywords at the distinct cells, and each one's place."""
-        table, places = _distinct(cells, np.zeros(len(cells)))
+        table, places = _distinct(cell_table(self._relation, cells, np.zeros(len(cells))))
         return self._unpack(self._point)[0] + table[2, :, None], self._keywords(table), places
 
+    def _learned(self, flat: np.ndarray) -> dict[str, Any]:
+        return unflatten({each.key: each.outline.size for each in self._relation.dispersions}, flat)
+
+    def _given(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        family = self._relation.family
+        trials = {"trials": table[1]} if family.uses_trials else {}
+        return dict(zip(family.known(), table[3:], strict=True)) | trials
+
     def _keywords(self, table: np.ndarray) -> dict[str, Any]:
-        relation, (_, flat) = self._relation, self._unpack(self._point)
-        sizes = {each.key: each.outline.size for each in relation.dispersions}
-        keywords: dict[str, Any] = {
-            key: np.asarray(value)[..., None, None] for key, value in unflatten(sizes, flat).items()
-        }
-        if relation.family.uses_trials:
-            keywords["trials"] = table[1, :, None]
-        return keywords
+        """Shaped to broadcast against (cell, draw)."""
+        learned = self._learned(self._unpack(self._point)[1])
+        keywords = {key: np.asarray(each)[..., None, None] for key, each in learned.items()}
+        return keywords | {key: each[:, None] for key, each in self._given(table).items()}

@@ -54,7 +54,10 @@ class EntityMeans(Baseline):
         self, ends: Sequence[np.ndarray], cells: Cells, levels: tuple[float, float] | None
     ) -> np.ndarray:
         """(mean, log density, lower bound, upper bound; cell). No `levels` leaves NaN bounds."""
-        table, (mean, variance) = cell_table(cells, cells.values), self._moments(ends)
+        table, (mean, variance) = (
+            cell_table(self._relation, cells, cells.values),
+            self._moments(ends),
+        )
         found, family = np.full((4, len(cells)), np.nan), self._relation.family
         if self._relation.is_normal:
             normal = stats.norm(mean + table[2], np.sqrt(variance + self._sigma**2))
@@ -132,16 +135,17 @@ class EntityMeans(Baseline):
 def _known_cells(
     relation: RelationModel, posterior: Posterior
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The ends and the (value, trials, offset) of the cells of training and of fold-ins."""
+    """The ends and the `cell_table` of the cells of training and of fold-ins."""
     cells = relation.data.cells
     ends, tables = (
         [np.array(cells.positions_in(relation.labels))],
-        [cell_table(cells, cells.values)],
+        [cell_table(relation, cells, cells.values)],
     )
     for cohort in () if cells.amounts else posterior.newcomers:  # a fold-in keeps no amounts
         for seen in (each for each in cohort.cells if each.relation == relation.name):
             ends.append(np.array(seen.ends))
-            tables.append(np.array(np.broadcast_arrays(seen.values, 1.0, 0.0)))
+            labels = tuple(posterior.labels[entity] for entity in relation.entities)
+            tables.append(cell_table(relation, Cells(labels, seen.ends, seen.values), seen.values))
     if relation.undirected:
         mirrored, pair = np.arange(len(relation.entities)), list(relation.data.pair)
         mirrored[pair] = pair[::-1]

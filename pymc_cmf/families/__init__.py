@@ -1,14 +1,18 @@
 """Likelihoods for the cells of a relation."""
 
 from pymc_cmf.families.base import Family, Parameter
-from pymc_cmf.families.continuous import CensoredNormal, Gamma, Normal, StudentT
+from pymc_cmf.families.censored import CensoredNormal
+from pymc_cmf.families.continuous import Gamma, Normal, StudentT
 from pymc_cmf.families.custom import Custom
 from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.ordinal import Ordinal
+from pymc_cmf.families.proportions import Beta
+from pymc_cmf.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = [
     "Bernoulli",
+    "Beta",
     "Binomial",
     "CensoredNormal",
     "Custom",
@@ -21,4 +25,6 @@ __all__ = [
     "Parameter",
     "Poisson",
     "StudentT",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
 ]

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
+from pymc_cmf.families.known import ANY, Known
+
 # Quantiles of a new observation are read from at least this many replicates per cell.
 REPLICATES = 500
+# A fixed number; None to learn one; or "column" or another end, to learn one for each entity there.
+Option = float | str | None
 
 
 @dataclass(frozen=True)
@@ -29,21 +34,35 @@ class Parameter:
         A log-normal prior if true, a Normal one otherwise.
     size : int, optional
         The length of a vector of such parameters. A scalar by default.
+    by : str, optional
+        ``"column"``, ``"row"`` or the name of an end, to learn one for each entity there. The
+        prior is then that of their typical value, around which they have two thirds of its sd.
     """
 
     median: float = 1.0
     sd: float = 1.5
     positive: bool = True
     size: int | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("Parameter", sd=self.sd)
         if self.positive:
             require_positive("Parameter", median=self.median)
 
-    def logp(self, value: np.ndarray) -> np.ndarray:
-        deviation = np.log(value / self.median) if self.positive else value - self.median
-        normal = -0.5 * (deviation / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+    def distance(self, value: Any, origin: Any) -> Any:
+        """On the unbounded scale."""
+        return np.log(value / origin) if self.positive else value - origin
+
+    def moved(self, origin: Any, distance: Any) -> Any:
+        """The inverse of `distance`."""
+        return origin * np.exp(distance) if self.positive else origin + distance
+
+    def logp(self, value: np.ndarray, median: Any = None, sd: float | None = None) -> np.ndarray:
+        """The log prior density, or that with another median and sd."""
+        median, sd = self.median if median is None else median, sd or self.sd
+        normal = -0.5 * (self.distance(value, median) / sd) ** 2
+        normal -= math.log(sd * math.sqrt(2 * math.pi))
         return normal - np.log(value) if self.positive else normal
 
 
@@ -53,6 +72,13 @@ def require_positive(owner: str, **numbers: Any) -> None:
         valid = isinstance(number, Real) and math.isfinite(number) and float(number) > 0
         if number is not None and not valid:
             raise ValueError(f"{owner}: {name} must be a positive, finite number, not {number!r}.")
+
+
+def require_positive_options(family: Family, *keys: str) -> None:
+    """The same for options that may also name an end, which is checked with the relation."""
+    for key in keys:
+        if not isinstance(given := getattr(family, key), str):
+            require_positive(type(family).__name__, **{f'{key} (or "column")': given})
 
 
 def as_double(number: Any) -> Any:
@@ -73,13 +99,15 @@ class Family(ABC):
     """The base of all likelihoods. To write your own, use `Custom`.
 
     A family is a density for one cell given its linear predictor ``eta``. Each method takes
-    the learned parameters, and ``trials`` where they are used, by keyword. They broadcast
-    against ``eta``; a vector parameter is indexed by its first axis.
+    the learned parameters, the options that are fixed by column or by cell, and ``trials`` where
+    they are used, by keyword. They broadcast against ``eta``; a vector parameter is indexed by its
+    first axis.
     """
 
     name: ClassVar[str]
     support: ClassVar[str] = "any finite number"
     discrete: ClassVar[bool] = False
+    has_levels: ClassVar[bool] = False  # so it gives `probabilities`
     uses_trials: ClassVar[bool] = False
     takes_exposure: ClassVar[bool] = False
     # Whether the location is learned even with intercepts=False.
@@ -107,6 +135,38 @@ class Family(ABC):
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
         """The learned parameters, for values on the scale of ``unit``."""
         return {}
+
+    def learned(self, **priors: Parameter) -> dict[str, Parameter]:
+        """The priors of those options that are not fixed."""
+        given = {key: getattr(self, key) for key in priors}
+        free = (key for key in priors if isinstance(given[key], str | None))
+        return {key: replace(priors[key], by=given[key]) for key in free}
+
+    def option(self, key: str, parameters: Mapping[str, Any]) -> Any:
+        """An option at some cells, whether it is learned or fixed."""
+        return as_double(parameters.get(key, getattr(self, key)))
+
+    def known(self) -> dict[str, Known]:
+        """The options that are fixed by column or by cell."""
+        return {key: each for key, each in vars(self).items() if isinstance(each, Known)}
+
+    @property
+    def varies(self) -> bool:
+        """Whether its parameters differ between cells."""
+        return bool(self.known()) or any(each.by for each in self.parameters(1.0).values())
+
+    def keyword_sizes(self) -> dict[str, int | None]:
+        """The keywords of its density but ``trials``, with the lengths of the vectors."""
+        learned = {key: each.size for key, each in self.parameters(1.0).items()}
+        return learned | dict.fromkeys(self.known())
+
+    def template(self, *options: str) -> Family:
+        """Without its known numbers, nor these options': families of one form compile once."""
+        if not (keys := [*self.known(), *options]):
+            return self
+        bare = copy.copy(self)
+        vars(bare).update(dict.fromkeys(keys, ANY))
+        return bare
 
     def derived(self, **parameters: Any) -> dict[str, list[Any] | Any]:
         """Readable functions of the parameters, for arrays and tensors alike."""
@@ -137,6 +197,10 @@ class Family(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         """One observation for each element of ``eta``."""
+
+    def probabilities(self, eta: np.ndarray, **parameters: Any) -> dict[Any, np.ndarray]:
+        """Of each level (cell,), averaged over ``eta`` (cell, draw). Empty if it has no levels."""
+        return {}
 
     def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         """New observations (cell, replicate) from ``eta`` (cell, draw).

@@ -6,33 +6,39 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_cmf.families.base import REPLICATES, Family, Parameter, as_double, require_positive
+from pymc_cmf.families.base import (
+    REPLICATES,
+    Family,
+    Option,
+    Parameter,
+    require_positive_options,
+)
 
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def _normal_logp(value: Any, eta: Any, sigma: Any) -> Any:
+def normal_logp(value: Any, eta: Any, sigma: Any) -> Any:
     z = (value - eta) / sigma
-    return -0.5 * z * z - pt.log(sigma) - _HALF_LOG_2PI
+    return -0.5 * z * z - pt.log(sigma) - HALF_LOG_2PI
 
 
-class _LocationScale(Family):
+class LocationScale(Family):
     """``value = eta + sigma * noise``, in the user's units."""
 
     sigma: Any
 
     def _sigma(self, parameters: Mapping[str, Any]) -> Any:
-        return as_double(parameters.get("sigma", self.sigma))
+        return self.option("sigma", parameters)
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        return {"sigma": Parameter(0.5 * unit)} if self.sigma is None else {}
+        return self.learned(sigma=Parameter(0.5 * unit))
 
     def location_scale(
         self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
@@ -58,28 +64,27 @@ class _LocationScale(Family):
 
 
 @dataclass(frozen=True)
-class Normal(_LocationScale):
+class Normal(LocationScale):
     """Normal cells with mean ``eta``.
 
     Parameters
     ----------
     sigma : float or "column", optional
         The noise standard deviation in the units of the data. By default one is learned for
-        the relation; ``"column"`` learns one for each column.
+        the relation; ``"column"``, or the name of an end, learns one for each entity there.
     """
 
-    sigma: float | Literal["column"] | None = None
+    sigma: Option = None
     name = "normal"
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.sigma, str) and self.sigma == "column"):
-            require_positive("Normal", **{'sigma (or "column")': self.sigma})
+        require_positive_options(self, "sigma")
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return {}  # its noise is conjugate, so the schema declares it
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
-        return _normal_logp(value, eta, self._sigma(parameters))
+        return normal_logp(value, eta, self._sigma(parameters))
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
         return pm.Normal.dist(eta, self._sigma(parameters))
@@ -95,35 +100,37 @@ class Normal(_LocationScale):
 
 
 @dataclass(frozen=True)
-class StudentT(_LocationScale):
+class StudentT(LocationScale):
     """Heavy-tailed cells centred on ``eta``, for data with outliers.
 
     Parameters
     ----------
-    sigma : float, optional
-        The scale in the units of the data. Learned by default.
-    nu : float, optional
+    sigma : float or "column", optional
+        The scale in the units of the data. By default one is learned for the relation;
+        ``"column"``, or the name of an end, learns one for each entity there.
+    nu : float or "column", optional
         The degrees of freedom. By default they are learned, and kept above 2 so that
         predictions have a variance.
     """
 
-    sigma: float | None = None
-    nu: float | None = None
+    sigma: Option = None
+    nu: Option = None
     name = "student_t"
     restated = ("excess_nu",)
 
     def __post_init__(self) -> None:
-        require_positive("StudentT", sigma=self.sigma, nu=self.nu)
+        require_positive_options(self, "sigma", "nu")
 
     def _nu(self, parameters: Mapping[str, Any]) -> Any:
-        return as_double(self.nu) if self.nu else 2 + parameters["excess_nu"]
+        learned = isinstance(self.nu, str | None)
+        return 2 + parameters["excess_nu"] if learned else self.option("nu", parameters)
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        tail = {} if self.nu else {"excess_nu": Parameter(4.0, 1.0)}
-        return {**super().parameters(unit), **tail}
+        tail = self.learned(nu=Parameter(4.0, 1.0))
+        return {**super().parameters(unit), **{f"excess_{key}": x for key, x in tail.items()}}
 
     def derived(self, **parameters: Any) -> dict[str, Any]:
-        return {} if self.nu else {"nu": self._nu(parameters)}
+        return {"nu": self._nu(parameters)} if "excess_nu" in parameters else {}
 
     def location_scale(
         self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool
@@ -152,123 +159,10 @@ class StudentT(_LocationScale):
         return eta + self._sigma(parameters) * rng.standard_t(self._nu(parameters), eta.shape)
 
     def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
-        return special.stdtrit(self._nu(parameters), level)
-
-
-def _log_normal_cdf(z: Any) -> Any:
-    # Each branch sees only arguments that it can take, so no gradient is NaN.
-    below, above = pt.switch(z < 0, z, 0), pt.switch(z < 0, 0, z)
-    root_half = np.sqrt(0.5)
-    tail = pt.log(pt.erfcx(-below * root_half) / 2) - below * below / 2
-    return pt.switch(z < 0, tail, pt.log1p(-pt.erfc(above * root_half) / 2))
-
-
-@dataclass(frozen=True)
-class CensoredNormal(_LocationScale):
-    """Normal cells that are recorded as the limit whenever they lie beyond it.
-
-    Predictions are of the recorded value.
-
-    Parameters
-    ----------
-    lower, upper : float, optional
-        The detection limits in the units of the data. Give at least one.
-    sigma : float, optional
-        The noise standard deviation in the units of the data. Learned by default.
-    """
-
-    lower: float | None = None
-    upper: float | None = None
-    sigma: float | None = None
-    name = "censored_normal"
-
-    def __post_init__(self) -> None:
-        require_positive("CensoredNormal", sigma=self.sigma)
-        given = [limit for limit in (self.lower, self.upper) if limit is not None]
-        if not given or not all(np.isscalar(x) and np.isfinite(x) for x in given):
-            raise ValueError("CensoredNormal needs a finite number as lower=, upper= or both.")
-        if not self._limits[0] < self._limits[1]:
-            raise ValueError(f"CensoredNormal: lower={self.lower} must be below {self.upper}.")
-
-    @property
-    def _limits(self) -> tuple[np.float64, np.float64]:
-        return (
-            np.float64(-np.inf if self.lower is None else self.lower),
-            np.float64(np.inf if self.upper is None else self.upper),
-        )
-
-    @property
-    def _rounded_limits(self) -> np.ndarray:
-        """What a table of single precision holds where a value was recorded as the limit."""
-        with np.errstate(over="ignore"):
-            return np.array(self._limits).astype(np.float32).astype(np.float64)
-
-    @property
-    def support(self) -> str:  # type: ignore[override]
-        return "from {} to {}; record a censored value as the limit itself".format(*self._limits)
-
-    def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        beyond = (values < self._limits[0]) | (values > self._limits[1])
-        return beyond & ~np.isin(values, self._rounded_limits)
-
-    def doubt(self, values: np.ndarray) -> str:
-        for side, name in enumerate(("lower", "upper")):
-            if (limit := getattr(self, name)) is None:
-                continue
-            censored = (values == limit) | (values == self._rounded_limits[side])
-            distinct, counts = np.unique(values[~censored], return_counts=True)
-            edge, (pile, beside, *_) = -side, [*(counts[::-1] if side else counts)[:2], 0, 0]
-            if pile >= max(5, censored.sum(), 4 * beside):
-                return (
-                    f"{pile:,} cells hold {distinct[edge].item()!r}, but {name}={limit} censors "
-                    f"only the {censored.sum():,} that equal it exactly. If that value is the "
-                    f"detection limit, pass {name}={distinct[edge].item()!r}."
-                )
-        return ""
-
-    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
-        sigma = self._sigma(parameters)
-        side = pt.switch(value <= self._limits[0], 1.0, 0.0)
-        side = pt.switch(value >= self._limits[1], -1.0, side)
-        for limit, rounded, sign in zip(
-            self._limits, self._rounded_limits, (1.0, -1.0), strict=True
-        ):
-            if rounded != limit:
-                side = pt.switch(pt.eq(value, rounded), sign, side)
-        censored = _log_normal_cdf(side * (value - eta) / sigma)
-        return pt.switch(pt.eq(side, 0), _normal_logp(value, eta, sigma), censored)
-
-    def distribution(self, eta: Any, **parameters: Any) -> Any:
-        return pt.clip(pm.Normal.dist(eta, self._sigma(parameters)), *self._limits)
-
-    def _clipped_moments(self, eta: np.ndarray, sigma: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The first two moments of ``(value - eta) / sigma``."""
-        first, second = np.zeros(eta.shape), np.ones(eta.shape)
-        for limit, side in ((self.lower, 1), (self.upper, -1)):
-            if limit is not None:
-                z = side * (limit - eta) / sigma
-                mass, density = special.ndtr(z), np.exp(-z * z / 2 - _HALF_LOG_2PI)
-                first += side * (z * mass + density)
-                second += (z * z - 1) * mass + z * density
-        return first, second
-
-    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        sigma = self._sigma(parameters)
-        return np.clip(eta + sigma * self._clipped_moments(eta, sigma)[0], *self._limits)
-
-    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        sigma = self._sigma(parameters)
-        first, second = self._clipped_moments(eta, sigma)
-        return np.square(sigma) * np.maximum(second - first**2, 0)
-
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return np.clip(rng.normal(eta, self._sigma(parameters)), *self._limits)
-
-    def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
-        return special.ndtri(level)
-
-    def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return np.clip(super().replicates(eta, **parameters), *self._limits)
+        # It is slow, so it is computed once for the cells that share their degrees of freedom.
+        nu = np.atleast_2d(self._nu(parameters))
+        _, first, places = np.unique(nu.sum(axis=1), return_index=True, return_inverse=True)
+        return special.stdtrit(nu[first, None, :], level)[places]
 
 
 def log_link_center(values: np.ndarray, offset: np.ndarray | float, floor: float) -> float:
@@ -283,25 +177,26 @@ class Gamma(Family):
 
     Parameters
     ----------
-    alpha : float, optional
-        The shape: the variance is ``mean**2 / alpha``. Learned by default.
+    alpha : float or "column", optional
+        The shape: the variance is ``mean**2 / alpha``. By default one is learned for the
+        relation; ``"column"``, or the name of an end, learns one for each entity there.
     """
 
-    alpha: float | None = None
+    alpha: Option = None
     name = "gamma"
     support = "above 0"
 
     def __post_init__(self) -> None:
-        require_positive("Gamma", alpha=self.alpha)
+        require_positive_options(self, "alpha")
 
     def _alpha(self, parameters: Mapping[str, Any]) -> Any:
-        return as_double(parameters.get("alpha", self.alpha))
+        return self.option("alpha", parameters)
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return values <= 0
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        return {} if self.alpha else {"alpha": Parameter(3.0)}
+        return self.learned(alpha=Parameter(3.0))
 
     def location_scale(
         self, values: np.ndarray, offset: np.ndarray | float, intercepts: bool

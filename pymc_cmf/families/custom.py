@@ -50,7 +50,8 @@ class Custom(Family):
         ``random(rng, eta, **parameters)`` draws with NumPy. Intervals and predictive
         sampling need it when there is no ``dist``.
     parameters : mapping of str to Parameter, optional
-        Scalars to learn, stored as ``<relation>_<name>``.
+        Scalars to learn, stored as ``<relation>_<name>``. ``Parameter(by="column")`` learns one
+        for each column.
     discrete : bool, optional
         Whether values are integers. Read from ``dist`` by default.
     trials : bool

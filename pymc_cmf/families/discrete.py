@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from pymc_cmf.families.base import Family, Parameter, as_double, require_positive
+from pymc_cmf.families.base import Family, Option, Parameter, require_positive_options
 from pymc_cmf.families.continuous import log_link_center
 
 # Random counts are 64-bit integers, so a larger rate cannot be drawn from.
@@ -29,6 +29,10 @@ class Bernoulli(Family):
     name = "bernoulli"
     support = "0 or 1"
     discrete = True
+    has_levels = True
+
+    def probabilities(self, eta: np.ndarray, **parameters: Any) -> dict[Any, np.ndarray]:
+        return {0: expit(-eta).mean(axis=-1), 1: expit(eta).mean(axis=-1)}
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return (values != 0) & (values != 1)
@@ -125,21 +129,22 @@ class NegativeBinomial(_Count):
 
     Parameters
     ----------
-    alpha : float, optional
-        The variance is ``mean + mean**2 / alpha``. Learned by default.
+    alpha : float or "column", optional
+        The variance is ``mean + mean**2 / alpha``. By default one is learned for the relation;
+        ``"column"``, or the name of an end, learns one for each entity there.
     """
 
-    alpha: float | None = None
+    alpha: Option = None
     name = "negative_binomial"
 
     def __post_init__(self) -> None:
-        require_positive("NegativeBinomial", alpha=self.alpha)
+        require_positive_options(self, "alpha")
 
     def _alpha(self, parameters: Mapping[str, Any]) -> Any:
-        return as_double(parameters.get("alpha", self.alpha))
+        return self.option("alpha", parameters)
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        return {} if self.alpha else {"alpha": Parameter(3.0)}
+        return self.learned(alpha=Parameter(3.0))
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
         alpha = self._alpha(parameters)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from difflib import get_close_matches
 
 from pymc_cmf.families.base import Family
-from pymc_cmf.families.continuous import CensoredNormal, Gamma, Normal, StudentT
+from pymc_cmf.families.censored import CensoredNormal
+from pymc_cmf.families.continuous import Gamma, Normal, StudentT
 from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.ordinal import Ordinal
+from pymc_cmf.families.proportions import Beta
+from pymc_cmf.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 BUILT_IN: dict[str, type[Family]] = {
     family.name: family
@@ -23,6 +26,9 @@ BUILT_IN: dict[str, type[Family]] = {
         StudentT,
         CensoredNormal,
         Implicit,
+        Beta,
+        ZeroInflatedPoisson,
+        ZeroInflatedNegativeBinomial,
     )
 }
 

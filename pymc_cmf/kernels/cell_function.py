@@ -1,7 +1,8 @@
 """A family's log density and derivatives as one C function that row kernels can call.
 
-``function(kind, count, eta, value, trials, parameters, out)`` takes the addresses of arrays of
-doubles. It fills ``out`` as its kind says, and returns a sum over the cells.
+``function(kind, count, eta, value, trials, parameters, out, index)`` takes the addresses of arrays.
+It fills ``out`` as its kind says, and returns a sum over the cells. An indexed function finds a
+cell's own parameters at ``parameters[index[cell]:]``; the others ignore ``index``, which is int32.
 """
 
 from __future__ import annotations
@@ -23,15 +24,16 @@ from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 
 from pymc_cmf.kernels import vector_ir
 from pymc_cmf.kernels.lowering import NoVectorForm, lower
-from pymc_cmf.kernels.vector_ir import DOUBLE, INT64, LANES, VECTOR, Vector
+from pymc_cmf.kernels.vector_ir import DOUBLE, INT32, INT64, LANES, VECTOR, Vector
 
 SLOPE = 0  # out: the first derivative in eta
 SLOPE_AND_LOGP = 1  # the same; sum: the log density, without the terms that are free of eta
 CURVATURE = 2  # out: minus the second derivative, never negative
 DENSITY = 3  # out and sum: the whole log density
 
-_ARGUMENTS = 7
-_C_TYPE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * _ARGUMENTS)
+_ARGUMENTS = 8
+C_TYPE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * _ARGUMENTS)
+SIGNATURE = types.float64(*[types.int64] * _ARGUMENTS)
 
 
 def _terms_with(eta: Any, graph: Any) -> Any:
@@ -39,6 +41,9 @@ def _terms_with(eta: Any, graph: Any) -> Any:
     if eta not in ancestors([graph]):
         return pt.constant(np.float64(0))
     name = type(getattr(graph.owner and graph.owner.op, "scalar_op", None)).__name__
+    if name == "Switch" and eta not in ancestors(graph.owner.inputs[:1]):
+        condition, *branches = graph.owner.inputs
+        return pt.switch(condition, *(_terms_with(eta, branch) for branch in branches))
     if name not in ("Add", "Sub"):
         return graph
     return graph.owner.op(*(_terms_with(eta, term) for term in graph.owner.inputs))
@@ -55,14 +60,30 @@ def _graphs(eta: Any, logp: Any) -> list[tuple[Any, Any]]:
     return [(slope, nothing), (slope, varying), (curvature, nothing), (logp, logp)]
 
 
-def _emit(builder: Any, arguments: Sequence[Any], symbols: Sequence[Any], graphs: Any) -> Any:
+def _gather(builder: Any, table: Any, index: Any, at: Any, count: Any, width: int) -> list[Any]:
+    """The parameters of eight cells. Lanes beyond the last cell repeat it."""
+    vectors, last = [VECTOR(ir.Undefined)] * width, builder.sub(count, INT64(1))
+    for lane in range(LANES):
+        cell = builder.add(at, INT64(lane))
+        cell = builder.select(builder.icmp_signed("<", cell, last), cell, last)
+        own = builder.gep(table, [builder.load(builder.gep(index, [cell]))])
+        for position, vector in enumerate(vectors):
+            entry = builder.load(builder.gep(own, [INT64(position)]))
+            vectors[position] = builder.insert_element(vector, entry, INT32(lane))
+    return vectors
+
+
+def _emit(
+    builder: Any, arguments: Sequence[Any], symbols: Sequence[Any], graphs: Any, indexed: bool
+) -> Any:
     kind, count = arguments[:2]
-    *cells, parameters, out = (builder.inttoptr(a, DOUBLE.as_pointer()) for a in arguments[2:])
+    *cells, parameters, out = (builder.inttoptr(a, DOUBLE.as_pointer()) for a in arguments[2:-1])
+    index, width = builder.inttoptr(arguments[-1], INT32.as_pointer()), len(symbols) - len(cells)
     zeros = VECTOR([0.0] * LANES)
     total = cgutils.alloca_once_value(builder, zeros)
     shared = [
         vector_ir.broadcast(builder, builder.load(builder.gep(parameters, [INT64(position)])))
-        for position in range(len(symbols) - len(cells))
+        for position in range(0 if indexed else width)
     ]
     for number, (filled, summed) in enumerate(graphs):
         with (
@@ -70,7 +91,8 @@ def _emit(builder: Any, arguments: Sequence[Any], symbols: Sequence[Any], graphs
             cgutils.for_range_slice(builder, INT64(0), count, INT64(LANES)) as (at, _),
         ):
             mask = vector_ir.first_lanes(builder, builder.sub(count, at))
-            values = [vector_ir.load(builder, array, at, mask) for array in cells] + shared
+            values = [vector_ir.load(builder, array, at, mask) for array in cells]
+            values += _gather(builder, parameters, index, at, count, width) if indexed else shared
             inputs = {s: Vector(builder, x) for s, x in zip(symbols, values, strict=True)}
             done: dict[Any, Any] = {}
             vector_ir.store(builder, out, at, lower(filled, inputs, done).value, mask)
@@ -79,32 +101,33 @@ def _emit(builder: Any, arguments: Sequence[Any], symbols: Sequence[Any], graphs
     return vector_ir.total(builder, builder.load(total))
 
 
-def _vectorised(symbols: Sequence[Any], graphs: Any) -> Any:
+def _vectorised(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any:
     # A dry run, because numba would wrap NoVectorForm in an error of its own.
     trial = ir.Function(ir.Module(), ir.FunctionType(DOUBLE, [INT64] * _ARGUMENTS), "trial")
-    _emit(ir.IRBuilder(trial.append_basic_block()), trial.args, symbols, graphs)
+    _emit(ir.IRBuilder(trial.append_basic_block()), trial.args, symbols, graphs, indexed)
 
     @intrinsic
     def body(typing_context: Any, packed: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _emit(builder, cgutils.unpack_tuple(builder, values[0]), symbols, graphs)
+            arguments = cgutils.unpack_tuple(builder, values[0])
+            return _emit(builder, arguments, symbols, graphs, indexed)
 
         return types.float64(packed), generate
 
-    @numba.cfunc(types.float64(*[types.int64] * _ARGUMENTS), _nrt=False)
-    def cells(kind: int, count: int, eta: int, y: int, trials: int, theta: int, out: int) -> float:
-        return body((kind, count, eta, y, trials, theta, out))
+    @numba.cfunc(SIGNATURE, _nrt=False)
+    def cells(kind: int, n: int, eta: int, y: int, m: int, theta: int, out: int, at: int) -> float:
+        return body((kind, n, eta, y, m, theta, out, at))
 
     return cells
 
 
-def _through_pytensor(symbols: Sequence[Any], graphs: Any) -> Any:
+def _through_pytensor(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any:
     """The slow, general route: PyTensor compiles the graphs, and kernels call back into them."""
-    vectors = [pt.dvector() for _ in range(3)]
-    replaced = dict(zip(symbols, vectors, strict=False))
+    vectors = [pt.dvector() for _ in (symbols if indexed else symbols[:3])]
+    replaced, width = dict(zip(symbols, vectors, strict=False)), len(symbols) - 3
     functions = [
         pytensor.function(
-            [*vectors, *symbols[3:]],
+            [*vectors, *symbols[len(vectors) :]],
             vectorize_graph(list(pair), replaced),
             on_unused_input="ignore",
         )
@@ -112,21 +135,22 @@ def _through_pytensor(symbols: Sequence[Any], graphs: Any) -> Any:
     ]
     turn = threading.Lock()
 
-    def view(address: int, count: int) -> np.ndarray:
-        buffer: Any = (ctypes.c_double * count).from_address(address)
-        return np.frombuffer(buffer)
+    def view(address: int, count: int, item: Any = ctypes.c_double) -> np.ndarray:
+        return np.ctypeslib.as_array((item * count).from_address(address))
 
-    def cells(kind: int, count: int, eta: int, y: int, trials: int, theta: int, out: int) -> float:
-        arrays = [view(address, count) for address in (eta, y, trials)]
+    def cells(kind: int, n: int, eta: int, y: int, m: int, theta: int, out: int, at: int) -> float:
+        arrays = [view(address, n) for address in (eta, y, m)]
+        places = np.add.outer(np.arange(width), view(at, n, ctypes.c_int32) if indexed else 0)
+        parameters = view(theta, places.max(initial=-1) + 1)[places]
         with turn:
             try:
-                filled, summed = functions[kind](*arrays, *view(theta, len(symbols) - 3))
+                filled, summed = functions[kind](*arrays, *parameters)
             except (ValueError, AssertionError):  # an invalid parameter, as in the vector form
                 filled = summed = np.nan
-            view(out, count)[:] = filled
+            view(out, n)[:] = filled
             return float(np.sum(summed))
 
-    return _C_TYPE(cells)
+    return C_TYPE(cells)
 
 
 class CellFunction:
@@ -139,9 +163,14 @@ class CellFunction:
     parameter_count : int
     stabilize : bool
         Apply PyTensor's rewrites for numerical stability first.
+    indexed : bool
+        Whether cells have parameters of their own.
     """
 
-    def __init__(self, logp: Callable[..., Any], parameter_count: int, stabilize: bool) -> None:
+    def __init__(
+        self, logp: Callable[..., Any], parameter_count: int, stabilize: bool, indexed: bool = False
+    ) -> None:
+        self.indexed = indexed
         symbols = [pt.dscalar() for _ in range(3 + parameter_count)]
         eta, value, trials = symbols[:3]
         graph = logp(value, eta, trials, symbols[3:])
@@ -149,13 +178,13 @@ class CellFunction:
             graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
         graphs = _graphs(eta, graph)
         try:
-            self._compiled = _vectorised(symbols, graphs)
+            self._compiled = _vectorised(symbols, graphs, indexed)
             self.address, self.vectorised = self._compiled.address, True
         except NoVectorForm:
-            self._compiled = _through_pytensor(symbols, graphs)
+            self._compiled = _through_pytensor(symbols, graphs, indexed)
             self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value
             self.vectorised = False
-        self._call = _C_TYPE(self.address)
+        self._call = C_TYPE(self.address)
 
     def __call__(
         self,
@@ -165,10 +194,14 @@ class CellFunction:
         trials: np.ndarray | None,
         parameters: np.ndarray,
         out: np.ndarray,
+        index: np.ndarray | None = None,
     ) -> float:
-        """Evaluate on contiguous vectors of doubles. ``parameters`` is shared by all cells."""
+        """Evaluate on contiguous arrays. An indexed function needs ``index``."""
+        assert self.indexed == (index is not None)
+        assert index is None or (index.dtype == np.int32 and index.shape == out.shape)
         cells = (eta, values, values if trials is None else trials)
         assert all(len(array) == len(out) for array in cells)
         arrays = (*cells, parameters, out)
         assert all(array.dtype == float and array.flags.c_contiguous for array in arrays)
-        return self._call(kind, len(out), *(array.ctypes.data for array in arrays))
+        last = 0 if index is None else index.ctypes.data
+        return self._call(kind, len(out), *(array.ctypes.data for array in arrays), last)

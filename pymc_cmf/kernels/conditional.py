@@ -43,6 +43,7 @@ class Rows(NamedTuple):
     prior_linear: np.ndarray  # (row, width): the prior precision times the prior mean
     function: np.ndarray  # (incidence,): the address of its cell function, or 0 if it is Normal
     parameters: np.ndarray  # (incidence, group, parameter)
+    parameter_index: np.ndarray  # (cell,): where its own start, if its cell function is indexed
     indptr: np.ndarray  # (incidence, row + 1): positions in the arrays of cells
     partner: np.ndarray  # (cell,)
     value: np.ndarray  # (cell,)
@@ -278,7 +279,7 @@ def _visit_all_partners(
         inputs, values, out = address(eta, 0), address(work.value, 0), address(slope, 0)
         function = rows.function[incidence]
         logp += own * call(
-            function, kind, count, inputs, values, address(trials, 0), parameters, out
+            function, kind, count, inputs, values, address(trials, 0), parameters, out, 0
         )
         if kind == CURVATURE:
             for i in range(count):
@@ -317,8 +318,8 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
             add_products(eta, work.vectors, lane * width, design, partner, start, count)
             value, trials = address(rows.value, start), address(rows.trials, start)
             inputs, out = address(eta, 0), address(slope, 0)
-            function = rows.function[incidence]
-            logp += own * call(function, kind, count, inputs, value, trials, parameters, out)
+            function, at = rows.function[incidence], address(rows.parameter_index, start)
+            logp += own * call(function, kind, count, inputs, value, trials, parameters, out, at)
             if kind == CURVATURE:
                 for i in range(count):
                     if np.isfinite(slope[i]):

@@ -153,7 +153,7 @@ def family_variable(
 ) -> Any:
     """A random variable with one value for each element of ``eta``."""
     # CustomDist takes only parameters that broadcast to the cells, so vectors are unpacked.
-    sizes = {key: parameter.size for key, parameter in family.parameters(1.0).items()}
+    sizes = family.keyword_sizes()
     flat = [
         entry
         for key, value in parameters.items()

@@ -92,10 +92,7 @@ def build_fold_in_model(
     for name, request in requests.items():
         output_shapes["eta", name] = (len(request),)
         for each in (each for each in request.relation.dispersions if each.end is not None):
-            output_shapes[each.key, name] = (
-                *variables.free[each.typical].start.shape,
-                len(request),
-            )
+            output_shapes[each.key, name] = (*filter(None, [each.outline.size]), len(request))
     fold_in = FoldIn(newcomers, Schedule())
 
     def one_draw(vector: np.ndarray) -> np.ndarray:
@@ -141,6 +138,8 @@ def build_fold_in_model(
             keywords = {
                 d.key: found.get((d.key, name), stored[d.name]) for d in relation.dispersions
             }
+            ends = [widened.labels[each] for each in relation.entities]
+            keywords |= relation.known(ends, dict(enumerate(request.ends)))
             if request.trials is not None:
                 keywords["trials"] = pt.as_tensor(request.trials)
             model.add_coord(dim, length=len(request))

@@ -140,7 +140,7 @@ class GraphBuilder:
             eta = eta + pt.broadcast_to(offset, (len(cells),))[chosen]
         if (known := cells.total_offset) is not None:
             eta = eta + known[chosen]
-        keywords = relation.keywords(tensors, lookup, dict(enumerate(ends)))
+        keywords = relation.cell_keywords(tensors, ends)
         if cells.trials is not None:
             keywords["trials"] = pt.as_tensor(cells.trials[chosen])
         if relation.zeros is not None and relation.data.is_implicit:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.schema.family_table import density_of
 from pymc_cmf.schema.relation_model import RelationModel
 
 _REACH = 40.0  # in units of eta: far enough for a probability or a rate to vanish
@@ -33,10 +35,13 @@ def deviance_explained(
         density: Density = lambda eta: -np.square(cells.values - eta)  # noqa: E731
         null, best = density(typical + (cells.values - typical).mean()).sum(), 0.0
     else:
-        parameters = relation.flat_parameters(posterior.draws)
-        parameters = parameters.mean(axis=0) if parameters.ndim > 1 else parameters
-        density = _density(relation, cells.values, cells.trials, parameters)
-        null, best = _null(relation, density, typical), _saturated(relation, parameters)
+        means = {
+            each.name: posterior.draws[each.name].mean(axis=0) for each in relation.dispersions
+        }
+        keywords = relation.cell_keywords(means, cells.ends)
+        keywords |= {} if cells.trials is None else {"trials": cells.trials}
+        density = _density(relation, cells.values, keywords)
+        null, best = _null(relation, density, typical), _saturated(relation, keywords)
     if best - null <= 1e-9 * abs(best) + 1e-12 * len(cells) * (not relation.is_normal):
         return np.zeros(len(draws))  # every cell is the same, so there is nothing to explain
     fitted = np.empty(len(draws))
@@ -47,15 +52,9 @@ def deviance_explained(
     return (fitted - null) / (best - null)
 
 
-def _density(
-    relation: RelationModel, values: np.ndarray, trials: np.ndarray | None, parameters: np.ndarray
-) -> Density:
-    def density(eta: np.ndarray) -> np.ndarray:
-        out = np.array(np.broadcast_to(eta, len(values)), dtype=float)
-        relation.cell_function(DENSITY, out, values, trials, parameters, out)
-        return np.nan_to_num(out, nan=-1e200, neginf=-1e200)
-
-    return density
+def _density(relation: RelationModel, values: np.ndarray, keywords: Mapping[str, Any]) -> Density:
+    density = density_of(relation.family, values, keywords)
+    return lambda eta: np.nan_to_num(density(eta), nan=-1e200, neginf=-1e200)
 
 
 def _null(relation: RelationModel, density: Density, offset: np.ndarray) -> float:
@@ -65,13 +64,18 @@ def _null(relation: RelationModel, density: Density, offset: np.ndarray) -> floa
     return -float(minimize_scalar(loss, bounds=(-_REACH, _REACH), method="bounded").fun)
 
 
-def _saturated(relation: RelationModel, parameters: np.ndarray) -> float:
+def _saturated(relation: RelationModel, keywords: Mapping[str, Any]) -> float:
     """Each distinct cell's highest log density, by a ternary search over eta."""
-    cells = relation.cells
-    pairs = cells.values if cells.trials is None else cells.values + 1j * cells.trials
-    distinct, counts = np.unique(pairs, return_counts=True)
-    values, trials = distinct.real.copy(), None if cells.trials is None else distinct.imag.copy()
-    density, reach = _density(relation, values, trials, parameters), _REACH * relation.unit
+    cells, slots = relation.cells, relation.slots
+    marks = [cells.values, cells.trials, slots and slots.index]
+    table = pd.DataFrame({at: each for at, each in enumerate(marks) if each is not None})
+    groups = table.groupby(list(table)).ngroup()
+    _, chosen, counts = np.unique(groups, return_index=True, return_counts=True)
+    by_cell = {each.key for each in relation.dispersions if each.end is not None}
+    by_cell |= {"trials", *relation.family.known()}
+    own = {key: each[..., chosen] if key in by_cell else each for key, each in keywords.items()}
+    values, reach = cells.values[chosen], _REACH * relation.unit
+    density = _density(relation, values, own)
     low = np.full(len(values), relation.center - reach)
     high = low + 2 * reach
     # Under an identity link the best eta is the value itself, however far out that lies.

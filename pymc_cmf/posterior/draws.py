@@ -236,10 +236,12 @@ class Posterior:
     def family_parameters(
         self, relation: RelationModel, ends: Sequence[np.ndarray]
     ) -> dict[str, Any]:
-        """The learned parameters, shaped to broadcast against (cell, draw)."""
-        found = relation.keywords(self.draws, self.lookup(), dict(enumerate(ends)))
+        """The family's keywords, shaped to broadcast against (cell, draw)."""
+        labels, positions = [self.labels[each] for each in relation.entities], dict(enumerate(ends))
+        known = {key: each[:, None] for key, each in relation.known(labels, positions).items()}
+        found = relation.keywords(self.draws, self.lookup(), positions)
         by_cell = {each.key for each in relation.dispersions if each.end is not None}
-        return {
+        return known | {
             key: each.T if key in by_cell else each.T[..., None, :] for key, each in found.items()
         }
 

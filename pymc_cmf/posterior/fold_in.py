@@ -7,19 +7,23 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.newcomers import Newcomers, join_new_labels
-from pymc_cmf.schema.dispersions import Dispersion, Noise
+from pymc_cmf.schema.dispersions import Dispersion, FamilyParameter, Noise
+from pymc_cmf.schema.family_table import table_width
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.terms.term import Lookup
-from pymc_cmf.sweep.layout import Layout
+from pymc_cmf.sweep.family_parameters import EntryUpdate, Walker
+from pymc_cmf.sweep.layout import Incidence, Layout
 from pymc_cmf.sweep.rows import RowConditional
 from pymc_cmf.sweep.tuning import Tuning
 
@@ -62,8 +66,14 @@ def _dispersions_by(posterior: Posterior, entity: str) -> list[Dispersion]:
         each
         for relation in posterior.schema.relations.values()
         for each in relation.dispersions
-        if each.end is not None and relation.entities[each.end] == entity
+        if each.by_entity and each.end is not None and relation.entities[each.end] == entity
     ]
+
+
+def _with_slots(posterior: Posterior, newcomers: Newcomers, incidence: Incidence) -> Incidence:
+    labels = [posterior.labels[entity] for entity in incidence.relation.entities]
+    labels[incidence.end] = newcomers.labels
+    return replace(incidence, slots=incidence.relation.slots_of(incidence.cells.ends, labels))
 
 
 class FoldIn:
@@ -88,7 +98,8 @@ class FoldIn:
             found[each.name] = drawn.reshape(*shape, *drawn.shape[2:])
         width = sum(part.width for part in parts) + 8
         incidences = sum(
-            4 * len(new.cells) + width * new.partners.count for new in newcomers.incidences
+            (5 + table_width(new.relation.family)) * len(new.cells) + width * new.partners.count
+            for new in newcomers.incidences
         )
         incidences += 0 if newcomers.leftover is None else count * width**2
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
@@ -115,6 +126,7 @@ class FoldIn:
         incidences = [new for new in newcomers.incidences if new.relation.blocks[new.end] == block]
         key = block, draws.stop - draws.start
         if key not in self._conditionals:
+            incidences = [_with_slots(posterior, newcomers, each) for each in incidences]
             layout = Layout(parts, incidences, len(newcomers.labels), key[1])
             self._conditionals[key] = RowConditional(
                 layout, Team(1), newcomers.leftover is not None
@@ -144,7 +156,7 @@ class FoldIn:
 
 
 class _RowChain:
-    """The chains of all new rows of one block, with the noise of new columns."""
+    """The chains of all new rows of one block, with their own noise or dispersions."""
 
     def __init__(
         self,
@@ -177,8 +189,8 @@ class _RowChain:
             return
         for _ in range(_NEWTON_STEPS):
             decrement = conditional.climb()
-            if rng is None:
-                self._update_noise()
+            if rng is None or any(isinstance(d, FamilyParameter) for _, d in self.dispersions):
+                self._update_dispersions(None)
             if not (decrement > (1e-16 if rng is None else 1e-2)).any():
                 break
         if rng is not None:
@@ -197,23 +209,47 @@ class _RowChain:
 
     def _move(self, rng: np.random.Generator) -> None:
         self._conditional.move(self._schedule.proposal, rng, self._step, self._tuning, 0.0)
-        self._update_noise()
+        self._update_dispersions(rng)
 
-    def _update_noise(self) -> None:
+    def _update_dispersions(self, rng: np.random.Generator | None) -> None:
         conditional, layout = self._conditional, self._conditional.layout
-        for number, noise in self.dispersions:
-            assert isinstance(noise, Noise)
-            weight, rows = layout.incidences[number].relation.weight, layout.ends[number][0]
-            counts = np.diff(layout.indptr[number])[: layout.count]
-            errors = layout.cells_of(number, layout.value).ravel() - conditional.eta(number)
-            squares = np.bincount(rows, errors**2, layout.groups * layout.count).reshape(
-                layout.groups, -1
-            )
-            typical = self.sources[0][noise.typical][:, None]
-            self._own[noise.name] = noise.given_errors(
-                typical, weight * counts, weight * squares, self._choose
-            )
+        for number, each in self.dispersions:
+            weight, eta = layout.incidences[number].relation.weight, conditional.eta(number)
+            counts = np.diff(layout.indptr[number]).reshape(layout.groups, -1)
+            typical = self.sources[0][each.typical]
+            if isinstance(each, Noise):
+                errors = layout.cells_of(number, layout.value).ravel() - eta
+                given = weight * counts, weight * self._by_row(number, errors**2)
+                choose = Maximizer() if rng is None else self._choose
+                self._own[each.name] = each.given_errors(typical[:, None], *given, choose)
+            elif isinstance(each, FamilyParameter):
+                values = {each.typical: typical, each.name: self._own[each.name]}
+                at = partial(self._loglik, number, eta, each.name)
+                update = EntryUpdate(each, at, counts, weight, Walker(self._tuning, rng))
+                update.run(values, at(values))
+                self._own[each.name] = values[each.name]
             conditional.set_weights(number, *self.sources)
+
+    def _by_row(self, number: int, by_cell: np.ndarray) -> np.ndarray:
+        """Sums (draw, new entity)."""
+        layout = self._conditional.layout
+        sums = np.bincount(layout.ends[number][0], by_cell, layout.groups * layout.count)
+        return sums.reshape(layout.groups, -1)
+
+    def _loglik(self, number: int, eta: np.ndarray, name: str, values: Values) -> np.ndarray:
+        """(draw, new entity), with that variable of the new entities as in ``values``."""
+        conditional, layout = self._conditional, self._conditional.layout
+        self._own[name] = values[name]
+        conditional.set_weights(number, *self.sources)
+        tables = conditional.rows.parameters[number]
+        y, trials, index = (
+            layout.cells_of(number, each)
+            for each in (layout.value, layout.trials, layout.parameter_index)
+        )
+        index = index + tables.shape[1] * np.arange(layout.groups, dtype=np.int32)[:, None]
+        function, out = layout.incidences[number].relation.cell_function, np.empty(len(eta))
+        function(DENSITY, eta, y.ravel(), trials.ravel(), tables, out, index.ravel())
+        return self._by_row(number, out)
 
     def require_finite(self, newcomers: Newcomers) -> None:
         """A row whose every proposal failed would silently stay at its prior mean."""

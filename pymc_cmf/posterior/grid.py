@@ -240,7 +240,8 @@ class Grid:
         table, family = np.empty(self.shape), self.relation.family
         for at, eta, _ in self._tiles(np.float64):
             eta += self._shift(at)
-            keywords = self.posterior.family_parameters(self.relation, ())
+            places = np.mgrid[at].reshape(2, -1)
+            keywords = self.posterior.family_parameters(self.relation, self.ends(*places))
             if self.trials is not None:
                 keywords["trials"] = self.trials[at].reshape(-1, 1)
             means = family.mean(eta.reshape(len(eta), -1).T, **keywords)

@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Family, Gamma
 from pymc_cmf.families.base import row_quantiles
-from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.requests import Request
+from pymc_cmf.schema.family_table import log_density_by_draw
 
 COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
 _OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper", "median")])
@@ -94,10 +94,13 @@ def draw_log_density(
     if relation.is_normal:
         variance: Any = relation.family.variance(eta, **keywords)
         return -0.5 * ((values[:, None] - eta) ** 2 / variance + np.log(2 * np.pi * variance))
-    flat = relation.flat_parameters(posterior.draws)
-    parameters = np.broadcast_to(flat, (posterior.count, flat.shape[-1])).copy()
-    trials = keywords["trials"][:, 0].copy() if "trials" in keywords else None
-    by_draw, function = np.array(eta.T, order="C"), relation.cell_function
-    for row, own in zip(by_draw, parameters, strict=True):
-        function(DENSITY, row, values, trials, own, row)
-    return by_draw.T
+    return log_density_by_draw(relation.family, values, eta, keywords)
+
+
+def probabilities(posterior: Posterior, request: Request) -> dict[Any, np.ndarray]:
+    """By level: each cell's posterior predictive probability."""
+    found: dict[Any, np.ndarray] = {}
+    for at, eta, keywords in request.chunks(posterior):
+        for level, chance in request.relation.family.probabilities(eta, **keywords).items():
+            found.setdefault(level, np.full(len(request), np.nan))[at] = chance
+    return found

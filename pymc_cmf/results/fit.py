@@ -187,6 +187,23 @@ class Fit:
             self._record, name, cells, kind, unknown, random_seed, amounts
         )
 
+    def probabilities(
+        self, name: str, cells: Any, *, unknown: str = "raise", offsets: Any = None
+    ) -> pd.DataFrame:
+        """The predictive probability of each level of binary, ordinal or categorical cells.
+
+        Parameters
+        ----------
+        name, cells, unknown, offsets
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame of shape (cell, level)
+            Indexed by the cells' labels, in order. Each row sums to 1.
+        """
+        return predicting.probabilities(self._record, name, cells, unknown, offsets)
+
     def log_density(
         self,
         name: str,

@@ -85,6 +85,22 @@ def predict_draws(
     return xr.DataArray(draws, coords | record.sample_coords, dims, name)
 
 
+def probabilities(
+    record: FitRecord, name: str, cells: Any, unknown: str, offsets: Any
+) -> pd.DataFrame:
+    relation = record.schema.relation(name)
+    if not relation.family.has_levels:
+        raise ValueError(
+            f"{relation.data.context} is {relation.family.name}, which has no levels, as binary, "
+            "ordinal and categorical cells do. Use predict() or predict_draws()."
+        )
+    posterior, query, request = read_request(record, name, cells, unknown, offsets=offsets)
+    index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
+    return pd.DataFrame(prediction.probabilities(posterior, request), index).rename_axis(
+        columns="level"
+    )
+
+
 def log_density(
     record: FitRecord, name: str, cells: Any, values: Any, unknown: str, amounts: dict[str, Any]
 ) -> np.ndarray:

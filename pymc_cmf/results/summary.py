@@ -67,7 +67,7 @@ def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
     learned = []
     for each in relation.dispersions:
         key, draws = each.key, posterior.draws[each.name]
-        if each.end is not None:
+        if each.by_entity:
             key, draws = f"median {key}", np.median(draws, axis=1)
         if draws.ndim == 1:
             spread = "" if posterior.is_point else f" ± {draws.std():.2g}"

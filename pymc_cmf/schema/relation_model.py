@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.cells import Cells
-from pymc_cmf.families import Custom, Family, Implicit, Normal
-from pymc_cmf.families.base import unflatten
-from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
+from pymc_cmf.data.cells import Cells, cell_keys
+from pymc_cmf.data.known_values import known_at
+from pymc_cmf.families import Custom, Implicit, Normal
+from pymc_cmf.kernels.cell_function import CellFunction
+from pymc_cmf.schema.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSpec
 from pymc_cmf.schema.terms.regression import covariates_in, is_cell_term
-from pymc_cmf.schema.terms.term import Lookup, Positions, Side, Term
+from pymc_cmf.schema.terms.term import Lookup, Positions, Side, Term, rows_in
 
 _PROBES = 3
 
@@ -71,7 +72,7 @@ class RelationModel:
         """The same terms over these cells alone, for summaries that read cells one by one."""
         other = copy(self)
         vars(other).update(data=replace(self.data, listed=cells, absent="missing", implied=False))
-        for cached in ("count", "partners", "row_starts", "probes"):
+        for cached in ("count", "partners", "row_starts", "probes", "slots"):
             vars(other).pop(cached, None)
         ends = self.data.canonical(cells.positions_in(self.labels))
         other.cells, other.zeros = (
@@ -123,15 +124,25 @@ class RelationModel:
     def keywords(self, values: Values, lookup: Lookup, positions: Positions) -> dict[str, Any]:
         """The family's learned keywords. Those by entity are read at the positions, if given."""
         return {
-            each.key: lookup(each.name, self.entities[each.end], positions[each.end])
+            each.key: each.at(values, lookup, self.entities[each.end], positions[each.end])
             if each.end is not None and each.end in positions
             else values[each.name]
             for each in self.dispersions
         }
 
+    def known(self, labels: Sequence[pd.Index], positions: Positions) -> dict[str, np.ndarray]:
+        """The family's fixed keywords that vary, at some positions among each end's labels."""
+        return known_at(self.data.context, self.family, labels, positions)
+
+    def cell_keywords(self, values: Values, ends: Sequence[np.ndarray]) -> dict[str, Any]:
+        """All the keywords at trained entities' cells, from one state of arrays or of tensors."""
+        positions = dict(enumerate(ends))
+        learned = self.keywords(values, rows_in(values), positions)
+        return {key: each.T for key, each in learned.items()} | self.known(self.labels, positions)
+
     def derived(self, values: Values) -> dict[str, Any]:
         """The family's readable functions of its parameters, by name."""
-        found = self.family.derived(**{each.key: values[each.name] for each in self.dispersions})
+        found = self.family.derived(**{each.key: values[each.name].T for each in self.dispersions})
         return {self.named(key): each for key, each in found.items()}
 
     def sigma(self, values: Values) -> np.ndarray:
@@ -139,25 +150,65 @@ class RelationModel:
         fixed = getattr(self.family, "sigma", None)
         return values[self.dispersions[0].name] if self.dispersions else np.asarray(fixed)
 
-    def flat_parameters(self, values: Values) -> np.ndarray:
-        """The family's parameters in one array (..., parameter), as its cell function takes."""
-        arrays = [
-            values[each.name] if each.outline.size else values[each.name][..., None]
-            for each in self.dispersions
-        ]
-        return np.concatenate(arrays, axis=-1) if arrays else np.zeros(0)
+    @cached_property
+    def slots(self) -> Slots | None:
+        """Of its own cells."""
+        return self.slots_of(self.cells.ends, self.labels)
 
-    @property
+    def slots_of(self, ends: Sequence[np.ndarray], labels: Sequence[pd.Index]) -> Slots | None:
+        """None if all cells have the same parameters, or if they are Normal."""
+        if self.is_normal or not self.family.varies:
+            return None
+        varying = {each.end for each in self.dispersions if each.end is not None}
+        varying.update(*(each.ends for each in self.family.known().values()))
+        keys = cell_keys([ends[end] for end in varying], [len(labels[end]) for end in varying])
+        _, chosen, of_cell = np.unique(keys, return_index=True, return_inverse=True)
+        positions = {end: ends[end][chosen] for end in varying}
+        index = (of_cell * table_width(self.family)).astype(np.int32)
+        return Slots(positions, self.known(labels, positions), len(chosen), index)
+
+    def table_size(self, slots: Slots | None) -> int:
+        """The length of `flat_parameters`."""
+        return table_width(self.family) * (slots.count if slots else 1)
+
+    def flat_parameters(
+        self,
+        values: Values,
+        slots: Slots | None = None,
+        lookup: Lookup | None = None,
+        own: Mapping[int, Lookup] | None = None,
+    ) -> np.ndarray:
+        """The family's parameters (..., parameter) for its cell function, one slot after another.
+
+        ``lookup`` finds those by entity, unless ``own`` has another for that end.
+        """
+        parts = []
+        for each in self.dispersions:
+            if each.end is None:
+                found = np.expand_dims(values[each.name], -2 if each.outline.size else -1)
+            else:
+                assert slots and lookup
+                source = (own or {}).get(each.end, lookup)
+                found = each.at(values, source, self.entities[each.end], slots.positions[each.end])
+            parts.append(found if each.outline.size else found[..., None])
+        parts += [each[:, None] for each in slots.known.values()] if slots else []
+        shape = np.broadcast_shapes((slots.count if slots else 1,), *(x.shape[:-1] for x in parts))
+        table, start = np.empty((*shape, table_width(self.family))), 0
+        for part in parts:
+            table[..., start : (start := start + part.shape[-1])] = part
+        return table.reshape(*shape[:-1], shape[-1] * start)
+
+    @cached_property
     def cell_function(self) -> CellFunction:
-        return _compile(self.family)
+        return cell_function_of(self.family)
 
     def check_density(self, cells: IndexedCells, describe: Callable[[int], str]) -> None:
         """Refuse values to which a user's own family gives no density."""
         if not isinstance(self.family, Custom):
             return
-        typical = np.array([each.outline.median for each in self.dispersions], float)
-        density, eta = np.empty(len(cells)), np.zeros(len(cells))
-        self.cell_function(DENSITY, eta, cells.values, cells.trials, typical, density)
+        typical: dict[str, Any] = {each.key: each.outline.median for each in self.dispersions}
+        trials = {} if cells.trials is None else {"trials": cells.trials}
+        density = density_of(self.family, cells.values, typical | trials)(np.zeros(1))
         if not np.isfinite(density).all():
             first = int(np.argmin(np.isfinite(density)))
             raise ValueError(
@@ -166,16 +217,3 @@ class RelationModel:
                 f"{self.family.name} family: its log density at eta = 0 is {density[first]}. "
                 "Correct the value, or give the family a link that accepts any eta."
             )
-
-
-# Kernels hold the addresses of these functions, so none may ever be dropped.
-@cache
-def _compile(family: Family) -> CellFunction:
-    sizes = {key: parameter.size for key, parameter in family.parameters(1.0).items()}
-
-    def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
-        given = {"trials": trials} if family.uses_trials else {}
-        return family.logp(value, eta, **unflatten(sizes, flat), **given)
-
-    count = sum(size or 1 for size in sizes.values())
-    return CellFunction(logp, count, stabilize=isinstance(family, Custom))

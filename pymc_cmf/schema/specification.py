@@ -14,6 +14,7 @@ from scipy import sparse
 
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.features import FeatureEncoder, read_features
+from pymc_cmf.data.known_values import check_known
 from pymc_cmf.data.labels import join_labels
 from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.relation import Relation, data_of
@@ -221,12 +222,16 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
-    dispersions = dispersions_of(relation.name, family, unit)
-    if ends := {each.end for each in dispersions} - {None}:
-        if relation.undirected and ends.intersection(relation.pair):
-            raise ValueError(f"{context} is undirected, so it has no columns. Use Normal().")
-        if relation.standardize and not relation.implied:
-            _warn_of_mixed_units(relation, unit)
+    dispersions = dispersions_of(relation, family, unit)
+    for each in dispersions:
+        if (
+            each.key == "sigma"
+            and each.end is not None
+            and relation.standardize
+            and not relation.implied
+        ):
+            _warn_of_mixed_units(relation, each.end, unit)
+    check_known(context, family, relation.label_columns, cells.labels, relation.undirected)
     given = TermContext(relation, family, scaled, labels)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
     has_offset = relation.name in offsets
@@ -252,16 +257,16 @@ def _settle_clicks(relation: RelationData, family: Implicit) -> Implicit:
     return family.settled(rows, cols, values)
 
 
-def _warn_of_mixed_units(relation: RelationData, unit: float) -> None:
+def _warn_of_mixed_units(relation: RelationData, end: int, unit: float) -> None:
     """Noise per column invites them, but one unit scales the priors of all columns."""
     cells = relation.cells
-    by_column = pd.Series(cells.values).groupby(cells.codes[1])
+    by_column = pd.Series(cells.values).groupby(cells.codes[end])
     sd = by_column.std()
     if (typical := sd[sd > 0].median()) * _MIXED_UNITS < unit:
         distance = (by_column.mean() - by_column.mean().median()).abs() + sd.fillna(0)
         warn(
             f"{relation.context}: its values spread over {unit:.3g}, but a typical column's "
-            f"over {typical:.3g}; column {show(cells.labels[1][distance.idxmax()])} stands out "
+            f"over {typical:.3g}; column {show(cells.labels[end][distance.idxmax()])} stands out "
             "most. The columns share one prior, which will then fit most of them badly. "
             "Standardise each column first."
         )

@@ -84,10 +84,10 @@ class Variables:
         start = np.broadcast_to(np.asarray(start, dtype=float), self.shape(dims))
         self.free[name] = Variable(tuple(dims), start, support)
 
-    def _derive(self, name: str, dims: Sequence[str]) -> None:
+    def _derive(self, name: str, dims: Sequence[str], monitored: bool = True) -> None:
         self._names.append(name)
         self.derived[name] = tuple(dims)
-        self.monitored.append(name)
+        self.monitored += [name] * monitored
 
     def _add_part(self, part: Part) -> None:
         latent, starts = [part.dim] if part.dim else [], {}
@@ -118,14 +118,17 @@ class Variables:
             support = "positive" if each.outline.positive else "real"
             dims = [self._dim(f"{each.name}_index", range(size))] if size else []
             self._add(each.typical, dims, start, support)
-            if each.end is not None:
+            if each.by_entity and each.end is not None:
                 self._add(each.name, [self.dim[relation.entities[each.end]], *dims], start, support)
         starts = {name: variable.start for name, variable in self.free.items()}
+        restated = [each for each in relation.dispersions if each.key in relation.family.restated]
+        by_entity = [self.dim[relation.entities[d.end]] for d in restated if d.end is not None]
         for name, value in relation.derived(starts).items():
             vector = isinstance(value, list)
-            self._derive(name, [self._dim(f"{name}_index", range(len(value)))] if vector else [])
-        hidden = relation.family.restated
-        self.monitored += [each.typical for each in relation.dispersions if each.key not in hidden]
+            dims = [self._dim(f"{name}_index", range(len(value)))] if vector else []
+            self._derive(name, dims + by_entity, monitored=not by_entity)
+        hidden = () if by_entity else restated
+        self.monitored += [each.typical for each in relation.dispersions if each not in hidden]
         self._derive(named("loglik"), [])
         ends = list(zip(relation.labels, relation.cells.ends, strict=True))
         probes = [", ".join(f"{labels[end[at]]}" for labels, end in ends) for at in relation.probes]

@@ -15,6 +15,7 @@ from pymc_cmf.data.pairs import swapped
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
 from pymc_cmf.kernels.vector_ir import LANES
+from pymc_cmf.schema.family_table import Slots
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part
@@ -36,6 +37,7 @@ class Incidence:
     joint_terms: tuple[Term, ...] = ()  # the relation's cell terms that are updated with the rows
     # With these, every entity is a partner, and ``cells`` are the exceptions to a zero.
     zeros: ImpliedZeros | None = None
+    slots: Slots | None = None  # if the cells' compiled density has parameters that vary
 
     @classmethod
     def with_zeros(
@@ -73,7 +75,8 @@ class Incidence:
             partners = Partners.one_for_each(cells.axes, end)
         else:
             partners = Partners.of(ends, end, relation.shape if new_cells is None else (), twin)
-        return cls(relation, end, cells, partners, twin, first, joint)
+        slots = relation.slots if new_cells is None else None
+        return cls(relation, end, cells, partners, twin, first, joint, slots=slots)
 
     @property
     def mirrored(self) -> bool:
@@ -144,6 +147,8 @@ class Layout:
         self.value = np.empty(self.cell_edges[-1])
         with_trials = any(incidence.cells.trials is not None for incidence in self.incidences)
         self.trials = np.ones(len(self.value)) if with_trials else self.value
+        with_slots = any(incidence.slots for incidence in self.incidences)
+        self.parameter_index = np.zeros_like(self.partner) if with_slots else self.partner
         self.from_gaps = np.zeros((len(self.incidences), groups * count), dtype=bool)
         self.gap_indptr = np.zeros_like(self.indptr)
         self.mirror_indptr = np.zeros_like(self.indptr)
@@ -174,6 +179,8 @@ class Layout:
             rows = np.arange(self.count + 1)
             self.mirror_indptr[number] = first + np.searchsorted(incidence.twins(self.count), rows)
 
+        if incidence.slots:
+            self.cells_of(number, self.parameter_index)[:] = incidence.slots.index[table.data]
         full = counts > 0.6 * incidence.partners.count
         if (
             incidence.relation.is_normal

@@ -15,7 +15,7 @@ from pymc_cmf.schema.dispersions import Noise
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side, rows_in
-from pymc_cmf.sweep.family_parameters import update_parameters
+from pymc_cmf.sweep.family_parameters import ParameterUpdate
 from pymc_cmf.sweep.predictor import cell_pieces, fill_products
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.zeros import CurvedZeros, NormalZeros
@@ -162,30 +162,44 @@ class NormalLikelihood(Likelihood):
 class CurvedLikelihood(Likelihood):
     """Of any other family, through its compiled cell function."""
 
-    def _evaluate(self, kind: int, parameters: np.ndarray) -> float:
-        function, cells, out = self.relation.cell_function, self.relation.cells, self.out
+    def __init__(self, relation: RelationModel, team: Team) -> None:
+        super().__init__(relation, team)
+        self._parameters = ParameterUpdate(relation, self._loglik_by, self.eta)
+
+    def _evaluate(self, kind: int, values: Values, shift: float = 0.0) -> float:
+        relation, slots, out = self.relation, self.relation.slots, self.out
+        function, cells = relation.cell_function, relation.cells
+        parameters = relation.flat_parameters(values, slots, rows_in(values))
 
         def task(at: slice) -> float:
+            eta = np.add(self.eta[at], shift, out=out[at]) if shift else self.eta[at]
             trials = None if cells.trials is None else cells.trials[at]
-            return function(kind, self.eta[at], cells.values[at], trials, parameters, out[at])
+            index = None if slots is None else slots.index[at]
+            return function(kind, eta, cells.values[at], trials, parameters, out[at], index)
 
         return sum(self.over_pieces(task))
 
+    def _loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
+        total, relation = self._evaluate(DENSITY, values, shift), self.relation
+        if end is None:
+            return np.array(total)
+        return np.bincount(relation.cells.ends[end], self.out, relation.shape[end])
+
     def loglik(self, values: Values) -> float:
-        return self._evaluate(DENSITY, self.relation.flat_parameters(values))
+        return self._evaluate(DENSITY, values)
 
     def slope(self, values: Values) -> float:
-        return self._evaluate(SLOPE_AND_LOGP, self.relation.flat_parameters(values))
+        return self._evaluate(SLOPE_AND_LOGP, values)
 
     def curvature(self, values: Values) -> np.ndarray:
-        self._evaluate(CURVATURE, self.relation.flat_parameters(values))
+        self._evaluate(CURVATURE, values)
         return self.out
 
     def typical_curvature(self, values: Values) -> float:
         return 0.2 / self.relation.unit**2
 
     def update_dispersions(self, state: State) -> float:
-        return update_parameters(self.relation, lambda flat: self._evaluate(DENSITY, flat), state)
+        return self._parameters.update(state)
 
 
 class NormalWithZeros(NormalLikelihood):
@@ -231,11 +245,10 @@ class CurvedWithZeros(CurvedLikelihood):
         super().__init__(relation, team)
         self.zeros = CurvedZeros(relation, team)
 
-    def _density(self, values: Values, parameters: np.ndarray) -> float:
-        return self._evaluate(DENSITY, parameters) + self.zeros.loglik(values, parameters)
+    def _loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
+        # A shift comes with a new base in ``values``, from which the zeros' eta is computed.
+        zeros = self.zeros.loglik(values, self.relation.flat_parameters(values))
+        return super()._loglik_by(values, end, shift) + zeros
 
     def loglik(self, values: Values) -> float:
-        return self._density(values, self.relation.flat_parameters(values))
-
-    def update_dispersions(self, state: State) -> float:
-        return update_parameters(self.relation, lambda at: self._density(state.values, at), state)
+        return float(self._loglik_by(values, None))

@@ -42,9 +42,7 @@ class RowConditional:
         incidences, width, groups = layout.incidences, layout.width, layout.groups
         count, partners = groups * layout.count, layout.partner_edges[-1]
         relations = [incidence.relation for incidence in incidences]
-        most = max(
-            (sum(d.outline.size or 1 for d in each.dispersions) for each in relations), default=0
-        )
+        most = max((each.relation.table_size(each.slots) for each in incidences), default=0)
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
         with_zeros = [number for number, each in enumerate(incidences) if each.zeros]
         held = padded(max((self._held_width(number) for number in with_zeros), default=0))
@@ -56,6 +54,7 @@ class RowConditional:
             prior_linear=aligned_zeros(count, width),
             function=np.array(functions, dtype=np.int64),
             parameters=np.zeros((len(incidences), groups, most + 1)),
+            parameter_index=layout.parameter_index,
             indptr=layout.indptr,
             partner=layout.partner,
             value=layout.value,
@@ -218,7 +217,7 @@ class RowConditional:
         of_partners = layout.partners_of(number, rows.partner_weight)
         of_rows[:] = relation.weight
         if not relation.is_normal:
-            flat = relation.flat_parameters(values)
+            flat = relation.flat_parameters(values, incidence.slots, lookup, {incidence.end: own})
             rows.parameters[number, :, : flat.shape[-1]] = flat
             return
         end = next((each.end for each in relation.dispersions), None)

@@ -1,6 +1,9 @@
 """One suite over every family: densities, derivatives, moments and draws."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -9,7 +12,7 @@ from scipy import special, stats
 
 from pymc_cmf import families
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE, SLOPE_AND_LOGP, CellFunction
-from pymc_cmf.schema.relation_model import _compile
+from pymc_cmf.schema.family_table import cell_function_of, density_of, log_density_by_draw
 
 ETA = np.array([-40.0, -12.0, -3.0, -0.7, 0.0, 0.4, 2.5, 12.0, 40.0])
 every_family = pytest.mark.parametrize("kind", zoo.FAMILIES)
@@ -41,7 +44,27 @@ def censored_logp(y, eta):
     return np.select([y == -0.5, y == 1.5], [normal.logcdf(y), normal.logsf(y)], normal.logpdf(y))
 
 
+def beta_logp(y, eta):
+    zero, one, log = np.log(0.05) - eta, np.log(0.1) + eta, special.log_expit
+    inside = np.where(y % 1 == 0, 0.5, y)
+    beta = stats.beta.logpdf(inside, 12 * special.expit(eta), 12 * special.expit(-eta))
+    return np.select(
+        [y == 0, y == 1], [log(zero), log(-zero) + log(one)], log(-zero) + log(-one) + beta
+    )
+
+
+def inflated(count_logp):
+    def logp(y, eta):
+        lost = np.where(y == 0, np.log(0.3), -np.inf)
+        return np.logaddexp(lost, count_logp(y, eta)) - np.log(1.3)
+
+    return logp
+
+
 SCIPY = {
+    "beta": beta_logp,
+    "zero_inflated_poisson": inflated(lambda y, eta: stats.poisson.logpmf(y, np.exp(eta))),
+    "zero_inflated_negative_binomial": inflated(negative_binomial_logp),
     "normal": lambda y, eta: stats.norm.logpdf(y, eta, 0.6),
     "bernoulli": lambda y, eta: binomial_logp(y, eta, 1),
     "poisson": lambda y, eta: stats.poisson.logpmf(y, np.exp(eta)),
@@ -60,6 +83,7 @@ SCIPY = {
 def grid(kind):
     rng = np.random.default_rng(0)
     values = np.unique(zoo.simulate(kind, np.linspace(-2, 2, 15), rng))
+    values = np.union1d(values, [0.0, 1.0]) if kind == "beta" else values
     # PyMC's Beta forms 1 - sigmoid(eta), so that family is only as stable as its author made it.
     eta = ETA[np.abs(ETA) < 20] if kind == "custom" else ETA
     return tuple(array.ravel() for array in np.meshgrid(values, eta))
@@ -70,7 +94,7 @@ def compiled(kind, what, y, eta):
     if kind == "normal":
         family, parameters = families.Normal(0.6), {}
     flat, out = np.hstack([np.zeros(0), *parameters.values()]), np.empty(len(y))
-    total = _compile(family)(what, eta, y, np.full(len(y), float(zoo.TRIALS)), flat, out)
+    total = cell_function_of(family)(what, eta, y, np.full(len(y), float(zoo.TRIALS)), flat, out)
     return out, total
 
 
@@ -153,6 +177,56 @@ def test_quantiles_are_those_of_the_mixture(kind):
     np.testing.assert_array_equal(family.quantiles(eta[1:], (0.1, 0.9), **shaped), found[:, 1:])
 
 
+BY_COLUMN = {
+    "negative_binomial": {"alpha": "column"},
+    "gamma": {"alpha": "column"},
+    "ordinal": {"cutpoints": "column"},
+    "student_t": {"sigma": "column", "nu": "column"},
+    "censored": {"sigma": "column"},
+    "beta": {"precision": "column", "zero_odds": "column", "one_odds": "column"},
+    "zero_inflated_poisson": {"zero_odds": "column"},
+    "zero_inflated_negative_binomial": {"alpha": "column", "zero_odds": "column"},
+}
+
+
+@pytest.mark.parametrize("kind", BY_COLUMN)
+def test_a_cell_with_its_own_parameters_is_like_a_relation_with_them(kind):
+    shared, typical = zoo.FAMILIES[kind]
+    family, rng, cells = replace(shared, **BY_COLUMN[kind]), np.random.default_rng(3), 11
+    eta = rng.normal(size=(cells, 3))
+    y = zoo.simulate(kind, eta[:, 0], rng)
+    own = {
+        key: np.asarray(each)[..., None, None] * rng.lognormal(0, 0.3, (*np.shape(each), cells, 3))
+        for key, each in typical.items()
+    }
+    density = log_density_by_draw(family, y, eta, own)
+    assert cell_function_of(family).vectorised
+    for cell in range(cells):
+        at, one = slice(cell, cell + 1), {key: x[..., [cell], :] for key, x in own.items()}
+        expected = log_density_by_draw(shared, y[at], eta[at], one)
+        np.testing.assert_allclose(density[at], expected, rtol=1e-10)
+    for method in (family.mean, family.variance, family.replicates):
+        np.testing.assert_allclose(method(eta, **own)[at], method(eta[at], **one))
+
+
+def test_limits_by_cell_are_like_limits_for_all():
+    (y, eta), sigma = grid("censored"), {"sigma": 0.6}
+    family = families.CensoredNormal({"a": -0.5}, {"a": 1.5})
+    found = density_of(family, y, sigma | {"lower": -0.5, "upper": 1.5})(eta)
+    np.testing.assert_allclose(found, censored_logp(y, eta), rtol=1e-9, atol=1e-11)
+    none = sigma | {"lower": family.lower.default, "upper": family.upper.default}
+    np.testing.assert_allclose(density_of(family, y, none)(eta), stats.norm.logpdf(y, eta, 0.6))
+    np.testing.assert_allclose(family.mean(eta, **none), eta)
+    np.testing.assert_allclose(family.variance(eta, **none), 0.36)
+
+
+def test_the_slow_route_reads_parameters_by_cell_too():
+    function = CellFunction(lambda y, eta, trials, p: p[1] * pt.arcsinh(eta), 2, True, True)
+    index, out = np.arange(len(ETA), dtype=np.int32) % 2 * 2, np.empty(len(ETA))
+    function(DENSITY, ETA, ETA, None, np.array([0.0, 2.0, 0.0, 3.0]), out, index)
+    np.testing.assert_allclose(out, (2 + index / 2) * np.arcsinh(ETA))
+
+
 WIDE = np.concatenate([-np.geomspace(1e-12, 700, 60), np.geomspace(1e-12, 700, 60)])
 POSITIVE = np.geomspace(1e-12, 1e12, 120)
 
@@ -202,7 +276,10 @@ def test_an_operation_without_a_vector_form_is_compiled_by_pytensor():
     ("make", "message"),
     [
         (lambda: families.Normal(-1), "positive"),
-        (lambda: families.Normal("row"), "column"),
+        (lambda: families.Normal([1.0]), "column"),
+        (lambda: families.Ordinal(cutpoints=[0.0]), "column"),
+        (lambda: families.CensoredNormal({"a": "low"}), "numbers"),
+        (lambda: families.CensoredNormal(pd.Series([1, 2], ["a", "a"])), "twice"),
         (lambda: families.Ordinal([2, 1]), "increasing"),
         (lambda: families.CensoredNormal(), "lower="),
         (lambda: families.CensoredNormal(2, 1), "below"),

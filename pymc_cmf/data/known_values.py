@@ -1,0 +1,64 @@
+"""Look up, at some cells, the options that a family fixes by column or by cell."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples, warn
+from pymc_cmf.families.base import Family
+from pymc_cmf.families.known import Known
+
+
+def known_at(
+    context: str, family: Family, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each one as (cell,), given the cells' positions among the `labels` of each end."""
+    return {
+        key: _look_up(f"{context}: the family's {key}", each, labels, codes)
+        for key, each in family.known().items()
+    }
+
+
+def check_known(
+    context: str, family: Family, ends: Sequence[str], labels: Sequence[pd.Index], undirected: bool
+) -> None:
+    """Catch options that were meant for other cells than a relation's own."""
+    for key, each in family.known().items():
+        if undirected:
+            raise ValueError(f"{context} is undirected, so its family's {key} must be one number.")
+        if each.ends != (1,):
+            continue
+        listed = each.labels[0]
+        if listed.name in ends and listed.name != ends[1]:
+            raise ValueError(
+                f"{context}: its family's {key} is a Series by {listed.name!r}, but a Series goes "
+                f"by {ends[1]!r}. Give a table with a number for each cell."
+            )
+        if (unused := locate(labels[1], listed) < 0).any():
+            warn(
+                f"{context}: its family's {key} lists {examples(listed[unused])}, which are not "
+                f"among its columns ({examples(labels[1])}). Check the spelling."
+            )
+
+
+def _look_up(
+    what: str, known: Known, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    if len(known.ends) not in (1, len(labels)):
+        raise ValueError(
+            f"{what} is a table with {len(known.ends)} ends, but the relation has {len(labels)}. "
+            "Give a Series with one level of its index for each end."
+        )
+    keys = np.zeros(1, dtype=np.int64)
+    for end, listed in zip(known.ends, known.labels, strict=True):
+        places = locate(listed, labels[end])[codes[end]]
+        # A table by cell that lacks a whole entity was not meant for it.
+        if (len(known.ends) > 1 or np.isnan(known.default)) and (places < 0).any():
+            lacking = examples(labels[end][np.unique(codes[end][places < 0])])
+            raise ValueError(
+                f"{what} is not known for {lacking}. Fit with a family that lists them too."
+            )
+        keys = keys * len(listed) + places
+    return np.append(known.values, known.default)[pd.Index(known.keys).get_indexer(keys)]
