@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             chains=2,
             cores=options.cores,
             step=BlockHessianMH(),
-            compute_convergence_checks=False,  # factors are not identified: diagnose() knows
+            compute_convergence_checks=False,  # it takes minutes on so many factors
             random_seed=1,
         )
     result = Fit(cmf, idata)

@@ -24,7 +24,7 @@ def trace_proposals(split: Split, rank: int, sweeps: int, seed: int) -> Iterator
     # steps, so the traces show what each proposal does on its own.
     start, _ = BlockHessianMH(model=model, rng=seed).step(model.initial_point())
     for proposal in PROPOSALS:
-        step = BlockHessianMH(proposal=proposal, model=model, rng=seed + 1)
+        step = BlockHessianMH(proposal=proposal, thin=1, model=model, rng=seed + 1)
         trace = pd.DataFrame(_follow(step, start, cmf, split, sweeps)).assign(proposal=proposal)
         print(f"{proposal}: {trace['cpu_seconds'].sum():.1f} CPU s.", flush=True)
         yield trace

@@ -5,22 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples
 from pymc_cmf.data.relation import Relation, data_of
-from pymc_cmf.data.values import as_numbers
 from pymc_cmf.model.fold_in_model import build_fold_in_model
 from pymc_cmf.model.graph import GraphBuilder
-from pymc_cmf.model.marks import is_random, upstream
+from pymc_cmf.model.offsets import read_offset
 from pymc_cmf.model.view import has_schema
-from pymc_cmf.posterior.requests import per_cell
 from pymc_cmf.priors import Prior
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import as_relations, check_names, specify
+from pymc_cmf.schema.variables import dim_of
 
 
 class CMF:
@@ -110,6 +109,8 @@ def cmf_model(
 ) -> CMF:
     """Add a collective matrix factorization to the PyMC model in context.
 
+    If the model has ``coords`` for an entity type, its factor's rows follow them.
+
     Parameters
     ----------
     relations : list of Relation
@@ -118,8 +119,9 @@ def cmf_model(
     features : mapping of str to DataFrame, optional
         By entity type, a table indexed by label that shifts each entity's prior mean.
     offsets : mapping of str to tensor or array, optional
-        By relation, a term of shape (cell,), aligned with its ``cells``, that is added to
-        the linear predictor. It may depend on your own random variables.
+        By relation, a term that is added to the linear predictor, and may depend on your own
+        random variables. It has shape (cell,), aligned with the relation's ``cells``, or
+        (row, column), in the order of the model's ``coords`` or else of the relation's table.
     prior : Prior or mapping of str to Prior, optional
         From `pymc_cmf.priors`: for all entity types, or by type. Normal-inverse-Wishart by
         default.
@@ -140,32 +142,36 @@ def cmf_model(
     listed = {relation.name: relation for relation in as_relations(relations)}
     offsets = {} if offsets is None else offsets
     check_names("offsets", offsets, "relation", listed)
-    read = {name: _read_offset(listed[name], offset) for name, offset in offsets.items()}
+    coords = _declared_labels(model, listed)
+    read = {
+        name: read_offset(data_of(listed[name]), offset, coords) for name, offset in offsets.items()
+    }
     known = {name: pair[1] for name, pair in read.items()}
     specification = specify(
-        listed.values(), rank, features=features, prior=prior, scales=scales, offsets=known
+        listed.values(),
+        rank,
+        features=features,
+        prior=prior,
+        scales=scales,
+        offsets=known,
+        coords=coords,
     )
     return CMF(Schema(specification), model, {name: pair[0] for name, pair in read.items()})
 
 
-def _read_offset(relation: Relation, offset: Any) -> tuple[Any, np.ndarray | float]:
-    """The offset as a tensor, and its value if no random variable enters it."""
-    count, context = len(relation.values), f"relation {relation.name!r}, offset"
-    if data_of(relation).is_implicit:
-        raise ValueError(
-            f"{context}: the implicit family takes none, since every unlisted pair would need one "
-            "too. Use features=, or 'bernoulli' with absent='zero'."
-        )
-    if not isinstance(offset, Variable):
-        ordered = np.atleast_1d(data_of(relation).as_query().aligned(context, offset))
-        known = per_cell(context, as_numbers(ordered, context), count)
-        return pt.as_tensor(known), known
-    tensor = pt.as_tensor(offset).astype("float64")
-    if tensor.ndim > 1 or tensor.type.shape not in ((), (None,), (1,), (count,)):
-        raise ValueError(
-            f"{context}: its shape is {tensor.type.shape}, but the relation has {count} cells. "
-            "Give one value for each row of relation.cells."
-        )
-    if any(map(is_random, upstream([tensor]))):
-        return tensor, 0.0
-    return tensor, per_cell(context, tensor.eval(mode="FAST_COMPILE"), count)
+def _declared_labels(model: Any, relations: Mapping[str, Relation]) -> dict[str, pd.Index]:
+    """The model's own coords, by entity type. They must hold every label of the relations."""
+    declared: dict[str, pd.Index] = {}
+    for data in map(data_of, relations.values()):
+        for entity, own in zip(data.entities, data.listed.labels, strict=True):
+            if (given := model.coords.get(dim := dim_of(entity, relations))) is None:
+                continue
+            context = f"the model's coords of {dim!r}"
+            if entity not in declared:
+                declared[entity] = unique_labels(list(given), context)
+            if (lacking := locate(declared[entity], own) < 0).any():
+                raise ValueError(
+                    f"{data.context} has {lacking.sum()} label(s) that are not among {context}: "
+                    f"{examples(own[lacking])}. Add them, or give your dimension another name."
+                )
+    return declared

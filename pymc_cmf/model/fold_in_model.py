@@ -15,12 +15,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, read_query
+from pymc_cmf.model.caller import variables_of_call
+from pymc_cmf.model.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.model.distributions import family_variable
 from pymc_cmf.model.graph import add_coords
 from pymc_cmf.model.ops import PythonCall
+from pymc_cmf.model.traces import require_same_data, require_same_labels, require_same_likelihood
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
@@ -53,6 +57,19 @@ def _offset_tensor(context: str, given: Any, cells: Query, trained: Any, model: 
             shape = tuple(trained[name].shape.eval(mode="FAST_COMPILE"))
             pm.Flat(name, shape=shape)
     return pt.broadcast_to(given(*(model[name] for name in names)), (count,))
+
+
+def _check_trace(schema: Schema, prefix: str) -> None:
+    """At its first draw. PyMC hands a model the draws alone, so the trace is found in the call."""
+    call = variables_of_call("pymc.sampling.forward", "sample_posterior_predictive")
+    if call.get("idx") != 0:
+        return
+    if isinstance(trace := call.get("trace"), xr.Dataset):
+        require_same_labels(schema, trace)
+    if (observed := call.get("observed_data")) is not None:
+        require_same_data(schema, observed, prefix)
+    if (draw := call.get("param")) is not None:
+        require_same_likelihood(schema, draw, prefix)
 
 
 def build_fold_in_model(
@@ -96,6 +113,7 @@ def build_fold_in_model(
     fold_in = FoldIn(newcomers, Schedule())
 
     def one_draw(vector: np.ndarray) -> np.ndarray:
+        _check_trace(schema, prefix)
         given = _split(np.ascontiguousarray(vector), input_shapes)
         posterior = replace(outline, draws={name: given[name] for name in variables.free})
         rng = np.random.default_rng(int(given["/seed"] * 2**53))
@@ -142,7 +160,7 @@ def build_fold_in_model(
             keywords |= relation.known(ends, dict(enumerate(request.ends)))
             if request.trials is not None:
                 keywords["trials"] = pt.as_tensor(request.trials)
-            model.add_coord(dim, length=len(request))
+            add_cell_dim(model, dim, CellLabels.of(schema, relation.data, queries[name].cells))
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
             family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

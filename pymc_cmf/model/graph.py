@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_cmf.data.messages import examples
+from pymc_cmf.model.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.model.distributions import (
     centred_normal,
     family_variable,
@@ -28,13 +31,13 @@ from pymc_cmf.schema.terms.term import Side, rows_in
 
 def add_coords(model: Any, coords: Mapping[str, Any]) -> None:
     for dim, labels in coords.items():
-        if dim in model.coords and tuple(model.coords[dim] or ()) != tuple(labels):
-            raise ValueError(
-                f"The model already has a dimension {dim!r} with other labels, or in another "
-                "order. Let cmf_model add it (it sorts the labels), or give yours another name."
-            )
         if dim not in model.coords:
             model.add_coord(dim, labels)
+        elif model.coords[dim] is None or not pd.Index(model.coords[dim]).equals(pd.Index(labels)):
+            raise ValueError(
+                f"The model already has a dimension {dim!r}, without the labels "
+                f"{examples(labels)}. Let cmf_model add it, or give yours another name."
+            )
 
 
 class GraphBuilder:
@@ -161,7 +164,7 @@ class GraphBuilder:
         values = relation.data.cells.values
         offset = None if offset is None else self._mark(name, on_offset=True)(offset)
         eta, keywords = self._at_cells(relation, offset, slice(None))
-        self._model.add_coord(named("cell"), length=len(values))
+        add_cell_dim(self._model, named("cell"), CellLabels.of(self._schema, relation.data))
         marked = pt.specify_shape(self._mark(name)(eta), len(values))
         variable = family_variable(
             name, family, marked, keywords, observed=values, dims=named("cell")
@@ -173,15 +176,16 @@ class GraphBuilder:
         zeros = zeros_logp(relation, relation.zeros, self._tensors) if relation.zeros else None
         if zeros is not None:
             pm.Potential(named("zeros"), np.float64(relation.weight) * zeros)
-        self._add_monitors(relation, offset, zeros)
+        self._add_monitors(relation, offset, variable, zeros)
 
-    def _add_monitors(self, relation: RelationModel, offset: Any, zeros: Any) -> None:
+    def _add_monitors(
+        self, relation: RelationModel, offset: Any, observed: Any, zeros: Any
+    ) -> None:
         """They are computed in every sweep, so they read the cells sorted, which is faster."""
         named, cells, derived = relation.named, relation.cells, relation.derived(self._tensors)
         eta, keywords = self._at_cells(relation, offset, cells.order)
-        derived[named("loglik")] = relation.family.logp(
-            pt.as_tensor(cells.values), eta, **keywords
-        ).sum()
+        values = observed.astype("float64")[cells.order]  # so that it follows pm.observe
+        derived[named("loglik")] = relation.family.logp(values, eta, **keywords).sum()
         if zeros is not None:
             derived[named("loglik")] += zeros
         derived[named("eta")] = self._at_cells(relation, offset, cells.order[relation.probes])[0]

@@ -24,7 +24,7 @@ def rotating_names(model: Any, schema: Schema, prefix: str, dataset: Any) -> tup
                 *(each.name for each in upstream(term.owner.inputs, ends.__contains__)),
             ]
             lengths = {widths[name] for name in met if name in widths}
-            for name in (name for name in met if name in dataset and name not in ours):
+            for name in (name for name in met if name in dataset.data_vars and name not in ours):
                 if lengths & set(dataset[name].transpose("chain", "draw", ...).shape[2:]):
                     found.append(name)
     return tuple(dict.fromkeys(found))

@@ -107,6 +107,15 @@ class Prior:
         """Whether a dimension can be stretched alone: it has no fixed mean or correlation."""
         return False
 
+    @property
+    def isotropic(self) -> bool:
+        """Whether it is the same after any rotation of the latent space."""
+        return False
+
+    def rotated(self, hyper: Hyper, rotation: np.ndarray) -> Hyper:
+        """With `isotropic`, the hyperparameters of ``rows @ rotation``."""
+        return hyper
+
     def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
         """With `by_dimension`, the hyperprior as each dimension is stretched by its own factor."""
         raise NotImplementedError
@@ -118,6 +127,10 @@ class Prior:
     def stretched(self, hyper: Hyper, factor: Any) -> Hyper:
         """The hyperparameters of rows that are multiplied by ``factor``, a number or (width,)."""
         return {key: value * factor for key, value in hyper.items()}
+
+
+def is_spherical(mean: np.ndarray, cov: np.ndarray) -> bool:
+    return not mean.any() and np.array_equal(cov, cov[0, 0] * np.eye(len(cov)))
 
 
 def read_vector(owner: str, given: Any, rank: int) -> np.ndarray:

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.priors.base import Graph, Hyper, Prior, RowDistribution, read_covariance, read_vector
+from pymc_cmf.priors.base import (
+    Graph,
+    Hyper,
+    Prior,
+    RowDistribution,
+    is_spherical,
+    read_covariance,
+    read_vector,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,10 @@ class FixedNormal(Prior):
     @property
     def separable(self) -> bool:
         return not self.mean.any() and np.count_nonzero(self.cov) == len(self.cov)
+
+    @property
+    def isotropic(self) -> bool:
+        return is_spherical(self.mean, self.cov)
 
 
 @dataclass(frozen=True)

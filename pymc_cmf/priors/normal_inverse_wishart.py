@@ -20,6 +20,7 @@ from pymc_cmf.priors.base import (
     Precision,
     Prior,
     RowDistribution,
+    is_spherical,
     read_covariance,
     read_vector,
 )
@@ -116,6 +117,14 @@ class NormalInverseWishart(Prior):
     @property
     def separable(self) -> bool:
         return not self.mean.any() and np.count_nonzero(self.scale) == len(self.scale)
+
+    @property
+    def isotropic(self) -> bool:
+        return is_spherical(self.mean, self.scale)
+
+    def rotated(self, hyper: Hyper, rotation: np.ndarray) -> Hyper:
+        cov = rotation.T @ hyper["cov"] @ rotation
+        return {"mu": hyper["mu"] @ rotation, "cov": (cov + cov.T) / 2}
 
     def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
         jacobian, trace = len(self.scale) + 2, self.scale.diagonal() * precision.diagonal()

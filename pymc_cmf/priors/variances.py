@@ -95,3 +95,7 @@ class Spherical(_LearnedVariance):
     alpha, beta : float
         The variance is ``InverseGamma(alpha, beta)``.
     """
+
+    @property
+    def isotropic(self) -> bool:
+        return True

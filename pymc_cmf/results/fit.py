@@ -12,9 +12,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_cmf.compat import groups_of
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.model.cmf import CMF
 from pymc_cmf.model.rotating import rotating_names
+from pymc_cmf.model.traces import require_same_data
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results import (
@@ -30,7 +32,6 @@ from pymc_cmf.results.associating import associations
 from pymc_cmf.results.diagnosis import Diagnosis, diagnose
 from pymc_cmf.results.extending import extend
 from pymc_cmf.results.folding import fold_in
-from pymc_cmf.results.idata import require_same_data
 from pymc_cmf.results.matching import align_to
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.driver import Workers
@@ -54,7 +55,7 @@ class Fit:
         record = FitRecord.of(cmf._schema, idata, cmf._prefix)
         rotating = rotating_names(cmf.model, cmf._schema, cmf._prefix, idata["posterior"])
         self._record = replace(record, rotating=rotating)
-        require_same_data(cmf._schema, idata, cmf._prefix)
+        require_same_data(cmf._schema, groups_of(idata).get("observed_data", {}), cmf._prefix)
         self._cmf: CMF | None = cmf
 
     @classmethod

@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.compat import groups_of, make_container
+from pymc_cmf.model.cell_labels import labels_by_dim, with_labels
+from pymc_cmf.model.traces import require_same_labels
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.chain import STAT
 from pymc_cmf.schema.schema import Schema
@@ -48,7 +50,7 @@ def to_idata(schema: Schema, arrays: Mapping[str, np.ndarray], seed: int) -> Any
         {
             "posterior": xr.Dataset(posterior, sample | coords, attrs),
             "sample_stats": xr.Dataset(stats, sample),
-            "observed_data": xr.Dataset(observed),
+            "observed_data": with_labels(xr.Dataset(observed), labels_by_dim(schema)),
         }
     )
 
@@ -67,13 +69,7 @@ def read_posterior(
         )
     variables, draws = schema.variables, {}
     chains, count = dataset.sizes["chain"], dataset.sizes["chain"] * dataset.sizes["draw"]
-    for entity, labels in schema.labels.items():
-        stored = dataset.indexes.get(variables.dim[entity])
-        if stored is not None and not _same_labels(stored, labels):
-            raise ValueError(
-                f"idata's labels of {entity!r} are not the model's, or are in another order. "
-                "Pass the result of sampling this very model."
-            )
+    require_same_labels(schema, dataset)
     for name, variable in variables.free.items():
         if prefix + name not in dataset:
             raise ValueError(
@@ -87,23 +83,3 @@ def read_posterior(
             )
         draws[name] = np.ascontiguousarray(array, dtype=float).reshape(count, *array.shape[2:])
     return Posterior(schema, draws, chains, count, is_point)
-
-
-def require_same_data(schema: Schema, idata: Any, prefix: str) -> None:
-    """Refuse the trace of a model that has the same labels but other values."""
-    observed: Any = groups_of(idata).get("observed_data", {})
-    for name, relation in schema.relations.items():
-        if prefix + name not in observed:
-            continue
-        # Sorted, since the order of the input's cells has no effect on the draws.
-        stored, own = np.sort(observed[prefix + name].values), np.sort(relation.cells.values)
-        if stored.shape != own.shape or not np.allclose(stored, own, rtol=1e-6, atol=0):
-            raise ValueError(
-                f"relation {name!r}: idata was sampled from other values than this model's. Pass "
-                "what cmf_model returned for those values."
-            )
-
-
-def _same_labels(stored: pd.Index, labels: pd.Index) -> bool:
-    # PyMC turns labels of mixed types into text.
-    return stored.equals(labels) or list(map(str, stored)) == list(map(str, labels))

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.sweep import Sweep, stat_types
-from pymc_cmf.sweep.transition import Chain, transition
+from pymc_cmf.sweep.transition import Chain, merge_stats, transition
 
 # A stored draw: the variables by name, and the statistics under this prefix.
 STAT = "stats::"
@@ -74,13 +74,12 @@ def advance(
         for _ in range(plan.thin):
             outcome, row_stats = transition(sweep, chain, tune=False)
             stats.append(row_stats)
-        merged = {name: sum(each[name] for each in stats) / plan.thin for name in stats[0]}
-        merged["nonfinite_proposals"] = sum(each["nonfinite_proposals"] for each in stats)
-        merged["stuck_row"] = stats[-1]["stuck_row"]
+        merged = merge_stats(stats)
         merged["joint_logp"] = sum(sweep.log_densities(outcome).values())
         merged["sweep_seconds"] = (time.perf_counter() - started) / plan.thin
         named = {STAT + name: value for name, value in merged.items()}
-        keep(plan.draws_after(chain.sweeps) - 1, chain.values | sweep.derived(outcome) | named)
+        values = sweep.frame.canonical(chain.values)
+        keep(plan.draws_after(chain.sweeps) - 1, values | sweep.derived(outcome) | named)
 
 
 def advance_elsewhere(

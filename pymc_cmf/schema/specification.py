@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy import sparse
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.known_values import check_known
-from pymc_cmf.data.labels import join_labels
+from pymc_cmf.data.labels import join_labels, locate
 from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
@@ -104,8 +104,12 @@ def specify(
     prior: Prior | Mapping[str, Prior] | None = None,
     scales: bool | None = None,
     offsets: Mapping[str, np.ndarray | float] | None = None,
+    coords: Mapping[str, pd.Index] | None = None,
 ) -> Specification:
-    """``offsets`` holds the known part of each relation's offset, in the order of its cells."""
+    """``offsets`` holds the known part of each relation's offset, in the order of its cells.
+
+    ``coords`` holds the labels of some entity types in the user's order. Others are sorted.
+    """
     listed, rank = list(map(data_of, as_relations(relations))), whole_number("rank", rank, 1)
     if not listed:
         raise ValueError("relations is empty. Give at least one Relation.")
@@ -121,6 +125,7 @@ def specify(
         name: _settle_entity(name, listed, features.get(name), priors.get(name), rank)
         for name in names
     }
+    entities |= {name: _ordered(name, entities[name], own) for name, own in (coords or {}).items()}
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
     for relation in listed:
         scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
@@ -172,6 +177,19 @@ def _settle_entity(
     labels = join_labels(name, {**tables, "features": table.labels})
     encoder = FeatureEncoder.learn(name, table, labels)
     return EntitySpec(labels, prior, encoder, encoder.encode(table, labels))
+
+
+def _ordered(name: str, entity: EntitySpec, labels: pd.Index) -> EntitySpec:
+    """With these labels. One that no table has is an entity without cells or features."""
+    if (lacking := locate(labels, entity.labels) < 0).any():
+        raise ValueError(
+            f"features of {name!r}: {lacking.sum()} label(s) are not among the model's coords: "
+            f"{examples(entity.labels[lacking])}. Add them there, or drop those rows."
+        )
+    if entity.encoder is None:
+        return replace(entity, labels=labels)
+    rows = sparse.vstack([entity.features, entity.encoder.encode(None, labels[:1])], format="csr")
+    return replace(entity, labels=labels, features=rows[locate(entity.labels, labels)])
 
 
 def _settle_relation(

@@ -16,6 +16,11 @@ from pymc_cmf.schema.relation_model import RelationModel
 _SAMPLE_DIMS = ("chain", "draw")
 
 
+def dim_of(entity: str, relations: Collection[str]) -> str:
+    """PyMC and xarray refuse a variable that is named like a dimension."""
+    return f"{entity}_id" if entity in {*_SAMPLE_DIMS, "latent", *relations} else entity
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     dims: tuple[str, ...]
@@ -46,9 +51,7 @@ class Variables:
         parts: Sequence[Part],
         relations: Collection[RelationModel],
     ) -> None:
-        taken = {*_SAMPLE_DIMS, "latent", *(relation.name for relation in relations)}
-        # PyMC and xarray refuse a variable that is named like a dimension.
-        self.dim = {name: f"{name}_id" if name in taken else name for name in labels}
+        self.dim = {name: dim_of(name, [each.name for each in relations]) for name in labels}
         self._names = [*_SAMPLE_DIMS, *self.dim.values()]
         self.coords: dict[str, Any] = {self.dim[name]: labels[name] for name in labels}
         self._shared_dims: set[str] = set()

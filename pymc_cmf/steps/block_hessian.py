@@ -24,10 +24,12 @@ from pymc_cmf.schema.specification import whole_number
 from pymc_cmf.steps.caller import require_room_for_traces, sample_variable
 from pymc_cmf.steps.point import PointReader
 from pymc_cmf.sweep.sweep import Sweep, check_proposal, stat_types
-from pymc_cmf.sweep.transition import Chain, init, transition
+from pymc_cmf.sweep.transition import Chain, init, merge_stats, transition
 from pymc_cmf.sweep.tuning import Tuning
 
 _log = logging.getLogger("pymc")
+# PyMC's default of 1,000 draws passes its own R-hat limit of 1.01 only if they are thinned.
+_SMALL, _SMALL_THIN = 10_000, 5
 
 
 def _cores_for_this_chain() -> int:
@@ -62,12 +64,18 @@ class BlockHessianMH(BlockedStep):
         Threads within each chain. The draws do not depend on it. It is lowered to the
         machine's cores, or to half of them when chains run in parallel. With ``cores`` above
         two in `pm.sample`, keep ``threads * cores`` within the machine's yourself.
+    thin : int, optional
+        Sweeps for each draw after tuning. By default 5 for at most 10,000 cells, where sweeps are
+        cheap, and 1 for more cells or for the other proposals. Prefer an odd number.
     model : pymc.Model, optional
     rng : seed or Generator, optional
         `pm.sample` replaces it for each chain.
 
     Notes
     -----
+    Where the posterior is the same under any rotation of the factors, all chains' draws are
+    recorded in one orientation, so that their R-hat has a meaning.
+
     It adds to ``sample_stats``: ``row_acceptance``, ``acceptance_<entity>``,
     ``nonfinite_proposals``, ``sweep_seconds``, ``stuck_row`` (which `Fit.diagnose` turns into
     labels), and ``joint_logp``, the model's log density without Jacobians.
@@ -83,6 +91,7 @@ class BlockHessianMH(BlockedStep):
         *,
         proposal: str = "leapfrog",
         threads: int = 1,
+        thin: int | None = None,
         model: Any = None,
         rng: Any = None,
         initial_point: Any = None,
@@ -94,6 +103,10 @@ class BlockHessianMH(BlockedStep):
         self._threads = whole_number("threads", threads, 1)
         self._model = model = pm.modelcontext(model).root
         view = view_of(model)
+        if thin is None:
+            cells = sum(each.count for each in view.schema.relations.values())
+            thin = _SMALL_THIN if cells <= _SMALL and proposal == "leapfrog" else 1
+        self._thin = whole_number("thin", thin, 1)
         if vars is None:
             for name, obstacle in view.obstacles.items():
                 _log.info(f"BlockHessianMH leaves {name} to NUTS, because {obstacle}.")
@@ -154,7 +167,7 @@ class BlockHessianMH(BlockedStep):
             self._reader = PointReader(self._model, view, self._free)
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        """Run one sweep from ``point``. Returns the new point and the sweep's statistics."""
+        """Make one draw from ``point``. Returns the new point and its statistics."""
         started = time.perf_counter()
         if self._tuning is None:
             self._check_again()
@@ -168,13 +181,19 @@ class BlockHessianMH(BlockedStep):
         else:
             chain = Chain(values, self._tuning or Tuning(), self.rng)
         self._tuning = chain.tuning
+        sweep, count, each_stats = self._sweep, 1 if self.tune else self._thin, []
         with serial_blas():
-            outcome, stats = transition(self._sweep, chain, self.tune, offsets)
-            densities = self._sweep.log_densities(outcome)
+            for _ in range(count):
+                if not self.tune:
+                    chain.values = sweep.reoriented(chain.values, self.rng, chain.tuning)
+                outcome, stats = transition(sweep, chain, self.tune, offsets)
+                each_stats.append(stats)
+            densities = sweep.log_densities(outcome)
+            values = chain.values if self.tune else sweep.frame.canonical(chain.values)
         logp = sum(densities[name] for name in (*sorted(self._random), *schema.relations))
-        stats |= {"joint_logp": logp + foreign_logp}
-        written = self._reader.write(point, outcome.state.values)
-        return written, [stats | {"sweep_seconds": time.perf_counter() - started}]
+        stats = merge_stats(each_stats) | {"joint_logp": logp + foreign_logp}
+        written = self._reader.write(point, values)
+        return written, [stats | {"sweep_seconds": (time.perf_counter() - started) / count}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Any:

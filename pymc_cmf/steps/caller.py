@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import Any
 
 from pymc.backends.ndarray import NDArray
 
+from pymc_cmf.model.caller import variables_of_call
 from pymc_cmf.runs.capacity import available_memory, require_room
 
 
 def sample_variable(name: str) -> Any:
     """A variable of the call to `pm.sample` that this runs in, or None."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (
-            "pymc.sampling.mcmc",
-            "sample",
-        ):
-            return frame.f_locals.get(name)
-        frame = frame.f_back
-    return None
+    return variables_of_call("pymc.sampling.mcmc", "sample").get(name)
 
 
 def require_room_for_traces() -> None:

@@ -10,7 +10,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from pymc_cmf.data.messages import warn
 from pymc_cmf.model.distributions import LogCholesky
 from pymc_cmf.model.view import ModelView
 from pymc_cmf.posterior.requests import per_cell
@@ -100,7 +99,6 @@ class PointReader:
             specification = self.schema.specification
             spec = specification.relations[name]
             if not np.array_equal(values, spec.data.cells.values):
-                warn(f"relation {name!r} has new values, but {name}_loglik still uses the old.")
                 cells = replace(spec.data.cells, values=np.asarray(values, dtype=float))
                 changed = replace(spec, data=spec.data.with_cells(cells))
                 relations = {**specification.relations, name: changed}

@@ -16,6 +16,7 @@ from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate, update_hyperparameters
 from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
+from pymc_cmf.sweep.frame import Frame
 from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.levels import level_updates
 from pymc_cmf.sweep.likelihood import likelihood_of
@@ -76,6 +77,7 @@ class Sweep:
         )
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
+        self.frame = Frame(schema, self.free)
         self._moves = invariant_moves(schema, self.free)
         self.likelihoods = {
             name: likelihood_of(each, team) for name, each in schema.relations.items()
@@ -150,6 +152,15 @@ class Sweep:
                 likelihood.require_finite(loglik[name])
         state.tuning.sweeps += state.tuning.active
         return Outcome(state, loglik)
+
+    def reoriented(
+        self, values: Values, rng: np.random.Generator, tuning: Tuning
+    ) -> dict[str, np.ndarray]:
+        """After a random rotation and the invariant moves, which between them also shear."""
+        state = self.state(self.frame.scrambled(values, rng), rng, tuning)
+        for move in self._moves:
+            move(state)
+        return state.values
 
     def evaluate(self, state: State) -> Outcome:
         """The outcome of changing nothing."""

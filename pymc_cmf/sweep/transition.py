@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,3 +48,10 @@ def transition(
     outcome = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning, offsets))
     chain.values, chain.sweeps = outcome.state.values, chain.sweeps + 1
     return outcome, {} if chain.rng is None else sweep.row_stats(chain.tuning)
+
+
+def merge_stats(stats: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The rows' statistics of a draw, from those of its sweeps."""
+    merged = {name: sum(each[name] for each in stats) / len(stats) for name in stats[0]}
+    merged["nonfinite_proposals"] = sum(each["nonfinite_proposals"] for each in stats)
+    return merged | {"stuck_row": stats[-1]["stuck_row"]}

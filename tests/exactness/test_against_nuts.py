@@ -52,7 +52,7 @@ def mean_and_error(draws):
 
 def test_the_sweep_beside_nuts_agrees_with_nuts_alone():
     cmf = build()
-    ours, recorded = summaries(cmf, BlockHessianMH, 2500)
+    ours, recorded = summaries(cmf, lambda: BlockHessianMH(thin=1), 2500)
     theirs, _ = summaries(cmf, lambda: pm.NUTS(max_treedepth=5, early_max_treedepth=5), 1200)
     assert {"tree_depth", "row_acceptance"} <= set(recorded.data_vars)
     middle = np.median(theirs, axis=(0, 1))
@@ -67,7 +67,12 @@ def test_a_potential_on_a_factor_is_part_of_the_posterior():
         cmf_model([relation], 1, prior=priors.FixedNormal())
         pm.Potential("tilt", 1.5 * model["u_factor"].sum())
         posterior = pm.sample(
-            3000, tune=300, chains=1, random_seed=0, **zoo.SAMPLE_QUIETLY
+            3000,
+            tune=300,
+            chains=1,
+            random_seed=0,
+            step=BlockHessianMH(thin=1),
+            **zoo.SAMPLE_QUIETLY,
         ).posterior
     u, v = np.meshgrid(*[np.linspace(-8, 8, 401)] * 2)
     density = np.exp(1.5 * u - (u**2 + v**2 + (2 - u * v) ** 2) / 2)

@@ -236,7 +236,6 @@ def test_a_term_in_the_enclosing_model_is_seen():
     assert set(view_of(inner).obstacles) == {"user_factor"}
 
 
-@pytest.mark.filterwarnings("ignore:relation 'y' has new values")
 def test_do_and_observe_are_followed():
     relation = Relation("y", np.zeros((1, 2)), "a", "b", families.Normal(1.0), **zoo.PLAIN)
     with pm.Model() as model:
@@ -245,7 +244,11 @@ def test_do_and_observe_are_followed():
         pm.do(model, {"b_factor": np.array([[1.0], [2.0]])}), {"y": np.array([3.0, 4.5])}
     )
     with changed:
-        draws = pm.sample(**SHORT | {"draws": 1500, "cores": 1}).posterior["a_factor"].values
+        draws = (
+            pm.sample(**SHORT | {"draws": 1500, "cores": 1}, step=BlockHessianMH(thin=1))
+            .posterior["a_factor"]
+            .values
+        )
     assert draws.mean() == pytest.approx(2.0, abs=0.03)
     assert draws.var() == pytest.approx(1 / 6, rel=0.2)
 

@@ -8,6 +8,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from pymc_cmf.compat import groups_of
+from pymc_cmf.model.cell_labels import labels_by_dim
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.results.storage.arrays import Pool
 from pymc_cmf.results.storage.families import Families, by_key, restore, with_family
@@ -41,7 +42,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
             manifest = {key: encode(each, pool.put) for key, each in content.items()}
         except UnsavableError as error:
             raise ValueError(f"save: the model holds {error}, which a file cannot.") from None
-        manifest["idata"] = write_groups(file, fit.idata, pool)
+        manifest["idata"] = write_groups(file, fit.idata, pool, labels_by_dim(fit.schema))
         pool.write()
         write_manifest(group, manifest)
 
@@ -54,9 +55,9 @@ def load(path: str | os.PathLike[str], families: Families) -> FitRecord:
         specification, own, newcomers, details = decode([manifest[key] for key in keys], pool.get)
         for name, saved in own.items():
             specification.relations[name] = restore(specification.relations[name], saved, given)
-        fit = FitRecord.of(
-            Schema(specification), read_groups(file, manifest["idata"], pool), **details
-        )
+        schema = Schema(specification)
+        idata = read_groups(file, manifest["idata"], pool, labels_by_dim(schema))
+        fit = FitRecord.of(schema, idata, **details)
         fit = replace(fit, posterior=replace(fit.posterior, newcomers=newcomers))
         _check_shapes(fit)
     return fit

@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.data.messages import warn
+from pymc_cmf.model.cell_labels import CellLabels, with_labels, without_labels
 from pymc_cmf.results.storage.arrays import (
     Entry,
     Pool,
@@ -32,7 +33,8 @@ _NOT_IN_NAMES = re.compile("[\0\ud800-\udfff/]|^[.]$|^$|^_(?=nc4_)")
 _PLAIN_ATTRIBUTE = re.compile("(?!(coordinates|dtype|calendar)$)[A-Z]?[a-z][A-Za-z0-9_ .-]*")
 
 
-def write_groups(file: Any, idata: Any, pool: Pool) -> Entry:
+def write_groups(file: Any, idata: Any, pool: Pool, labels: Mapping[str, CellLabels]) -> Entry:
+    """The cells' ``labels`` are left out, since the model holds them in far less room."""
     datasets = groups_of(idata)
     if isinstance(idata, xr.DataTree):
         datasets = {"/": idata.to_dataset()} if idata.variables else {}
@@ -41,9 +43,10 @@ def write_groups(file: Any, idata: Any, pool: Pool) -> Entry:
         del datasets[OWN_GROUP]
     groups = []
     for name, stored in _netcdf_names(datasets, taken=[OWN_GROUP]).items():
-        plain, entry = _split(datasets[name], f"idata's group {name!r}", pool)
+        dataset, labelled = without_labels(datasets[name], labels)
+        plain, entry = _split(dataset, f"idata's group {name!r}", pool)
         plain.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(stored), mode="w"))
-        groups.append({"name": name, "stored_as": stored} | entry)
+        groups.append({"name": name, "stored_as": stored, "labelled": labelled} | entry)
     file.attrs.update(_plain_attrs(idata.attrs))
     return {"groups": groups, "attrs": _exact_attrs("idata", idata.attrs, pool)}
 
@@ -130,8 +133,14 @@ def _exact_attrs(owner: str, attrs: Mapping[Any, Any], pool: Pool) -> list[Any]:
     return pairs
 
 
-def read_groups(file: Any, entry: Entry, pool: Pool) -> Any:
-    groups = {each["name"]: _join(file[each["stored_as"]], each, pool) for each in entry["groups"]}
+def read_groups(file: Any, entry: Entry, pool: Pool, labels: Mapping[str, CellLabels]) -> Any:
+    groups = {
+        each["name"]: with_labels(
+            _join(file[each["stored_as"]], each, pool),
+            {dim: labels[dim] for dim in each.get("labelled", ())},
+        )
+        for each in entry["groups"]
+    }
     idata = make_container(groups)
     idata.attrs = dict(decode(entry["attrs"], pool.get))
     return idata
