@@ -59,6 +59,7 @@ nav:
       - evaluation.md
       - interpretation.md
       - recommending.md
+      - serving.md
       - saving.md
       - parallel.md
       - recipes.md

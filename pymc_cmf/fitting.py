@@ -19,7 +19,7 @@ from pymc_cmf.results.fit import Fit
 from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import Plan
-from pymc_cmf.runs.driver import Workers, new_run, sample
+from pymc_cmf.runs.driver import Workers, new_run, sample, whole_seed
 from pymc_cmf.runs.initvals import read_initvals
 from pymc_cmf.runs.optimize import optimize
 from pymc_cmf.runs.stores import stored_seed
@@ -121,7 +121,7 @@ def fit(
     )
     if random_seed is None and checkpoint is not None:
         random_seed = stored_seed(checkpoint)
-    seed = _seed(random_seed)
+    seed = whole_seed(random_seed)
     schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
     starts, diagnosis = read_initvals(schema, initvals, chains), None
     if method == "map":
@@ -150,9 +150,3 @@ def _plan(draws: int | None, tune: int | None, thin: int | None, proposal: str) 
         whole_number("thin", 1 if thin is None else thin, 1),
         proposal,
     )
-
-
-def _seed(random_seed: int | np.random.Generator | None) -> int:
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**62))
-    return whole_number("random_seed", random_seed, 0)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.feature_codes import is_categorical
@@ -13,7 +15,7 @@ from pymc_cmf.data.feature_table import _is_pair
 from pymc_cmf.data.features import read_features
 from pymc_cmf.data.frames import as_column, get_column, indexed_by_label, is_frame
 from pymc_cmf.data.label_types import unique_labels
-from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.options import end_named
 from pymc_cmf.data.pairs import pair_of
 
@@ -143,3 +145,11 @@ def cell_columns(context: str, slopes: Sequence[Slopes], table: Any) -> dict[Has
         n: _with_levels(pd.Index(as_column(get_column(table, n, context, cure)), copy=True))
         for n in names
     }
+
+
+def rows_with(table: Any, entity: str, labels: pd.Index, keep: bool = True) -> Any:
+    """The rows of a table of covariates that have these labels, or else all the others."""
+    chosen = (locate(labels, labels_in(entity, [table])) >= 0) == keep
+    if is_frame(table):
+        return table[chosen]
+    return sparse.csr_array(table[0])[np.flatnonzero(chosen)], labels_in(entity, [table])[chosen]

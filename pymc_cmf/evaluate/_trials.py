@@ -18,9 +18,10 @@ from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
 from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, rows_of, without_newcomers
-from pymc_cmf.fitting import _seed, fit
+from pymc_cmf.fitting import fit
 from pymc_cmf.results.diagnosis import ConvergenceWarning
 from pymc_cmf.results.fit import Fit, record_of
+from pymc_cmf.runs.driver import whole_seed
 from pymc_cmf.runs.executors import as_executor, run_each
 from pymc_cmf.schema.specification import as_relations, check_names, specify
 
@@ -125,7 +126,9 @@ class Experiment:
             specify(self.relations, rank, features=self.features, **whole)
         if executor is not None:
             executor, options = as_executor(executor), {"cores": 1} | options
-        seeds = np.random.default_rng(_seed(random_seed)).integers(2**62, size=len(folds)).tolist()
+        seeds = (
+            np.random.default_rng(whole_seed(random_seed)).integers(2**62, size=len(folds)).tolist()
+        )
         trials = [
             (model, fold, seed, options, scoring)
             for model in models

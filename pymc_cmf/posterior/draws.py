@@ -70,6 +70,11 @@ class Posterior:
     def with_cohort(self, cohort: Cohort) -> Posterior:
         return replace(self, newcomers=(*self.newcomers, cohort))
 
+    @property
+    def trained(self) -> Posterior:
+        """As the chains drew it, before any fold-in."""
+        return replace(self, newcomers=())
+
     def selected(self, which: slice | np.ndarray, chains: int) -> Posterior:
         """Some of the draws, which make up so many chains. A slice copies nothing."""
 

@@ -25,9 +25,7 @@ class Embedding:
 
     def __init__(self, grid: Grid, dimensions: int | None) -> None:
         rows, cols = map(np.arange, grid.relation.shape)
-        grid = replace(
-            grid, posterior=replace(grid.posterior, newcomers=()), own=rows, partners=cols
-        )
+        grid = replace(grid, posterior=grid.posterior.trained, own=rows, partners=cols)
         width = grid.width - 2
         most = min(*grid.shape, width * grid.posterior.count)
         if dimensions is not None:

@@ -90,7 +90,8 @@ class FoldIn:
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         choose = Maximizer() if posterior.is_point else Sampler(rng)
-        posterior = posterior.with_cohort(newcomers.cohort({}))  # for their covariates
+        # For their covariates. Those that are known stand last too, and keep their old rows.
+        posterior = posterior.with_cohort(replace(newcomers.cohort({}), positions=None))
         shape = posterior.count, repeats, count
         found = {part.name: np.empty((*shape, part.width)) for part in parts}
         for each in _dispersions_by(posterior, newcomers.entity):

@@ -147,12 +147,14 @@ class Grid:
     def new_catalogue(self, by_draw: bool) -> Catalogue:
         """Of all the trained entities at the partners' end."""
         count = self.relation.shape[self.partner_end]
-        pieces = replace(self, partners=np.arange(count)).sides(False)
+        pieces = replace(self, posterior=self.posterior.trained, partners=np.arange(count)).sides(
+            False
+        )
         return Catalogue((self.posterior.count, self.width - 2, count), pieces, by_draw)
 
     def new_mean_table(self) -> MeanTable:
         own, partners = (np.arange(self.relation.shape[e]) for e in (self.end, self.partner_end))
-        whole = Grid(self.posterior, self.relation, self.end, own, partners)
+        whole = Grid(self.posterior.trained, self.relation, self.end, own, partners)
         with np.errstate(over="ignore", invalid="ignore"):
             means, errors = whole._mean_eta(np.float32)
         return MeanTable(means, errors.max(axis=1, keepdims=True))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,22 @@ from scipy import sparse
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.features import FeatureTable, implicit_features, read_features
-from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels, join_labels, locate
+from pymc_cmf.data.labels import (
+    any_labels,
+    as_labels,
+    check_label_types,
+    extend_labels,
+    join_labels,
+    locate,
+)
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.pairs import swapped
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.slopes import label_tables, labels_in
+from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families import Implicit
-from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
+from pymc_cmf.posterior.draws import FOLDED_IN, TRAINED, Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.schema.indexed_cells import IndexedCells
 from pymc_cmf.schema.parts import Values
@@ -39,18 +45,21 @@ class Newcomers:
     incidences: tuple[Incidence, ...]
     given: dict[str, RelationData]  # offsets are aligned with their cells
     features: sparse.csr_array | None
-    first: int  # the position that the first of them will have
+    seen: tuple[SeenCells, ...]
     covariates: dict[str, np.ndarray]  # encoded, by operand
-    # (label, group): their share outside the trained bases, which widens their prior.
-    leftover: np.ndarray | None = None
+    covariate_tables: tuple[Any, ...]
+    # Their encoded features, and their share (label, group) outside the trained bases.
+    described: tuple[sparse.csr_array, np.ndarray] | None
+    positions: np.ndarray | None  # as in Cohort
+
+    @property
+    def leftover(self) -> np.ndarray | None:
+        """The share outside the bases, which widens their prior, unless there is none."""
+        return self.described[1] if self.described and self.described[1].any() else None
 
     def cohort(self, draws: Values) -> Cohort:
-        seen = []
-        for each in self.incidences:
-            cells = each.cells if each.zeros is None else each.zeros.listed
-            ends = (at + self.first * (end == each.end) for end, at in enumerate(cells.ends))
-            seen.append(SeenCells(each.relation.name, tuple(ends), cells.values))
-        return Cohort(self.entity, self.labels, draws, FOLDED_IN, tuple(seen), self.covariates)
+        known = self.seen, self.covariates, self.positions, self.described, self.covariate_tables
+        return Cohort(self.entity, self.labels, draws, FOLDED_IN, *known)
 
 
 def read_newcomers(
@@ -60,14 +69,17 @@ def read_newcomers(
     features: Any = None,
     labels: Any = None,
     covariates: Any = None,
+    redraw: bool = False,
+    skip_unknown: bool = False,
 ) -> Newcomers:
+    """With ``redraw``, they may be known already."""
     schema = posterior.schema
     schema.entity_parts(entity)
     given = [
         (each, _checked_twin(posterior, entity, each))
         for each in map(data_of, as_relations(relations))
     ]
-    table = _read_feature_table(posterior, entity, features)
+    table = read_feature_table(posterior, entity, features)
     known, sources = posterior.labels[entity], {}
     for data, _ in given:
         own = data.listed.labels[data.entities.index(entity)]
@@ -78,21 +90,43 @@ def read_newcomers(
         listed = [labels] if np.isscalar(labels) else labels
         sources["labels"] = as_labels(listed, f"fold-in of {entity!r}, labels").unique()
     featured = {} if table is None else {"features": table.labels}
+    if table is not None and redraw and sources:  # a table of everyone must not redraw everyone
+        unknown = locate(known, table.labels) < 0
+        featured["features"] = table.labels[
+            unknown | (locate(any_labels(sources.values()), table.labels) >= 0)
+        ]
     tables = _covariate_tables(posterior, entity, covariates, [data for data, _ in given])
     if covariates is not None:
-        described = labels_in(entity, tables)
-        featured["covariates"] = described[locate(known, described) < 0]
-    new = join_new_labels(entity, known, sources | featured)
+        covered = labels_in(entity, tables)
+        featured["covariates"] = covered[locate(known, covered) < 0]
+    new = join_new_labels(entity, known, sources | featured, redraw)
     if featured and given:  # refuse features that describe none of the others
-        others = reduce(lambda first, second: extend_labels(first, second)[0], sources.values())
-        join_labels(entity, {" or ".join(sources): others, **featured})
-    found = tuple(each for pair in given for each in _incidences(posterior, entity, new, *pair))
-    context = f"fold-in of {entity!r}, covariates"
-    needed = (own for own in schema.covariates.values() if own.entity == entity)
-    encoded = {own.name: own.coding.encode(context, tables, new) for own in needed}
-    design, leftover = _encode(posterior, entity, new, table, found)
-    by_name = {data.name: data for data, _ in given}
-    return Newcomers(entity, new, found, by_name, design, len(known), encoded, leftover)
+        join_labels(entity, {" or ".join(sources): any_labels(sources.values()), **featured})
+    everyone, positions = extend_labels(known, new)
+    found, seen = [], []
+    for data, relation in given:
+        cells = _cells_of(posterior, entity, new, data, relation, skip_unknown)
+        found += _incidences(posterior, entity, new, data, relation, cells)
+        ends = cells.positions_in(
+            [everyone if e == entity else posterior.labels[e] for e in data.entities]
+        )
+        seen.append(
+            SeenCells(data.name, tuple(ends), cells.values, cells.amounts, cells.covariates)
+        )
+    encoded = _encode_covariates(posterior, entity, new, tables)
+    described = _describe(posterior, entity, new, table)
+    return Newcomers(
+        entity,
+        new,
+        tuple(found),
+        {data.name: data for data, _ in given},
+        _design(posterior, entity, new, described, found),
+        tuple(seen),
+        encoded,
+        tuple(rows_with(each, entity, new) for each in tables),
+        described,
+        positions if (positions < len(known)).any() else None,
+    )
 
 
 def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, Query]:
@@ -129,19 +163,26 @@ def trained_twin(posterior: Posterior, data: RelationData) -> RelationModel:
     return relation
 
 
-def _checked_twin(posterior: Posterior, entity: str, data: RelationData) -> RelationModel:
+def check_twin(posterior: Posterior, data: RelationData, action: str) -> RelationModel:
+    """`trained_twin`, whose family and weight hold whatever ``data`` says."""
     relation, context = trained_twin(posterior, data), data.context
     trained = relation.data
-    if entity not in relation.entities:
-        raise ValueError(f"{context} does not involve {entity!r}. Leave it out of this fold-in.")
+    if data.is_implicit and not trained.is_implicit:
+        raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
     other_family = data.family_given and data.family.name != trained.family.name
     if other_family or data.weight not in (1, trained.weight):
         warn(
-            f"{context}: fold-in uses the trained family ({trained.family.name}) and weight "
+            f"{context}: {action} uses the trained family ({trained.family.name}) and weight "
             f"({trained.weight:g}), not those given here. Leave them out."
         )
-    if data.is_implicit and not trained.is_implicit:
-        raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
+    return relation
+
+
+def _checked_twin(posterior: Posterior, entity: str, data: RelationData) -> RelationModel:
+    relation, context = check_twin(posterior, data, "fold-in"), data.context
+    trained = relation.data
+    if entity not in relation.entities:
+        raise ValueError(f"{context} does not involve {entity!r}. Leave it out of this fold-in.")
     if (
         trained.absent == "zero"
         and not trained.is_implicit
@@ -155,17 +196,12 @@ def _checked_twin(posterior: Posterior, entity: str, data: RelationData) -> Rela
     return relation
 
 
-def _read_feature_table(posterior: Posterior, entity: str, features: Any) -> FeatureTable | None:
+def read_feature_table(posterior: Posterior, entity: str, features: Any) -> FeatureTable | None:
     if isinstance(features, Mapping):
         check_names("features", features, "folded-in entity type", [entity])
         features = features.get(entity)
     encoder = posterior.schema.specification.entities[entity].encoder
     if features is None:
-        if encoder is not None:
-            warn(
-                f"fold-in of {entity!r}: it was fitted with features, and these have none, so "
-                "they count as average and their intervals may be too narrow. Pass features=."
-            )
         return None
     if encoder is None:
         raise ValueError(f"{entity!r} was fitted without features. Leave features= out.")
@@ -181,23 +217,48 @@ def _covariate_tables(
     if covariates is not None:
         tables = label_tables(f"{context}, covariates", entity, covariates)
     needed = any(own.entity == entity for own in posterior.schema.covariates.values())
-    if needed and not tables:
-        raise ValueError(
-            f"{context}: there are slopes on its covariates. Pass them as covariates=."
-        )
     if covariates is not None and not needed:
         raise ValueError(f"{context}: no Slopes are of this type. Leave covariates= out.")
     return tables
 
 
-def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index]) -> pd.Index:
+def _encode_covariates(
+    posterior: Posterior, entity: str, new: pd.Index, tables: list[Any]
+) -> dict[str, np.ndarray]:
+    """By operand. Entities that had covariates keep them."""
+    context, encoded = f"fold-in of {entity!r}", {}
+    positions = locate(posterior.labels[entity], new)
+    for own in (own for own in posterior.schema.covariates.values() if own.entity == entity):
+        table, had = posterior.covariates(own.name, positions.clip(0))
+        had &= positions >= 0
+        if not (tables or had.all()):
+            raise ValueError(
+                f"{context}: there are slopes on its covariates. Pass them as covariates=."
+            )
+        if tables and (read := ~had | (locate(labels_in(entity, tables), new) >= 0)).any():
+            before = table.copy()
+            table[read] = own.coding.encode(f"{context}, covariates", tables, new[read])
+            if (
+                changed := had & ~np.isclose(table, before).reshape(len(new), -1).all(axis=1)
+            ).any():
+                raise ValueError(
+                    f"{context}: the covariates of {examples(new[changed])} differ from those that "
+                    "the fit knows. Change them with update(), or leave them out."
+                )
+        encoded[own.name] = table
+    return encoded
+
+
+def join_new_labels(
+    entity: str, known: pd.Index, sources: Mapping[str, pd.Index], redraw: bool = False
+) -> pd.Index:
     new = pd.Index([], dtype=object)
     for source, labels in sources.items():
-        if (old := locate(known, labels) >= 0).any():
+        if not redraw and (old := locate(known, labels) >= 0).any():
             raise ValueError(
                 f"fold-in of {entity!r}: {source} names {old.sum()} label(s) that the fit already "
-                f"knows: {examples(labels[old])}. Pass new entities only; to fold one in again, "
-                "give it another label."
+                f"knows: {examples(labels[old])}. Pass new entities only, or replace=True to draw "
+                "these again from the cells given."
             )
         new = extend_labels(new, labels)[0]
     if len(new) == 0:
@@ -209,26 +270,50 @@ def join_new_labels(entity: str, known: pd.Index, sources: Mapping[str, pd.Index
     return join_labels(entity, {"fold-in": new})
 
 
-def _incidences(
-    posterior: Posterior, entity: str, new: pd.Index, data: RelationData, relation: RelationModel
-) -> list[Incidence]:
-    """One for each end that the newcomers are at."""
+def _cells_of(
+    posterior: Posterior,
+    entity: str,
+    new: pd.Index,
+    data: RelationData,
+    relation: RelationModel,
+    skip_unknown: bool,
+) -> Cells:
+    """The newcomers' cells, with their absent zeros unless those are implicit."""
     context, trained = data.context, relation.data.listed
     own_ends = [end for end, each in enumerate(data.entities) if each == entity]
     over = trained.labels[own_ends[0] == 0]  # the partners of a matrix's absent zeros
     if len(own_ends) > 1:
         listed = data.listed.labels[own_ends[0]]
         over = extend_labels(over, listed[locate(posterior.labels[entity], listed) >= 0])[0]
+        over = over[locate(new, over) < 0]
     if relation.data.is_implicit:
         cells = data.listed.take(~np.isnan(data.listed.values))
         if not data.is_implicit:
             cells = counted(context, cells, zeros_fill=data.row_major)
     else:
         cells = data.cells_against(own_ends[0], over)
+    for end, other in enumerate(data.entities):
+        if skip_unknown and other != entity:
+            known = locate(posterior.labels[other], cells.labels[end]) >= 0
+            cells = cells.take(known[cells.codes[end]])
     check_cells(data.name, cells, relation.family)
     if ("exposure" in cells.amounts) != (needed := "exposure" in trained.amounts):
         verb = "with exposure, so give" if needed else "without exposure, so omit"
         raise ValueError(f"{context} was fitted {verb} exposure= for the new cells.")
+    return cells
+
+
+def _incidences(
+    posterior: Posterior,
+    entity: str,
+    new: pd.Index,
+    data: RelationData,
+    relation: RelationModel,
+    cells: Cells,
+) -> list[Incidence]:
+    """One for each end that the newcomers are at."""
+    context, trained = data.context, relation.data.listed
+    own_ends = [end for end, each in enumerate(data.entities) if each == entity]
     own = {end: locate(new, cells.labels[end])[cells.codes[end]] for end in own_ends}
     if (stray := np.sum([each >= 0 for each in own.values()], axis=0) != 1).any():
         raise ValueError(
@@ -258,6 +343,10 @@ def _incidences(
             named = locate(cells.labels[end], new) >= 0
             known = len(posterior.labels[data.entities[1 - end]])
             zeros = relation.zeros.of_newcomers(relation.family, indexed, end, named, known)
+            if len(own_ends) > 1:  # one that is drawn again has no zero with its old self
+                weights = list(zeros.weights)
+                weights[1 - end] = weights[1 - end] * (locate(new, posterior.labels[entity]) < 0)
+                zeros = replace(zeros, weights=tuple(weights))
             found.append(Incidence.with_zeros(relation, end, 0, zeros, first))
     return found
 
@@ -276,7 +365,8 @@ def _from_the_new_end(
 def _known(posterior: Posterior, data: RelationData, cells: Cells, end: int) -> np.ndarray:
     """Each cell's position among the known entities at one end."""
     entity, (used, places) = data.entities[end], np.unique(cells.codes[end], return_inverse=True)
-    cure, labels = f"Drop those cells, or fold in the {entity!r} first.", cells.labels[end][used]
+    cure = f"Drop those cells with skip_unknown=True, or fold in the {entity!r} first."
+    labels = cells.labels[end][used]
     return positions_of(data.context, entity, posterior.labels[entity], labels, cure)[places]
 
 
@@ -297,21 +387,61 @@ def _places(data: RelationData, cells: Cells) -> np.ndarray:
     return places
 
 
-def _encode(
+def _describe(
+    posterior: Posterior, entity: str, new: pd.Index, table: FeatureTable | None
+) -> tuple[sparse.csr_array, np.ndarray] | None:
+    if posterior.schema.specification.entities[entity].encoder is None:
+        return None
+    if table is None and (locate(posterior.labels[entity], new) < 0).any():
+        warn(
+            f"fold-in of {entity!r}: it was fitted with features, and these have none, so "
+            "they count as average and their intervals may be too narrow. Pass features=."
+        )
+    return encode_features(posterior, entity, new, table)
+
+
+def encode_features(
+    posterior: Posterior, entity: str, labels: pd.Index, table: FeatureTable | None
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The design and the leftover. A known entity that the table lacks keeps what it had."""
+    spec, positions = (
+        posterior.schema.specification.entities[entity],
+        locate(posterior.labels[entity], labels),
+    )
+    assert spec.encoder is not None and spec.features is not None
+    kept = np.flatnonzero((positions >= 0) & (table is None or locate(table.labels, labels) < 0))
+    pieces, places = [], []
+    for cohort, inside, rows in posterior.split(entity, positions[kept]) if len(kept) else ():
+        own = cohort.features
+        if cohort.source == TRAINED:
+            own = (
+                spec.features,
+                np.broadcast_to(0.0, (len(spec.labels), len(spec.encoder.group_names))),
+            )
+        if own is not None:  # older files hold no features of folded-in entities
+            pieces.append((own[0][rows[inside]], own[1][rows[inside]]))
+            places.append(kept[inside])
+    if len(rest := np.setdiff1d(np.arange(len(labels)), np.concatenate([kept[:0], *places]))):
+        pieces.append(spec.encoder.encode_with_leftover(table, labels[rest]))
+        places.append(rest)
+    order, (designs, leftovers) = np.argsort(np.concatenate(places)), zip(*pieces, strict=True)
+    return sparse.csr_array(sparse.vstack(designs, format="csr"))[order], np.vstack(leftovers)[
+        order
+    ]
+
+
+def _design(
     posterior: Posterior,
     entity: str,
     new: pd.Index,
-    table: FeatureTable | None,
+    described: tuple[sparse.csr_array, np.ndarray] | None,
     incidences: Iterable[Incidence],
-) -> tuple[sparse.csr_array | None, np.ndarray | None]:
+) -> sparse.csr_array | None:
+    """Their encoded features, followed by their implicit ones."""
     schema = posterior.schema
-    features, encoder = schema.features[entity], schema.specification.entities[entity].encoder
-    if features is None:
-        return None, None
-    matrices, leftover = [], None
-    if encoder is not None:
-        design, outside = encoder.encode_with_leftover(table, new)
-        matrices, leftover = [design], outside if outside.any() else None
+    if (features := schema.features[entity]) is None:
+        return None
+    matrices = [] if described is None else [described[0]]
     for name, end in features.implicit:
         relation, pairs = schema.relations[name], [np.empty((2, 0), dtype=int)]
         for each in incidences:
@@ -320,4 +450,4 @@ def _encode(
         joined, trained = np.hstack(pairs), relation.shape[1 - end]
         own, other = joined[:, joined[1] < trained]
         matrices.append(implicit_features(own, other, len(new), trained))
-    return sparse.csr_array(sparse.hstack(matrices)), leftover
+    return sparse.csr_array(sparse.hstack(matrices))

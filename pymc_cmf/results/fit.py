@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.model.cmf import CMF
 from pymc_cmf.model.rotating import rotating_names
 from pymc_cmf.model.traces import require_same_data
+from pymc_cmf.posterior.growing import grown_schema
 from pymc_cmf.posterior.newcomers import read_newcomers
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results import (
@@ -27,9 +29,10 @@ from pymc_cmf.results import (
     storage,
     summary,
     thinning,
+    updating,
 )
 from pymc_cmf.results.associating import associations
-from pymc_cmf.results.diagnosis import Diagnosis, diagnose
+from pymc_cmf.results.diagnosis import ConvergenceWarning, Diagnosis, diagnose
 from pymc_cmf.results.extending import extend
 from pymc_cmf.results.folding import fold_in
 from pymc_cmf.results.matching import align_to
@@ -327,7 +330,7 @@ class Fit:
             The relation.
         dimensions : int, optional
             The most columns, of which two carry the intercepts. By default the others start at
-            the rank, and double up to three times until a sample of rows keeps 98% of its top tens.
+            the rank, and double up to three times until a sample of rows keeps its top tens.
         rows, cols : sequence of labels, optional
             By default all known entities, folded-in ones included.
 
@@ -588,6 +591,8 @@ class Fit:
         features: Any = None,
         labels: Any = None,
         covariates: Any = None,
+        replace: bool = False,
+        skip_unknown: bool = False,
         offsets: Mapping[str, Any] | None = None,
         random_seed: Any = None,
         proposal: str = "leapfrog",
@@ -613,6 +618,12 @@ class Fit:
             New entities that have neither cells nor features.
         covariates : DataFrame, optional
             Their covariates, with the training columns, if there are `Slopes` of their type.
+        replace : bool
+            Whether they may be known already. They are then drawn again from the cells given
+            here alone, so give their whole history. They keep their features unless given others,
+            and their old cells still count as seen in `top_n`.
+        skip_unknown : bool
+            Pass over cells whose partner the fit does not know.
         offsets : mapping of str to array, optional
             By relation, as in `predict`, aligned with its ``cells``.
         random_seed : int or Generator, optional
@@ -629,11 +640,92 @@ class Fit:
             A new fit that also knows them.
         """
         newcomers = read_newcomers(
-            self._record.posterior, entity, relations, features, labels, covariates
+            self._record.posterior,
+            entity,
+            relations,
+            features,
+            labels,
+            covariates,
+            replace,
+            skip_unknown,
         )
         lengths = {"burn_in": burn_in, "repeats": repeats, "thin": thin}
         record = fold_in(self._record, newcomers, offsets or {}, random_seed, proposal, **lengths)
         return Fit._of(record, self._cmf)
+
+    def update(
+        self,
+        relations: Relation | Iterable[Relation] = (),
+        *,
+        features: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        repeated: str = "replace",
+        method: str | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        thin: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        threads: int = 1,
+        random_seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+        proposal: str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        executor: Any = None,
+        max_sweeps: int | None = None,
+        max_iterations: int = 2000,
+        tolerance: float = 1e-4,
+        check: bool = False,
+    ) -> Fit:
+        """Fit the old cells and new ones together, starting from the last draws.
+
+        Everything is learned again, unlike in `fold_in`. Entities that were folded in become
+        trained ones, with their cells. This fit does not change.
+
+        Parameters
+        ----------
+        relations : list of Relation
+            New cells, under the trained names. They may name new entities at any end. Each takes
+            its family and all other options from the trained one.
+        features, covariates : mapping of str to table, optional
+            By entity type, with the training columns: the rows of new entities, and those that
+            have changed. Features keep their encoding.
+        repeated : {"replace", "add"}
+            Whether a cell that is given again replaces the old value, or is added to it as more
+            clicks are. Trials and exposure add up too.
+        draws, tune, thin : int, optional
+            By default a fifth of the first fit's draws with its ``thin``, after 20 sweeps, or
+            more if much of the data is new. Later updates keep that many draws.
+        method, chains, proposal : optional
+            By default this fit's.
+        max_sweeps : int, optional
+            If given, it stores 500 draws and runs until `diagnose` passes, as `fit` does.
+        check : bool
+            Whether to warn if `diagnose` fails. The default run is long enough for means, but
+            often too short to pass.
+        cores, threads, random_seed, progressbar, checkpoint, executor, max_iterations, tolerance
+            As in `fit`.
+
+        Returns
+        -------
+        Fit
+        """
+        if repeated not in ("replace", "add"):
+            raise ValueError(f"repeated must be 'replace' or 'add', not {repeated!r}.")
+        updating.require_own_model(self._record)
+        tables = [{} if each is None else each for each in (features, covariates)]
+        schema = grown_schema(
+            self._record.posterior, relations, tables[0], tables[1], repeated == "add"
+        )
+        lengths, places = (draws, tune, thin, chains), (cores, threads, random_seed, progressbar)
+        limits = max_sweeps, max_iterations, tolerance
+        options = updating.RunOptions(
+            method, *lengths, *places, proposal, checkpoint, executor, *limits
+        )
+        record = updating.update(self._record, schema, options)
+        if check and not (diagnosis := diagnose(record)):
+            warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
+        return Fit._of(record)
 
     def fixed_priors(self) -> dict[str, FixedNormal]:
         """Priors for CMF as Singh and Gordon (2010) set them from H-CMF.

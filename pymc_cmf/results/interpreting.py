@@ -141,14 +141,21 @@ def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame
 def _directions(record: FitRecord, entity: str) -> np.ndarray:
     """Those of the trained entities are kept across fold-ins, and all of them across calls."""
     posterior, count = record.posterior, len(record.schema.labels[entity])
-    find = partial(record.interpretation.directions, posterior, entity)
-    trained = record.cached(("directions", entity), lambda: find(np.arange(count)))
+    find = partial(record.interpretation.directions, entity=entity)
+    trained = record.cached(
+        ("directions", entity), lambda: find(posterior.trained, positions=np.arange(count))
+    )
     if not (cohorts := posterior.cohorts(entity)[1:]):
         return trained
-    later = np.arange(count, len(posterior.labels[entity]))
-    return record.cached(
-        ("later directions", entity), lambda: np.vstack([trained, find(later)]), *cohorts
-    )
+
+    def with_later() -> np.ndarray:
+        everyone = np.arange(len(posterior.labels[entity]))
+        later = everyone[~posterior.is_trained(entity, everyone)]
+        directions = np.pad(trained, ((0, len(everyone) - count), (0, 0)))
+        directions[later] = find(posterior, positions=later)
+        return directions
+
+    return record.cached(("later directions", entity), with_later, *cohorts)
 
 
 def fixed_priors(record: FitRecord) -> dict[str, FixedNormal]:

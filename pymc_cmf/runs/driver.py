@@ -107,6 +107,12 @@ def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.nda
     return arrays, replace(run, plan=replace(plan, draws=draws), surplus=surplus)
 
 
+def whole_seed(random_seed: int | np.random.Generator | None) -> int:
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**62))
+    return whole_number("random_seed", random_seed, 0)
+
+
 def new_run(schema: Schema, plan: Plan, seed: int, starts: Sequence[Mapping[str, Any]]) -> Run:
     """``starts`` holds each chain's given values."""
     pairs = zip(np.random.default_rng(seed).spawn(len(starts)), starts, strict=True)

@@ -25,6 +25,7 @@ from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
 from pymc_cmf.schema.terms import TERMS
 from pymc_cmf.schema.terms.covariates import Levels
+from pymc_cmf.schema.terms.products import SharedProduct
 from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermContext, TermSpec
 
@@ -288,3 +289,15 @@ def _warn_of_mixed_units(relation: RelationData, end: int, unit: float) -> None:
             "most. The columns share one prior, which will then fit most of them badly. "
             "Standardise each column first."
         )
+
+
+def respecify(
+    old: Specification, relations: Sequence[RelationData], entities: dict[str, EntitySpec]
+) -> Specification:
+    """The same model for more data. What is read from the cells is settled again."""
+    settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
+    for data in relations:
+        products = (t for t in old.relations[data.name].terms if isinstance(t, SharedProduct))
+        scaled = any(each.scale_sd is not None for each in products)
+        settled[data.name] = _settle_relation(data, scaled, {}, labels)
+    return replace(old, relations=settled, entities=entities)

@@ -9,8 +9,8 @@ from pymc_cmf import Relation, fit
 
 
 def quick(relations, rank=2, **options):
-    usual = {"draws": 30, "tune": 30, "random_seed": 0, "cores": 1}
-    return fit(relations, rank, check=False, progressbar=False, **usual | options)
+    usual = {"draws": 30, "tune": 30, "random_seed": 0, "cores": 1, "progressbar": False}
+    return fit(relations, rank, check=False, **usual | options)
 
 
 @cache
