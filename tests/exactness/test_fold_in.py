@@ -55,8 +55,9 @@ def quadrature(result, state, cells, own="a", shift=(0, 0), column_noise=False):
         squares = ((cells - eta)[:, seen] ** 2).sum(axis=1)
         logp = -(2 + seen.sum() / 2) * np.log(2 * state["y_typical_sigma"] ** 2 + squares / 2)
     else:
-        if model.column_noise:
-            keywords["sigma"] = keywords["sigma"][seen]
+        for each in model.dispersions:
+            if each.end is not None:
+                keywords[each.key] = keywords[each.key][seen]
         graph = model.family.logp(
             pm.math.constant(cells[seen]), pm.math.constant(eta[:, seen]), **keywords
         )
