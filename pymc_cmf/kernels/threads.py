@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -21,13 +21,44 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+class _Blas:
+    """One BLAS library. Its thread count is the process's, as in OpenBLAS, or each thread's."""
+
+    def __init__(self, library: Any) -> None:
+        self._get = library.get_num_threads
+        # The public setter ignores all threads but the first that used it, while that one lives.
+        self._set = getattr(library, "_real_set_num_threads", library.set_num_threads)
+        self._shared: bool | None = None
+        self._users: list[int] = []  # a thread for each entry that has not left
+        self._original: dict[int | None, int] = {}  # by thread, or None for the process
+
+    def _owner(self) -> int | None:
+        return None if self._shared else threading.get_ident()
+
+    def limit(self) -> None:
+        self._users.append(threading.get_ident())
+        if (count := self._get() or 1) == 1:
+            return
+        if self._shared is None:  # whether a limit that another thread sets shows in this one
+            other = threading.Thread(target=self._set, args=(1,))
+            other.start()
+            other.join()
+            self._shared = self._get() == 1
+        self._original.setdefault(self._owner(), count)
+        self._set(1)
+
+    def release(self) -> None:
+        self._users.remove(threading.get_ident())
+        owner = self._owner()
+        if owner in self._original and not (self._users if self._shared else owner in self._users):
+            self._set(self._original.pop(owner))
+
+
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[_Blas]:
+    return [_Blas(each) for each in ThreadpoolController().select(user_api="blas").lib_controllers]
 
 
-_blas_users: list[None] = []
-_blas_limit = ExitStack()
 _blas_turn = threading.Lock()
 
 
@@ -35,19 +66,18 @@ _blas_turn = threading.Lock()
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread: its matrices are small, and its sums would vary with threads.
 
-    The limit is process-wide, so the last of several threads to leave lifts it.
+    Every thread that calls BLAS must enter. The last to leave lifts a process-wide limit.
     """
     with _blas_turn:
-        if not _blas_users:
-            _blas_limit.enter_context(_blas().limit(limits=1))
-        _blas_users.append(None)
+        libraries = _libraries()
+        for library in libraries:
+            library.limit()
     try:
         yield
     finally:
         with _blas_turn:
-            _blas_users.pop()
-            if not _blas_users:
-                _blas_limit.close()
+            for library in libraries:
+                library.release()
 
 
 def balanced_slices(cumulative_cost: np.ndarray, count: int) -> list[slice]:
@@ -91,6 +121,7 @@ class Team:
             with turn:
                 return next(queue, None)
 
+        @serial_blas()
         def drain(member: int) -> None:
             for number, piece in iter(take, None):
                 results[number] = task(member, piece)

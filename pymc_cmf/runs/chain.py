@@ -58,6 +58,7 @@ def record_layout(schema: Schema) -> dict[str, tuple[tuple[int, ...], type]]:
     return layout | {STAT + name: ((), kind) for name, kind in stat_types(schema).items()}
 
 
+@serial_blas()
 def advance(
     sweep: Sweep,
     chain: Chain,
@@ -88,6 +89,5 @@ def advance_elsewhere(
     """A segment for an executor. It changes none of its arguments, so it is safe to retry."""
     chain, records = copy.deepcopy(chain), {}  # type: ignore[var-annotated]
     sweep = Sweep(schema, None, plan.proposal, threads)
-    with serial_blas():
-        advance(sweep, chain, plan, records.__setitem__, lambda: chain.sweeps >= until)
+    advance(sweep, chain, plan, records.__setitem__, lambda: chain.sweeps >= until)
     return chain, records
