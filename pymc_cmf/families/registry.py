@@ -4,32 +4,14 @@ from __future__ import annotations
 
 from difflib import get_close_matches
 
-from pymc_cmf.families.base import Family
-from pymc_cmf.families.censored import CensoredNormal
-from pymc_cmf.families.continuous import Gamma, Normal, StudentT
-from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
-from pymc_cmf.families.implicit import Implicit
-from pymc_cmf.families.ordinal import Ordinal
-from pymc_cmf.families.proportions import Beta
-from pymc_cmf.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+from pymc_cmf import families
+from pymc_cmf.families import Family, Normal
 
+# Every exported family that has a name of its own, which `Custom` has not.
 BUILT_IN: dict[str, type[Family]] = {
-    family.name: family
-    for family in (
-        Normal,
-        Bernoulli,
-        Poisson,
-        Binomial,
-        NegativeBinomial,
-        Gamma,
-        Ordinal,
-        StudentT,
-        CensoredNormal,
-        Implicit,
-        Beta,
-        ZeroInflatedPoisson,
-        ZeroInflatedNegativeBinomial,
-    )
+    kind.name: kind
+    for kind in (getattr(families, export) for export in families.__all__)
+    if issubclass(kind, Family) and hasattr(kind, "name")
 }
 
 
