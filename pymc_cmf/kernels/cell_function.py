@@ -10,6 +10,8 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from itertools import product
 from typing import Any
 
 import numba
@@ -20,9 +22,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from pytensor.compile.mode import Mode
 from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 
 from pymc_cmf.kernels import vector_ir
+from pymc_cmf.kernels.callbacks import keeping_errors, raising_kept_errors
 from pymc_cmf.kernels.lowering import NoVectorForm, lower
 from pymc_cmf.kernels.vector_ir import DOUBLE, INT32, INT64, LANES, VECTOR, Vector
 
@@ -34,6 +38,10 @@ DENSITY = 3  # out and sum: the whole log density
 _ARGUMENTS = 8
 C_TYPE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * _ARGUMENTS)
 SIGNATURE = types.float64(*[types.int64] * _ARGUMENTS)
+# Each (eta, value, trials) at which vector instructions are compared with PyTensor. Some of
+# these values lie in the support of any family.
+_PROBES = list(product((-2.6, 0.4, 3.1), (-1.7, 0.0, 0.3, 1.0, 4.0), (6.0,)))
+_INVALID_PARAMETER = ValueError, AssertionError
 
 
 def _terms_with(eta: Any, graph: Any) -> Any:
@@ -145,12 +153,12 @@ def _through_pytensor(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any
         with turn:
             try:
                 filled, summed = functions[kind](*arrays, *parameters)
-            except (ValueError, AssertionError):  # an invalid parameter, as in the vector form
+            except _INVALID_PARAMETER:  # as in the vector form
                 filled = summed = np.nan
             view(out, n)[:] = filled
             return float(np.sum(summed))
 
-    return C_TYPE(cells)
+    return C_TYPE(keeping_errors(cells))
 
 
 class CellFunction:
@@ -165,6 +173,11 @@ class CellFunction:
         Apply PyTensor's rewrites for numerical stability first.
     indexed : bool
         Whether cells have parameters of their own.
+
+    Attributes
+    ----------
+    obstacle : str
+        What kept it from being ``vectorised``, if anything.
     """
 
     def __init__(
@@ -179,12 +192,31 @@ class CellFunction:
         graphs = _graphs(eta, graph)
         try:
             self._compiled = _vectorised(symbols, graphs, indexed)
-            self.address, self.vectorised = self._compiled.address, True
-        except NoVectorForm:
-            self._compiled = _through_pytensor(symbols, graphs, indexed)
+            self.address, self.vectorised, self.obstacle = self._compiled.address, True, ""
+            self._call = C_TYPE(self.address)
+            self._check(symbols, graphs)
+        except NoVectorForm as error:
+            self._call = self._compiled = _through_pytensor(symbols, graphs, indexed)
             self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value
-            self.vectorised = False
-        self._call = C_TYPE(self.address)
+            self.vectorised, self.obstacle = False, str(error)
+
+    def _check(self, symbols: Sequence[Any], graphs: Any) -> None:
+        """Compare the density and its slope with PyTensor's, wherever those are finite."""
+        kinds, parameters = (DENSITY, SLOPE), 0.7 + 0.45 * np.arange(len(symbols) - 3)
+        outputs, python = [graphs[kind][0] for kind in kinds], Mode("py", None)
+        reference = pytensor.function(symbols, outputs, python, on_unused_input="ignore")
+        expected, found = np.full((2, len(kinds), len(_PROBES)), np.nan)
+        for number, probe in enumerate(_PROBES):
+            with suppress(*_INVALID_PARAMETER), np.errstate(all="ignore"):
+                expected[:, number] = reference(*probe, *parameters)
+        eta, values, trials = np.transpose(_PROBES).copy()
+        index = np.zeros(len(eta), np.int32) if self.indexed else None
+        for kind, out in zip(kinds, found, strict=True):
+            self(kind, eta, values, trials, parameters, out, index)
+        finite = np.isfinite(expected)
+        # No tighter, since PyTensor works out small constants in single precision.
+        if not np.allclose(found[finite], expected[finite], rtol=1e-5, atol=1e-5):
+            raise NoVectorForm("an operation on which they and PyTensor disagree")
 
     def __call__(
         self,
@@ -204,4 +236,5 @@ class CellFunction:
         arrays = (*cells, parameters, out)
         assert all(array.dtype == float and array.flags.c_contiguous for array in arrays)
         last = 0 if index is None else index.ctypes.data
-        return self._call(kind, len(out), *(array.ctypes.data for array in arrays), last)
+        with nullcontext() if self.vectorised else raising_kept_errors():
+            return self._call(kind, len(out), *(array.ctypes.data for array in arrays), last)

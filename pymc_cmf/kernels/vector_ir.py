@@ -7,6 +7,7 @@ exponential or logarithm of its own, so those are polynomials here, good to abou
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -23,6 +24,8 @@ VECTOR, INTEGERS = ir.VectorType(DOUBLE, LANES), ir.VectorType(INT64, LANES)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXPM1_SERIES = [1 / math.factorial(n) for n in range(1, 14)]
 _ATANH_SERIES = [2 / n for n in range(1, 23, 2)]
+_SIN_PI_SERIES = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(1, 23, 2)]
+_ERF_SERIES = [2 / math.pi**0.5 * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(13)]
 _BERNOULLI = special.bernoulli(14)[2::2]
 _EVEN = np.arange(2, 16, 2)
 # Adding this leaves the nearest integer in the low bits of a double.
@@ -161,13 +164,17 @@ def _integers(number: int) -> Any:
 
 def exp(x: Vector) -> Vector:
     builder = x.builder
+    x = (x < -746.0).where(-746.0, (x > 710.0).where(710.0, x))  # these give 0 and infinity
     shifted = x * (1 / math.log(2)) + _ROUNDER
     exponent = shifted - _ROUNDER
     rest = x - exponent * _LOG_2_HIGH - exponent * _LOG_2_LOW
-    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), _integers(1023))
-    power = Vector(builder, builder.bitcast(builder.shl(bits, _integers(52)), VECTOR))
-    result = rest.polynomial([1.0, *_EXPM1_SERIES[:-1]]) * power
-    return (x < -708.0).where(0.0, (x > 709.0).where(math.inf, result))
+    result = rest.polynomial([1.0, *_EXPM1_SERIES[:-1]])
+    # Multiply by 2**exponent in two halves, since that power may itself be out of range.
+    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), _integers(2 * 1023))
+    half = builder.lshr(bits, _integers(1))
+    for part in (half, builder.sub(bits, half)):
+        result *= Vector(builder, builder.bitcast(builder.shl(part, _integers(52)), VECTOR))
+    return result
 
 
 def expm1(x: Vector) -> Vector:
@@ -179,13 +186,13 @@ def _twice_atanh(s: Vector) -> Vector:
 
 
 def log(x: Vector) -> Vector:
-    builder = x.builder
-    bits = builder.bitcast(x.value, INTEGERS)
+    builder, subnormal = x.builder, x < sys.float_info.min
+    bits = builder.bitcast((x * subnormal.where(2.0**54, 1.0)).value, INTEGERS)
     root_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
     exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(52))
     mantissa_bits = builder.sub(bits, builder.shl(exponent, _integers(52)))
     mantissa = Vector(builder, builder.bitcast(mantissa_bits, VECTOR))
-    power = Vector(builder, builder.sitofp(exponent, VECTOR))
+    power = Vector(builder, builder.sitofp(exponent, VECTOR)) - subnormal.where(54.0, 0.0)
     result = power * math.log(2) + _twice_atanh((mantissa - 1) / (mantissa + 1))
     otherwise = x.compare("==", 0).where(-math.inf, math.nan)
     return (x > 0).where((x < math.inf).where(result, x), otherwise)
@@ -209,34 +216,62 @@ def sigmoid(x: Vector) -> Vector:
     return (x > 0).where(1.0, small) * (1 / (1 + small))
 
 
+def tanh(x: Vector) -> Vector:
+    less = expm1(-2 * abs(x))
+    return (less / (less + 2)).apply("copysign", x)
+
+
+def _sin_pi(x: Vector) -> Vector:
+    """``sin(pi x)`` for ``|x| <= 1/2``."""
+    return x * (x * x).polynomial(_SIN_PI_SERIES)
+
+
+def _reflected(x: Vector) -> tuple[Vector, Vector, Vector]:
+    """For ``gamma(x) gamma(1 - x) = pi / sin(pi x)``.
+
+    Returns the lanes that need it, the argument to use, and ``x`` less its nearest integer.
+    """
+    reflected = x < -0.5
+    return reflected, reflected.where(1 - x, x), x - x.apply("rint")
+
+
 def _past_eight(x: Vector) -> tuple[Vector, Vector]:
-    """Stirling's series need arguments of 8 or more: whether ``x`` is shifted, and to where."""
+    """Stirling's series need arguments near 8 or more: whether ``x`` is shifted, and to where."""
     shifted = x < 8.0
     return shifted, shifted.where(x + 8, x)
 
 
 def gammaln(x: Vector) -> Vector:
+    reflected, x, fraction = _reflected(x)
     shifted, z = _past_eight(x)
     series = (1 / (z * z)).polynomial(_BERNOULLI / (_EVEN * (_EVEN - 1))) / z
     skipped = math.prod((x + step for step in range(1, 8)), start=x)  # type: ignore[call-overload]
-    stirling = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series
-    return stirling - shifted.where(log(abs(skipped)), 0.0)
+    stirling = (z - 0.5) * (log(z) - 1) + 0.5 * (math.log(2 * math.pi) - 1) + series
+    divisor = shifted.where(skipped, 1.0) * reflected.where(math.pi / _sin_pi(fraction), 1.0)
+    result = stirling - log(abs(divisor))
+    return reflected.where(fraction.where(-result, math.inf), result)
 
 
 def digamma(x: Vector) -> Vector:
+    reflected, x, fraction = _reflected(x)
     shifted, z = _past_eight(x)
     square = 1 / (z * z)
     skipped = sum((1 / (x + step) for step in range(1, 8)), start=1 / x)
     series = square * square.polynomial(_BERNOULLI / _EVEN)
-    return log(z) - 0.5 / z - series - shifted.where(skipped, 0.0)
+    cotangent = fraction.where(_sin_pi(0.5 - abs(fraction)) / _sin_pi(fraction), math.nan)
+    result = log(z) - 0.5 / z - series - shifted.where(skipped, 0.0)
+    return result - reflected.where(math.pi * cotangent, 0.0)
 
 
 def trigamma(x: Vector) -> Vector:
+    reflected, x, fraction = _reflected(x)
     shifted, z = _past_eight(x)
     square = 1 / (z * z)
     skipped = sum((1 / ((x + step) * (x + step)) for step in range(1, 8)), start=1 / (x * x))
     series = (1 + square * square.polynomial(_BERNOULLI)) / z
-    return series + 0.5 * square + shifted.where(skipped, 0.0)
+    result = series + 0.5 * square + shifted.where(skipped, 0.0)
+    cosecant = math.pi / _sin_pi(fraction)
+    return reflected.where(cosecant * cosecant - result, result)
 
 
 @cache
@@ -263,3 +298,7 @@ def erfcx(x: Vector) -> Vector:
 def erfc(x: Vector) -> Vector:
     positive = _erfcx_of_magnitude(x) * exp(-(x * x))
     return (x < 0).where(2 - positive, positive)
+
+
+def erf(x: Vector) -> Vector:
+    return (abs(x) < 0.5).where(x * (x * x).polynomial(_ERF_SERIES), 1 - erfc(x))

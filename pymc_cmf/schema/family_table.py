@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
@@ -43,7 +44,14 @@ def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool) -> CellFunct
         return family.logp(value, eta, **unflatten(dict(sizes), flat), **given)
 
     count = sum(size or 1 for _, size in sizes)
-    return CellFunction(logp, count, isinstance(family, Custom), indexed)
+    function = CellFunction(logp, count, isinstance(family, Custom), indexed)
+    if not function.vectorised:
+        warn(
+            f"Family {family.name!r} will be tens of times slower than a built-in one: vector "
+            f"instructions cannot compute {function.obstacle}, in its density or its derivatives. "
+            "If you can, write it with arithmetic, switch, exp, log, gammaln and erf."
+        )
+    return function
 
 
 def density_of(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.kernels import proposals
+from pymc_cmf.kernels.callbacks import raising_kept_errors
 from pymc_cmf.kernels.conditional import Rows, Work
 from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.kernels.threads import Team
@@ -43,6 +45,7 @@ class RowConditional:
         count, partners = groups * layout.count, layout.partner_edges[-1]
         relations = [incidence.relation for incidence in incidences]
         most = max((each.relation.table_size(each.slots) for each in incidences), default=0)
+        self._calls_back = not all(r.is_normal or r.cell_function.vectorised for r in relations)
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
         with_zeros = [number for number, each in enumerate(incidences) if each.zeros]
         held = padded(max((self._held_width(number) for number in with_zeros), default=0))
@@ -283,7 +286,8 @@ class RowConditional:
             return arrays if uniform is None else [*arrays, uniform[piece]]
 
         def task(member: int, arrays: list[np.ndarray]) -> None:
-            kernel(self.rows, self._work[member], *fixed, *arrays)
+            with raising_kept_errors() if self._calls_back else nullcontext():
+                kernel(self.rows, self._work[member], *fixed, *arrays)
 
         whole = self._team.size == 1 and len(batches.rows) > 0
         self._team.map(task, [slice(None)] if whole else batches.pieces, shares)

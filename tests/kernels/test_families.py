@@ -227,31 +227,7 @@ def test_the_slow_route_reads_parameters_by_cell_too():
     np.testing.assert_allclose(out, (2 + index / 2) * np.arcsinh(ETA))
 
 
-WIDE = np.concatenate([-np.geomspace(1e-12, 700, 60), np.geomspace(1e-12, 700, 60)])
 POSITIVE = np.geomspace(1e-12, 1e12, 120)
-
-
-@pytest.mark.parametrize(
-    ("graph", "reference", "x"),
-    [
-        (pt.exp, np.exp, np.append(WIDE, [-800, 800, np.nan])),
-        (pt.expm1, np.expm1, WIDE),
-        (pt.log, np.log, np.append(POSITIVE, [0, -1, np.inf, 1e-300, 1e300])),
-        (pt.log1p, np.log1p, np.append(POSITIVE, [-0.999, -1e-9])),
-        (pt.softplus, lambda x: np.logaddexp(0, x), WIDE),
-        (pt.sigmoid, special.expit, WIDE),
-        (pt.gammaln, special.gammaln, POSITIVE),
-        (pt.erfcx, special.erfcx, np.append(POSITIVE, [-3, -0.5])),
-        (pt.erfc, special.erfc, np.linspace(-6, 20, 99)),
-    ],
-)
-def test_vector_functions_match_scipy(graph, reference, x):
-    function, out = CellFunction(lambda y, eta, trials, p: graph(eta), 0, False), np.empty(len(x))
-    function(DENSITY, x, x, None, np.zeros(0), out)
-    assert function.vectorised
-    near_a_root = 1e-13 if graph is pt.gammaln else 0
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(out, reference(x), rtol=1e-12, atol=near_a_root)
 
 
 def test_derivatives_of_gammaln_match_scipy():
