@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader
+from pymc_cmf.data.annotated import read_anndata, read_mudata
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.frames import is_frame
@@ -281,6 +282,70 @@ class Relation:
         return as_relation(
             _with_slopes(found, slopes, data).cleaned(zeros_fill=not is_frame(data)), cls
         )
+
+    @classmethod
+    def from_anndata(
+        cls,
+        name: str,
+        adata: Any,
+        rows: str,
+        cols: str,
+        family: str | Family | None = None,
+        *,
+        layer: str | None = None,
+        covariates: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> "Relation":
+        """Make a relation from an AnnData, labelled by its ``obs_names`` and ``var_names``.
+
+        What a sparse matrix does not store is an observed zero, unless ``absent="missing"``.
+
+        Parameters
+        ----------
+        adata : AnnData of shape (n_obs, n_vars)
+        layer : str, optional
+            By default, ``X``.
+        covariates : str or list of str, optional
+            Columns of ``obs``, such as the batch. Each variable gets `Slopes` on them, so that the
+            factors describe what they leave.
+        name, rows, cols, family, **options
+            As for `Relation`. ``exposure`` (for size factors), ``offset`` and ``trials`` may also
+            name a column of ``obs``.
+        """
+        given = options | {"family": family}
+        return cls(**read_anndata(name, adata, rows, cols, layer, covariates, given))
+
+    @classmethod
+    def from_mudata(
+        cls,
+        mdata: Any,
+        rows: str,
+        family: str | Family | Mapping[str, Any] | None = None,
+        *,
+        cols: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> list["Relation"]:
+        """Make a relation from each modality of a MuData, named after it.
+
+        Modalities may have different observations, which are joined by name.
+
+        Parameters
+        ----------
+        mdata : MuData
+        rows : str
+            The entity type of the observations.
+        cols : mapping of str to str, optional
+            By modality, the entity type of its variables. By default ``<modality>_feature``.
+        family, **options
+            As for `from_anndata`: one value for all modalities, or a mapping by modality. A column
+            that a modality's ``obs`` lacks is read from the MuData's.
+
+        Returns
+        -------
+        list of Relation
+        """
+        given = options | {"family": family, "cols": cols}
+        return [cls(**each) for each in read_mudata(mdata, rows, given)]
 
     @property
     def entities(self) -> tuple[str, ...]:

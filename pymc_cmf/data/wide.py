@@ -1,5 +1,6 @@
 """Read a matrix: a wide frame, a DataArray, an array or a sparse matrix."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,20 @@ from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.values import as_numbers
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledMatrix:
+    """An array or a sparse matrix, with labels that need no guessing."""
+
+    values: Any
+    rows: pd.Index
+    cols: pd.Index
+
+
 def is_sparse(matrix: Any) -> bool:
     """Tell whether `matrix` is SciPy sparse, or a frame of nothing but sparse columns."""
     if isinstance(matrix, pd.DataFrame) and matrix.shape[1]:
         return all(isinstance(dtype, pd.SparseDtype) for dtype in matrix.dtypes)
-    return sparse.issparse(matrix)
+    return sparse.issparse(matrix.values if isinstance(matrix, LabelledMatrix) else matrix)
 
 
 def has_labels(matrix: Any) -> bool:
@@ -61,6 +71,8 @@ def read_wide(
 
 
 def _array_and_axes(context: str, matrix: Any, rows: str, cols: str) -> tuple[Any, list[Any]]:
+    if isinstance(matrix, LabelledMatrix):
+        return matrix.values, [matrix.rows, matrix.cols]
     given = type(matrix).__name__
     if isinstance(matrix, list | tuple):
         matrix = np.array(matrix, dtype=object)

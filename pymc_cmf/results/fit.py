@@ -31,6 +31,7 @@ from pymc_cmf.results import (
     thinning,
     updating,
 )
+from pymc_cmf.results.annotating import annotate
 from pymc_cmf.results.associating import associations
 from pymc_cmf.results.diagnosis import ConvergenceWarning, Diagnosis, diagnose
 from pymc_cmf.results.extending import extend
@@ -469,6 +470,32 @@ class Fit:
         if not isinstance(other, Fit):
             raise ValueError(f"align_to takes another Fit, not a {type(other).__name__}.")
         return Fit._of(align_to(self._record, other._record), self._cmf)
+
+    def annotate(
+        self,
+        data: Any,
+        entity: str,
+        *,
+        relation: str | None = None,
+        offsets: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the mean `factors` into an AnnData, or a MuData and its modalities, in place.
+
+        It sets, or replaces, ``obsm["X_cmf"]``, ``varm["cmf_loadings"]`` and ``uns["cmf"]``, which
+        has the ``dimensions``, their ``stability`` and the ``variance_explained``. Rows are lined
+        up by name, and one that was neither fitted nor folded in is NaN.
+
+        Parameters
+        ----------
+        data : AnnData or MuData
+        entity : str
+            The type of its observations.
+        relation : str, optional
+            The one whose loadings an AnnData gets, if several have variables of its names.
+        offsets
+            As in `variance_explained`.
+        """
+        annotate(self._record, data, entity, relation, offsets)
 
     def factor_draws(
         self, entity: str, labels: Any = None, *, aligned: bool = False
