@@ -122,7 +122,9 @@ def fit(
     if random_seed is None and checkpoint is not None:
         random_seed = stored_seed(checkpoint)
     seed = whole_seed(random_seed)
-    schema = Schema(specify(relations, rank, features=features, prior=prior, scales=scales))
+    # Scales can shrink a dimension to nothing at a mode, so a point estimate goes without.
+    model: dict[str, Any] = {"features": features, "prior": prior, "scales": scales}
+    schema = Schema(specify(relations, rank, shrink_views=method == "mcmc", **model))
     starts, diagnosis = read_initvals(schema, initvals, chains), None
     if method == "map":
         limit = whole_number("max_iterations", max_iterations, 1)

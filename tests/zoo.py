@@ -180,6 +180,17 @@ def _arguments(case, rng, options):
             make("z", "ordinal", (9, 4), "a", "b", family=grades),
             make("w", "censored", (9, 4), "a", "b", family=censored),
         ], {"scales": False}
+    if case == "sparse":
+        return [
+            make("y", "normal", (5, 4), "a", "b", table("normal", (5, 4), rng, missing=0)),
+            make("z", "bernoulli", (5, 3), "a", "c", private=1),
+        ], {"prior": {"b": priors.Horseshoe(0.5), "c": priors.Horseshoe(0.3)}}
+    if case == "views":
+        features = {end: pd.DataFrame({"x": rng.normal(size=5)}) for end in "ab"}
+        return [
+            make("y", "normal", (5, 5), "a", "b"),
+            make("z", "normal", (3, 5), "c", "a"),
+        ], {"features": features, "prior": {"c": priors.Diagonal(3.0, 1.0)}, "scales": True}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
@@ -193,6 +204,8 @@ CASES = (
     "tensors",
     "slopes",
     "by column",
+    "sparse",
+    "views",
 )
 
 

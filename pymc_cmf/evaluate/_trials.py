@@ -121,7 +121,7 @@ class Experiment:
     ) -> list[list[Scores]]:
         """The scores by model and fold. The first model has all the data."""
         options, folds = self._options, self._folds
-        whole = {key: options.get(key) for key in ("prior", "scales")}
+        whole: dict[str, Any] = {key: options.get(key) for key in ("prior", "scales")}
         for rank in dict.fromkeys(model.rank for model in models):
             specify(self.relations, rank, features=self.features, **whole)
         if executor is not None:

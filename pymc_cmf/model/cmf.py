@@ -128,7 +128,9 @@ def cmf_model(
     scales : bool, optional
         Whether each relation learns a scale for each dimension. By default only those on a
         cycle of the schema do, such as two over the same pair of types or an undirected one,
-        and none whose prior is fixed.
+        and none whose prior is fixed. So do several views of one entity type, if they are mostly
+        observed and have over 100 columns in all. Their default priors are then firmer, so that
+        each view can drop the dimensions that it does not use. True or False turns that off.
 
     Returns
     -------

@@ -84,6 +84,12 @@ class GraphBuilder:
     def log_normal(self, name: str, median: Any, sd: Any) -> Any:
         return self._add(pm.LogNormal, name, self._mark(name)(np.log(median)), sd)
 
+    def half_normal(self, name: str, sd: Any) -> Any:
+        return self._add(pm.HalfNormal, name, self._mark(name)(sd))
+
+    def half_cauchy(self, name: str, scale: Any) -> Any:
+        return self._add(pm.HalfCauchy, name, self._mark(name)(scale))
+
     def mv_normal(self, name: str, mean: Any, cov: Any) -> Any:
         return self._add(pm.MvNormal, name, self._mark(name)(mean), cov=cov)
 

@@ -18,6 +18,7 @@ from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.newcomers import Newcomers, join_new_labels
+from pymc_cmf.priors.horseshoe import draw_local_scales
 from pymc_cmf.schema.dispersions import Dispersion, FamilyParameter, Noise
 from pymc_cmf.schema.family_table import table_width
 from pymc_cmf.schema.parts import Part, Values
@@ -29,6 +30,8 @@ from pymc_cmf.sweep.tuning import Tuning
 
 _WORKING_DOUBLES = 4_000_000
 _NEWTON_STEPS = 100
+# An entry and its local scale follow each other, so sparse rows burn in this many times as long.
+_SPARSE_PATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,9 @@ class FoldIn:
         self._newcomers, self._schedule = newcomers, schedule
         self._conditionals: dict[tuple[str, int], RowConditional] = {}
 
+    def _has_own_priors(self, parts: Sequence[Part]) -> bool:
+        return self._newcomers.leftover is not None or parts[0].prior.sparse
+
     def draw(
         self, posterior: Posterior, rng: np.random.Generator, offsets: Mapping[str, np.ndarray]
     ) -> Cohort:
@@ -102,7 +108,7 @@ class FoldIn:
             (5 + table_width(new.relation.family)) * len(new.cells) + width * new.partners.count
             for new in newcomers.incidences
         )
-        incidences += 0 if newcomers.leftover is None else count * width**2
+        incidences += count * width**2 * self._has_own_priors(parts)
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
@@ -129,9 +135,7 @@ class FoldIn:
         if key not in self._conditionals:
             incidences = [_with_slots(posterior, newcomers, each) for each in incidences]
             layout = Layout(parts, incidences, len(newcomers.labels), key[1])
-            self._conditionals[key] = RowConditional(
-                layout, Team(1), newcomers.leftover is not None
-            )
+            self._conditionals[key] = RowConditional(layout, Team(1), self._has_own_priors(parts))
         conditional = self._conditionals[key]
         shared = posterior.at(draws)
         for part in parts:
@@ -178,8 +182,12 @@ class _RowChain:
             for each in incidence.relation.dispersions
             if each.end == incidence.end
         ]
+        self._sparse = [part for part in layout.parts if part.prior.sparse]
+        self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if self._sparse else 1)
+        for part in self._sparse:  # wide, since an entry that starts at zero is slow to leave it
+            conditional.scale_prior(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
         self._closed_form = schedule.proposal == "leapfrog" and not (
-            layout.is_curved.any() or self.dispersions
+            layout.is_curved.any() or self.dispersions or self._sparse
         )
         self._step = conditional.first_steps(schedule.proposal)
 
@@ -195,11 +203,8 @@ class _RowChain:
             if not (decrement > (1e-16 if rng is None else 1e-2)).any():
                 break
         if rng is not None:
-            for sweep in range(self._schedule.burn_in):
-                self._tuning.sweeps, self._tuning.active = (
-                    sweep,
-                    sweep < self._schedule.burn_in // 2,
-                )
+            for sweep in range(self._burn_in):
+                self._tuning.sweeps, self._tuning.active = sweep, sweep < self._burn_in // 2
                 self._move(rng)
 
     def advance(self) -> None:
@@ -210,6 +215,9 @@ class _RowChain:
 
     def _move(self, rng: np.random.Generator) -> None:
         self._conditional.move(self._schedule.proposal, rng, self._step, self._tuning, 0.0)
+        for part in self._sparse:
+            sd, rows = self.sources[0][part.named("sd")][:, None], self._conditional.of_part(part)
+            self._conditional.scale_prior(part, sd * draw_local_scales(rows / sd, rng))
         self._update_dispersions(rng)
 
     def _update_dispersions(self, rng: np.random.Generator | None) -> None:
@@ -276,7 +284,8 @@ def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
         for label in new
     ]
     parts = posterior.schema.entity_parts(entity)
-    draw = _from_prior if parts[0].features is None else _from_trained
+    # Under Horseshoe a draw from the prior would have no mean.
+    draw = _from_trained if parts[0].features or parts[0].prior.sparse else _from_prior
     found = draw(posterior, parts, choosers)
     for dispersion in _dispersions_by(posterior, entity):
         drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]

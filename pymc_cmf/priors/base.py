@@ -20,6 +20,7 @@ class Hyperparameter(NamedTuple):
     axes: int  # the number of latent axes
     start: Any
     support: str = "real"  # or "positive", or "covariance"
+    by_row: bool = False  # whether an axis of entities comes first
 
 
 class Precision(NamedTuple):
@@ -39,6 +40,8 @@ class Graph(Protocol):
 
     def normal(self, name: str, mean: Any, sd: Any) -> Any: ...
     def log_normal(self, name: str, median: Any, sd: Any) -> Any: ...
+    def half_normal(self, name: str, sd: Any) -> Any: ...
+    def half_cauchy(self, name: str, scale: Any) -> Any: ...
     def mv_normal(self, name: str, mean: Any, cov: Any) -> Any: ...
     def inverse_wishart(self, name: str, nu: float, scale: np.ndarray) -> Any: ...
     def root_inverse_gamma(self, name: str, alpha: float, beta: Any) -> Any: ...
@@ -65,7 +68,7 @@ class Prior:
     by_dimension: ClassVar[bool] = False
     # Whether it gives each dimension a meaning that a rotation would destroy.
     has_axes: ClassVar[bool] = False
-    # Whether each entry of a row has a scale of its own, which can hold it at zero.
+    # Whether each entry of a row has a scale of its own, "local", which can hold it at zero.
     sparse: ClassVar[bool] = False
 
     def at_rank(self, rank: int) -> Prior:

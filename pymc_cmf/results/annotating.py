@@ -56,7 +56,8 @@ def annotate(
     if len(unknown):
         warn(
             f"annotate: {len(unknown)} observation(s), such as {examples(unknown)}, were not "
-            f"fitted, so their {SCORES} is NaN. Fold them in, or leave them out of a neighbour graph."
+            f"fitted, so their {SCORES} is NaN. Fold them in, or drop them before finding "
+            "neighbours."
         )
     written = [(each, loadings[name].to_numpy(copy=True)) for name, each in tables.items()]
     if several:

@@ -71,6 +71,11 @@ def optimize(
     threads: int,
 ) -> tuple[dict[str, np.ndarray], Convergence]:
     """The best of several starts: one record, as (1, 1, ...), and its report."""
+    for entity in (name for name, part in schema.factors.items() if part.prior.sparse):
+        raise ValueError(
+            f"The prior of {entity!r} is Horseshoe, whose density is infinite at zero, so it has "
+            "no useful mode. Use method='mcmc', or another prior."
+        )
     sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
     found = (
         _descend(sweep, init(schema, rng, given), max_iterations, tolerance) for given in starts

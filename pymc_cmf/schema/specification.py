@@ -28,6 +28,7 @@ from pymc_cmf.schema.terms.covariates import Levels
 from pymc_cmf.schema.terms.products import SharedProduct
 from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermContext, TermSpec
+from pymc_cmf.schema.views import held_prior, sample_type
 
 # Variances and their reciprocals must stay well inside the range of doubles.
 _SMALLEST_UNIT = 1e-100
@@ -106,6 +107,7 @@ def specify(
     scales: bool | None = None,
     offsets: Mapping[str, np.ndarray | float] | None = None,
     coords: Mapping[str, pd.Index] | None = None,
+    shrink_views: bool = True,
 ) -> Specification:
     """``offsets`` holds the known part of each relation's offset, in the order of its cells.
 
@@ -127,9 +129,15 @@ def specify(
         for name in names
     }
     entities |= {name: _ordered(name, entities[name], own) for name, own in (coords or {}).items()}
+    sample, held = sample_type(listed) if shrink_views and scales is None else None, set()
+    if sample is not None and priors.get(sample) is None:
+        held = {name for name in names if priors.get(name) is None}
+    for name in held:
+        entities[name] = replace(entities[name], prior=held_prior(rank, len(entities[name].labels)))
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
     for relation in listed:
         scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
+        scaled |= held.issuperset(relation.entities)
         settled[relation.name] = _settle_relation(relation, scaled, offsets or {}, labels)
     return Specification(rank, settled, entities)
 
@@ -168,6 +176,11 @@ def _settle_entity(
     own = [relation for relation in relations if name in relation.entities]
     if not prior.proper and (features is not None or any(r.implicit_features for r in own)):
         raise ValueError(f"{name!r} has features, which shift a prior mean. Flat has none.")
+    if prior.sparse and (features is not None or any(r.implicit_features for r in own)):
+        raise ValueError(
+            f"{name!r} has features, which would shift its rows away from the zeros of Horseshoe. "
+            "Give it another prior, or give its features as a relation of their own."
+        )
     tables = {each.context: each.listed.labels[each.entities.index(name)] for each in own}
     for each in own:
         if covariates := each.covariate_tables(name):

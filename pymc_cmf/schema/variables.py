@@ -94,9 +94,10 @@ class Variables:
 
     def _add_part(self, part: Part) -> None:
         latent, starts = [part.dim] if part.dim else [], {}
-        for suffix, (axes, start, support) in part.prior.hyperparameters().items():
+        for suffix, (axes, start, support, by_row) in part.prior.hyperparameters().items():
             second = [self._dim(f"{part.dim}_bis", self.coords[dim]) for dim in latent * (axes > 1)]
-            self._add(part.named(suffix), latent[:axes] + second, start, support)
+            first = [self.dim[part.entity]] if by_row else []
+            self._add(part.named(suffix), first + latent[:axes] + second, start, support)
             starts[suffix] = start
         if (features := part.features) is not None:
             group = self._dim(f"{part.entity}_feature_group", features.group_names)

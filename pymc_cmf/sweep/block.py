@@ -48,7 +48,8 @@ class BlockUpdate:
     ) -> None:
         self.name, self.parts, self._proposal = block, schema.blocks[block], proposal
         layout, features = _layout(schema, block, free), self.parts[0].features
-        self.conditional = None if layout is None else RowConditional(layout, team)
+        sparse = self.parts[0].prior.sparse
+        self.conditional = None if layout is None else RowConditional(layout, team, sparse)
         weighted = [part for part in self.parts if part.named("beta") in free]
         self._features = FeatureUpdate(weighted, features) if features and weighted else None
 
@@ -78,6 +79,10 @@ class BlockUpdate:
                 else part.mean(values) + state.shift(part)
             )
             conditional.set_prior(part, mean, state.precision(part))
+            if part.prior.sparse:
+                conditional.scale_prior(
+                    part, values[part.named("sd")] * values[part.named("local")]
+                )
         for number, incidence in enumerate(layout.incidences):
             offset = state.offsets[incidence.relation.name]
             conditional.set_incidence(number, values, lookup, lookup, offset)

@@ -30,7 +30,11 @@ def log_priors(schema: Schema, state: State) -> dict[str, float]:
 def _of_part(part: Part, state: State) -> dict[str, float]:
     values, precision = state.values, state.inverse(part)
     found = part.by_name(part.prior.log_density(part.hyper(values), precision))
-    found[part.name] = precision.normal_logp(state.residual(part))
+    if part.prior.sparse:
+        local = values[part.named("local")]
+        found[part.name] = precision.normal_logp(values[part.name] / local) - np.log(local).sum()
+    else:
+        found[part.name] = precision.normal_logp(state.residual(part))
     if part.features is not None:
         sd = values[part.named("beta_sd")]
         stretch = part.width * float(np.diff(part.features.group_edges) @ np.log(sd))

@@ -110,6 +110,11 @@ class RowConditional:
         self._precision_of(part)[:] /= factor[..., None, None]
         self.of_part(part, self.rows.prior_linear)[:] /= factor[..., None]
 
+    def scale_prior(self, part: Part, sd: np.ndarray) -> None:
+        """Give centred entries their own sd (..., row, width). It needs `own_priors`."""
+        along = np.arange(part.width)
+        self._precision_of(part)[..., along, along] = sd**-2
+
     def _precision_of(self, part: Part) -> np.ndarray:
         """A view (group, row or 1, width, width)."""
         layout, columns = self.layout, self.layout.columns[part.name]

@@ -20,10 +20,12 @@ from pymc_cmf.sweep.frame import Frame
 from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.levels import level_updates
 from pymc_cmf.sweep.likelihood import likelihood_of
+from pymc_cmf.sweep.orientation import orient
 from pymc_cmf.sweep.spreads import spread_moves
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.thin_rows import thin_row_moves
 from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sweep.view_axes import view_axis_moves
 from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
 
 # The share of sweeps that also update scales and bases, and make the invariant moves.
@@ -78,7 +80,7 @@ class Sweep:
         self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
         self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
         self.frame = Frame(schema, self.free)
-        self._moves = invariant_moves(schema, self.free)
+        self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
         self.likelihoods = {
             name: likelihood_of(each, team) for name, each in schema.relations.items()
         }
@@ -151,6 +153,8 @@ class Sweep:
                 loglik[name] = likelihood.update_dispersions(state)
                 likelihood.require_finite(loglik[name])
         state.tuning.sweeps += state.tuning.active
+        if warming and not state.tuning.warming:
+            orient(self.schema, state)
         return Outcome(state, loglik)
 
     def reoriented(

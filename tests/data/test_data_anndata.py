@@ -10,7 +10,9 @@ from scipy import sparse
 from pymc_cmf import Relation, fit
 
 anndata, mudata = pytest.importorskip("anndata"), pytest.importorskip("mudata")
-pytestmark = pytest.mark.filterwarnings("ignore:.*(not unique|same name|From 0.4|The inplace keyword)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(not unique|same name|From 0.4|The inplace keyword)"
+)
 QUICK = {"draws": 12, "tune": 30, "cores": 1, "check": False, "progressbar": False}
 
 
@@ -84,7 +86,8 @@ def test_annotate_lines_up_by_name_after_filtering(tmp_path):
     for each in (mdata, mdata["rna"], mdata["protein"]):
         np.testing.assert_allclose(each.obsm["X_cmf"], scores.loc[each.obs_names])
     expected = [
-        result.factors(f"{name}_feature", each.var_names)["mean"] for name, each in mdata.mod.items()
+        result.factors(f"{name}_feature", each.var_names)["mean"]
+        for name, each in mdata.mod.items()
     ]
     np.testing.assert_allclose(mdata["protein"].varm["cmf_loadings"], expected[1])
     assert np.isnan(mdata.varm["cmf_loadings"][:2]).all()

@@ -181,7 +181,7 @@ class Conjugate(Sampler):
 
 def conjugate_updates(schema, sweep):
     """Each with the variables that it may change."""
-    for part in (part for part in schema.parts if part.cov_name):
+    for part in (part for part in schema.parts if part.cov_name and not part.prior.sparse):
         learned = tuple(part.hyper_names.values())
         for names in {learned, learned[:1], learned[-1:]}:
             yield partial(update_hyperparameters, part), names

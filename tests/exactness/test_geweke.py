@@ -19,6 +19,7 @@ from pymc_cmf.sweep import sweep as sweep_module
 from pymc_cmf.sweep import thin_rows
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sweep.view_axes import view_axis_moves
 
 REPLICATES, SWEEPS = 500, 4
 LIMIT = 4.5  # standard errors, for up to 200 statistics
@@ -147,6 +148,18 @@ def test_a_move_alone_keeps_the_joint_distribution(kind, case, moved):
     found = errors(case, update=partial(alone, kind))
     assert {key: error for key, error in found.items() if error > LIMIT} == {}
     assert not np.isnan([found[f"{name} size"] for name in moved]).any()
+
+
+def test_turning_the_axes_of_views_keeps_the_joint_distribution():
+    def turn(sweep, state):
+        (move,) = view_axis_moves(sweep.schema, sweep.free)
+        before = sweep.evaluate(state).loglik
+        move(state)
+        assert sweep.evaluate(state).loglik == pytest.approx(before)
+
+    found = errors("views", update=turn, rank=3)
+    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+    assert not np.isnan([found[f"{name} size"] for name in ("a_mu", "b_beta", "z_scale")]).any()
 
 
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):

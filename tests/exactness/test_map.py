@@ -10,7 +10,7 @@ from pymc_cmf import ConvergenceWarning, Relation, families, fit, priors
 MAP = {"method": "map", "random_seed": 0, "tolerance": 1e-6}
 
 
-@pytest.mark.parametrize("case", zoo.CASES)
+@pytest.mark.parametrize("case", [case for case in zoo.CASES if case != "sparse"])
 def test_the_objective_never_rises_and_the_models_gradient_vanishes(case):
     relations, others = zoo.arguments(case, weight=1.5)
     result = fit(relations, 2, max_iterations=20_000, **others, **MAP)
