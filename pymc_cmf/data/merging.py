@@ -1,7 +1,9 @@
 """Add later cells to a relation."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,13 @@ from pymc_cmf.data.labels import check_label_types, extend_labels, locate
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.data.tensor import with_zeros_listed
+from pymc_cmf.families.base import Family
+from pymc_cmf.families.known import Known
 
 
 def with_relation(old: RelationData, new: RelationData, add: bool) -> RelationData:
     """With the cells of another declaration of the same relation."""
+    old = replace(old, family=_merged_family(old, new))
     if old.is_implicit and not new.is_implicit:
         new = replace(new, listed=counted(old.context, new.listed, zeros_fill=new.row_major))
     if old.absent == "zero":
@@ -128,6 +133,36 @@ def _added(cells: Cells, earlier: np.ndarray, later: np.ndarray) -> Cells:
     return replace(cells, values=summed(cells.values), amounts=amounts)
 
 
+def _merged_family(old: RelationData, new: RelationData) -> Family:
+    """With the options that the new one fixes by column or by cell, such as detection limits."""
+    if type(new.family) is not type(old.family) or not new.family.known():
+        return old.family
+    family = copy.copy(old.family)
+    for key, second in new.family.known().items():
+        first = getattr(family, key)
+        if not isinstance(first, Known) or first.ends != second.ends:
+            raise ValueError(f"{old.context}: give its family's {key} in the form that it had.")
+        tables = [
+            Cells(k.labels, np.unravel_index(k.keys, list(map(len, k.labels))), k.values)
+            for k in (second, first)
+        ]
+        if len(first.ends) > 1:  # a cell that is given again loses its old number in any case
+            blank = Cells(
+                new.listed.labels, new.listed.codes, np.full(len(new.listed), first.default)
+            )
+            tables.insert(1, blank)
+        table = _firsts(reduce(_joined, tables))
+        vars(family)[key] = Known(
+            table.labels, cell_keys(table.codes, table.shape), table.values, first.default
+        )
+    return family
+
+
+def _firsts(cells: Cells) -> Cells:
+    """The first of each cell, in row-major order."""
+    return cells.take(np.unique(cell_keys(cells.codes, cells.shape), return_index=True)[1])
+
+
 def _merged_amounts(old: RelationData, new: RelationData) -> dict[str, Amount]:
     """Those that absent zeros look up."""
     merged = dict(old.amounts)
@@ -138,10 +173,7 @@ def _merged_amounts(old: RelationData, new: RelationData) -> dict[str, Amount]:
             labels = extend_labels(first.labels[kept], second.labels)[0]
             merged[key] = ByLabel(first.end, labels, np.append(first.values[kept], second.values))
         elif isinstance(first, ByCell) and isinstance(second, ByCell):
-            table = _joined(second.table, first.table)
-            merged[key] = ByCell(
-                table.take(np.unique(cell_keys(table.codes, table.shape), return_index=True)[1])
-            )
+            merged[key] = ByCell(_firsts(_joined(second.table, first.table)))
         elif first != second:
             raise ValueError(
                 f"{old.context}: its absent zeros need {key} too, so give it in the form that it "

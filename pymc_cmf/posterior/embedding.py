@@ -7,6 +7,7 @@ subspace iteration without forming it.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,8 @@ from pymc_cmf.posterior.ranking import allowed_cells
 _OVERSAMPLING = 8
 _TRIAL_CELLS = 20_000_000
 # By default, the width doubles until so many rows keep this share of their top ten.
-_TRIAL_ROWS, _KEPT, _LIST, _DOUBLINGS = 500, 0.965, 10, 3
+_TRIAL_ROWS, _KEPT, _LIST = 500, 0.965, 10
+_WIDEST, _MOST_TIMES = 320, 8  # it stops at the larger: this width, or so many times a draw's
 
 
 class Embedding:
@@ -39,7 +41,8 @@ class Embedding:
         some = replace(grid, own=trial)
         allowed = allowed_cells(some, True)
         exact = _best(some.mean_eta(), allowed)
-        for doubling in range(_DOUBLINGS + 1):
+        most = min(most, max(_WIDEST, _MOST_TIMES * width))
+        for doubling in itertools.count():
             self._maps = _singular_maps(grid, size := min(width << doubling, most))
             found = _best(self.vectors(some, True) @ self.vectors(some, False).T, allowed)
             if size == most or (found & exact).sum() >= _KEPT * exact.sum():

@@ -331,7 +331,7 @@ class Fit:
             The relation.
         dimensions : int, optional
             The most columns, of which two carry the intercepts. By default the others start at
-            the rank, and double up to three times until a sample of rows keeps its top tens.
+            the rank, and double, within limits, until a sample of rows keeps its top tens.
         rows, cols : sequence of labels, optional
             By default all known entities, folded-in ones included.
 
@@ -721,7 +721,7 @@ class Fit:
             Whether a cell that is given again replaces the old value, or is added to it as more
             clicks are. Trials and exposure add up too.
         draws, tune, thin : int, optional
-            By default a fifth of the first fit's draws with its ``thin``, after 20 sweeps, or
+            By default up to a fifth of the first fit's draws with its ``thin``, after 20 sweeps, or
             more if much of the data is new. Later updates keep that many draws.
         method, chains, proposal : optional
             By default this fit's.
@@ -839,10 +839,12 @@ class Fit:
         storage.save(self._record, path)
 
 
-def load(path: str | os.PathLike[str], *, families: storage.Families = None) -> Fit:
+def load(
+    path: str | os.PathLike[str], *, families: storage.Families = None, lazy: bool | None = None
+) -> Fit:
     """Read a fit that `Fit.save` wrote, in this or any earlier release, on PyMC 5 or 6.
 
-    No code from the file is run. The draws are read into memory, and the file is closed.
+    No code from the file is run.
 
     Parameters
     ----------
@@ -850,6 +852,10 @@ def load(path: str | os.PathLike[str], *, families: storage.Families = None) -> 
     families : list of Family, or mapping of str to Family, optional
         The `Custom` families that the fit used, defined as they were then. A mapping is keyed
         by the relation's name or the family's.
+    lazy : bool, optional
+        Whether the draws stay in the file, read-only, and are read as they are used. Then replace
+        the file only with `Fit.save` or by renaming, and never write into it. By default they stay
+        if it has over 64 MB. True also skips their checksums, so that it reads none of them.
 
     Returns
     -------
@@ -860,7 +866,7 @@ def load(path: str | os.PathLike[str], *, families: storage.Families = None) -> 
     ValueError
         If the file is damaged, foreign or from a newer release, or a family is missing or differs.
     """
-    return Fit._of(storage.load(path, families))
+    return Fit._of(storage.load(path, families, lazy))
 
 
 def record_of(fit: Fit) -> FitRecord:

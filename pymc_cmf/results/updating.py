@@ -101,16 +101,15 @@ def _updates(record: FitRecord) -> int:
 
 
 def _plan(record: FitRecord, schema: Schema, options: RunOptions) -> Plan:
-    """A fifth of the first fit's draws, after tuning that grows with the share of new cells."""
+    """A ninth of the first fit's sweeps, after tuning that grows with the share of new cells."""
     old, posterior = record.run.plan if record.run else None, record.posterior
     lengths = options.draws, options.tune, options.thin
     if options.max_sweeps is not None and lengths != (None, None, None):
         raise ValueError("max_sweeps is for MCMC without draws, tune or thin. Leave it out.")
     draws, thin = 100, int(record.idata["posterior"].attrs.get("thin", 1))
     if old is not None:
-        draws = (
-            old.draws if _updates(record) else max(old.draws // 5, min(old.draws, _FEWEST_DRAWS))
-        )
+        part = min(old.draws // 5, old.sweeps // (9 * old.thin))
+        draws = old.draws if _updates(record) else max(part, min(old.draws, _FEWEST_DRAWS))
     before, after = (
         sum(len(r.cells) for r in s.relations.values()) for s in (posterior.schema, schema)
     )

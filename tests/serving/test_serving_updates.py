@@ -10,6 +10,8 @@ from serving_cases import newcomer, quick, ratings, ratings_fit, relation
 
 from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, UnknownLabelError, cmf_model, load
 from pymc_cmf.compat import make_container
+from pymc_cmf.data.known_values import known_at
+from pymc_cmf.families import CensoredNormal, NegativeBinomial
 from pymc_cmf.posterior.growing import carried_values
 
 SHORT = {"draws": 3, "tune": 3, "cores": 1, "progressbar": False, "random_seed": 0}
@@ -72,6 +74,7 @@ CASES = {
         ones,
         lambda t: relation(t, "poisson", absent="zero", exposure=EXPOSURE[t["item"].unique()]),
     ),
+    "dispersions": (counts, lambda t: relation(t, NegativeBinomial(alpha="column"))),
     "implicit": (ones, lambda t: relation(t, "implicit")),
     "slopes": (
         lambda: with_context(ratings()),
@@ -159,9 +162,28 @@ def test_a_mirror_cell_is_the_same_cell():
     assert table.loc["a", ["b", "d"]].tolist() == [5, 3]
 
 
+def test_new_cells_bring_their_detection_limits():
+    def censored(table):
+        limits = table.set_index(["user", "item"])["limit"]
+        return relation(table.assign(y=np.fmax(table["y"], table["limit"])), CensoredNormal(limits))
+
+    old, new = old_and_new(ratings().assign(limit=lambda t: 2.0 + t.index % 2))
+    new = pd.concat([new, old[:1].assign(limit=np.nan)])
+    updated = quick([censored(old)], **SHORT).update(censored(new), **SHORT)
+    whole = pd.concat([old[1:], new])
+    pair = updated, quick([censored(whole)], **SHORT)
+    found, expected = (
+        known_at("", each.family, each.labels, dict(enumerate(each.cells.ends)))
+        for each in (r._record.schema.relations["y"] for r in pair)
+    )
+    np.testing.assert_array_equal(found["lower"], expected["lower"])
+    top = updated.top_n("y", "u03", 3)
+    np.testing.assert_array_equal(top["mean"], updated.predict("y", top)["mean"])
+
+
 def test_default_lengths_do_not_shrink_further():
     options = {"progressbar": False, "cores": 1}
-    once = ratings_fit(draws=250).update(relation(newcomer()), **options)
+    once = ratings_fit(draws=250, tune=200).update(relation(newcomer()), **options)
     twice = once.update(relation(newcomer("bo")), **options)
     for each in (once, twice):
         assert (each.idata["posterior"].sizes["chain"], each.idata["posterior"].sizes["draw"]) == (

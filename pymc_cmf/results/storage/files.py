@@ -17,6 +17,7 @@ from pymc_cmf.results.storage import version_1
 from pymc_cmf.results.storage.arrays import Entry, Pool, checksum, packing, read_checked
 from pymc_cmf.results.storage.families import RefusalError
 from pymc_cmf.results.storage.groups import MANIFEST, OWN_GROUP
+from pymc_cmf.results.storage.mapping import DrawReader
 
 FORMAT_VERSION = 2
 # To change the format: raise FORMAT_VERSION, and add the function that turns a manifest of the
@@ -35,8 +36,10 @@ def write_manifest(group: Any, manifest: Entry) -> None:
 
 
 @contextmanager
-def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, Pool]]:
-    """The open file, its manifest in today's format, and its arrays."""
+def saved_file(
+    path: str | os.PathLike[str], lazy: bool | None = False
+) -> Iterator[tuple[Any, Entry, Pool, DrawReader]]:
+    """The open file, its manifest in today's format, its arrays, and the reader of its draws."""
     context = f"load: {os.fspath(path)!r}"
     path = Path(path).expanduser()
     if (path / "run.json").exists():
@@ -51,7 +54,12 @@ def saved_file(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Entry, Pool]
             )
         try:
             with h5py.File(raw, "r") as file:
-                yield file, _read_manifest(context, file), Pool(file[OWN_GROUP])
+                yield (
+                    file,
+                    _read_manifest(context, file),
+                    Pool(file[OWN_GROUP]),
+                    DrawReader(raw, lazy),
+                )
         except (RefusalError, MemoryError):
             raise
         except Exception as error:  # A wrong entry can fail in any way.

@@ -47,16 +47,18 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         write_manifest(group, manifest)
 
 
-def load(path: str | os.PathLike[str], families: Families) -> FitRecord:
+def load(path: str | os.PathLike[str], families: Families, lazy: bool | None = None) -> FitRecord:
     """See `pymc_cmf.load`."""
     given = by_key(families)
-    with saved_file(path) as (file, manifest, pool):
+    if lazy not in (None, True, False):
+        raise ValueError(f"lazy must be True, False or None, not {lazy!r}.")
+    with saved_file(path, lazy) as (file, manifest, pool, draws):
         keys = "specification", "own_families", "newcomers", "details"
         specification, own, newcomers, details = decode([manifest[key] for key in keys], pool.get)
         for name, saved in own.items():
             specification.relations[name] = restore(specification.relations[name], saved, given)
         schema = Schema(specification)
-        idata = read_groups(file, manifest["idata"], pool, labels_by_dim(schema))
+        idata = read_groups(file, manifest["idata"], pool, labels_by_dim(schema), draws)
         fit = FitRecord.of(schema, idata, **details)
         fit = replace(fit, posterior=replace(fit.posterior, newcomers=newcomers))
         _check_shapes(fit)

@@ -24,6 +24,7 @@ from pymc_cmf.results.storage.arrays import (
     read_checked,
     stored_type,
 )
+from pymc_cmf.results.storage.mapping import DrawReader
 from pymc_cmf.runs.codec import UnsavableError, decode, encode
 
 OWN_GROUP, MANIFEST = "pymc_cmf", "manifest"
@@ -133,10 +134,12 @@ def _exact_attrs(owner: str, attrs: Mapping[Any, Any], pool: Pool) -> list[Any]:
     return pairs
 
 
-def read_groups(file: Any, entry: Entry, pool: Pool, labels: Mapping[str, CellLabels]) -> Any:
+def read_groups(
+    file: Any, entry: Entry, pool: Pool, labels: Mapping[str, CellLabels], draws: DrawReader
+) -> Any:
     groups = {
         each["name"]: with_labels(
-            _join(file[each["stored_as"]], each, pool),
+            _join(file[each["stored_as"]], each, pool, draws),
             {dim: labels[dim] for dim in each.get("labelled", ())},
         )
         for each in entry["groups"]
@@ -146,7 +149,7 @@ def read_groups(file: Any, entry: Entry, pool: Pool, labels: Mapping[str, CellLa
     return idata
 
 
-def _join(group: Any, entry: Entry, pool: Pool) -> xr.Dataset:
+def _join(group: Any, entry: Entry, pool: Pool, draws: DrawReader) -> xr.Dataset:
     data: dict[Any, Any] = {}
     coords: dict[Any, Any] = {}
     for each in entry["variables"]:
@@ -158,7 +161,8 @@ def _join(group: Any, entry: Entry, pool: Pool) -> xr.Dataset:
         else:
             # netCDF renames a variable that is named like a dimension but is not its coordinate.
             renamed = f"_nc4_non_coord_{each['stored_as']}"
-            values = read_checked(group[renamed if renamed in group else each["stored_as"]], each)
+            read = draws if "draw" in dims and not each["is_coordinate"] else read_checked
+            values = read(group[renamed if renamed in group else each["stored_as"]], each)
         (coords if each["is_coordinate"] else data)[name] = dims, values, dict(attrs)
     dataset = xr.Dataset(data, coords, dict(decode(entry["attrs"], pool.get)))
     return dataset.set_index(entry["stacked"]) if entry["stacked"] else dataset

@@ -18,6 +18,8 @@ from pymc_cmf.runs.signals import instead_of_stopping
 
 # Longer writes are of arrays, which HDF5 does not read back.
 _LONGEST_METADATA = 2**18
+# So that large arrays can be mapped into memory where they lie.
+_ALIGNED: dict[str, Any] = {"alignment_threshold": 4096, "alignment_interval": 64}
 
 
 class _UnfailingFile(io.RawIOBase):
@@ -90,7 +92,7 @@ def new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
             guarded = _UnfailingFile(raw)
             with instead_of_stopping(guarded.interrupt):
                 try:
-                    with h5netcdf.File(guarded, "w") as file:
+                    with h5netcdf.File(guarded, "w", **_ALIGNED) as file:
                         yield file
                 finally:
                     if guarded.error is not None:
