@@ -83,6 +83,8 @@ endif
 bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.accuracy --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.claims --data "$(DATA)"
+	$(BIN)/python -m benchmarks.ecology --data "$(DATA)"
+	$(BIN)/python -m benchmarks.tensors --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.side_data --data "$(DATA)"
 	$(BIN)/python -m benchmarks.serving --data "$(DATA)"
 	$(BIN)/python -m benchmarks.speed --data "$(DATA)" --peers $(PEERS_VENV)/bin/python

@@ -49,11 +49,14 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/study.md
+      - tutorials/species.md
       - tutorials/own_model.md
       - tutorials/examples.md
   - How to:
       - tables.md
       - families.md
+      - slopes.md
+      - tensors.md
       - fitting.md
       - pymc.md
       - evaluation.md

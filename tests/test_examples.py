@@ -98,3 +98,19 @@ def test_social_recommender(run, tmp_path):
     assert score < baseline
     lists = pd.read_csv(tmp_path / "output/recommendations.csv")
     assert set(lists["user"]) == set(range(40))
+
+
+def test_dose_response(run, tmp_path):
+    rng, lines = np.random.default_rng(0), labels("cell_line", 20)
+    index = pd.MultiIndex.from_product(
+        [lines, labels("drug", 8), [0.1, 0.3, 1, 3, 10]], names=["cell_line", "drug", "dose"]
+    )
+    signal = np.einsum("i,j,k->ijk", rng.normal(size=20), rng.normal(size=8), np.arange(5.0))
+    printed = run(
+        "dose_response",
+        response=pd.Series(rng.normal(signal, 0.3).ravel(), index, name="value").reset_index(),
+        cell_lines=pd.DataFrame({"tissue": rng.choice(["lung", "skin"], 20)}, lines),
+    )
+    score, _, baseline, *_ = numbers_after("rmse", printed)
+    assert score < baseline / 2
+    assert is_drawn(tmp_path / "output/dose_response.png")

@@ -145,10 +145,16 @@ def _arguments(case, rng, options):
     if case == "tensors":
         duos = table("poisson", (4, 3, 4), rng)
         duos = np.where(np.tri(4, dtype=bool)[:, None], np.nan, duos)
-        cube, own = table("normal", (3, 2, 2, 3), rng), {"private": 1} | options
+        cube = table("normal", (3, 2, 2, 3), rng)
+        own = {"private": 1, "fibres": ("a", "a")} | options
         return [
             Relation.from_tensor(
-                "y", cube, ("b", "c", "d", "e"), families.Normal("column"), **options
+                "y",
+                cube,
+                ("b", "c", "d", "e"),
+                families.Normal("column"),
+                fibres=("b", "d"),
+                **options,
             ),
             Relation.from_tensor("z", duos, ("a", "b", "a"), "poisson", directed=False, **own),
             make("w", "bernoulli", (3, 3), "e", "f"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -223,6 +223,7 @@ class Relation:
         exposure: Any = None,
         offset: Any = None,
         slopes: Slopes | Sequence[Slopes] | None = None,
+        fibres: Sequence[str] | Literal[False] | None = None,
     ) -> "Relation":
         """Make a relation with any number of ends, such as cell line x drug x dose.
 
@@ -242,6 +243,10 @@ class Relation:
             By type, entities to include even if a frame has no cell for them.
         trials, exposure, offset : optional
             A number, a Series by label or by cell, a column's name, or an array like `data`.
+        fibres : pair of str, or False, optional
+            Two ends. The cells that share both entities, such as one dose-response curve, get an
+            intercept of their own. By default they do where such fibres are long and some are
+            missing whole, unless `intercepts` is given.
         name, family, weight, intercepts, standardize, private, directed, slopes
             As for `Relation`.
 
@@ -279,6 +284,7 @@ class Relation:
             found = RelationData(**options, listed=cells, row_major=True)
             screen(found, blanks_unexplained=absent == "zero")
             found = _with_amounts(found, AmountReader(cells, types), **amounts)
+        found = _with_fibres(found, fibres)
         return as_relation(
             _with_slopes(found, slopes, data).cleaned(zeros_fill=not is_frame(data)), cls
         )
@@ -440,6 +446,24 @@ def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
             f"the covariate {next(iter(covariates))!r} for Slopes. List the zeros too."
         )
     return replace(data, slopes=slopes, listed=replace(data.listed, covariates=covariates))
+
+
+def _with_fibres(data: RelationData, given: Any) -> RelationData:
+    if given is None or given is False:
+        return replace(data, fibres=None if given is None else ())
+    names = given if isinstance(given, list | tuple) else [given]
+    ends = tuple(
+        end
+        for end, own in enumerate(zip(data.entities, data.label_columns, strict=True))
+        if any(name in own for name in names)
+    )
+    if len(ends) != 2 or len(names) != 2 or not data.has_fibres(ends):
+        raise ValueError(
+            f"{data.context}: fibres must be False, or two of the three or more ends "
+            f"{data.label_columns}, not {given!r}. The ends of a repeated type go together, and "
+            "only with directed=False."
+        )
+    return replace(data, fibres=tuple(data.label_columns[end] for end in ends))
 
 
 def _from_frame(

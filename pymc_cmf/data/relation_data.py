@@ -38,6 +38,9 @@ class RelationData:
         Whether absent zeros stand among the listed cells, as in a matrix, or after them.
     zeros_are_unseen : bool
         Whether a zero records no interaction, as under absent="zero". A split's parts keep that.
+    fibres : tuple of str, or None
+        The label columns of the two ends whose pairs have intercepts; empty for none; or None to
+        let the pattern of the cells decide.
     implied : bool
         Whether absent zeros are left out of `cells`, for the model to sum over without them. It is
         true of the implicit family, and of a large, sparse relation once it is inside a model.
@@ -61,6 +64,7 @@ class RelationData:
     zeros_are_unseen: bool = False
     implied: bool = False
     slopes: tuple[Slopes, ...] = ()
+    fibres: tuple[str, ...] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -82,6 +86,11 @@ class RelationData:
     def pair(self) -> tuple[int, ...]:
         """The two ends that have the same type, or none."""
         return pairs.pair_of(self.entities)
+
+    def has_fibres(self, ends: tuple[int, ...]) -> bool:
+        """Whether the cells that share their entities at two ends could share an intercept."""
+        apart = not set(ends) & set(self.pair)
+        return len(self.entities) > 2 and (apart or (self.undirected and ends == self.pair))
 
     def covariate_tables(self, entity: str) -> list[Any]:
         """The tables of the slopes that are of an entity type."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.bases import BasisSource
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.feature_codes import is_categorical
 from pymc_cmf.data.feature_table import _is_pair
@@ -27,7 +28,7 @@ class Slopes:
     Parameters
     ----------
     covariates : table, or list of column names
-        With `of`, anything that ``features=`` takes for that type. Without it, columns of the
+        With `of`, any table that ``features=`` takes for that type. Without it, columns of the
         relation's long table, so one value for each cell. Text and categorical columns get an
         effect for each level.
     of : str, optional
@@ -110,6 +111,11 @@ def label_tables(context: str, entity: str, covariates: Any) -> list[Any]:
     """A list of tables, in which every frame is a pandas frame indexed by label."""
     tables = [t.to_frame() if isinstance(t, pd.Series) else t for t in feature_tables(covariates)]
     for at, table in enumerate(tables):
+        if isinstance(table, BasisSource):
+            raise ValueError(
+                f"{context}: Slopes take tables, and a {table._kind} has no slope for one unit. "
+                f"Give it as features={{{entity!r}: ...}}, where each partner gets its own curve."
+            )
         if is_frame(table):
             tables[at] = frame = indexed_by_label(table, entity, context).copy()
             for position, (_, column) in enumerate(frame.items()):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.amounts import require_known
+from pymc_cmf.data.cells import cell_keys
 from pymc_cmf.data.frames import as_column
 from pymc_cmf.data.label_types import as_labels, factorize_labels, unique_labels
 from pymc_cmf.data.labels import join_labels, locate, unknown_labels
@@ -98,6 +99,16 @@ def blocks_of_cells(data: RelationData, option: str, given: Any) -> Blocks:
     if isinstance(given, str):
         end = _end_named(context, data, given)
         given = cells.labels[end].take(cells.codes[end])
+    elif (
+        option == "groups"
+        and isinstance(given, tuple | list)
+        and 0 < len(given) < len(data.entities) < len(cells)
+    ):
+        ends, codes = (
+            [_end_named(context, data, name) for name in given],
+            data.canonical(cells.codes),
+        )
+        given = cell_keys([codes[end] for end in ends], [cells.shape[end] for end in ends])
     if isinstance(given, pd.DataFrame):
         given = given.stack(future_stack=True)
     keys, codes = _encode(context, option, given)

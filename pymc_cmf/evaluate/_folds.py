@@ -108,7 +108,8 @@ def split(
         Dates or numbers, to test on the latest cells or entities and train on earlier ones: one
         for each cell, a Series indexed by label, or an entity type whose labels are times.
     groups : Series, array of shape (n_cells,) or str, optional
-        In the same forms, groups such as regions or batches that are held out whole.
+        In the same forms, groups such as regions or batches that are held out whole. Or a tuple of
+        a tensor's ends, such as ``("line", "drug")``, to hold out its fibres.
     random_seed : int or Generator, optional
 
     Returns

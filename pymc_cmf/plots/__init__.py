@@ -2,14 +2,19 @@
 
 from pymc_cmf.plots._checks import calibration, predicted_vs_observed
 from pymc_cmf.plots._dimensions import associations, embedding, top_loadings, variance_explained
+from pymc_cmf.plots._regression import biplot, correlations, slopes, variance_partition
 from pymc_cmf.plots._schema import schema
 
 __all__ = [
     "associations",
+    "biplot",
     "calibration",
+    "correlations",
     "embedding",
     "predicted_vs_observed",
     "schema",
+    "slopes",
     "top_loadings",
     "variance_explained",
+    "variance_partition",
 ]

@@ -37,13 +37,25 @@ def schema(source: Fit | Iterable[Relation], *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, 6.4, 2.6 + 0.7 * min(len(relations), 6))
     angles = np.pi - 2 * np.pi * np.arange(len(notes)) / len(notes)
     places = dict(zip(notes, np.exp(1j * angles).round(12), strict=True))
-    pairs = [tuple(sorted((each.rows, each.cols))) for each in relations]
+    pairs = [tuple(sorted(each.entities)) for each in relations]
     for at, (relation, pair) in enumerate(zip(relations, pairs, strict=True)):
-        curve = _curve(places[pair[0]], places[pair[1]], pairs[:at].count(pair), pairs.count(pair))
-        ax.plot(curve.real, curve.imag, color="0.55", zorder=1)
+        number, count = pairs[:at].count(pair), pairs.count(pair)
+        if len(pair) == 2:
+            curves = [_curve(places[pair[0]], places[pair[1]], number, count)]
+            middle = curves[0][len(curves[0]) // 2]
+        else:  # a tensor is a star, with a line to each end
+            middle = (
+                np.mean([places[end] for end in pair]) + 0.45j * (number - (count - 1) / 2) + 1e-9
+            )
+            curves = [
+                _curve(middle, places[end], pair[:i].count(end), pair.count(end))
+                for i, end in enumerate(pair)
+            ]
+        for curve in curves:
+            ax.plot(curve.real, curve.imag, color="0.55", zorder=1)
         kind = {None: "", True: "\ndirected", False: "\nundirected"}[relation.directed]
         text = f"{relation.name}\n{relation.family.name}{kind}\n{len(relation.values):,} cells"
-        _box(ax, curve[len(curve) // 2], text, "small", facecolor="white", edgecolor="none")
+        _box(ax, middle, text, "small", facecolor="white", edgecolor="none")
     for entity, place in places.items():
         _box(ax, place, f"{entity}\n{notes[entity]}", "medium", facecolor="#dbe9f6", edgecolor="C0")
     ax.margins(0.18)

@@ -45,7 +45,7 @@ class Cohort:
     draws: Values  # (draw, label, ...) for each variable that has a row per entity
     source: str
     cells: tuple[SeenCells, ...] = ()
-    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...) by operand
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...) by term
     # Their positions, if any of them was known before and takes these draws in place of its old.
     positions: np.ndarray | None = None
     # What they were described by, for a later fold-in or update.
@@ -142,6 +142,8 @@ class Posterior:
         """
         if name in self.schema.covariates:
             return self.covariates(name, positions)[0]
+        if name in self.schema.fibres:
+            return self._fibres(name, positions, draws)
         if isinstance(positions, tuple):
             used, places = np.unique(positions[0], return_inverse=True)
             return self.take(name, entity, used, draws)[:, places, positions[1]]
@@ -152,6 +154,31 @@ class Posterior:
         for cohort, inside, rows in self.split(entity, positions):
             taken[:, inside] = cohort.draws[name][draws].take(rows[inside], axis=1)
         return taken
+
+    def _fibres(self, name: str, pair: Sequence[np.ndarray], draws: slice) -> np.ndarray:
+        """(draw, item): the intercepts of pairs of entities. One without data has its prior."""
+        term, trained = self.schema.fibres[name], self.draws[name][draws]
+        known = np.logical_and(*map(self.is_trained, term.entities, pair))
+        found = np.zeros((len(trained), len(known)))
+        found[:, known] = trained[:, pair[0][known], pair[1][known]]
+        for entity, own, other in zip(term.entities, pair, pair[::-1], strict=True):
+            for cohort, inside, rows in self.split(entity, own):
+                if name in cohort.covariates:
+                    items = np.flatnonzero(inside)
+                    at, columns = np.nonzero(
+                        cohort.covariates[name][rows[items]] == other[items, None]
+                    )
+                    known[items[at]] = True
+                    if cohort.draws:  # until then, they are among the unknowns of the fold-in
+                        found[:, items[at]] = cohort.draws[name][draws][:, rows[items[at]], columns]
+        if not (known.all() or self.is_point):
+            distinct, places = np.unique(np.array(pair)[:, ~known], axis=1, return_inverse=True)
+            scores = [
+                np.random.default_rng(each).standard_normal(self.count) for each in distinct.T
+            ]
+            drawn = (np.array(scores) * self.draws[term.effects.named("sd")]).T
+            found[:, ~known] = drawn[draws][:, places.ravel()]
+        return found
 
     def covariates(self, name: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some entities' encoded covariates, or zeros, and whether each has any."""

@@ -47,7 +47,7 @@ class Schedule:
 def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
     """(draw or nothing, entity or 1, width)."""
     mean = part.mean(shared)[..., None, :]
-    if newcomers.features is None:
+    if newcomers.features is None or part.features is None:
         return mean
     used = np.unique(newcomers.features.indices)
     design, beta = newcomers.features[:, used], part.as_matrix(shared[part.named("beta")][:, used])
@@ -58,7 +58,7 @@ def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
 
 def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
     """(draw, entity): the factor on the prior covariance from weights that were never trained."""
-    if (leftover := newcomers.leftover) is None:
+    if (leftover := newcomers.leftover) is None or part.features is None:
         return None
     return 1 + shared[part.named("beta_sd")][:, : leftover.shape[1]] ** 2 @ leftover.T
 
@@ -95,6 +95,7 @@ class FoldIn:
         """``offsets`` are (draw or 1, cell). The cohort has ``repeats`` rows for each draw."""
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
+        parts += newcomers.fibres
         choose = Maximizer() if posterior.is_point else Sampler(rng)
         # For their covariates. Those that are known stand last too, and keep their old rows.
         posterior = posterior.with_cohort(replace(newcomers.cohort({}), positions=None))
@@ -130,6 +131,7 @@ class FoldIn:
         out: Mapping[str, np.ndarray],
     ) -> None:
         newcomers, parts = self._newcomers, posterior.schema.blocks[block]
+        parts = [*parts, *(part for part in newcomers.fibres if part.block == block)]
         incidences = [new for new in newcomers.incidences if new.relation.blocks[new.end] == block]
         key = block, draws.stop - draws.start
         if key not in self._conditionals:

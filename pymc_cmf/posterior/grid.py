@@ -121,7 +121,8 @@ class Grid:
 
     @property
     def link(self) -> str | None:
-        return _LINKS.get(type(self.relation.family))
+        """None if only `_summarize` will do, as for fibres, which are no product of two sides."""
+        return None if self.relation.fibres else _LINKS.get(type(self.relation.family))
 
     @property
     def width(self) -> int:
@@ -133,7 +134,8 @@ class Grid:
         posterior, relation = self.posterior, self.relation
         axes = self.own_axes(at) if is_own else {self.partner_end: self.partners[at]}
         sources = posterior.at(draws), posterior.lookup(draws), axes
-        return Side.of(relation.all_terms, *sources, relation.unit, is_own)
+        terms = (term for term in relation.all_terms if term not in relation.fibres)
+        return Side.of(terms, *sources, relation.unit, is_own)
 
     def sides(self, is_own: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """For some entities at a time: their place, columns (draw, width, entity) and levels."""
@@ -242,8 +244,11 @@ class Grid:
         table, family = np.empty(self.shape), self.relation.family
         for at, eta, _ in self._tiles(np.float64):
             eta += self._shift(at)
-            places = np.mgrid[at].reshape(2, -1)
-            keywords = self.posterior.family_parameters(self.relation, self.ends(*places))
+            ends = self.ends(*np.mgrid[at].reshape(2, -1))
+            if fibres := self.relation.fibres:
+                sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
+                eta += self.relation.sum_of(fibres, *sources).reshape(eta.shape)
+            keywords = self.posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at].reshape(-1, 1)
             means = family.mean(eta.reshape(len(eta), -1).T, **keywords)

@@ -36,11 +36,8 @@ class Interpretation:
             self.alignment: Alignment = (PermutedAxes if has_own_axes(space) else RotatedAxes)(
                 space
             )
-            matrices = [each for each in space.relations if len(each.blocks) == 2]
-            shares = {each: term_shares(self.alignment, each) for each in matrices}
+            shares = {each: term_shares(self.alignment, each) for each in space.relations}
         self._totals, importance = {}, np.zeros(space.width)
-        for each in (each for each in space.relations if each not in shares):
-            importance += self.alignment.strengths(each)
         for each, own in shares.items():
             if each.has_offset:  # its deviance is unknown until the user hands the offsets over
                 importance += self.alignment.strengths(each)
@@ -68,7 +65,7 @@ class Interpretation:
     def explained(
         self, relation: RelationModel, offset: np.ndarray | None, intercepts: bool
     ) -> np.ndarray:
-        """(draw, term): the dimensions, the two ends' intercepts if asked, and their total."""
+        """(draw, term): the dimensions, the other terms if asked, and their total."""
         own, total = self.shares[relation], self._totals.get(relation)
         for part in single_cell_parts(self.space.posterior.schema, relation):
             if part in relation.products[0].operands.values():

@@ -29,9 +29,10 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families import Implicit
 from pymc_cmf.posterior.draws import FOLDED_IN, TRAINED, Cohort, Posterior, SeenCells
+from pymc_cmf.posterior.new_fibres import with_new_fibres
 from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.schema.indexed_cells import IndexedCells
-from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import as_relations, check_names
 from pymc_cmf.sweep.layout import Incidence
@@ -51,6 +52,7 @@ class Newcomers:
     # Their encoded features, and their share (label, group) outside the trained bases.
     described: tuple[sparse.csr_array, np.ndarray] | None
     positions: np.ndarray | None  # as in Cohort
+    fibres: Mapping[Part, np.ndarray]  # as in `with_new_fibres`
 
     @property
     def leftover(self) -> np.ndarray | None:
@@ -58,7 +60,8 @@ class Newcomers:
         return self.described[1] if self.described and self.described[1].any() else None
 
     def cohort(self, draws: Values) -> Cohort:
-        known = self.seen, self.covariates, self.positions, self.described, self.covariate_tables
+        tables = self.covariates | {part.name: each for part, each in self.fibres.items()}
+        known = self.seen, tables, self.positions, self.described, self.covariate_tables
         return Cohort(self.entity, self.labels, draws, FOLDED_IN, *known)
 
 
@@ -115,10 +118,11 @@ def read_newcomers(
         )
     encoded = _encode_covariates(posterior, entity, new, tables)
     described = _describe(posterior, entity, new, table)
+    incidences, fibres = with_new_fibres(found, len(new))
     return Newcomers(
         entity,
         new,
-        tuple(found),
+        incidences,
         {data.name: data for data, _ in given},
         _design(posterior, entity, new, described, found),
         tuple(seen),
@@ -126,6 +130,7 @@ def read_newcomers(
         tuple(rows_with(each, entity, new) for each in tables),
         described,
         positions if (positions < len(known)).any() else None,
+        fibres,
     )
 
 

@@ -26,6 +26,7 @@ from pymc_cmf.results import (
     lists,
     predicting,
     recommending,
+    regression,
     storage,
     summary,
     thinning,
@@ -534,8 +535,9 @@ class Fit:
         prob : float
             The probability within each central interval.
         intercepts : bool
-            By default, shares are of the variance that row and column intercepts leave. If true,
-            they are of all of it, and ``row_intercept`` and ``col_intercept`` are terms too.
+            By default, shares are of the variance that intercepts and slopes leave. If true, they
+            are of all of it, and ``row_intercept`` and ``col_intercept`` are terms too, with
+            ``slopes`` and a tensor's ``other_intercepts`` where there are any.
         offsets : mapping of str to array, optional
             For each relation that was fitted with offsets: those, as in `fold_in`.
 
@@ -590,6 +592,97 @@ class Fit:
             ``lower`` and ``upper``.
         """
         return interpreting.feature_effects(self._record, entity, prob, receiving)
+
+    def slopes(self, name: str, *, prob: float = 0.9, of: str | None = None) -> pd.DataFrame:
+        """What one unit of each covariate adds to a relation's linear predictor.
+
+        It covers `Slopes`, and the slopes that a table in ``features=`` implies through the
+        factors; in a tensor, those are averaged over the other ends. A time's unit is a day. A
+        category is compared with the mean of its column's categories. A constant gets NaN.
+
+        Parameters
+        ----------
+        name : str
+            The relation.
+        prob : float
+            The probability within each central interval.
+        of : str, optional
+            Only the covariates of this end. By default all `Slopes`, and the features of the
+            ends that they are of, or else of the first end that has any.
+
+        Returns
+        -------
+        DataFrame
+            ``covariate``; the label of the entity, where slopes vary by entity; ``mean``, ``sd``,
+            ``lower`` and ``upper``. A MAP fit has means only.
+        """
+        return regression.slopes(self._record, name, of, prob)
+
+    def trait_effects(self, name: str, *, prob: float = 0.9, of: str | None = None) -> pd.DataFrame:
+        """How one unit of each trait changes an entity's expected slope on each covariate.
+
+        Traits are the features of the type by which `slopes` vary. Ecologists call this table
+        the fourth corner.
+
+        Parameters
+        ----------
+        name, prob, of
+            As in `slopes`.
+
+        Returns
+        -------
+        DataFrame
+            ``trait``, ``covariate``, and the statistics of `slopes`.
+        """
+        return regression.trait_effects(self._record, name, of, prob)
+
+    def correlations(
+        self, name: str, entity: str, *, prob: float = 0.9, labels: Any = None
+    ) -> pd.DataFrame:
+        """Residual correlations between the entities at one end of a relation.
+
+        They are correlations, over the partners, of the linear predictor without its slopes and
+        without what tables of features explain. What `Smooth` and `Similarity` explain stays in,
+        and the family's noise is no part of it.
+
+        Parameters
+        ----------
+        name, prob
+            As in `slopes`.
+        entity : str
+            The end.
+        labels : sequence, optional
+            Trained entities. By default, all that have a cell.
+
+        Returns
+        -------
+        DataFrame
+            ``<entity>_from``, ``<entity>_to``, and the statistics of `slopes`, for each pair of
+            different entities in both orders.
+        """
+        return regression.correlations(self._record, name, entity, labels, prob)
+
+    def variance_partition(
+        self, name: str, entity: str | None = None, *, prob: float = 0.9, labels: Any = None
+    ) -> pd.DataFrame:
+        """For each entity at one end, what makes its linear predictor vary over its partners.
+
+        The terms are each covariate, each group of the partners' features, and ``factors`` for
+        the rest. Their variances are scaled to sum to one, so their covariances are left out.
+
+        Parameters
+        ----------
+        name, prob, labels
+            As in `correlations`.
+        entity : str, optional
+            The end. By default the last.
+
+        Returns
+        -------
+        DataFrame
+            The label, ``term``, and the statistics of `slopes` for its share.
+        """
+        return regression.variance_partition(self._record, name, entity, labels, prob)
 
     def nearest(self, entity: str, labels: Any, n: int = 10) -> pd.DataFrame:
         """The entities of the same type whose predictions are most alike, apart from intercepts.

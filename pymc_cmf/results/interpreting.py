@@ -14,6 +14,7 @@ from pymc_cmf.data.messages import examples
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.posterior.effects import effect_draws, effect_names
 from pymc_cmf.posterior.requests import per_draw_and_cell
+from pymc_cmf.posterior.shares import OTHER_TERMS
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.results.record import FitRecord, check_prob, labelled
 from pymc_cmf.schema.relation_model import RelationModel
@@ -73,9 +74,12 @@ def variance_explained(
 ) -> pd.DataFrame:
     check_prob(prob)
     explained = _explained(record, offsets, intercepts)
-    values = summarize(record, (each[:, None] for each in explained.values()), prob)
-    levels = ["row_intercept", "col_intercept"] if intercepts else []
-    terms = [*record.interpretation.names, *levels, "total"]
+    terms = [*record.interpretation.names, *OTHER_TERMS * bool(intercepts), "total"]
+    unused = {"other_intercepts"} if all(len(each.blocks) == 2 for each in explained) else set()
+    unused |= set() if any(each.covariates for each in explained) else {"slopes"}
+    kept = [at for at, term in enumerate(terms) if term not in unused]
+    values = summarize(record, (each[:, None, kept] for each in explained.values()), prob)
+    terms = [terms[at] for at in kept]
     names, stability = [relation.name for relation in explained], record.interpretation.stability
     shares = np.abs(values[0, :, : len(stability)]) + np.finfo(float).tiny
     values = np.concatenate([values, np.full_like(values[:1], np.nan)])

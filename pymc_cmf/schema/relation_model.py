@@ -20,6 +20,7 @@ from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSpec
+from pymc_cmf.schema.terms.fibres import FibreTerm
 from pymc_cmf.schema.terms.regression import covariates_in, is_cell_term
 from pymc_cmf.schema.terms.term import Lookup, Positions, Side, Term, rows_in
 
@@ -44,6 +45,7 @@ class RelationModel:
         self.terms = tuple(term for term in terms if not is_cell_term(term))
         self.cell_terms = tuple(filter(is_cell_term, terms))
         self.covariates = covariates_in(terms)
+        self.fibres = [term for term in terms if isinstance(term, FibreTerm)]
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
         self.is_normal = isinstance(self.family, Normal | Implicit)  # its rows have a closed form

@@ -35,6 +35,7 @@ class Schema:
         }
         self.relations = {name: self._lay_out(s) for name, s in specification.relations.items()}
         self.covariates = {own.name: own for r in self.relations.values() for own in r.covariates}
+        self.fibres = {t.effects.name: t for r in self.relations.values() for t in r.fibres}
         self.variables = Variables(self.labels, self.dims, self.parts, self.relations.values())
 
     def __reduce__(self) -> tuple[type, tuple[Specification]]:
@@ -145,6 +146,7 @@ class _Unknowns:
                 f"{block}_factor", sender.entity, block, sender.prior, "latent"
             )
         self.factors: Sequence[Part] = factors
+        self.labels: Sequence[Any] = [schema.labels[entity] for entity in data.entities]
 
     def named(self, suffix: str) -> str:
         return f"{self.data.name}_{suffix}"
@@ -153,12 +155,11 @@ class _Unknowns:
         self._schema.dims[self.named(suffix)] = coordinate
         return self.named(suffix)
 
-    def levels(self, suffix: str, prior: Prior, dim: str) -> Part:
-        """One effect for each level of a category, which ``dim`` lists."""
-        count = len(self._schema.dims[dim])
-        self._schema.parts.append(
-            Part(self.named(suffix), dim, dim, count, 1, prior, None, None, False)
-        )
+    def levels(self, suffix: str, prior: Prior, dim: str, across: str | None = None) -> Part:
+        """An effect for each level that ``dim`` lists, or each pair with those of ``across``."""
+        dims, name = self._schema.dims, self.named(suffix)
+        shape = len(dims[dim]), len(dims[across]) if across else 1
+        self._schema.parts.append(Part(name, dim, dim, *shape, prior, None, across, False))
         return self._schema.parts[-1]
 
     def part(

@@ -1,4 +1,4 @@
-"""Exact moves of an amount between slopes and the terms that can stand in for them."""
+"""Exact moves of an amount between slopes or fibres, and the terms that can stand in for them."""
 
 from __future__ import annotations
 
@@ -22,6 +22,15 @@ def slope_shifts(
     """Each move, with the variables that it changes."""
     terms = [term for term in relation.all_terms if term.name == "slopes"]
     base = next((term.coefficient for term in relation.terms if not term.operands), None)
+    for fibres in relation.fibres:
+        for axis, end in enumerate(
+            () if relation.undirected and fibres.by in relation.data.pair else fibres.ends
+        ):
+            if own := relation.intercepts.get(end):
+                yield (
+                    partial(_shift_fibres, fibres.effects, own, axis),
+                    [fibres.effects.name, own.name],
+                )
     for covariates, axis in covariates_in(terms).items():
         common, *varying = (term for term in terms if term.operands.get(axis) is covariates)
         parts = {end: o for term in varying for end, o in term.operands.items() if end != axis}
@@ -59,6 +68,17 @@ def _shift_deviations(part: Part, common: Coefficient | Part, state: State) -> N
         values[part.name] - amount,
         values[common.name] + amount,
     )
+
+
+def _shift_fibres(part: Part, intercept: Part, axis: int, state: State) -> None:
+    """Move an amount from each entity's fibres, which lie along ``axis``, into its intercept."""
+    values, effects = state.values, state.values[part.name]
+    own, theirs = float(values[part.named("sd")]) ** -2, state.precision(intercept).item()
+    precision = own * effects.shape[1 - axis] + theirs
+    linear = own * effects.sum(axis=1 - axis) - theirs * state.residual(intercept)[:, 0]
+    amount = linear / precision + state.choose.noise(len(linear)) / np.sqrt(precision)
+    values[part.name] = effects - np.expand_dims(amount, 1 - axis)
+    values[intercept.name] = values[intercept.name] + amount
 
 
 def _shift_rows(part: Part, common: Coefficient, design: np.ndarray, state: State) -> None:

@@ -4,10 +4,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 import xarray as xr
 import zoo
 
-from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, priors
+from pymc_cmf import BlockHessianMH, Fit, Relation, Slopes, cmf_model, families, priors
 
 SHAPE = (7, 5)
 
@@ -81,3 +82,42 @@ def test_a_potential_on_a_factor_is_part_of_the_posterior():
         mean, error = mean_and_error(np.concatenate([draws, draws**2], axis=-1))
         expected = [np.average(nodes**power, weights=density) for power in (1, 2)]
         assert (np.abs(mean - expected) / error).max() < 4.5
+
+
+def tensors_with_slopes():
+    """Four ends; and three, with a type twice and fibres."""
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"x": rng.normal(size=5)})
+    values = rng.normal(size=(5, 3, 2, 2)) + np.outer(x, [1, -1, 0.5])[..., None, None]
+    own = Slopes(x, of="a", by="b")
+    y = Relation.from_tensor(
+        "y", values, tuple("abcd"), families.Normal(1.0), slopes=own, **zoo.PLAIN
+    )
+    counts = np.where(np.tri(5, dtype=bool)[..., None], np.nan, rng.poisson(1.5, (5, 5, 3)))
+    z = Relation.from_tensor(
+        "z", counts, tuple("aab"), "poisson", directed=False, fibres=("a", "a"), **zoo.PLAIN
+    )
+    with pm.Model():
+        return cmf_model([y, z], 2, prior=priors.FixedNormal(0, 0.4), scales=False)
+
+
+@pytest.mark.slow
+def test_tensors_and_slopes_agree_with_nuts():
+    cmf, found = tensors_with_slopes(), []
+    for step, draws in ((lambda: BlockHessianMH(thin=1), 3000), (pm.NUTS, 1200)):
+        with cmf.model:
+            idata = pm.sample(
+                draws, tune=400, chains=1, step=step(), random_seed=0, **zoo.SAMPLE_QUIETLY
+            )
+        result, posterior = Fit(cmf, idata), idata.posterior
+        cells = [
+            result.predict_draws(name, each.cells[::4]) for name, each in result.relations.items()
+        ]
+        slopes = posterior["y_slope"] + posterior["y_b_slope"]
+        found.append(
+            np.concatenate([*cells, slopes.transpose("chain", "draw", "b", ...)[..., 0]], axis=-1)
+        )
+    middle = np.median(found[1], axis=(0, 1))
+    for statistic in (lambda draws: draws, lambda draws: np.abs(draws - middle)):
+        (a, a_error), (b, b_error) = (mean_and_error(statistic(each)) for each in found)
+        assert (np.abs(a - b) / np.hypot(a_error, b_error)).max() < 4.5

@@ -54,9 +54,13 @@ def test_the_row_conditional_is_the_models(case, held):
             np.ones((len(batches), 2, 8)),
         )
         step, chance = np.ones(layout.count), conditional.acceptance
-        proposals.walk_rows(
-            conditional.rows, conditional._work[0], chance, step, batches, noise, never
-        )
+        for _ in range(2):  # of two opposite steps, at least one goes downhill
+            noise = -noise
+            proposals.walk_rows(
+                conditional.rows, conditional._work[0], chance, step, batches, noise, never
+            )
+            if (chance < 1).any():
+                break
         assert (chance < 1).any()
         for batch, lane in np.argwhere(batches >= 0)[:4]:
             row, moved = batches[batch, lane], {name: each.copy() for name, each in values.items()}

@@ -1,8 +1,16 @@
 """The kinds of term in a linear predictor."""
 
+from pymc_cmf.schema.terms.fibres import FibreIntercepts
 from pymc_cmf.schema.terms.intercepts import Base, Intercepts
 from pymc_cmf.schema.terms.products import PrivateProduct, SharedProduct
 from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermSpec
 
-TERMS: tuple[type[TermSpec], ...] = (SharedProduct, PrivateProduct, Intercepts, Base, Regression)
+TERMS: tuple[type[TermSpec], ...] = (
+    SharedProduct,
+    PrivateProduct,
+    Intercepts,
+    Base,
+    Regression,
+    FibreIntercepts,
+)

@@ -134,7 +134,7 @@ class Regression(TermSpec):
                     encoded = coding.encode(what, tables, labels[listed])
                     table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
                     table[listed] = encoded
-                prior = (Spherical if isinstance(coding, Levels) else Diagonal)(2.0, 0.1)
+                prior = (Spherical if isinstance(coding, Levels) else Diagonal)(1.5, 0.02)
                 suffix = f"_{len(found) + 1}" if found else ""
                 found.append(cls(suffix, of, by, coding, table, listed, 1.5, prior))
         return found

@@ -1,0 +1,154 @@
+"""Slopes on real data: birds beside Hmsc, fungi, and ratings with their dates."""
+
+import argparse
+import json
+import os
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.document import markdown_table, write_block
+from benchmarks.jobs import OUTPUT, ROOT, Result, read_result, run_job
+from benchmarks.measuring import Stopwatch
+from benchmarks.tasks import load_task, read_long, read_wide, to_long
+from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, fit
+
+SWEEPS = 300
+FUNGI = ("covariates", "traits", "traits and phylogeny")
+
+
+def _fit(relation: Relation, rank: int, features: Any, seed: int, sweeps: int = SWEEPS) -> Fit:
+    run: dict[str, Any] = {"draws": sweeps // 2, "tune": sweeps // 2, "chains": 1}
+    return fit(
+        [relation], rank, features=features, random_seed=seed, progressbar=False, check=False, **run
+    )
+
+
+def _log_loss(result: Fit, cells: pd.DataFrame) -> float:
+    return -result.log_density("y", cells, cells["value"], unknown="prior").mean()
+
+
+def birds(data: str, seeds: int) -> Result:
+    cells, sites = read_long(Path(data), "birds/presence"), read_wide(Path(data), "birds/sites")
+    old, new = (sites[sites["test"] == tested] for tested in (0, 1))
+
+    def relation(slopes: Slopes | None) -> Relation:
+        train, columns = cells[cells["test"] == 0], ("site", "species", "value")
+        return Relation.from_long(
+            "y", train, "site", "species", "bernoulli", columns=columns, slopes=slopes
+        )
+
+    def seconds(slopes: Slopes | None, rank: int) -> float:
+        with Stopwatch() as watch:
+            _fit(relation(slopes), rank, {}, 0, 100)
+        return watch.cpu_seconds
+
+    slopes, losses, times = Slopes(old.filter(like="env"), of="site", by="species"), [], []
+    _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, 0, 4)  # compiles
+    for seed in range(seeds):
+        with Stopwatch() as watch:
+            result = _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, seed)
+        wider = result.fold_in(
+            "site", features=Smooth(new[["x", "y"]]), covariates=new.filter(like="env")
+        )
+        losses.append(_log_loss(wider, cells[cells["test"] == 1]))
+        times.append(watch.cpu_seconds)
+    cost = np.median([seconds(slopes, 10) / seconds(None, 15) for _ in range(seeds)])
+    return {"score": np.mean(losses), "cpu_seconds": np.median(times), "cost": cost}
+
+
+def fungi(data: str, seeds: int) -> Result:
+    presence, logs, traits, phylogeny = (
+        read_wide(Path(data), f"fungi/{name}")
+        for name in ("presence", "logs", "traits", "phylogenetic_covariance")
+    )
+    cells = to_long(presence).rename(columns={"row": "log", "col": "species"})
+    new = cells["species"].isin(presence.columns[::5]).to_numpy()
+    held = ~new & (np.random.default_rng(0).random(len(cells)) < 0.2)
+    slopes = Slopes(logs.select_dtypes("number"), of="log", by="species")
+    relation = Relation.from_long(
+        "y", cells[~new & ~held], "log", "species", "bernoulli", columns=tuple(cells), slopes=slopes
+    )
+    found = {}
+    for name, own in zip(FUNGI, (None, traits, [traits, Similarity(phylogeny)]), strict=True):
+        result = _fit(relation, 5, {} if own is None else {"species": own}, 0)
+        found |= {
+            f"{name}, cells": _log_loss(result, cells[held]),
+            f"{name}, species": _log_loss(result, cells[new]),
+        }
+    return found
+
+
+def dates(data: str, seeds: int) -> Result:
+    task, cells = load_task("implicit-ordinal", data), read_long(Path(data), "ml-100k/ratings")
+    cells["date"] = pd.to_datetime(cells["timestamp"], unit="s")
+    cells["visit"] = cells["row"].astype(str) + cells["date"].dt.strftime(" %F")
+    relation = Relation.from_long(
+        "y",
+        cells[cells["fold"] != 1],
+        "user",
+        "movie",
+        "ordinal",
+        columns=("row", "col", "value"),
+        implicit_features=True,
+        slopes=Slopes(["visit", "date"]),
+    )
+    fits = (_fit(relation, task.rank, task.features, seed) for seed in range(seeds))
+    means = (each.predict("y", cells[cells["fold"] == 1], unknown="prior")["mean"] for each in fits)
+    return {"score": np.mean([task.score(each.to_numpy()) for each in means])}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--rscript", help="an Rscript that has Hmsc")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--only", nargs="*", default=["birds", "fungi", "dates"])
+    options, folder = parser.parse_args(), OUTPUT / "ecology"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        arguments = {"data": options.data, "seeds": options.seeds}
+        run_job(f"ecology.{name}", arguments, save_as=folder / f"{name}.json")
+    if options.rscript:
+        command = [
+            options.rscript,
+            ROOT / "benchmarks/peers/with_hmsc.R",
+            options.data,
+            str(SWEEPS),
+        ]
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        printed = subprocess.check_output(command, env=one_thread, text=True).split()[-2:]
+        (folder / "hmsc.json").write_text(
+            json.dumps(dict(zip(("score", "cpu_seconds"), map(float, printed), strict=True)))
+        )
+    found, lines = (
+        {n: read_result(folder / f"{n}.json") for n in ("birds", "hmsc", "fungi", "dates")},
+        [],
+    )
+    if own := found["birds"]:
+        lines.append(f"- **birds**: log loss {own['score']:.4f}.")
+        if peer := found["hmsc"]:
+            ratio = peer["cpu_seconds"] / own["cpu_seconds"]
+            lines[-1] += f" Hmsc gets {peer['score']:.4f}, in {ratio:.0f} times the time."
+        lines.append(
+            f"- Rank 10 with five slopes by species takes {own['cost']:.2f} times rank 15's time."
+        )
+    if own := found["dates"]:
+        lines.append(f"- **dates**: RMSE {own['score']:.4f}.")
+    if own := found["fungi"]:
+        rows = [
+            [name, *(f"{own[f'{name}, {kind}']:.4f}" for kind in ("cells", "species"))]
+            for name in FUNGI
+        ]
+        lines += [
+            "",
+            markdown_table(["**fungi**, log loss with", "Held-out cells", "New species"], rows),
+        ]
+    write_block("ecology", "\n".join(lines))
+
+
+if __name__ == "__main__":
+    main()
