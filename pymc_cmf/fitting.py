@@ -18,14 +18,19 @@ from pymc_cmf.results.extending import default_max_sweeps, record_of_run, sample
 from pymc_cmf.results.fit import Fit
 from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
+from pymc_cmf.runs.capacity import bytes_per_draw
 from pymc_cmf.runs.chain import Plan
 from pymc_cmf.runs.driver import Workers, new_run, sample, whole_seed
 from pymc_cmf.runs.initvals import read_initvals
 from pymc_cmf.runs.optimize import optimize
+from pymc_cmf.runs.selection import Trials, select
 from pymc_cmf.runs.stores import stored_seed
+from pymc_cmf.schema.ridges import has_clicks, with_ridges
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify, whole_number
 from pymc_cmf.sweep.sweep import check_proposal
+
+_CLICK_BYTES = 2 * 10**9
 
 
 def fit(
@@ -37,7 +42,7 @@ def fit(
     method: str = "mcmc",
     draws: int | None = None,
     tune: int | None = None,
-    chains: int = 2,
+    chains: int | None = None,
     cores: int | None = None,
     thin: int | None = None,
     random_seed: int | np.random.Generator | None = None,
@@ -48,10 +53,12 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
     max_iterations: int = 2000,
-    tolerance: float = 1e-4,
+    tolerance: float | None = None,
     check: bool = True,
     initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
     max_sweeps: int | None = None,
+    target: str | None = None,
+    holdout: str | None = None,
 ) -> Fit:
     """Fit the model of `cmf_model` with the sweep of `BlockHessianMH`.
 
@@ -63,14 +70,17 @@ def fit(
     relations, rank, features, prior, scales
         As in `cmf_model`.
     method : {"mcmc", "map"}
-        "map" finds a point estimate: H-CMF, or CMF if ``prior`` is fixed.
+        "map" finds a point estimate: H-CMF, or CMF if ``prior`` is fixed. With an implicit
+        relation it is weighted ALS: the types that have no ``prior`` get a fixed one.
     draws, tune, thin : int, optional
         Stored draws for each chain, sweeps before them, and sweeps for each draw (prefer an odd
         number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, and
         tunes and thins until `Fit.diagnose` passes. Any that is given fixes the length, and the
-        others are then 500, 500 and 1.
-    chains : int
-        For "map", the number of random starts, of which the best is kept.
+        others are then 500, 500 and 1. With an implicit relation, if those draws would pass 2 GB,
+        it tunes for 100 sweeps and stores what 2 GB hold, or at least 25 draws.
+    chains : int, optional
+        2 by default. For "map", the number of random starts, of which the best is kept: by default
+        1 with an implicit relation.
     cores : int, optional
         Chains that run at the same time, on threads. By default, as many as there are cores for.
     random_seed : int or Generator, optional
@@ -88,9 +98,10 @@ def fit(
         Runs the chains.
     max_iterations : int
         For "map".
-    tolerance : float
+    tolerance : float, optional
         For "map": it stops when no row is this many standard deviations from its conditional
-        mode, and the objective has stopped falling.
+        mode, and the objective has stopped falling. By default 1e-4, but with an implicit relation
+        it stops once an iteration moves the average row by under half of one.
     check : bool
         Whether to run `Fit.diagnose`, and give a `ConvergenceWarning` if it fails.
     initvals : dict, or one dict for each chain, optional
@@ -99,6 +110,13 @@ def fit(
     max_sweeps : int, optional
         The most sweeps of each chain, in a run that chooses its own length: at least 700. By
         default ``3e9 / cells``, within 2,500 and 25,000.
+    target : str, optional
+        The relation to predict. The weights of the others that are 1, and an implicit target's
+        confidence if it has none, are chosen by short fits to part of its data. The final fit uses
+        all the data, and `Fit.selection` reports the choice.
+    holdout : str, optional
+        What ``target`` is validated on: "cells", or an entity type whose members are held out
+        whole. By default, the type whose absent members own most of its unknown cells, if any.
 
     Returns
     -------
@@ -110,28 +128,50 @@ def fit(
         raise ValueError("checkpoint and executor are for method='mcmc'. Leave them out.")
     check_proposal(proposal)
     require_positive("fit", tolerance=tolerance)
-    plan, chains = _plan(draws, tune, thin, proposal), whole_number("chains", chains, 1)
+    if holdout is not None and target is None:
+        raise ValueError("holdout says how target= is validated. Name a target, or leave it out.")
+    # Scales can shrink a dimension to nothing at a mode, so a point estimate goes without.
+    model: dict[str, Any] = {"features": features, "prior": prior, "scales": scales}
+    specification = specify(relations, rank, shrink_views=method == "mcmc", **model)
+    schema, clicks = Schema(specification), has_clicks(specification)
+    usual = 1 if clicks and method == "map" else 2
+    chains = whole_number("chains", usual if chains is None else chains, 1)
+    plan, limit = (
+        _plan(draws, tune, thin, proposal),
+        whole_number("max_iterations", max_iterations, 1),
+    )
     automatic = method == "mcmc" and draws is None and tune is None and thin is None
     if max_sweeps is not None:
         if not automatic:
             raise ValueError("max_sweeps is for MCMC without draws, tune or thin. Leave it out.")
         max_sweeps = whole_number("max_sweeps", max_sweeps, plan.sweeps)
+    elif automatic and clicks and (room := _CLICK_BYTES // (chains * bytes_per_draw(schema))) < 500:
+        # Lists need an average over some draws, and gain little from more or better mixed ones.
+        plan, automatic = Plan(max(room, 25), 100, 1, proposal), False
     workers = Workers.choose(
         chains if method == "mcmc" else 1, cores, threads, executor, progressbar
     )
     if random_seed is None and checkpoint is not None:
         random_seed = stored_seed(checkpoint)
     seed = whole_seed(random_seed)
-    # Scales can shrink a dimension to nothing at a mode, so a point estimate goes without.
-    model: dict[str, Any] = {"features": features, "prior": prior, "scales": scales}
-    schema = Schema(specify(relations, rank, shrink_views=method == "mcmc", **model))
+    if method == "mcmc":
+        schema.require_proper_priors()
+    given = prior if isinstance(prior, Mapping) else dict.fromkeys(schema.labels, prior)
+    ridged, selection = [name for name in schema.labels if given.get(name) is None], None
+    if target is not None:
+        trials = Trials(
+            chains * plan.sweeps if method == "mcmc" else None, ridged, seed, workers.threads
+        )
+        specification, selection = select(specification, target, holdout, trials, progressbar)
+    if clicks and method == "map":
+        specification = with_ridges(specification, ridged, target)
+    schema = schema if specification is schema.specification else Schema(specification)
     starts, diagnosis = read_initvals(schema, initvals, chains), None
     if method == "map":
-        limit = whole_number("max_iterations", max_iterations, 1)
+        tolerance = tolerance or (None if clicks else 1e-4)
         arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
         record = FitRecord.of(schema, to_idata(schema, arrays, seed), convergence=convergence)
     else:
-        schema.require_proper_priors()
         run = new_run(schema, plan, seed, starts)
         if automatic:
             run = replace(run, max_sweeps=max_sweeps or default_max_sweeps(schema))
@@ -140,7 +180,7 @@ def fit(
             record = record_of_run(schema, *sample(schema, run, workers, checkpoint))
     if check and not (diagnosis := diagnose(record) if diagnosis is None else diagnosis):
         warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
-    return Fit._of(record)
+    return Fit._of(replace(record, selection=selection))
 
 
 def _plan(draws: int | None, tune: int | None, thin: int | None, proposal: str) -> Plan:

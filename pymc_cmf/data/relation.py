@@ -443,7 +443,8 @@ def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
     if covariates and data.absent == "zero":
         raise ValueError(
             f"{data.context}: with absent='zero', the cells that are not listed have no value of "
-            f"the covariate {next(iter(covariates))!r} for Slopes. List the zeros too."
+            f"the covariate {next(iter(covariates))!r} for Slopes. "
+            + ("Give an end's covariates, with of=." if data.is_implicit else "List the zeros too.")
         )
     return replace(data, slopes=slopes, listed=replace(data.listed, covariates=covariates))
 

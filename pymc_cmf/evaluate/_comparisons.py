@@ -29,6 +29,7 @@ def cross_validate(
     prob: float = 0.9,
     n: int = 10,
     relevant: float | None = None,
+    catalogue: bool | None = None,
     executor: Any = None,
     random_seed: int | np.random.Generator | None = None,
     **options: Any,
@@ -44,7 +45,7 @@ def cross_validate(
         As in `fit`: all the data, with the whole relation that the folds divide.
     folds : Fold or list of Fold
         From `split` or `kfold`.
-    prob, n, relevant
+    prob, n, relevant, catalogue
         As in `score`.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the fits, one task for each.
@@ -61,7 +62,9 @@ def cross_validate(
     """
     experiment = Experiment(relations, folds, features, options)
     model = Model(f"at rank {rank}", experiment.relations, rank, experiment.features)
-    (scores,) = experiment.run([model], Scoring(prob, n, relevant), executor, random_seed)
+    (scores,) = experiment.run(
+        [model], Scoring(prob, n, relevant, catalogue), executor, random_seed
+    )
     return score_table(scores)
 
 
@@ -73,6 +76,7 @@ def compare_side_data(
     features: Mapping[str, Any] | None = None,
     n: int = 10,
     relevant: float | None = None,
+    catalogue: bool | None = None,
     executor: Any = None,
     random_seed: int | np.random.Generator | None = None,
     **options: Any,
@@ -84,7 +88,7 @@ def compare_side_data(
 
     Parameters
     ----------
-    relations, rank, folds, features, n, relevant, executor, random_seed, **options
+    relations, rank, folds, features, n, relevant, catalogue, executor, random_seed, **options
         As in `cross_validate`.
 
     Returns
@@ -99,7 +103,7 @@ def compare_side_data(
     full = Model("with all the data", experiment.relations, rank, experiment.features)
     reduced = _reduced_models(full, experiment.target)
     models = [full, *(replace(model, name=f"without {side}") for side, model in reduced)]
-    scoring = Scoring(0.9, n, relevant, intervals=False)
+    scoring = Scoring(0.9, n, relevant, catalogue, intervals=False)
     with_all, *others = experiment.run(models, scoring, executor, random_seed)
     rows = []
     for metric in with_all[0]:
@@ -152,6 +156,7 @@ def compare_ranks(
     features: Mapping[str, Any] | None = None,
     n: int = 10,
     relevant: float | None = None,
+    catalogue: bool | None = None,
     executor: Any = None,
     random_seed: int | np.random.Generator | None = None,
     **options: Any,
@@ -161,7 +166,7 @@ def compare_ranks(
     Parameters
     ----------
     ranks : list of int
-    relations, folds, features, n, relevant, executor, random_seed, **options
+    relations, folds, features, n, relevant, catalogue, executor, random_seed, **options
         As in `cross_validate`.
 
     Returns
@@ -178,7 +183,7 @@ def compare_ranks(
         raise ValueError(f"ranks must list two or more, such as [4, 8, 16], not {ranks!r}.")
     experiment = Experiment(relations, folds, features, options)
     models = [Model(f"at rank {k}", experiment.relations, k, experiment.features) for k in ordered]
-    scoring = Scoring(0.9, n, relevant, intervals=False)
+    scoring = Scoring(0.9, n, relevant, catalogue, intervals=False)
     scores, rows = experiment.run(models, scoring, executor, random_seed), []
     for metric in scores[0][0]:
         estimates = [Estimate.pool(metric, each) for each in scores]

@@ -64,6 +64,12 @@ class Estimate:
         return float(np.sqrt(sampling + self.draw_variance))
 
 
+def entity_codes(entity: str, labels: pd.Index) -> np.ndarray:
+    """A number for each entity that is the same in every fold and process."""
+    table = pd.DataFrame({"entity": entity, "label": labels})
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+
 def goodness(metric: str) -> int:
     """The sign that makes higher better."""
     return -1 if metric == RMSE else 1

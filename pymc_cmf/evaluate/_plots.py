@@ -34,6 +34,8 @@ def plot_scores(scores: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None =
     needed = {"score", "se", "baseline", "baseline_se"}
     row = _select(scores, metric, needed, "score or cross_validate")
     names = {"baseline": "training mean", "entity_means": "entity means"}
+    if any(str(each).startswith("recall_at_") for each in scores.index):
+        names = {"baseline": "most popular"}
     baselines = [key for key in names if key in row]
     ax = _rows(ax, ["model", *(names[key] for key in baselines)])
     ax.errorbar(row["score"], 0, xerr=2 * row["se"], fmt="o", color=_COLORS["best"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -14,10 +14,11 @@ from scipy.special import logsumexp
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
-from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
+from pymc_cmf.evaluate._catalogue import catalogue_terms
 from pymc_cmf.evaluate._entity_means import EntityMeans
-from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, score_table
+from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, entity_codes, score_table
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.posterior.draws import Posterior
@@ -27,9 +28,10 @@ from pymc_cmf.posterior.prediction import (
     draw_log_density,
     warn_of_runaway_means,
 )
-from pymc_cmf.posterior.requests import Request
+from pymc_cmf.posterior.requests import Request, needed_amounts
 from pymc_cmf.results.fit import Fit, record_of
 from pymc_cmf.results.predicting import read_request
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import whole_number
 
 # Few and long, so that each outlasts the chain's memory.
@@ -41,10 +43,13 @@ class Scoring:
     prob: float
     n: int
     relevant: float | None
+    catalogue: bool | None = None
     intervals: bool = True
 
     def __post_init__(self) -> None:
         whole_number("n", self.n, 1)
+        if self.catalogue not in (None, True, False):
+            raise ValueError(f"catalogue must be True, False or None, not {self.catalogue!r}.")
         if not isinstance(self.prob, Real) or not 0 < self.prob < 1:
             raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {self.prob!r}.")
         relevant = 0 if self.relevant is None else self.relevant
@@ -61,6 +66,7 @@ def score(
     relevant: float | None = None,
     unknown: str = "raise",
     offsets: Any = None,
+    catalogue: bool | None = None,
 ) -> pd.DataFrame:
     """Score a fit on held-out cells, beside the training mean and the entities' own means.
 
@@ -79,6 +85,10 @@ def score(
         relation gets anyway.
     unknown, offsets
         As in `Fit.predict`.
+    catalogue : bool, optional
+        Score each row's `Fit.top_n` list, drawn from all its unseen partners, instead of the test
+        cells alone. Hits are the test cells above 0, or from ``relevant`` up. It is the default,
+        and the only choice, for the implicit family.
 
     Returns
     -------
@@ -87,11 +97,14 @@ def score(
         ``entity_means`` and ``entity_means_se`` from intercepts alone, for each metric: "rmse",
         "log_density", "coverage" (not for Bernoulli; NaN for a MAP fit), and the ranking scores
         "auc", "precision_at_10" and "ndcg_at_10". The cells of an entity that has no training
-        cell count as one cluster in the standard errors.
+        cell count as one cluster in the standard errors. With ``catalogue``, the metrics are
+        "recall_at_10", "ndcg_at_10" and "coverage_at_10", the share of the partners that are in
+        any list, and both baselines rank by popularity.
     """
     if not isinstance(fit, Fit) or not isinstance(test, Relation):
         raise ValueError("score takes a Fit, then the held-out cells as a Relation, as fold.test.")
-    return score_table([score_terms(fit, test, Scoring(prob, n, relevant), unknown, offsets)])
+    scoring = Scoring(prob, n, relevant, catalogue)
+    return score_table([score_terms(fit, test, scoring, unknown, offsets)])
 
 
 def score_terms(
@@ -103,10 +116,16 @@ def score_terms(
     groups: np.ndarray | None = None,
 ) -> Scores:
     """The terms of each metric. Test cells with the same code in `groups` form one cluster."""
-    relation, cells = trained_twin(record_of(fit).posterior, data_of(test)), data_of(test).cells
+    relation = trained_twin(record_of(fit).posterior, data_of(test))
+    if scoring.catalogue or relation.data.is_implicit:
+        return _catalogue_scores(fit, relation, test, scoring, unknown)
+    cells = data_of(test).cells
     family = relation.family
     check_cells(test.name, cells, family)
     posterior, _, request = read_request(record_of(fit), test.name, test, unknown, offsets=offsets)
+    if relation.zeros is not None:  # the baselines read every training cell
+        relation = relation.with_cells(relation.data.written_out().cells)
+        request = replace(request, relation=relation)
     _refuse_seen(posterior, request, cells)
 
     binary = isinstance(family, Bernoulli)
@@ -133,6 +152,32 @@ def score_terms(
     return scores
 
 
+def _catalogue_scores(
+    fit: Fit, relation: RelationModel, test: Relation, scoring: Scoring, unknown: str
+) -> Scores:
+    context, cells = relation.data.context, data_of(test).listed
+    if scoring.catalogue is False:
+        raise ValueError(f"{context} is implicit, so it can only be ranked. Leave catalogue= out.")
+    if len(relation.entities) > 2 or any(not each.of for each in relation.data.slopes):
+        raise ValueError(
+            f"{context} is a tensor, or has slopes on its cells' covariates, so it has no one "
+            "catalogue to rank. Leave catalogue= out."
+        )
+    cells = cells.take(
+        cells.values > 0 if scoring.relevant is None else cells.values >= scoring.relevant
+    )
+    if len(cells) == 0:
+        raise ValueError(
+            f"{context}: no test cell is a hit, so there is nothing to retrieve. Hold out more "
+            "cells, or lower relevant=."
+        )
+    hits = as_relation(replace(data_of(test), listed=cells, absent="missing", implied=False))
+    amounts = dict.fromkeys(needed_amounts(relation, {}), 1)
+    posterior, _, request = read_request(record_of(fit), test.name, hits, unknown, **amounts)
+    _refuse_seen(posterior, request, cells, zeros=not relation.data.zeros_are_unseen)
+    return catalogue_terms(posterior, relation, request.ends, scoring.n, scoring.intervals)
+
+
 def _mean(terms: np.ndarray) -> float:
     return float(terms.sum()) / max(len(terms), 1)
 
@@ -145,7 +190,7 @@ def _draw_errors(whole: float, partial: list[float]) -> tuple[float, float]:
     return others * float(np.var(partial)), others * (float(np.mean(partial)) - whole)
 
 
-def _refuse_seen(posterior: Posterior, request: Request, cells: Cells) -> None:
+def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bool = True) -> None:
     relation = request.relation
     shape = [len(posterior.labels[entity]) for entity in relation.entities]
 
@@ -153,8 +198,11 @@ def _refuse_seen(posterior: Posterior, request: Request, cells: Cells) -> None:
         return cell_keys(relation.data.canonical(ends), shape)
 
     folded = [each for cohort in posterior.newcomers for each in cohort.cells]
-    known = [keys(each.ends) for each in folded if each.relation == relation.name]
-    known.append(keys(relation.cells.ends))
+    given: list[Any] = [
+        relation.cells,
+        *(each for each in folded if each.relation == relation.name),
+    ]
+    known = [keys(each.ends)[(each.values != 0) | zeros] for each in given]
     if (seen := np.isin(keys(request.ends), np.concatenate(known))).any():
         raise ValueError(
             f"relation {relation.name!r}: the fit has seen {seen.sum()} of the test cells, such "
@@ -209,12 +257,6 @@ def _covered(bounds: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(bounds[0]), np.nan, inside | rounded.any(axis=0))
 
 
-def _codes(entity: str, labels: pd.Index) -> np.ndarray:
-    """A number for each entity that is the same in every fold and process."""
-    table = pd.DataFrame({"entity": entity, "label": labels})
-    return pd.util.hash_pandas_object(table, index=False).to_numpy()
-
-
 def _has_nothing_to_rank(name: str, owners: np.ndarray) -> bool:
     """Whether every list is of one cell. It warns if most are."""
     single = np.unique(owners, return_counts=True)[1] == 1
@@ -247,7 +289,7 @@ class _Metrics:
             seen[end] = seen[end].append(seen[other]).unique()
         ends, new = [], []
         for end, (labels, at) in enumerate(zip(cells.labels, cells.codes, strict=True)):
-            ends.append(_codes(data.entities[end], labels)[at])
+            ends.append(entity_codes(data.entities[end], labels)[at])
             new.append((locate(seen[end], labels) < 0)[at])
         # A cell belongs to its entity that has no training cell, at the end that has most such.
         order = sorted(range(len(ends)), key=lambda end: -new[end].sum())

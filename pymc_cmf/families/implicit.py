@@ -17,6 +17,7 @@ from pymc_cmf.families.base import Family, require_positive
 _PSEUDO_CELLS = 5
 # The scale of the scores, which lie mostly between 0 and 1.
 _UNIT = 0.3
+_RIDGE = 60
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,15 @@ class Implicit(Family):
             sigma=self.sigma or math.sqrt(variance),
             typical=self.typical or float(np.median(values[clicked])),
         )
+
+    def ridge_variance(self, clicks: int, shape: tuple[int, ...], unit: float) -> float:
+        """The prior variance of the factors in a point estimate, whose own would collapse.
+
+        It makes the ridge of ALS: so many unlisted pairs' worth, but well below the singular values
+        of as many random clicks, so that a small table keeps its structure.
+        """
+        noise = sum(math.sqrt(clicks / size) for size in shape)
+        return (self.sigma or 1.0) ** 2 / min(_RIDGE * self.zero_weight, 0.3 * noise) / unit
 
     @property
     def zero_weight(self) -> float:

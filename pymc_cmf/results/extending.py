@@ -64,7 +64,7 @@ def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> 
     plan = replace(run.plan, draws=run.plan.draws + whole_number("draws", draws, 1))
     longer = replace(run, plan=plan, chains=copy.deepcopy(run.chains), max_sweeps=None)
     arrays, run = sample(schema, longer, workers, checkpoint, _records(schema, record.idata, run))
-    return record_of_run(schema, arrays, run)
+    return replace(record_of_run(schema, arrays, run), selection=record.selection)
 
 
 def _records(schema: Schema, idata: Any, run: Run) -> dict[str, Any]:

@@ -41,6 +41,7 @@ from pymc_cmf.results.matching import align_to
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.driver import Workers
 from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.runs.selection import Selection
 
 
 class Fit:
@@ -74,10 +75,10 @@ class Fit:
         return {**vars(self), "_cmf": None}
 
     def __repr__(self) -> str:
-        return summary.as_text(self._record.posterior, self.convergence)
+        return summary.as_text(self._record.posterior, self.convergence, self.selection)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._record.posterior, self.convergence)
+        return summary.as_html(self._record.posterior, self.convergence, self.selection)
 
     @property
     def idata(self) -> Any:
@@ -92,6 +93,11 @@ class Fit:
     def convergence(self) -> Convergence | None:
         """The optimiser's report, for ``method="map"``."""
         return self._record.convergence
+
+    @property
+    def selection(self) -> Selection | None:
+        """What ``fit(target=)`` chose: its ``weights`` and ``confidence``, from its ``trials``."""
+        return self._record.selection
 
     @property
     def cmf(self) -> CMF:

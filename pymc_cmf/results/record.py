@@ -16,6 +16,7 @@ from pymc_cmf.posterior.requests import positions_of
 from pymc_cmf.results.idata import read_posterior
 from pymc_cmf.runs.driver import Run
 from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.runs.selection import Selection
 from pymc_cmf.schema.schema import Schema
 
 
@@ -28,6 +29,7 @@ class FitRecord:
     convergence: Convergence | None = None
     rotating: tuple[str, ...] = ()  # the user's variables that rotate with the factors
     arrangement: Arrangement | None = None  # of the dimensions, to match another fit's
+    selection: Selection | None = None
     # Shared with the records that `replace` derives from this one, and not pickled.
     _cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 

@@ -11,18 +11,25 @@ import pandas as pd
 from pymc_cmf.families import Implicit
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.runs.selection import Selection
 from pymc_cmf.schema.relation_model import RelationModel
 
 
-def as_text(posterior: Posterior, convergence: Convergence | None) -> str:
+def as_text(
+    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
+) -> str:
     tables = (each.to_string(index=False) for each in _tables(posterior))
-    return "\n\n".join([_heading(posterior, convergence), *tables, _advice(convergence)])
+    return "\n\n".join([_heading(posterior, convergence), *tables, _advice(convergence, selection)])
 
 
-def as_html(posterior: Posterior, convergence: Convergence | None) -> str:
+def as_html(
+    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
+) -> str:
     with pd.option_context("display.max_colwidth", None):
         tables = "".join(each.to_html(index=False, escape=True) for each in _tables(posterior))
-    heading, advice = map(html.escape, (_heading(posterior, convergence), _advice(convergence)))
+    heading, advice = map(
+        html.escape, (_heading(posterior, convergence), _advice(convergence, selection))
+    )
     # The classes keep a notebook from view a name between dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{tables}'
@@ -36,7 +43,9 @@ def _heading(posterior: Posterior, convergence: Convergence | None) -> str:
     return f"Fit of rank {posterior.schema.rank}: {size if convergence is None else 'MAP estimate'}"
 
 
-def _advice(convergence: Convergence | None) -> str:
+def _advice(convergence: Convergence | None, selection: Selection | None = None) -> str:
+    if selection is not None:
+        return f"{selection} {_advice(convergence)}"
     if convergence is None:
         return "Check it with diagnose(); read it with variance_explained() and factors()."
     return f"{convergence}."

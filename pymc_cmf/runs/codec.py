@@ -28,6 +28,7 @@ from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.priors import Prior
 from pymc_cmf.runs.chain import Plan, Run
 from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.runs.selection import Selection
 from pymc_cmf.schema.dispersions import Dispersion
 from pymc_cmf.schema.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.schema.terms.covariates import Design, Levels
@@ -45,7 +46,7 @@ SAVABLE: list[type] = [
     *(bases.Basis, lattice.Lattice),
     *(Known,),
     *(Cohort, SeenCells),
-    *(Run, Plan, Chain, Tuning, Convergence),
+    *(Run, Plan, Chain, Tuning, Convergence, Selection),
 ]
 _FIELD_TYPES: dict[Any, Any] = {"str": str, "int": Real, "float": Real | np.ndarray}
 

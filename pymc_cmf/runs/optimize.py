@@ -13,6 +13,10 @@ from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.sweep import Outcome, Sweep
 from pymc_cmf.sweep.transition import Chain, init, transition
+from pymc_cmf.sweep.tuning import WARM_SWEEPS
+
+# A row that gains this much log density has moved by half a conditional standard deviation.
+_QUICK_GAIN, _QUICK_WARM_SWEEPS = 0.125, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +71,13 @@ def optimize(
     seed: int,
     starts: list[dict[str, np.ndarray]],
     max_iterations: int,
-    tolerance: float,
+    tolerance: float | None,
     threads: int,
 ) -> tuple[dict[str, np.ndarray], Convergence]:
-    """The best of several starts: one record, as (1, 1, ...), and its report."""
+    """The best of several starts: one record, as (1, 1, ...), and its report.
+
+    Without a ``tolerance`` it stops as ALS would, once the rows have nearly ceased to gain.
+    """
     for entity in (name for name, part in schema.factors.items() if part.prior.sparse):
         raise ValueError(
             f"The prior of {entity!r} is Horseshoe, whose density is infinite at zero, so it has "
@@ -84,13 +91,16 @@ def optimize(
 
 
 def _descend(
-    sweep: Sweep, start: Chain, max_iterations: int, tolerance: float
+    sweep: Sweep, start: Chain, max_iterations: int, tolerance: float | None
 ) -> tuple[dict[str, np.ndarray], Convergence]:
     """Plain alternation crawls along the valleys of a bilinear model, so each sweep starts ahead
     of the last result, with Nesterov's momentum. One that ends higher is dropped, and so is the
     momentum."""
     previous = values = start.values
     schema, tuning = sweep.schema, start.tuning
+    if tolerance is None:
+        tuning.sweeps = WARM_SWEEPS - _QUICK_WARM_SWEEPS
+    rows = sum(parts[0].count for parts in schema.blocks.values())
 
     def objective(outcome: Outcome) -> float:
         return -sum(sweep.log_densities(outcome).values())
@@ -111,8 +121,11 @@ def _descend(
             if reached <= best or streak == 0:  # without momentum, only rounding can raise it
                 previous, values = values, outcome.state.values
                 gradient = sweep.largest_gradient()
-                flat = best - reached < max(tolerance / 100, 1e-13 * abs(best))
-                converged = whole and gradient < tolerance and flat
+                if tolerance is None:
+                    converged = streak > 1 and best - reached < _QUICK_GAIN * rows
+                else:
+                    flat = best - reached < max(tolerance / 100, 1e-13 * abs(best))
+                    converged = whole and gradient < tolerance and flat
             streak = streak + 1 if reached <= best and whole else 0
             objectives.append(reached if values is not kept else best)
         derived = sweep.derived(sweep.evaluate(sweep.state(values, None, tuning)))

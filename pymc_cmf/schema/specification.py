@@ -219,8 +219,8 @@ def _settle_relation(
         relation = implied
     elif relation.is_implicit:
         raise ValueError(
-            f"{relation.context}: the implicit family takes no slopes on the cells' own "
-            "covariates, or on a category of many levels. Give those of an end as features=."
+            f"{relation.context}: the implicit family takes no slopes on a category of many "
+            "levels. Give it as features=."
         )
     cells, context = relation.cells, relation.context
     values = relation.typical_values()

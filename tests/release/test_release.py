@@ -23,7 +23,8 @@ ITS_TESTS = [
 ]
 NEW_DEFAULTS = {
     # The run is as long as it needs to be, and returns as many draws as before.
-    "pymc_cmf.fit": {"draws", "tune", "thin"},
+    # chains and tolerance differ only with the implicit family, which the release lacks.
+    "pymc_cmf.fit": {"chains", "tolerance", "draws", "tune", "thin"},
     # None means "missing" for every family of the release.
     "pymc_cmf.Relation.from_long": {"absent"},
 }
