@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.labels import locate
+from pymc_cmf.data.labels import extend_labels, locate
 
 _Source = TypeVar("_Source", bound="BasisSource")
+_NEGLIGIBLE_LEFTOVER = 0.1
 
 
 class BasisSource:
@@ -51,7 +52,7 @@ class Basis:
     """
 
     kind: ClassVar[str]  # the public class that it is learned from
-    # Trained entities that the source lacks. Each has a function of its own in every group.
+    # Trained entities that the functions do not reach. Each has one of its own in every group.
     unplaced: pd.Index
 
     @property
@@ -75,21 +76,64 @@ class Basis:
         """Each group's values (row of the source, function), and the leftovers (row, group)."""
         raise NotImplementedError
 
+    def extended(self, context: str, source: Any) -> Basis:
+        """With further functions at the end of each group, if it can make some for the source."""
+        return self
+
     def encode(
         self, context: str, source: BasisSource | None, labels: pd.Index
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """The design (label, column) and the leftovers (label, group)."""
-        source = source and source._filled()
-        own = _selection(locate(self.unplaced, labels), len(self.unplaced))
-        leftover = np.repeat(1.0 - own.sum(axis=1)[:, None], len(self.groups), axis=1)
-        values = [sparse.csr_array((len(labels), size)) for _, size in self.groups]
-        if source is not None and len(source._frame):
-            rows = locate(source._frame.index, labels)
-            found, rest = self.evaluate(context, source)
-            values = [_selection(rows, len(rest)) @ each for each in found]
-            leftover[rows >= 0] = rest[rows[rows >= 0]]
+        values, leftover, placed = self._values(context, source, labels)
+        own = _selection(np.where(placed, -1, locate(self.unplaced, labels)), len(self.unplaced))
         pieces = [piece for each in values for piece in (each, own)]
-        return sparse.csr_array(sparse.hstack(pieces, format="csr")), leftover
+        return sparse.hstack(pieces, format="csr"), leftover - own.sum(axis=1)[:, None]
+
+    def _values(
+        self, context: str, source: BasisSource | None, labels: pd.Index
+    ) -> tuple[list[sparse.csr_array], np.ndarray, np.ndarray]:
+        """`evaluate` by label, and a mask of the labels that the source places."""
+        if source is None or (source := source._filled())._frame.empty:
+            nothing = [sparse.csr_array((len(labels), size)) for _, size in self.groups]
+            return nothing, np.ones((len(labels), len(nothing))), np.zeros(len(labels), bool)
+        rows, (values, leftover) = (
+            locate(source._frame.index, labels),
+            self.evaluate(context, source),
+        )
+        chosen, placed = _selection(rows, len(leftover)), rows >= 0
+        return (
+            [chosen @ each for each in values],
+            np.where(placed[:, None], leftover[rows], 1),
+            placed,
+        )
+
+    def grown(
+        self,
+        context: str,
+        source: BasisSource | None,
+        labels: pd.Index,
+        design: sparse.csr_array,
+        leftover: np.ndarray,
+    ) -> tuple[Basis, sparse.csr_array]:
+        """A basis and a design that leave nothing over, so that all the labels can be trained."""
+        larger = self
+        if source is not None and not source._filled()._frame.empty:
+            larger = self.extended(context, source._filled())
+        values = larger._values(context, source, labels)[0]
+        added = [each[:, size:] for each, (_, size) in zip(values, self.groups, strict=True)]
+        rest = np.maximum(leftover - np.column_stack([x.power(2).sum(axis=1) for x in added]), 0)
+        alone = (rest.max(axis=1) > _NEGLIGIBLE_LEFTOVER) & (locate(self.unplaced, labels) < 0)
+        own, start = _selection(np.where(alone, alone.cumsum() - 1, -1), alone.sum()), 0
+        pieces = []
+        for at, ((_, size), whole) in enumerate(zip(self.groups, self.sizes, strict=True)):
+            shared, private = (
+                design[:, start : start + size],
+                design[:, start + size : start + whole],
+            )
+            pieces += [shared, added[at], private, own.multiply(np.sqrt(rest[:, [at]])).tocsr()]
+            start += whole
+        unplaced = extend_labels(self.unplaced, labels[alone])[0]
+        return replace(larger, unplaced=unplaced), sparse.hstack(pieces, format="csr")
 
 
 def _selection(rows: np.ndarray, count: int) -> sparse.csr_array:

@@ -26,6 +26,7 @@ class Column:
     values: Any
     labels: pd.Index
     rows: np.ndarray  # for each label of the FeatureTable, its position in `values`, or -1
+    table: int = 0  # its table's place in the list
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def read_features(
         if not found or len(found[0].labels) == 0:
             raise ValueError(f"{context}: a table has no rows or no columns. Leave it out.")
         sources[f"feature table {number}"] = found[0].labels
-        parts += found
+        parts += [replace(x, table=number) if isinstance(x, Column) else x for x in found]
     if not sources:
         raise ValueError(f"{context}: the list of tables is empty. Leave it out.")
     labels = next(iter(sources.values()))

@@ -24,7 +24,7 @@ from pymc_cmf.data.messages import examples, suggestion, warn
 
 __all__ = ["FeatureEncoder", "FeatureTable", "implicit_features", "read_features"]
 
-# Beyond this many, numeric columns share one shrinkage instead of learning one each.
+# Beyond this many, the numeric columns of a table share one shrinkage instead of learning one each.
 _MAX_NUMERIC_GROUPS = 16
 
 
@@ -67,7 +67,7 @@ class FeatureEncoder:
             for block in table.blocks
         ]
         chosen = [column.group for column in table.columns] + [b.group for b in table.blocks]
-        groups = _group(codes, chosen)
+        groups = _group(codes, chosen, [column.table for column in table.columns])
         unscaled = cls(
             entity,
             _made_unique(name for _, name in groups),
@@ -124,6 +124,21 @@ class FeatureEncoder:
         found += [each.encode(context, sources.get(each), labels) for each in self.bases]
         designs, leftovers = zip(*found, strict=True)
         return sparse.csr_array(sparse.hstack(designs, format="csr")), np.hstack(leftovers)
+
+    def grown(
+        self, table: FeatureTable | None, labels: pd.Index, design: Any, leftover: np.ndarray
+    ) -> tuple["FeatureEncoder", sparse.csr_array]:
+        """An encoder and a design whose bases reach the newcomers among some encoded labels."""
+        context, sources = f"features of {self.entity!r}", self._sources(table)
+        column, group = self.table_width, len(self._group_norms)
+        bases, pieces = [], [design[:, :column]]
+        for basis in self.bases:
+            columns = slice(column, column := column + sum(basis.sizes))
+            groups = slice(group, group := group + len(basis.sizes))
+            own = design[:, columns], leftover[:, groups]
+            larger, piece = basis.grown(context, sources.get(basis), labels, *own)
+            bases, pieces = [*bases, larger], [*pieces, piece]
+        return replace(self, bases=tuple(bases)), sparse.hstack(pieces, format="csr")
 
     def _sources(self, table: FeatureTable | None) -> dict[Basis, BasisSource]:
         """Pair the table's sources with the bases: by their columns, or else in order."""
@@ -277,20 +292,24 @@ def _learn_basis(entity: str, source: BasisSource, labels: pd.Index) -> Basis:
     return filled._learn(context, unplaced)
 
 
-def _group(codes: list[Code], chosen: list[str | None]) -> dict[tuple[str, str], list[Code]]:
+def _group(
+    codes: list[Code], chosen: list[str | None], tables: list[int]
+) -> dict[tuple[str, str], list[Code]]:
     """Gather the codes by (origin, name), so that a column named "boolean" stays apart."""
     numeric = ("number", "date", "duration")
     n_numeric = sum(
         code.kind in numeric and group is None for code, group in zip(codes, chosen, strict=True)
     )
     groups: dict[tuple[str, str], list[Code]] = {}
-    for code, group in zip(codes, chosen, strict=True):
+    pools: dict[int, str] = {}
+    for at, (code, group) in enumerate(zip(codes, chosen, strict=True)):
         if group is not None:
             key = "chosen", group
         elif code.kind == "boolean":
             key = "pooled", "boolean"
         elif code.kind in (*numeric, "empty") and n_numeric > _MAX_NUMERIC_GROUPS:
-            key = "pooled", "numeric"
+            name = f"numeric_{len(pools) + 1}" if pools else "numeric"
+            key = "pooled", pools.setdefault(tables[at], name)
         else:
             key = code.kind, code.name
         groups.setdefault(key, []).append(code)

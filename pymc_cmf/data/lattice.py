@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,7 @@ class Lattice:
 
     width: float
     cells: int  # around a cycle, or 0 for a lattice without ends
-    knots: np.ndarray  # sorted hashes of their positions
+    knots: np.ndarray  # hashes of their positions
 
     @classmethod
     def covering(cls, points: np.ndarray, width: float, cells: int) -> Lattice:
@@ -29,10 +29,16 @@ class Lattice:
         knots, at = np.unique(keys.ravel(), return_inverse=True)
         return cls(width, cells, knots[np.bincount(at, values.ravel() ** 2) >= _LEAST_SUPPORT])
 
+    def extended(self, points: np.ndarray) -> Lattice:
+        """With the functions that further points touch, after its own."""
+        needed = self.covering(points, self.width, self.cells).knots
+        return replace(self, knots=np.append(self.knots, np.setdiff1d(needed, self.knots)))
+
     def design(self, points: np.ndarray) -> sparse.csr_array:
         """(point, knot)."""
         keys, values = _splines(points / self.width, self.cells)
-        at = np.minimum(np.searchsorted(self.knots, keys), len(self.knots) - 1)
+        order = np.argsort(self.knots)
+        at = order[np.minimum(np.searchsorted(self.knots[order], keys), len(order) - 1)]
         kept = (self.knots[at] == keys) & (values > 0)
         starts = np.append(0, kept.sum(axis=1).cumsum())
         return sparse.csr_array((values[kept], at[kept], starts), (len(points), len(self.knots)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -69,7 +69,7 @@ class Smooth(BasisSource):
             raise ValueError(f"Smooth: sphere must be True, False or None, not {sphere!r}.")
         self._frame = coordinates.copy() if hasattr(coordinates, "copy") else coordinates
         self._cycles = [] if period is None else [period] if np.ndim(period) == 0 else list(period)
-        self._periods, self._sphere = tuple(sorted(set(map(_read_period, self._cycles)))), sphere
+        self._periods, self._sphere = tuple(sorted(set(map(read_period, self._cycles)))), sphere
 
     def __repr__(self) -> str:
         return f"<Smooth of {len(self._frame):,} entities over {examples(self._frame.columns)}>"
@@ -106,7 +106,8 @@ class Smooth(BasisSource):
             zone = str(as_dates(frame.iloc[:, 0], context).tz or "")
         if ordered := _longitude_first(context, columns, unit, self._sphere):
             columns, unit = ordered, "degree"
-        points = _points(context, frame, columns, unit, zone)
+        places = _places(context, frame, columns, unit, zone)
+        points = _points(places, unit)
         origin, extents = points.min(axis=0), np.ptp(points, axis=0)
         if extents.max() == 0:
             raise ValueError(f"{context}: all its entities are at one place. Leave it out.")
@@ -119,17 +120,18 @@ class Smooth(BasisSource):
         found = [each for period in self._periods for each in lattices(points - origin, period)]
         if unit == "date" or extents.max() > max(self._periods, default=0):
             found += lattices(points - origin)
-        span = np.array([points.min(axis=0), points.max(axis=0)])
-        return SmoothBasis(unplaced, columns, unit, zone, self._periods, span, tuple(found))
+        learned = np.unique(places, axis=0), origin, tuple(found)
+        return SmoothBasis(unplaced, columns, unit, zone, self._periods, *learned)
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothBasis(Basis):
     columns: tuple[str, ...]
-    unit: str  # "number"; "date" or "duration", in days; or "degree", as kilometres in space
+    unit: str  # "number"; "date" or "duration", in days; or "degree", with widths in km
     zone: str  # of dates, which count by the clock there, as daily cycles do
     periods: tuple[float, ...]
-    span: np.ndarray  # (2, axis): the least and the greatest training point
+    places: np.ndarray  # (place, column): the distinct trained ones
+    origin: np.ndarray  # (axis,), of the lattices
     lattices: tuple[Lattice, ...]
 
     kind = "Smooth"
@@ -149,7 +151,23 @@ class SmoothBasis(Basis):
     def reads(self, source: BasisSource) -> bool:
         return set(source._frame.columns) == set(self.columns)
 
+    def at(self, places: np.ndarray) -> list[sparse.csr_array]:
+        """Each lattice's functions at some places (place, column)."""
+        points = _points(places, self.unit) - self.origin
+        return [each.design(points) for each in self.lattices]
+
     def evaluate(self, context: str, source: Smooth) -> tuple[list[sparse.csr_array], np.ndarray]:
+        values = self.at(self._places_of(context, source))
+        squares = np.column_stack([each.power(2).sum(axis=1) for each in values])
+        return values, np.maximum(1 - squares, 0)
+
+    def extended(self, context: str, source: Smooth) -> SmoothBasis:
+        places = self._places_of(context, source)
+        points = _points(places, self.unit) - self.origin
+        longer = tuple(each.extended(points) for each in self.lattices)
+        return replace(self, places=np.unique([*self.places, *places], axis=0), lattices=longer)
+
+    def _places_of(self, context: str, source: Smooth) -> np.ndarray:
         frame, context = source._frame, f"{context}, Smooth"
         if frame.shape[1] == len(self.columns) == 1:
             frame = frame.set_axis(self.columns, axis=1)
@@ -164,13 +182,10 @@ class SmoothBasis(Basis):
                 f"{context}: period= or sphere= differs from training. Leave them out, and new "
                 "entities take the trained ones."
             )
-        points = _points(context, frame, self.columns, self.unit, self.zone) - self.span[0]
-        values = [each.design(points) for each in self.lattices]
-        squares = np.column_stack([each.power(2).sum(axis=1) for each in values])
-        return values, np.maximum(1 - squares, 0)
+        return _places(context, frame, self.columns, self.unit, self.zone)
 
 
-def _read_period(period: Any) -> float:
+def read_period(period: Any) -> float:
     """In days, if it is a duration."""
     length = np.nan
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
@@ -212,10 +227,10 @@ def _longitude_first(
     return columns[::-1] if columns[1] in named[0] or columns[0] in named[1] else columns
 
 
-def _points(
+def _places(
     context: str, frame: pd.DataFrame, columns: tuple[str, ...], unit: str, zone: str
 ) -> np.ndarray:
-    """(entity, axis), where distance is Euclidean."""
+    """(entity, column), as numbers."""
     points = np.column_stack(
         [_axis(f"{context}, column {name!r}", frame[name], unit, zone) for name in columns]
     )
@@ -229,9 +244,14 @@ def _points(
             f"{context}: {columns[column]!r} is {points[row, column]:g} for the label "
             f"{show(frame.index[row])}. {cure}"
         )
+    return points
+
+
+def _points(places: np.ndarray, unit: str) -> np.ndarray:
+    """(place, axis), where distance is Euclidean."""
     if unit != "degree":
-        return points
-    east, north = np.radians(points).T
+        return places
+    east, north = np.radians(places).T
     flat = np.cos(north)
     return _EARTH_KM * np.column_stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)])
 

@@ -47,6 +47,7 @@ def draw_feature_weights(
     squared_norm: np.ndarray,
     groups: np.ndarray,
     precision: np.ndarray,
+    correlation: np.ndarray,
     noise: np.ndarray,
     beta: np.ndarray,
     residual: np.ndarray,
@@ -55,7 +56,8 @@ def draw_feature_weights(
     """Gibbs-sample ``beta`` one feature at a time, keeping ``residual`` up to date.
 
     ``precision`` is (group, width), and the rows of ``noise`` (feature, width) have the
-    entities' covariance. Zero noise gives coordinate ascent.
+    entities' covariance. Zero noise gives coordinate ascent. A weight keeps its group's
+    ``correlation`` with its old value; a negative one is Adler's (1981) over-relaxation.
     """
     width, here = beta.shape[1], np.int64(0)
     for feature in range(len(beta)):
@@ -63,12 +65,14 @@ def draw_feature_weights(
         for left in range(0, width, LANES):
             store(change, left, splat(0.0))
         add_rows(change, here, residual, indices, start, stop - start, data[start:])
-        norm = splat(squared_norm[feature])
+        norm, own = splat(squared_norm[feature]), correlation[groups[feature]]
+        kept, fresh = splat(own), splat(1 - own * own)
         for left in range(0, width, LANES):
             at = feature * width + left
             variance = splat(1.0) / (norm + load(precision, groups[feature] * width + left))
             old = load(beta, at)
-            new = (load(change, left) + norm * old) * variance + sqrt(variance) * load(noise, at)
+            mean = (load(change, left) + norm * old) * variance
+            new = mean + kept * (old - mean) + sqrt(fresh * variance) * load(noise, at)
             store(beta, at, new)
             store(change, left, old - new)
         _scatter(residual, change, here, indices, data, start, stop)

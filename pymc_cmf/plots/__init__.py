@@ -4,6 +4,7 @@ from pymc_cmf.plots._checks import calibration, predicted_vs_observed
 from pymc_cmf.plots._dimensions import associations, embedding, top_loadings, variance_explained
 from pymc_cmf.plots._regression import biplot, correlations, slopes, variance_partition
 from pymc_cmf.plots._schema import schema
+from pymc_cmf.plots._smooth import smooth
 
 __all__ = [
     "associations",
@@ -14,6 +15,7 @@ __all__ = [
     "predicted_vs_observed",
     "schema",
     "slopes",
+    "smooth",
     "top_loadings",
     "variance_explained",
     "variance_partition",

@@ -83,7 +83,7 @@ def _with_folded(
 def _entity(
     posterior: Posterior, name: str, relations: list[RelationData], features: Any
 ) -> EntitySpec:
-    """Features keep the encoding that they were trained with."""
+    """Features keep the encoding that they were trained with, and bases reach further."""
     spec, known = posterior.schema.specification.entities[name], posterior.labels[name]
     table, own = (
         read_feature_table(posterior, name, features),
@@ -100,7 +100,10 @@ def _entity(
             f"update: {name!r} was fitted with features, and {lacking.sum():,} new one(s) have "
             f"none, so they count as average. Pass features={{{name!r}: ...}}."
         )
-    return replace(spec, labels=labels, features=encode_features(posterior, name, labels, table)[0])
+    encoder, design = spec.encoder.grown(
+        table, labels, *encode_features(posterior, name, labels, table)
+    )
+    return replace(spec, labels=labels, encoder=encoder, features=design)
 
 
 def carried_values(posterior: Posterior, schema: Schema, draw: int) -> dict[str, np.ndarray]:

@@ -17,8 +17,11 @@ from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage, upda
 from pymc_cmf.sweep.layout import Incidence, Layout
 from pymc_cmf.sweep.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.weight_blocks import CollapsedGroup, weight_blocks
 
 PROPOSALS = ("leapfrog", "newton", "random_walk")
+# The share of sweeps in which feature weights are also drawn in blocks.
+BLOCKED = 0.25
 
 # Chains that run at the same time share their layouts, which are as large as the data.
 _LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDictionary()
@@ -52,6 +55,8 @@ class BlockUpdate:
         self.conditional = None if layout is None else RowConditional(layout, team, sparse)
         weighted = [part for part in self.parts if part.named("beta") in free]
         self._features = FeatureUpdate(weighted, features) if features and weighted else None
+        self._weighted = [part for part in weighted if not part.prior.sparse]
+        self._blocks = weight_blocks(features) if features and self._weighted else []
 
     def update(self, state: State) -> None:
         if self._features is not None:
@@ -62,11 +67,22 @@ class BlockUpdate:
             for part in conditional.layout.parts:
                 state.values[part.name] = part.from_matrix(conditional.of_part(part)[0]).copy()
         if self._features is not None:
-            self._features.update(state)
+            self._update_weights(self._features, state)
         for part in self.parts:
             update_shrinkage(part, state)
             update_hyperparameters(part, state)
             trade_cov_for_shrinkage(part, state)
+
+    def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
+        rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
+        every_part = len(self._weighted) == len(single_sites.parts)
+        if isinstance(first, CollapsedGroup) and every_part and first.suffices(state):
+            share = max(share, first.share)
+        else:
+            single_sites.update(state)
+        if rng is None or state.tuning.warming or rng.random() < share:
+            for block in self._blocks:
+                block.update(self._weighted, state)
 
     @staticmethod
     def load(conditional: RowConditional, state: State) -> None:

@@ -12,6 +12,7 @@ from pymc_cmf.kernels.features import add_feature_products, draw_feature_weights
 from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.priors.variances import sd_stretch
 from pymc_cmf.schema.parts import Features, Part
+from pymc_cmf.sweep.rows import CORRELATION
 from pymc_cmf.sweep.state import State
 
 
@@ -19,7 +20,7 @@ class FeatureUpdate:
     """All parts of a block share their features, so one pass over the non-zeros serves them."""
 
     def __init__(self, parts: Sequence[Part], features: Features) -> None:
-        self._parts, self._features = list(parts), features
+        self.parts, self._features = list(parts), features
         edges = list(accumulate((part.width for part in parts), initial=0))
         self._columns = [slice(*pair) for pair in pairwise(edges)]
         matrix, width = features.by_column, padded(edges[-1])
@@ -30,6 +31,9 @@ class FeatureUpdate:
         self._residual, self._product = (aligned_zeros(matrix.shape[0], width) for _ in range(2))
         self._precision = np.ones((len(features.group_names), width))
         self._change = aligned_zeros(width)
+        # Weights and rows that both overshoot move together much faster. But weights that outnumber
+        # the rows mostly follow their prior, and overshooting would only hold their size still.
+        self._correlation = CORRELATION * (np.diff(features.group_edges) <= 2 * matrix.shape[0])
 
     def _multiply(self, start: int, stop: int) -> None:
         self._product[:] = 0
@@ -38,34 +42,36 @@ class FeatureUpdate:
 
     def load(self, state: State) -> None:
         """Work out ``features @ beta``, faster than the state itself would."""
-        for part, columns in zip(self._parts, self._columns, strict=True):
+        for part, columns in zip(self.parts, self._columns, strict=True):
             self._beta[:, columns] = part.as_matrix(state.values[part.named("beta")])
         self._multiply(0, len(self._beta))
-        for part, columns in zip(self._parts, self._columns, strict=True):
+        for part, columns in zip(self.parts, self._columns, strict=True):
             state.shifts[part.name] = self._product[:, columns].copy()
 
     def update(self, state: State) -> None:
         """Call `load` first."""
         values, features = state.values, self._features
-        layout = list(zip(self._parts, self._columns, strict=True))
+        layout = list(zip(self.parts, self._columns, strict=True))
         for part, columns in layout:
             self._residual[:, columns] = state.residual(part)
             self._precision[:, columns] = values[part.named("beta_sd")][:, None] ** -2
             noise = state.choose.noise(len(self._beta), part.width)
             self._noise[:, columns] = noise @ cholesky(part.cov(values)).T
+        settled = isinstance(state.choose, Sampler) and not state.tuning.warming
         draw_feature_weights(
             self._indptr,
             *self._entries,
             self._squared_norm,
             features.groups,
             self._precision,
+            self._correlation * settled,
             self._noise,
             self._beta,
             self._residual,
             self._change,
         )
         if isinstance(state.choose, Sampler):
-            self._stretch_groups(state, [state.precision(part) for part in self._parts])
+            self._stretch_groups(state, [state.precision(part) for part in self.parts])
         for part, columns in layout:
             values[part.named("beta")] = part.from_matrix(self._beta[:, columns]).copy()
             rows = part.as_matrix(values[part.name])
@@ -77,10 +83,10 @@ class FeatureUpdate:
         Given weights that the data hardly inform, their sd can hardly move, and the reverse.
         """
         (alpha, beta), width = self._features.sd_prior, self._beta.shape[1]
-        metric, member = np.zeros((width, width)), np.zeros((width, len(self._parts)))
+        metric, member = np.zeros((width, width)), np.zeros((width, len(self.parts)))
         for number, columns in enumerate(self._columns):
             metric[columns, columns], member[columns, number] = precisions[number], 1.0
-        names = [part.named("beta_sd") for part in self._parts]
+        names = [part.named("beta_sd") for part in self.parts]
         owned = np.array([state.owns(name) for name in names])
         sd = np.column_stack([state.values[name] for name in names])
         for group, (start, stop) in enumerate(pairwise(self._features.group_edges)):

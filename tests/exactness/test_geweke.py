@@ -15,6 +15,7 @@ import zoo
 from scipy import stats
 
 from pymc_cmf.kernels.conjugate import Sampler
+from pymc_cmf.sweep import block as block_module
 from pymc_cmf.sweep import sweep as sweep_module
 from pymc_cmf.sweep import thin_rows
 from pymc_cmf.sweep.sweep import Sweep
@@ -74,6 +75,15 @@ def alone(kind, sweep, state):
         np.testing.assert_allclose(kept, likelihood.eta, atol=1e-8)
 
 
+def weights_alone(sweep, state):
+    for block in (block for block in sweep.blocks if block._features is not None):
+        for move in block._blocks:
+            move.update(block.parts, state)
+        for part in block.parts:
+            beta = part.as_matrix(state.values[part.named("beta")])
+            np.testing.assert_allclose(state.shift(part), part.features.matrix @ beta, atol=1e-8)
+
+
 def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
     """The change in each statistic, in standard errors. NaN if it was never updated."""
     cmf = (zoo if case in zoo.CASES else mixing_cases).build(case, rank, standardize=False)
@@ -111,6 +121,7 @@ def every_move_in_every_sweep(monkeypatch):
     monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
     monkeypatch.setattr(sweep_module, "STRETCHED", 1.0)
     monkeypatch.setattr(sweep_module, "COLLAPSED", 1.0)
+    monkeypatch.setattr(block_module, "BLOCKED", 1.0)
     monkeypatch.setattr(thin_rows, "THIN_SHARE", 0.01)
 
 
@@ -160,6 +171,19 @@ def test_turning_the_axes_of_views_keeps_the_joint_distribution():
     found = errors("views", update=turn, rank=3)
     assert {key: error for key, error in found.items() if error > LIMIT} == {}
     assert not np.isnan([found[f"{name} size"] for name in ("a_mu", "b_beta", "z_scale")]).any()
+
+
+@pytest.mark.parametrize(
+    ("update", "moved"),
+    [
+        (weights_alone, ["a_beta_sd", "a_cov", "a_mu", "b_beta", "b_sd"]),
+        pytest.param(partial(alone, "_spreads"), ["a_beta_sd", "b_beta"], marks=pytest.mark.slow),
+    ],
+)
+def test_a_move_of_feature_weights_alone_keeps_the_joint_distribution(update, moved):
+    found = errors("bases", update=update)
+    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+    assert not np.isnan([found[f"{name} size"] for name in moved]).any()
 
 
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):

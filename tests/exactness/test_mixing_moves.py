@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import zoo
 
-from pymc_cmf.sweep.spreads import SpreadStretch
+from pymc_cmf.sweep.spreads import SpreadMove, SpreadStretch
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.thin_rows import Collapsed
 from pymc_cmf.sweep.transition import init, transition
@@ -35,14 +35,15 @@ def joint_logp(sweep, values):
 def test_a_spreads_density_is_the_models(case):
     (sweep, values), t = settled(zoo.build(case, weight=0.7)), -0.3
     assert sweep._spreads
-    for move in sweep._spreads:
+    for move in (move for move in sweep._spreads if isinstance(move, SpreadMove)):
         part = move.part
         chosen = np.eye(part.width)[-1] if part.prior.by_dimension else np.ones(part.width)
         stretch = SpreadStretch(move, state := state_at(sweep, values), chosen)
         here, there, above, below = map(stretch.expand, (0.0, t, t + 1e-5, t - 1e-5))
         assert there.slope == pytest.approx((above.logp - below.logp) / 2e-5, abs=1e-4)
         stretch.finish(t)
-        jacobian = (part.count * chosen.sum() + 1) * t
+        shrunk = len(part.features.group_names) if part.features and chosen.all() else 0
+        jacobian = (part.count * chosen.sum() + 1 - shrunk) * t
         expected = joint_logp(sweep, state.values) - joint_logp(sweep, values) + jacobian
         assert there.logp - here.logp == pytest.approx(expected)
 

@@ -6,7 +6,18 @@ import pymc as pm
 import pytest
 import zoo
 
-from pymc_cmf import Fit, Relation, Similarity, Smooth, cmf_model, evaluate, fit, load
+from pymc_cmf import (
+    Fit,
+    Relation,
+    Similarity,
+    Slopes,
+    Smooth,
+    cmf_model,
+    evaluate,
+    fit,
+    load,
+    plots,
+)
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.results.fit import record_of
 
@@ -192,6 +203,7 @@ def test_fold_in_wants_the_trained_form(line):
         line[0].fold_in("a", features=line[1][0])
 
 
+@pytest.mark.slow
 def test_they_work_in_evaluation_map_and_pm_sample():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 12, 60)
@@ -209,3 +221,64 @@ def test_they_work_in_evaluation_map_and_pm_sample():
     for each in (point, sampled):
         guess = each.predict("y", relation.cells)["mean"]
         assert np.sqrt(np.mean((guess - signal.ravel()) ** 2)) < 0.25
+
+
+def test_the_plot_shows_each_partners_curve_and_cycle():
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2024-01-01", periods=140, name="day")
+
+    def truth(t):
+        return np.sin(2 * np.pi * t / 7), np.cos(t / 25)
+
+    values = np.column_stack(truth(np.arange(140.0))) @ [[10, 0, 5, -5], [0, 10, 5, 5]]
+    table = pd.DataFrame(values + rng.normal(size=values.shape), days, [*"wxyz"])
+    features = {"day": [Smooth(pd.Series(rng.random(140), days)), Smooth(days, period=7)]}
+    result = fit([Relation("y", table, "day", "b")], 2, features=features, **SHORT)
+    ax = plots.smooth(result, "y", "day", ["w", "x"], column="day")
+    for line, expected in zip(ax.lines, truth(np.linspace(0, 139, 600)), strict=False):
+        assert np.std(line.get_ydata() - 10 * expected) < 1.5
+    weekly = plots.smooth(result, "y", "day", column="day", period="7D").lines[0].get_ydata()
+    np.testing.assert_allclose(weekly, 2.5 * truth(np.linspace(0, 7, 600))[0], atol=0.8)
+    with pytest.raises(ValueError, match="column="):
+        plots.smooth(result, "y", "day")
+
+
+def test_a_smooth_may_be_the_covariates_of_slopes():
+    rng = np.random.default_rng(0)
+    x = pd.Series(rng.uniform(0, 10, 70))
+    signal, table = waves(x, rng)
+    slopes = Slopes(Smooth(x[:60]), of="a", by="b")
+    result = fit([Relation("y", table[:60], "a", "b", slopes=slopes)], 1, **SHORT)
+    guess = result.fold_in("a", covariates=Smooth(x[60:])).impute("y", rows=range(60, 70))
+    assert np.std(guess.to_numpy() - signal[60:]) < 0.6 * signal.std()
+
+
+def test_each_table_of_many_numbers_has_its_own_shrinkage():
+    tables = [
+        pd.DataFrame(np.random.default_rng(0).normal(size=(5, 9))).add_prefix(x) for x in "ab"
+    ]
+    assert encoded(tables)[0].group_names == ("numeric", "numeric_2")
+
+
+def test_an_update_gives_newcomers_the_prior_variance_that_fold_in_gave_them(line):
+    result, new, signal, table = line
+    cells = [Relation("y", table[120:], "a", "b")]
+    options = {"draws": 30, "tune": 30, "progressbar": False, "check": False, "cores": 1}
+    for updated in (
+        result.update(cells, features={"a": new}, **options),
+        result.fold_in("a", cells, features=new).update(cells, **options),
+    ):
+        spec = record_of(updated).schema.specification.entities["a"]
+        bases = spec.features[:, spec.encoder.table_width :]
+        assert bases.power(2).sum(axis=1)[150] > 0.95 * len(spec.encoder.bases[0].groups)
+        np.testing.assert_allclose(updated.impute("y", rows=[150]).iloc[0], signal[150], atol=0.9)
+
+
+def test_forecasts_follow_the_dates_of_an_update():
+    rng, t = np.random.default_rng(0), pd.Series(np.arange(130.0))
+    signal, table = waves(t / 8, rng)
+    result = fit([Relation("y", table[:60], "a", "b")], 2, features={"a": Smooth(t[:60])}, **SHORT)
+    options = {"features": {"a": Smooth(t[60:128])}, "progressbar": False, "check": False}
+    updated = result.update([Relation("y", table[60:128], "a", "b")], cores=1, **options)
+    guess = updated.fold_in("a", features=Smooth(t[128:])).impute("y", rows=[128, 129])
+    assert np.std(guess.to_numpy() - signal[128:]) < 0.35 * signal.std()
