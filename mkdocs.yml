@@ -51,6 +51,7 @@ nav:
       - tutorials/study.md
       - tutorials/species.md
       - tutorials/own_model.md
+      - tutorials/multi_omics.md
       - tutorials/examples.md
   - How to:
       - tables.md

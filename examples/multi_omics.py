@@ -47,9 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"\nDimensions in use: {result.dimensions_in_use()} of {options.rank}")
     print(f"Share of each view explained:\n{result.variance_explained()['mean'].round(3)}")
     for entity in ("assay", "mutation"):
-        loadings = result.factors(entity).xs("dim_1", axis=1, level=1)
-        strongest = loadings["mean"].abs().nlargest(5).index
-        print(f"\nStrongest {entity} loadings on dim_1:\n{loadings.loc[strongest].round(2)}")
+        strongest = result.top_loadings(entity, 5, dimensions="dim_1")
+        print(f"\nStrongest {entity} loadings on dim_1:\n{strongest.round(2)}")
 
     options.output.mkdir(parents=True, exist_ok=True)
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 5), layout="constrained")

@@ -75,7 +75,7 @@ def read_anndata(
     if names := [covariates] if isinstance(covariates, str) else list(_or_empty(covariates)):
         table = {each: _obs_column(f"{context}, covariates", each, adata, outer) for each in names}
         others = _or_empty(options.get("slopes"))
-        own = Slopes(pd.DataFrame(table), of=rows, by=cols)
+        own = Slopes(_with_other_samples(pd.DataFrame(table), outer), of=rows, by=cols)
         options["slopes"] = [own, *([others] if isinstance(others, Slopes) else others)]
     labelled = LabelledMatrix(matrix, adata.obs_names, adata.var_names)
     return {"name": name, "matrix": labelled, "rows": rows, "cols": cols, **options}
@@ -93,12 +93,22 @@ def read_mudata(mdata: Any, rows: str, options: Mapping[str, Any]) -> Iterator[d
             )
     if options["cols"] is not None and "cols" not in mappings:
         raise ValueError("from_mudata: cols must be a dict by modality, as in {'rna': 'gene'}.")
+    present = {label for each in found.values() for label in each.obs_names}
+    obs = mdata.obs[mdata.obs_names.isin(present)]  # it is stale after a modality was filtered
     for name, adata in found.items():
         own = {key: each for key, each in options.items() if key not in mappings}
         own |= {key: each[name] for key, each in mappings.items() if name in each}
         cols = own.pop("cols", None) or f"{name}_feature"
         layer, covariates = own.pop("layer", None), own.pop("covariates", None)
-        yield read_anndata(name, adata, rows, cols, layer, covariates, own, mdata.obs)
+        yield read_anndata(name, adata, rows, cols, layer, covariates, own, obs)
+
+
+def _with_other_samples(table: pd.DataFrame, outer: pd.DataFrame | None) -> pd.DataFrame:
+    """Those that lack this modality need their covariates too, to be predicted in it."""
+    if outer is None or not set(table.columns) <= set(outer.columns):
+        return table
+    others = outer.loc[~outer.index.isin(table.index), table.columns].dropna().rename_axis(None)
+    return pd.concat([table, others]) if len(others) else table
 
 
 def _or_empty(given: Any) -> Any:

@@ -119,6 +119,9 @@ class FoldIn:
                     self._draw_block(posterior, block, draws, choose, offsets, out)
         found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
         flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
+        for part in (part for part in parts if part.prior.sparse):  # for an update to start from
+            sd = np.repeat(posterior.draws[part.named("sd")], repeats, axis=0)[:, None]
+            flat[part.named("local")] = draw_local_scales(flat[part.name] / sd, rng)
         return newcomers.cohort(flat)
 
     def _draw_block(

@@ -30,9 +30,10 @@ def associations(record: FitRecord, entity: str, annotations: Any, prob: float) 
     frames = []
     for name, each, values in zip(table, read, _correlations(record, entity, read), strict=True):
         count, contrasts = int(each.known.sum()), max(each.design.shape[0] - 1, 1)
+        summary = summarize(record, [values[:, None]], prob)[:, 0]
+        # The mean scores of a spare dimension are tiny, but can correlate with anything.
         with np.errstate(divide="ignore", invalid="ignore"):
-            odds = values[-1] ** 2 / (1 - values[-1] ** 2) * (count - 1 - contrasts) / contrasts
-        summary = summarize(record, [values[:-1, None]], prob)[:, 0]
+            odds = summary[0] ** 2 / (1 - summary[0] ** 2) * (count - 1 - contrasts) / contrasts
         columns = {
             "annotation": [name] * len(found.names),
             "dimension": found.names,
@@ -101,12 +102,12 @@ def _read(name: Any, column: pd.Series) -> _Annotation:
 
 
 def _correlations(record: FitRecord, entity: str, read: list[_Annotation]) -> list[np.ndarray]:
-    """For each annotation, (draw + 1, dimension). The last row is that of the mean scores."""
+    """For each annotation, (draw, dimension)."""
     masks = np.array([each.known for each in read], dtype=float)
     design = sparse.vstack([each.design for each in read], format="csc")
     sums, squares, projections, start = np.zeros(()), np.zeros(()), np.zeros(()), 0
     for rows in record.interpretation.rows(record.posterior, entity, np.arange(masks.shape[1])):
-        rows = np.concatenate([rows, rows.mean(axis=0, keepdims=True)]).swapaxes(0, 1)
+        rows = rows.swapaxes(0, 1)
         flat, some = rows.reshape(len(rows), -1), slice(start, start := start + len(rows))
         sums, squares = sums + masks[:, some] @ flat, squares + masks[:, some] @ flat**2
         projections = projections + design[:, some] @ flat

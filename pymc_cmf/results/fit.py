@@ -453,7 +453,7 @@ class Fit:
             One row for each ``annotation`` and ``dimension``. The ``measure`` is a correlation, or
             for three or more categories the correlation ratio, over ``n`` entities. Its ``mean``,
             ``sd``, ``lower`` and ``upper`` are over the draws, for these entities. ``p_value`` is
-            the F test of the mean scores, and ``q_value`` its Benjamini-Hochberg adjustment over
+            the F test of that mean, and ``q_value`` its Benjamini-Hochberg adjustment over
             the table. ``stability`` is the dimension's.
         """
         return associations(self._record, entity, annotations, prob)

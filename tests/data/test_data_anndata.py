@@ -76,6 +76,9 @@ def test_covariates_take_the_batch_out_of_the_factors():
     relations = Relation.from_mudata(mdata, "cell", layer={"rna": "log"}, covariates="batch")
     result = fit(relations, 3, random_seed=0, **QUICK | {"tune": 300})
     assert result.associations("cell", mdata.obs["batch"])["mean"].abs().max() < 0.6
+    lacking = mdata.obs_names.difference(mdata["protein"].obs_names)
+    found = result.impute("protein", rows=lacking)
+    assert ((found["x0"] - found["p3"] > 6) == (mdata.obs["batch"][lacking] == "b")).all()
 
 
 def test_annotate_lines_up_by_name_after_filtering(tmp_path):

@@ -162,13 +162,13 @@ def test_associations_are_the_textbook_tests():
     draws = result.factor_draws("sample", known.index, aligned=True).values[..., 0].reshape(120, -1)
     row = found.loc["level", "dim_1"]
     assert row["mean"] == pytest.approx(np.corrcoef(draws, known)[-1, :-1].mean())
-    assert row["p_value"] == pytest.approx(
-        stats.pearsonr(means["dim_1"][known.index], known).pvalue, rel=1e-6, abs=0
-    )
+    null = stats.beta(len(known) / 2 - 1, len(known) / 2 - 1, loc=-1, scale=2)
+    assert row["p_value"] == pytest.approx(2 * null.sf(abs(row["mean"])), rel=1e-6, abs=0)
     assert row["n"] == len(known)
-    groups = [each for _, each in means["dim_3"].groupby(table["group"], observed=True)]
-    expected = stats.f_oneway(*groups).pvalue
-    assert found.loc[("group", "dim_3"), "p_value"] == pytest.approx(expected, rel=1e-6, abs=0)
+    third = result.factor_draws("sample", table.index, aligned=True).values[..., 2].reshape(120, -1)
+    ratios = stats.f_oneway(*(third[:, table["group"] == each] for each in "xyz"), axis=1).statistic
+    expected = np.sqrt(1 / (1 + (115 - 3) / (2 * ratios))).mean()
+    assert found.loc[("group", "dim_3"), "mean"] == pytest.approx(expected)
     row = found.loc["$side$", "dim_2"]
     assert row["measure"] == "correlation with up"
     assert row["mean"] * np.corrcoef(means["dim_2"], table["$side$"] == "up")[0, 1] > 0.5

@@ -63,6 +63,20 @@ def test_a_gene_that_is_folded_in_is_shrunk_like_its_trained_twin(tmp_path):
     assert stranger["sd"].item() == pytest.approx(table[0].std(), rel=0.3)
 
 
+def test_an_update_starts_from_folded_in_genes():
+    result, table, _, _ = sparse_fit()
+    best = result.top_loadings("gene", 1)["gene"][0]
+    twins = [
+        Relation("y", pd.DataFrame({label: table[:, best]}), "sample", "gene")
+        for label in (500, 501)
+    ]
+    updated = result.fold_in("gene", twins[0]).update(twins[1], draws=40, tune=20, **zoo.QUIET)
+    means = updated.align_to(result).factors("gene")["mean"]["dim_1"]
+    np.testing.assert_allclose(
+        means[[500, 501]], result.factors("gene")["mean"]["dim_1"][best], 0.1
+    )
+
+
 def test_what_the_horseshoe_cannot_do_is_refused():
     relations = list(sparse_fit()[0].relations.values())
     with pytest.raises(ValueError, match=r"'gene' is Horseshoe.*method='mcmc'"):
