@@ -11,7 +11,12 @@ from scipy import sparse
 
 from pymc_cmf.data.feature_table import Column
 from pymc_cmf.data.messages import examples, show, warn
-from pymc_cmf.data.values import as_numbers, distinct_values, parse_number
+from pymc_cmf.data.text import is_formatted_number
+from pymc_cmf.data.values import as_dates, as_numbers, distinct_values, parse_number, text_kind
+
+_MANY_LEVELS = 10
+# A new value is far out when it misses the range of training by this many times its width.
+_FAR = 2
 
 # Rows, columns and values of the non-zero entries; then the mask of the rows that are gaps.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -27,6 +32,8 @@ class Code:
     levels: tuple[str, ...] = ()  # the categories, or the columns of a sparse block
     center: float = 0.0
     spread: float = 1.0  # 0 for a constant column
+    low: float | None = None  # with `high`, the range of a number in training
+    high: float | None = None
 
     @property
     def width(self) -> int:
@@ -48,6 +55,7 @@ def learn_column(context: str, column: Column) -> Code:
     if kind == "category":
         codes, levels = _categories(what, column)
         known = sorted({levels[code] for code in np.unique(codes[codes >= 0])}, key=_level_order)
+        _warn_of_doubtful_levels(what, column.values, known)
         if known:
             has_gaps = bool((codes[column.rows] < 0).any() or (column.rows < 0).any())
             return Code(column.name, kind, has_gaps, tuple(known), spread=float(len(known) > 1))
@@ -63,7 +71,8 @@ def learn_column(context: str, column: Column) -> Code:
         spread = 0.0
     else:
         spread = 1.0 if kind == "boolean" else root_mean_square(seen - center, len(seen))
-    return Code(column.name, kind, len(seen) < len(column.rows), center=center, spread=spread)
+    has_gaps = len(seen) < len(column.rows)
+    return Code(column.name, kind, has_gaps, (), center, spread, float(seen[0]), float(seen[-1]))
 
 
 def encode_column(context: str, code: Code, column: Column, rows: np.ndarray) -> Entries:
@@ -87,6 +96,7 @@ def encode_column(context: str, code: Code, column: Column, rows: np.ndarray) ->
         numbers = np.full(len(rows), np.nan)
     else:
         numbers = np.append(_numbers(what, column, code.kind), np.nan)[rows]
+    _warn_of_far_values(what, code, column, rows, numbers)
     gaps = np.isnan(numbers)
     present = np.flatnonzero(~gaps & (code.spread > 0))
     values = (numbers[present] - code.center) / (code.spread or 1.0)
@@ -128,13 +138,53 @@ def _kind(what: str, values: Any) -> str:
     _, distinct = distinct_values(values, what)
     if (kind := _time_kind(distinct)) is not None:
         return kind
-    words = [value for value in distinct if parse_number(value) is None]
-    if words and len(distinct) >= 10 and len(words) <= len(distinct) // 5:
+    if len(distinct) >= _MANY_LEVELS and (typed := text_kind(distinct)):
+        # Days that each recur many times may well be meant as levels.
+        return typed if typed == "number" or 4 * len(distinct) > len(values) else "category"
+    many = len(distinct) >= _MANY_LEVELS
+    words = [x for x in distinct if parse_number(x) is None and not (many and _is_number(x))]
+    if words and many and len(words) <= len(distinct) // 5:
         warn(
             f"{what} holds mostly numbers, but counts as categories because of "
             f"{examples(words)}. Replace those with NaN, or say .astype('category')."
         )
     return "category" if words else "number"
+
+
+def _warn_of_doubtful_levels(what: str, values: Any, levels: list[str]) -> None:
+    if len(levels) < _MANY_LEVELS or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    if text_kind(levels) == "date":
+        warn(
+            f"{what} holds dates as text, which count as {len(levels):,} categories. Convert them "
+            "with pandas.to_datetime, or say .astype('category')."
+        )
+    elif 2 * len(levels) > len(values) and not all(map(_is_number, levels[: len(levels) // 2])):
+        warn(
+            f"{what} has {len(levels):,} categories in {len(values):,} rows, such as "
+            f"{examples(levels)}. Names and ids say nothing of other entities. Drop the column, "
+            "convert it to numbers, or say .astype('category')."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return parse_number(value) is not None or is_formatted_number(value)
+
+
+def _warn_of_far_values(
+    what: str, code: Code, column: Column, rows: np.ndarray, numbers: np.ndarray
+) -> None:
+    if code.low is None or code.high is None or code.spread == 0:
+        return
+    beyond = np.fmax(np.maximum(code.low - numbers, numbers - code.high), 0)
+    if far := np.count_nonzero(beyond > _FAR * (code.high - code.low)):
+        row, numeric = rows[beyond.argmax()], code.kind in ("number", "boolean")
+        warn(
+            f"{what}: {far:,} value(s) lie far outside those of training"
+            + (f" ({code.low:g} to {code.high:g})" if numeric else "")
+            + f", such as {show(column.values[row])} for {show(column.labels[row])}. Predictions "
+            "for them extrapolate wildly. Check the unit, and give NaN for a missing value."
+        )
 
 
 def _time_kind(distinct: list[Any]) -> str | None:
@@ -149,6 +199,8 @@ def _numbers(what: str, column: Column, kind: str) -> np.ndarray:
     if kind not in ("date", "duration"):
         return as_numbers(column.values, what, lambda at: f"label {show(column.labels[at])}")
     codes, distinct = distinct_values(column.values, what)
+    if kind == "date" and distinct and text_kind(distinct) == "date":
+        codes, distinct = distinct_values(as_dates(column.values, what), what)
     if distinct and _time_kind(distinct) != kind:
         raise ValueError(
             f"{what}: training had a {kind} here, but now it holds {examples(distinct)}. Convert "

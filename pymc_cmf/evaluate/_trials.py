@@ -24,6 +24,7 @@ from pymc_cmf.results.fit import Fit, record_of
 from pymc_cmf.runs.driver import whole_seed
 from pymc_cmf.runs.executors import as_executor, run_each
 from pymc_cmf.schema.specification import as_relations, check_names, specify
+from pymc_cmf.schema.terms.intercepts import level_names
 
 _FIT_OPTIONS = inspect.signature(fit).parameters
 
@@ -52,7 +53,8 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
     types = {end for relation in relations for end in data_of(relation).entities}
     features = {key: table for key, table in model.features.items() if key in types}
     if isinstance(prior := options.get("prior"), Mapping):
-        options = {**options, "prior": {key: prior[key] for key in prior if key in types}}
+        keys = types.union(*(level_names(data_of(relation)) for relation in relations))
+        options = {**options, "prior": {key: prior[key] for key in prior if key in keys}}
     new_features = None
     if entity in features:
         tables = (data_of(each) for each in model.relations if entity in each.entities)

@@ -110,6 +110,7 @@ class Family(ABC):
     has_levels: ClassVar[bool] = False  # so it gives `probabilities`
     uses_trials: ClassVar[bool] = False
     takes_exposure: ClassVar[bool] = False
+    log_link: ClassVar[bool] = False  # so it is bent beyond the data
     # Whether the location is learned even with intercepts=False.
     needs_base: ClassVar[bool] = False
     # The parameters that `derived` gives in a more readable form.

@@ -185,6 +185,7 @@ class Gamma(Family):
     alpha: Option = None
     name = "gamma"
     support = "above 0"
+    log_link = True
 
     def __post_init__(self) -> None:
         require_positive_options(self, "alpha")

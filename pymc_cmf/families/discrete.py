@@ -91,6 +91,7 @@ class _Count(Family):
     support = "a whole number, 0 or more"
     discrete = True
     takes_exposure = True
+    log_link = True
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return _not_a_count(values)

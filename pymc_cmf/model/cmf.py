@@ -124,7 +124,7 @@ def cmf_model(
         (row, column), in the order of the model's ``coords`` or else of the relation's table.
     prior : Prior or mapping of str to Prior, optional
         From `pymc_cmf.priors`: for all entity types, or by type. Normal-inverse-Wishart by
-        default.
+        default. The keys ``"<relation>_base"`` and ``"<relation>_intercept"`` set those priors.
     scales : bool, optional
         Whether each relation learns a scale for each dimension. By default only those on a
         cycle of the schema do, such as two over the same pair of types or an undirected one,

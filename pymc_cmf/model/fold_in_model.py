@@ -29,6 +29,7 @@ from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
 from pymc_cmf.posterior.requests import make_request, per_cell
+from pymc_cmf.schema.bend import bent_tensor
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import check_names
 
@@ -148,11 +149,11 @@ def build_fold_in_model(
             relation, eta, dim = request.relation, found["eta", name], f"{name}_new_cell"
             if request.offset is not None:
                 eta = eta + request.offset[0]
+            later = 0.0
             if name in predict_offsets:
-                context = f"predict_offsets of {name!r}"
-                eta = eta + _offset_tensor(
-                    context, predict_offsets[name], queries[name], trained, model
-                )
+                context, given = f"predict_offsets of {name!r}", predict_offsets[name]
+                later = _offset_tensor(context, given, queries[name], trained, model)
+                eta = eta + later
             keywords = {
                 d.key: found.get((d.key, name), stored[d.name]) for d in relation.dispersions
             }
@@ -162,5 +163,8 @@ def build_fold_in_model(
                 keywords["trials"] = pt.as_tensor(request.trials)
             add_cell_dim(model, dim, CellLabels.of(schema, relation.data, queries[name].cells))
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
+            if relation.is_bent:
+                known = 0.0 if request.offset is None else request.offset[0]
+                eta = bent_tensor(eta, relation.knots(request.ends[1]) + known + later)
             family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

@@ -22,6 +22,7 @@ from pymc_cmf.model.distributions import (
 from pymc_cmf.model.marks import Mark
 from pymc_cmf.model.ops import CellProducts, RowSums
 from pymc_cmf.model.zeros import zeros_logp
+from pymc_cmf.schema.bend import bent_tensor
 from pymc_cmf.schema.indexed_cells import Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
@@ -103,6 +104,8 @@ class GraphBuilder:
 
     def _add_part(self, part: Part) -> None:
         mean, cov, sd = part.prior.add_to(self, part.named)
+        if sd is None and part.dim is None:  # an intercept with a fixed prior
+            mean, sd = np.float64(mean.item()), np.sqrt(cov[0, 0])
         if (features := part.features) is not None:
             name, shape = part.named("beta"), (len(features.names), part.width)
             relative = self.root_inverse_gamma(part.named("beta_sd"), *features.sd_prior)[
@@ -123,9 +126,12 @@ class GraphBuilder:
             self.normal(part.name, mean, sd)
 
     def _at_cells(
-        self, relation: RelationModel, offset: Any, chosen: np.ndarray | slice
+        self, relation: RelationModel, offset: Any, chosen: np.ndarray | slice, linear: bool = False
     ) -> tuple[Any, dict[str, Any]]:
-        """The linear predictor and the family's keywords at some places in the user's order."""
+        """The family's ``eta`` and keywords at some places in the user's order.
+
+        Unless it is to be ``linear``, ``eta`` has passed through any bend of the link.
+        """
         tensors, cells, lookup = self._tensors, relation.data.cells, rows_in(self._tensors)
         ends = [relation.cells.unsorted(end)[chosen] for end in relation.cells.ends]
         partners, terms, unit = Partners.of(ends, 0, relation.shape), relation.terms, np.float64(1)
@@ -145,6 +151,8 @@ class GraphBuilder:
         axes: dict[Any, Any] = {**dict(enumerate(ends)), **own}
         summed += [term.total(tensors, lookup, axes, unit) for term in relation.cell_terms]
         eta = np.float64(relation.center) + np.float64(relation.unit) * pt.add(*summed)
+        if relation.is_bent and not linear:
+            eta = bent_tensor(eta, pt.as_tensor(relation.knots(ends[1])))
         if offset is not None:
             eta = eta + pt.broadcast_to(offset, (len(cells),))[chosen]
         if (known := cells.total_offset) is not None:
@@ -194,7 +202,8 @@ class GraphBuilder:
         derived[named("loglik")] = relation.family.logp(values, eta, **keywords).sum()
         if zeros is not None:
             derived[named("loglik")] += zeros
-        derived[named("eta")] = self._at_cells(relation, offset, cells.order[relation.probes])[0]
+        probes = cells.order[relation.probes]
+        derived[named("eta")] = self._at_cells(relation, offset, probes, linear=True)[0]
         for name, value in derived.items():
             tensor = pt.stack(value) if isinstance(value, list) else value
             pm.Deterministic(name, tensor, dims=self._schema.variables.derived[name] or None)

@@ -39,7 +39,7 @@ def deviance_explained(
             each.name: posterior.draws[each.name].mean(axis=0) for each in relation.dispersions
         }
         keywords = relation.cell_keywords(means, cells.ends)
-        keywords |= {} if cells.trials is None else {"trials": cells.trials}
+        keywords |= {"trials": cells.trials} if relation.family.uses_trials else {}
         density = _density(relation, cells.values, keywords)
         null, best = _null(relation, density, typical), _saturated(relation, keywords)
     if best - null <= 1e-9 * abs(best) + 1e-12 * len(cells) * (not relation.is_normal):
@@ -47,7 +47,8 @@ def deviance_explained(
     fitted = np.empty(len(draws))
     for at, draw in enumerate(draws):
         values = posterior.at(slice(draw, draw + 1))
-        eta = Posterior(posterior.schema, values, 1, 1).eta_of_cells(relation)[:, 0]
+        eta = Posterior(posterior.schema, values, 1, 1).eta_of_cells(relation)
+        eta = relation.log_mean(eta, cells.ends[1])[:, 0]
         fitted[at] = density(eta + offsets[draw % len(offsets)]).sum()
     return (fitted - null) / (best - null)
 
@@ -67,7 +68,7 @@ def _null(relation: RelationModel, density: Density, offset: np.ndarray) -> floa
 def _saturated(relation: RelationModel, keywords: Mapping[str, Any]) -> float:
     """Each distinct cell's highest log density, by a ternary search over eta."""
     cells, slots = relation.cells, relation.slots
-    marks = [cells.values, cells.trials, slots and slots.index]
+    marks = [cells.values, keywords.get("trials"), slots and slots.index]
     table = pd.DataFrame({at: each for at, each in enumerate(marks) if each is not None})
     groups = table.groupby(list(table)).ngroup()
     _, chosen, counts = np.unique(groups, return_index=True, return_counts=True)

@@ -13,6 +13,7 @@ from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.posterior.catalogue import Catalogue, MeanTable
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.requests import Request
+from pymc_cmf.schema.bend import bent
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side
 
@@ -189,6 +190,17 @@ class Grid:
     def _shift(self, at: Any) -> Any:
         return self.relation.center + (0.0 if self.offset is None else self.offset[at])
 
+    def _knots(self, at: tuple[slice, slice]) -> np.ndarray:
+        """Where the link bends in a tile, with the offsets."""
+        if self.partner_end == 1:
+            knots = self.relation.knots(self.partners[at[1]])
+        else:
+            knots = self.relation.knots(self.own_axes(at[0])[1])[:, None]
+        return knots if self.offset is None else knots + self.offset[at]
+
+    def _bent(self, eta: np.ndarray, at: tuple[slice, slice]) -> np.ndarray:
+        return bent(eta, self._knots(at)) if self.relation.is_bent else eta
+
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
         """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
         side, relation = self._side(is_own, at, draws), self.relation
@@ -248,6 +260,7 @@ class Grid:
             if fibres := self.relation.fibres:
                 sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
                 eta += self.relation.sum_of(fibres, *sources).reshape(eta.shape)
+            eta = self._bent(eta, at)
             keywords = self.posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at].reshape(-1, 1)
@@ -264,6 +277,12 @@ class Grid:
             if self.link == "logit":
                 np.exp(np.negative(eta, out=eta), out=eta)
                 np.reciprocal(np.add(eta, 1, out=eta), out=eta)
+            elif self.relation.is_bent:
+                knots = self._knots(at).astype(np.float32)
+                below, error = np.minimum(eta, knots), error + _ROUNDING * np.abs(knots)
+                eta -= below
+                eta += 1
+                eta *= np.exp(below, out=below)
             else:
                 np.exp(eta, out=eta)
             # Under either link, an error in eta changes the mean by at most its exponential.
@@ -289,8 +308,8 @@ class Grid:
             keywords = {} if self.trials is None else {"trials": self.trials[at]}
             shift = self._shift(at)
             error = error + 1e-12 * np.abs(shift)
-            lower[at] = mean(ordered[..., below] - error + shift, **keywords)
-            upper[at] = mean(ordered[..., above] + error + shift, **keywords)
+            lower[at] = mean(self._bent(ordered[..., below] - error + shift, at), **keywords)
+            upper[at] = mean(self._bent(ordered[..., above] + error + shift, at), **keywords)
         return lower, upper
 
 

@@ -37,6 +37,8 @@ from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.specification import as_relations, check_names
 from pymc_cmf.sweep.layout import Incidence
 
+_FAR_BEYOND = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Newcomers:
@@ -337,6 +339,9 @@ def _incidences(
         posterior.require_covariates(relation, {e: at for e, at in enumerate(ends) if e != end})
         indexed = IndexedCells.sort(some, ends, relation.encode_covariates(some))
         relation.check_density(indexed, some.describe)
+        indexed = relation.with_ceilings(indexed, new if end == 1 else None)
+        if relation.is_bent and not needs_offsets:
+            _warn_of_values_beyond_the_bend(context, indexed, some)
         indexed = replace(indexed, order=places[chosen[indexed.order]])
         parts = posterior.schema.blocks[relation.blocks[end]]
         first = len(posterior.labels[entity])
@@ -354,6 +359,19 @@ def _incidences(
                 zeros = replace(zeros, weights=tuple(weights))
             found.append(Incidence.with_zeros(relation, end, 0, zeros, first))
     return found
+
+
+def _warn_of_values_beyond_the_bend(context: str, indexed: IndexedCells, cells: Cells) -> None:
+    assert indexed.trials is not None
+    ratios = indexed.values / np.maximum(indexed.trials, 1)
+    if ratios.max(initial=0) > _FAR_BEYOND:
+        at = int(ratios.argmax())
+        warn(
+            f"{context}: {cells.describe(indexed.order[at])} holds {indexed.values[at]:g}, over "
+            f"{_FAR_BEYOND} times the most that training leads one to expect in its column. The "
+            "link is a straight line that far out, so the newcomer may be fitted badly. Check "
+            "the value and the exposure, or fit again with it."
+        )
 
 
 def _from_the_new_end(

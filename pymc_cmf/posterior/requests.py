@@ -79,7 +79,10 @@ class Request:
     def chunks(
         self, posterior: Posterior
     ) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, Any]]]:
-        """For each share of the cells: their places, ``eta`` (cell, draw), and family keywords."""
+        """For each share of the cells: their places, and the family's ``eta`` and keywords.
+
+        ``eta`` is (cell, draw), and has passed through any bend of the link.
+        """
         # In the order of the largest factor, a chunk reads few of its rows.
         order = np.argsort(self.ends[np.argmax(self.relation.shape)], kind="stable")
         size = max(_CHUNK // max(posterior.count, 500), 1)
@@ -89,6 +92,7 @@ class Request:
             eta = posterior.eta(
                 self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
             )
+            eta = self.relation.log_mean(eta, ends[1])
             if self.offset is not None:
                 eta += self.offset[:, at].T
             keywords = posterior.family_parameters(self.relation, ends)

@@ -29,6 +29,7 @@ from pymc_cmf.priors import Prior
 from pymc_cmf.runs.chain import Plan, Run
 from pymc_cmf.runs.optimize import Convergence
 from pymc_cmf.runs.selection import Selection
+from pymc_cmf.schema.bend import Bend
 from pymc_cmf.schema.dispersions import Dispersion
 from pymc_cmf.schema.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.schema.terms.covariates import Design, Levels
@@ -40,7 +41,17 @@ Put = Callable[[np.ndarray], Any]  # stores a numeric array, and returns JSON th
 Get = Callable[[Any], np.ndarray]
 # A file can make only these, and the package's own subclasses of them.
 SAVABLE: list[type] = [
-    *(Specification, EntitySpec, RelationSpec, TermSpec, Dispersion, Prior, Family, Parameter),
+    *(
+        Specification,
+        EntitySpec,
+        RelationSpec,
+        Bend,
+        TermSpec,
+        Dispersion,
+        Prior,
+        Family,
+        Parameter,
+    ),
     *(relation_data.RelationData, cells.Cells, amounts.Constant, amounts.ByLabel, amounts.ByCell),
     *(features.FeatureEncoder, feature_codes.Code, Slopes, Design, Levels),
     *(bases.Basis, lattice.Lattice),

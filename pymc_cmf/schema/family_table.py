@@ -8,11 +8,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
+from pymc_cmf.schema.bend import bent_tensor
 
 # The number of entries in a table that is made for one call.
 _TABLE = 500_000
@@ -32,15 +34,17 @@ def table_width(family: Family) -> int:
     return sum(size or 1 for size in family.keyword_sizes().values())
 
 
-def cell_function_of(family: Family) -> CellFunction:
-    return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies)
+def cell_function_of(family: Family, bent: bool = False) -> CellFunction:
+    """With ``bent``, the function reads each cell's ceiling in the place of its trials."""
+    return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies, bent)
 
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.
 @cache
-def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool) -> CellFunction:
+def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool, bent: bool) -> CellFunction:
     def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
         given = {"trials": trials} if family.uses_trials else {}
+        eta = bent_tensor(eta, pt.log(trials)) if bent else eta
         return family.logp(value, eta, **unflatten(dict(sizes), flat), **given)
 
     count = sum(size or 1 for _, size in sizes)

@@ -18,7 +18,7 @@ class IndexedCells:
 
     ends: tuple[np.ndarray, ...]  # positions among the entities at each end
     values: np.ndarray
-    trials: np.ndarray | None
+    trials: np.ndarray | None  # or under a bent link, the ceilings
     offset: np.ndarray | None  # the known offset, with the log exposure
     order: np.ndarray  # each cell's position in the user's order
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (cell, ...) by operand

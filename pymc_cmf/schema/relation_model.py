@@ -13,8 +13,10 @@ import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.known_values import known_at
+from pymc_cmf.data.labels import locate
 from pymc_cmf.families import Custom, Implicit, Normal
 from pymc_cmf.kernels.cell_function import CellFunction
+from pymc_cmf.schema.bend import bent
 from pymc_cmf.schema.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
@@ -54,10 +56,37 @@ class RelationModel:
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
         ends = data.cells.positions_in(labels)
         covariates = self.encode_covariates(data.cells)
-        self.cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
-        self.check_density(self.cells, data.cells.describe)
-        self.zeros = (
-            ImpliedZeros.of(data, self.family, labels, self.cells) if data.implied else None
+        cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
+        self.check_density(cells, data.cells.describe)
+        self._knots = None if spec.bend is None else spec.bend.by_position(labels[1])
+        self.cells = self.with_ceilings(cells)
+        self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
+        if self.zeros is not None and self._knots is not None:
+            self.zeros = self.zeros.with_ceilings(self._knots[:-1])
+
+    @property
+    def is_bent(self) -> bool:
+        return self._knots is not None
+
+    def knots(self, columns: np.ndarray) -> np.ndarray:
+        """Where the link bends, without offsets, at some positions among all known columns."""
+        assert self._knots is not None
+        return self._knots.take(columns, mode="clip")
+
+    def log_mean(self, eta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """What the family takes for ``eta`` (cell, draw), before offsets."""
+        return bent(eta, self.knots(columns)[:, None]) if self.is_bent else eta
+
+    def with_ceilings(self, cells: IndexedCells, columns: pd.Index | None = None) -> IndexedCells:
+        """The cells as its cell function reads them. Newcomers' ``columns`` have these labels."""
+        if not self.is_bent:
+            return cells
+        at = cells.ends[1]
+        if columns is not None:  # one that is drawn again keeps its knot
+            at = (locate(self.labels[1], columns) % (self.shape[1] + 1))[at]
+        knots = self.knots(at)
+        return replace(
+            cells, trials=np.exp(knots if cells.offset is None else knots + cells.offset)
         )
 
     @cached_property
@@ -78,7 +107,7 @@ class RelationModel:
             vars(other).pop(cached, None)
         ends = self.data.canonical(cells.positions_in(self.labels))
         other.cells, other.zeros = (
-            IndexedCells.sort(cells, ends, self.encode_covariates(cells)),
+            self.with_ceilings(IndexedCells.sort(cells, ends, self.encode_covariates(cells))),
             None,
         )
         return other
@@ -202,7 +231,7 @@ class RelationModel:
 
     @cached_property
     def cell_function(self) -> CellFunction:
-        return cell_function_of(self.family)
+        return cell_function_of(self.family, self.is_bent)
 
     def check_density(self, cells: IndexedCells, describe: Callable[[int], str]) -> None:
         """Refuse values to which a user's own family gives no density."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -22,9 +22,11 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.families import Bernoulli, Family, Implicit
 from pymc_cmf.priors import NormalInverseWishart, Prior
+from pymc_cmf.schema.bend import Bend
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
 from pymc_cmf.schema.terms import TERMS
 from pymc_cmf.schema.terms.covariates import Levels
+from pymc_cmf.schema.terms.intercepts import level_names, with_level_priors
 from pymc_cmf.schema.terms.products import SharedProduct
 from pymc_cmf.schema.terms.regression import Regression
 from pymc_cmf.schema.terms.term import TermContext, TermSpec
@@ -44,6 +46,8 @@ class RelationSpec:
     terms: tuple[TermSpec, ...]
     dispersions: tuple[Dispersion, ...]
     has_offset: bool  # from the user's own model, so the draws do not hold it
+    bend: Bend | None = None
+    priors: dict[str, Prior] = field(default_factory=dict)  # the user's, of base and intercepts
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,8 @@ def specify(
     features = {} if features is None else features
     check_names("features", features, "entity type", names)
     if isinstance(prior, Mapping):
-        check_names("prior", prior, "entity type", names)
+        levels = (name for relation in listed for name in level_names(relation))
+        check_names("prior", prior, "entity type, base or intercept", [*names, *levels])
     priors = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
     entities = {
         name: _settle_entity(name, listed, features.get(name), priors.get(name), rank)
@@ -138,8 +143,16 @@ def specify(
     for relation in listed:
         scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
         scaled |= held.issuperset(relation.entities)
-        settled[relation.name] = _settle_relation(relation, scaled, offsets or {}, labels)
+        spec = _settle_relation(relation, scaled, offsets or {}, labels)
+        settled[relation.name] = with_priors(spec, {k: priors[k] for k in priors if k not in names})
     return Specification(rank, settled, entities)
+
+
+def with_priors(spec: RelationSpec, priors: Mapping[str, Prior]) -> RelationSpec:
+    """With those of the user's priors that are for its base and intercepts."""
+    own = {name: priors[name] for name in level_names(spec.data) if name in priors}
+    terms, shift = with_level_priors(spec.data, spec.terms, own)
+    return replace(spec, terms=terms, center=spec.center + spec.unit * shift, priors=own)
 
 
 def _wants_scales(
@@ -267,7 +280,10 @@ def _settle_relation(
     given = TermContext(relation, family, scaled, labels)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
     has_offset = relation.name in offsets
-    return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset)
+    # Where the user's own model adds to eta, its values say nothing of the factorization's share.
+    bends = family.log_link and relation.standardize and not has_offset
+    bend = Bend.settle(relation, family) if bends else None
+    return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
 
 
 def _has_cell_terms(relation: RelationData, labels: Mapping[str, pd.Index]) -> bool:
@@ -312,5 +328,6 @@ def respecify(
     for data in relations:
         products = (t for t in old.relations[data.name].terms if isinstance(t, SharedProduct))
         scaled = any(each.scale_sd is not None for each in products)
-        settled[data.name] = _settle_relation(data, scaled, {}, labels)
+        spec = _settle_relation(data, scaled, {}, labels)
+        settled[data.name] = with_priors(spec, old.relations[data.name].priors)
     return replace(old, relations=settled, entities=entities)

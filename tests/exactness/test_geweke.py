@@ -186,6 +186,16 @@ def test_a_move_of_feature_weights_alone_keeps_the_joint_distribution(update, mo
     assert not np.isnan([found[f"{name} size"] for name in moved]).any()
 
 
+def test_a_random_rotation_undoes_the_canonical_frame():
+    def record_and_go_on(sweep, state):
+        recorded = sweep.frame.canonical(state.values)
+        state.values = sweep.reoriented(recorded, state.choose.rng, state.tuning)
+
+    found = errors("thin rows", update=record_and_go_on)
+    assert not np.isnan(found["a_factor first"])
+    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+
+
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
     """Equation 7 of the paper, as printed, counts the rows but not the feature weights."""
     draw, weights = Sampler.mean_and_cov, 14

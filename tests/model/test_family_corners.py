@@ -64,7 +64,8 @@ def test_mistaken_declarations_are_refused():
 def test_means_that_a_few_draws_decide_get_a_warning_and_the_median_stays_sane():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(1 + 5 * zoo.low_rank(rng, 12, 8)))
-    result = fitted(counts, "poisson", TINY | {"draws": 400, "tune": 100})
+    plain = Relation("y", counts, "a", "b", "poisson", standardize=False)
+    result = fit([plain], 2, **TINY | {"draws": 400, "tune": 100})
     cells = [(99, col) for col in range(8)]
     with pytest.warns(UserWarning, match="few extreme draws"):
         found = result.predict("y", cells, unknown="prior")

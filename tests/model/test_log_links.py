@@ -1,0 +1,175 @@
+"""The bent log link, and the priors of bases and intercepts."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import zoo
+from scipy import sparse, stats
+
+from pymc_cmf import Relation, cmf_model, evaluate, fit, load, priors
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import specify
+from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sweep.tuning import Tuning
+
+SHORT = {"draws": 150, "tune": 60, "chains": 1, "random_seed": 1, **zoo.QUIET}
+EFFORT = pd.Series(np.linspace(0.5, 2, 40)).rename_axis("site")
+
+
+def table():
+    rng = np.random.default_rng(0)
+    eta = 1 + 1.5 * zoo.low_rank(rng, 40, 8)
+    return pd.DataFrame(rng.poisson(np.exp(eta) * EFFORT.to_numpy()[:, None]))
+
+
+def counts(**options):
+    return Relation("n", table(), "site", "species", "poisson", **{"exposure": EFFORT} | options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit([counts()], 2, **SHORT)
+
+
+def test_means_follow_the_tangent_beyond_the_largest_rate(result):
+    folded = result.fold_in("site", labels=[99], random_seed=1)
+    cells, posterior = [(99, j) for j in range(8)], folded._record.posterior
+    eta = posterior.eta(posterior.schema.relations["n"], [np.full(8, 40), np.arange(8)]).T
+    top = table().div(EFFORT, axis=0).max().to_numpy()
+    assert (np.exp(eta) > 2 * top).any()
+    expected = np.where(np.exp(eta) < top, np.exp(eta), top * (1 + eta - np.log(top)))
+    means = folded.predict_draws("n", cells, exposure=10).values[0]
+    np.testing.assert_allclose(means, 10 * expected, rtol=3e-3)
+    density = folded.log_density("n", cells, [30] * 8, exposure=10)
+    np.testing.assert_allclose(density, np.log(stats.poisson.pmf(30, means).mean(axis=0)))
+    whole = folded.impute("n", rows=[99], exposure=10)
+    np.testing.assert_allclose(whole.to_numpy()[0], means.mean(axis=0))
+    best = folded.top_n("n", 99, n=3, exposure=10)
+    np.testing.assert_allclose(best["mean"], np.sort(means.mean(axis=0))[:-4:-1])
+
+
+@pytest.mark.parametrize("directed", [None, False])
+@pytest.mark.parametrize("implied", [False, True])
+def test_the_sweep_and_the_graph_bend_alike(implied, directed, monkeypatch):
+    values = np.random.default_rng(0).poisson(0.4, (7, 7)) * (1 - np.eye(7))
+    if directed is None:
+        options = {"cols": "b", "exposure": EFFORT[:7].rename_axis("a")}
+    else:
+        values, options = np.triu(values), {"cols": "a", "directed": False}
+    values = sparse.csr_array(values)
+    relation = Relation("n", values, "a", family="negative_binomial", absent="zero", **options)
+    with pm.Model():
+        written = cmf_model([relation], 2)
+    if implied:
+        monkeypatch.setattr("pymc_cmf.data.zeros.IMPLIED_FROM", 0)
+    with pm.Model():
+        cmf = cmf_model([relation], 2)
+    assert (cmf._schema.relations["n"].zeros is not None) == implied
+    rng, sweep = np.random.default_rng(1), Sweep(cmf._schema)
+    point = {name: np.array(each.start) for name, each in sweep.schema.variables.free.items()}
+    point |= {name: 2 * rng.normal(size=(7, 2)) for name in point if name.endswith("_factor")}
+    ours = sum(sweep.log_densities(sweep.evaluate(sweep.state(point, None, Tuning()))).values())
+    for model in {written.model, cmf.model}:
+        assert zoo.natural_logp(model)(point) == pytest.approx(ours)
+
+
+def test_the_prior_predictive_is_on_the_scale_of_the_data():
+    def largest(**options):
+        with pm.Model():
+            cmf_model([counts(**options)], 2)
+            prior = pm.sample_prior_predictive(
+                200, random_seed=0, compile_kwargs={"mode": zoo.PYTHON}
+            )
+        return float(prior.prior_predictive["n"].max()) / table().to_numpy().max()
+
+    assert largest() < 200 < largest(standardize=False)
+
+
+def test_the_bend_is_saved(result, tmp_path):
+    result.save(tmp_path / "fit.nc")
+    asked = {"name": "n", "cells": [(99, 0), (0, 99)], "unknown": "prior", "exposure": 1}
+    pd.testing.assert_frame_equal(
+        load(tmp_path / "fit.nc").predict(**asked), result.predict(**asked)
+    )
+
+
+def test_a_column_with_one_cell_is_not_capped_by_it():
+    values = table().astype(float).assign(rare=np.r_[1.0, np.full(39, np.nan)]).rename(columns=str)
+    relation = Schema(specify([Relation("n", values, "a", "b", "poisson")], 1)).relations["n"]
+    assert np.exp(relation.knots(np.array([8]))) > values.max(axis=None) ** 0.75
+
+
+def test_offsets_that_come_with_a_fold_in_move_the_bend():
+    offset = np.log(EFFORT)
+    trained = fit([counts(exposure=None, offset=offset)], 2, method="map", check=False)
+    row, shift = table().iloc[[3]].set_axis([99]) * 50, float(np.log(50))
+    first = trained.fold_in("site", [Relation("n", row, "site", "species", offset=shift)])
+    second = trained.fold_in("site", [Relation("n", row, "site", "species")], offsets={"n": shift})
+    np.testing.assert_allclose(*(each.factor_draws("site", [99]) for each in (first, second)))
+
+
+def test_a_newcomer_far_beyond_the_bend_is_named(result):
+    row = pd.DataFrame([[10**6, 1]], [99])
+    with pytest.warns(UserWarning, match=r"99.*holds 1e\+06"):
+        result.fold_in("site", [Relation("n", row, "site", "species", exposure=1)])
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_a_copy_of_a_row_with_a_huge_count_stays_beside_it(standardize):
+    values = np.random.default_rng(3).poisson(1, (25, 10))
+    values[0, 0] = 10**6
+    relation = Relation("n", values, "a", "b", "negative_binomial", standardize=standardize)
+    trained = fit([relation], 2, **SHORT | {"draws": 400})
+    folded = trained.fold_in(
+        "a", [Relation("n", pd.DataFrame(values[:1], [99]), "a", "b")], random_seed=1
+    )
+    own, copy = (float(abs(folded.factor_draws("a", [label])).max()) for label in (0, 99))
+    assert copy < 3 * own
+
+
+LEVELS = {
+    "n_base": priors.FixedNormal(0.5, 0.01**2),
+    "n_intercept": priors.Spherical(200.0, 50.0),
+    "n_col_intercept": priors.FixedNormal(0, 0.02**2),
+}
+
+
+def test_the_priors_of_the_base_and_the_intercepts_can_be_set(tmp_path):
+    result = fit([counts()], 2, prior=LEVELS, **SHORT)
+    result.save(tmp_path / "fit.nc")
+    draws = result.idata.posterior
+    assert draws["n_base"].std() == pytest.approx(0.01, rel=0.4)
+    assert draws["n_col_intercept"].std("draw").mean() == pytest.approx(0.02, rel=0.2)
+    assert draws["n_row_intercept_sd"].mean() == pytest.approx(0.5, rel=0.1)
+    assert "n_col_intercept_sd" not in draws
+    center = specify([counts()], 2).relations["n"].center
+    for each in (result, load(tmp_path / "fit.nc")):
+        assert each._record.schema.relations["n"].center == pytest.approx(center + 0.5)
+        last = {name: array.values[0, -1] for name, array in draws.data_vars.items()}
+        logp = zoo.natural_logp(each.cmf.model)(last)
+        assert logp == pytest.approx(float(result.idata.sample_stats["joint_logp"][0, -1]))
+
+
+def test_evaluation_keeps_those_priors():
+    def score(prior):
+        folds = evaluate.kfold(counts(), 2, random_seed=1)
+        options = {"method": "map", "chains": 1, "random_seed": 1, **zoo.QUIET}
+        return evaluate.cross_validate([counts()], 1, folds, prior=prior, **options)["score"][
+            "rmse"
+        ]
+
+    assert score(LEVELS) != score(None)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ({"n_base": priors.Spherical()}, "give priors.FixedNormal"),
+        ({"n_row_intercept": priors.Spherical()}, "no such term"),
+        ({"n_bsae": priors.FixedNormal()}, "Did you mean 'n_base'"),
+    ],
+)
+def test_a_prior_that_fits_no_term_is_refused(prior, message):
+    with pytest.raises(ValueError, match=message):
+        fit([counts(intercepts="cols")], 1, prior=prior)
