@@ -197,6 +197,11 @@ def _arguments(case, rng, options):
             make("y", "normal", (5, 5), "a", "b"),
             make("z", "normal", (3, 5), "c", "a"),
         ], {"features": features, "prior": {"c": priors.Diagonal(3.0, 1.0)}, "scales": True}
+    if case == "mixed":
+        own = {kind: FAMILIES[kind][0] for kind in ("normal", "negative_binomial", "ordinal")}
+        frame = pd.DataFrame({kind: table(kind, 9, rng, missing=0.1) for kind in own})
+        frame["kind"], own["kind"] = [*"xyzxxyzx", None], "categorical"
+        return [Relation("y", frame, "a", "b", own, **options)], {}
     kinds = ("negative_binomial", "student_t", "censored", "custom")
     return [make(kind, kind, (8, 7), "a", "b") for kind in kinds], {}
 
@@ -210,6 +215,7 @@ CASES = (
     "tensors",
     "slopes",
     "by column",
+    "mixed",
     "sparse",
     "views",
 )

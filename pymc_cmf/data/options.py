@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.column_types import is_by_column
 from pymc_cmf.data.pairs import pair_of
-from pymc_cmf.families.base import Family
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.registry import resolve_family
 
@@ -16,7 +16,7 @@ from pymc_cmf.families.registry import resolve_family
 def checked_options(
     name: str,
     entities: tuple[str, ...],
-    family: str | Family | None = None,
+    family: Any = None,
     *,
     absent: str | None = None,
     weight: float = 1.0,
@@ -37,8 +37,10 @@ def checked_options(
                 f"{context}: {option} must name an entity type, such as 'user', got "
                 f"{_brief(entity)}."
             )
+    if by_column := is_by_column(family):
+        _check_mixed(context, entities, absent)
     try:
-        resolved = resolve_family(family)
+        resolved = family if by_column else resolve_family(family)  # the reader settles those
     except ValueError as error:
         raise ValueError(f"{context}: {error}") from None
     if absent is not None and not (isinstance(absent, str) and absent in ("missing", "zero")):
@@ -101,6 +103,17 @@ def checked_options(
         "private": int(private),
         "directed": None,
     } | {option: bool(flag) for option, flag in flags.items()}
+
+
+def _check_mixed(context: str, entities: tuple[str, ...], absent: Any) -> None:
+    what = f"{context}: a family for each column, as with 'auto' and 'categorical',"
+    if len(entities) != 2 or entities[0] == entities[1]:
+        raise ValueError(
+            f"{what} is for a matrix between two types, not for a tensor or a type with itself. "
+            "Give each family, or each level, a relation of its own."
+        )
+    if isinstance(absent, str) and absent == "zero":
+        raise ValueError(f"{what} does not go with absent='zero'. Write the zeros into the table.")
 
 
 def end_named(context: str, entities: tuple[str, ...], name: Any) -> int:

@@ -11,7 +11,8 @@ from pymc_cmf.data.amounts import AmountReader
 from pymc_cmf.data.annotated import read_anndata, read_mudata
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.clicks import counted
-from pymc_cmf.data.frames import is_frame
+from pymc_cmf.data.column_types import is_by_column, read_cells_by_column
+from pymc_cmf.data.frames import get_column, is_frame
 from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
 from pymc_cmf.data.queries import Query, read_cells
@@ -19,8 +20,9 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.screening import screen
 from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns
 from pymc_cmf.data.tensor import read_array, tensor_columns
-from pymc_cmf.data.wide import is_sparse, read_wide
+from pymc_cmf.data.wide import is_sparse, read_mixed, read_wide
 from pymc_cmf.families.base import Family
+from pymc_cmf.families.mixed import Mixed
 
 _OPTIONS = (
     "absent",
@@ -47,8 +49,10 @@ class Relation:
         NaN or a mask marks a missing cell; 0 is data. Arrays get the labels 0, 1, 2, ...
     rows, cols : str
         Entity types. Relations that name the same type share its factors, joined by label.
-    family : str or Family, optional
-        The likelihood, Normal by default.
+    family : str, Family or mapping, optional
+        The likelihood, Normal by default. A mapping from column to family gives each column its
+        own family, centre, scale and noise; then columns may hold text. "auto", for the table or
+        for a column, chooses by dtype and values. Print ``relation.family`` to see the choices.
     absent : {"missing", "zero"}, optional
         What a cell that is not stored means. Required for sparse input, but for the family
         "implicit", under which it is always an uncertain zero.
@@ -96,7 +100,7 @@ class Relation:
         matrix: Any,
         rows: str,
         cols: str,
-        family: str | Family | None = None,
+        family: str | Family | Mapping[Any, str | Family] | None = None,
         *,
         absent: str | None = None,
         weight: float = 1.0,
@@ -129,7 +133,11 @@ class Relation:
                 "Pass absent='missing' if it is unknown, or absent='zero' if it is an observed 0."
             )
         clicks = options["implied"]
-        cells = read_wide(context, matrix, (rows, cols), keep_nan=absent == "zero", repeats=clicks)
+        if is_by_column(family):
+            cells, options["family"] = read_mixed(context, matrix, (rows, cols), family)
+        else:
+            keep_nan = absent == "zero"
+            cells = read_wide(context, matrix, (rows, cols), keep_nan=keep_nan, repeats=clicks)
         cells = counted(context, cells, zeros_fill=dense) if clicks else cells
         data = RelationData(**options, listed=cells, row_major=True)
         reader = AmountReader(cells, data.entities)
@@ -146,7 +154,7 @@ class Relation:
         table: Any,
         rows: str,
         cols: str,
-        family: str | Family | None = None,
+        family: str | Family | Mapping[Any, str | Family] | None = None,
         *,
         columns: Sequence[Hashable] | None = None,
         absent: str | None = None,
@@ -476,7 +484,13 @@ def _from_frame(
 ) -> RelationData:
     context = f"relation {options['name']!r}"
     table, amounts = without_empty_rows(context, table, columns, amounts)
-    cells = read_long(context, table, columns, declared, repeats=options["implied"])
+    if is_by_column(options["family"]):
+        cells = read_long(context, table, columns[:-1], declared)
+        values = get_column(table, columns[-1], context)
+        cells, family = read_cells_by_column(context, options["family"], cells, values)
+        options = {**options, "family": family}
+    else:
+        cells = read_long(context, table, columns, declared, repeats=options["implied"])
     cells = counted(context, cells, zeros_fill=False) if options["implied"] else cells
     data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
     screen(data)
@@ -491,6 +505,12 @@ def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> Rel
             f"{data.context}: the implicit family takes no {named[0]}, which every unlisted pair "
             f"would need too. Leave {named[0]}= out."
         )
+    if isinstance(data.family, Mixed):
+        for key in (key for key, each in given.items() if each is not None):
+            raise ValueError(
+                f"{data.context} has a family for each column, so it takes no {key}. Give the "
+                "columns that need it a Relation of their own, with the same rows."
+            )
     found = {
         key: reader.read(f"{data.context}, {key}", each)
         for key, each in given.items()

@@ -36,7 +36,7 @@ def as_numbers(
     if getattr(dtype, "ordered", False) and dtype.categories.dtype.kind not in "biuf":
         raise ValueError(
             f"{what}: the values are ordered categories, not numbers. Pass their ranks: "
-            "column.cat.codes.where(column.notna())."
+            "column.cat.codes.where(column.notna()). Or pass family='auto'."
         )
     if dtype.kind in "mMc":
         found = "complex numbers" if dtype.kind == "c" else "dates or durations"
@@ -148,5 +148,5 @@ def _why_not_numeric(words: list[Any], length: int) -> str:
         )
     return (
         "is not numeric. Convert it to a number, or to NaN if missing, for example with "
-        "na_values= in pandas.read_csv."
+        "na_values= in pandas.read_csv. For a table with categories, pass family='auto'."
     )

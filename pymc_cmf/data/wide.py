@@ -10,9 +10,11 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, describe_cell, end_names, seal
-from pymc_cmf.data.frames import as_matrix_frame, column_arrays, is_frame, stored_entries
+from pymc_cmf.data.column_types import read_cells_by_column, read_columns
+from pymc_cmf.data.frames import as_column, as_matrix_frame, column_arrays, is_frame, stored_entries
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.values import as_numbers
+from pymc_cmf.families.mixed import Mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,36 @@ def read_wide(
     context: str, matrix: Any, entities: tuple[str, ...], *, keep_nan: bool, repeats: bool = False
 ) -> Cells:
     """List the cells of a matrix in row-major order; of a sparse one, only those stored."""
+    matrix, row_labels, col_labels = _labelled(context, matrix, entities)
+    if is_sparse(matrix):
+        cells = _stored_cells(context, matrix, row_labels, col_labels)
+        if not repeats:
+            check_distinct(context, cells)
+        return cells if keep_nan else cells.take(~np.isnan(cells.values))
+    values = _dense_values(context, matrix, row_labels, col_labels)
+    listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
+    return Cells((row_labels, col_labels), np.nonzero(listed), seal(values[listed]))
+
+
+def read_mixed(
+    context: str, matrix: Any, entities: tuple[str, ...], asked: Any
+) -> tuple[Cells, Mixed]:
+    """The same for a family for each column, and those families."""
+    matrix, row_labels, col_labels = _labelled(context, matrix, entities)
+    if is_sparse(matrix):
+        cells = _stored_cells(context, matrix, row_labels, col_labels)
+        check_distinct(context, cells)
+        return read_cells_by_column(context, asked, cells, cells.values)
+    arrays = column_arrays(matrix) if is_frame(matrix) else list(map(as_column, matrix.T))
+    family, columns = read_columns(context, asked, col_labels, arrays)
+    values = np.reshape(columns, matrix.shape[::-1]).T
+    listed = ~np.isnan(values)
+    return Cells((row_labels, col_labels), np.nonzero(listed), seal(values[listed])), family
+
+
+def _labelled(
+    context: str, matrix: Any, entities: tuple[str, ...]
+) -> tuple[Any, pd.Index, pd.Index]:
     rows, cols = entities
     if is_frame(matrix):
         ends = end_names(rows, cols)
@@ -60,14 +92,7 @@ def read_wide(
         matrix, axes = _array_and_axes(context, matrix, rows, cols)
     row_labels = unique_labels(axes[0], f"{context}, rows")
     col_labels = unique_labels(axes[1], f"{context}, columns")
-    if is_sparse(matrix):
-        cells = _stored_cells(context, matrix, row_labels, col_labels)
-        if not repeats:
-            check_distinct(context, cells)
-        return cells if keep_nan else cells.take(~np.isnan(cells.values))
-    values = _dense_values(context, matrix, row_labels, col_labels)
-    listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
-    return Cells((row_labels, col_labels), np.nonzero(listed), seal(values[listed]))
+    return matrix, row_labels, col_labels
 
 
 def _array_and_axes(context: str, matrix: Any, rows: str, cols: str) -> tuple[Any, list[Any]]:

@@ -14,13 +14,16 @@ from scipy.special import logsumexp
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
+from pymc_cmf.data.mixed_tables import like_trained
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.evaluate._catalogue import catalogue_terms
 from pymc_cmf.evaluate._entity_means import EntityMeans
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, entity_codes, score_table
+from pymc_cmf.evaluate._mixed import column_baselines
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.newcomers import trained_twin
 from pymc_cmf.posterior.prediction import (
@@ -121,12 +124,18 @@ def score_terms(
         return _catalogue_scores(fit, relation, test, scoring, unknown)
     cells = data_of(test).cells
     family = relation.family
-    check_cells(test.name, cells, family)
+    if isinstance(family, Mixed):
+        cells = like_trained(data_of(test), family).cells
+    else:
+        check_cells(test.name, cells, family)
     posterior, _, request = read_request(record_of(fit), test.name, test, unknown, offsets=offsets)
     if relation.zeros is not None:  # the baselines read every training cell
         relation = relation.with_cells(relation.data.written_out().cells)
         request = replace(request, relation=relation)
     _refuse_seen(posterior, request, cells)
+    if isinstance(family, Mixed):
+        units = _Metrics(request, test, None, scoring.n, groups).units[RMSE]
+        return _mixed_scores(posterior, request, cells, scoring, units)
 
     binary = isinstance(family, Bernoulli)
     relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
@@ -176,6 +185,33 @@ def _catalogue_scores(
     posterior, _, request = read_request(record_of(fit), test.name, hits, unknown, **amounts)
     _refuse_seen(posterior, request, cells, zeros=not relation.data.zeros_are_unseen)
     return catalogue_terms(posterior, relation, request.ends, scoring.n, scoring.intervals)
+
+
+def _mixed_scores(
+    posterior: Posterior, request: Request, cells: Cells, scoring: Scoring, units: np.ndarray
+) -> Scores:
+    """Errors are in sds of their column. Both baselines are the column's own distribution."""
+    if scoring.relevant is not None:
+        raise ValueError(
+            f"{request.relation.data.context} has a family for each column, so no one value is "
+            "relevant in all. Leave relevant= out."
+        )
+    levels, values = ((1 - scoring.prob) / 2, (1 + scoring.prob) / 2), cells.values
+    plain, scores = column_baselines(request.relation, cells, levels), {}
+    versions = np.concatenate([plain[None, :2], _predictions(posterior, request, values)])
+    versions[:, 0] = ((versions[:, 0] - values) / plain[4]) ** 2
+    for row, metric in enumerate((RMSE, "log_density")):
+        if (at := ~np.isnan(plain[row])).any():
+            baseline, whole, *partial = versions[:, row, at]
+            errors = _draw_errors(_mean(whole), list(map(_mean, partial)))
+            scores[metric] = Terms(units[at], whole, baseline, baseline, *errors)
+    if scoring.intervals and (at := ~np.isnan(plain[2])).any():
+        bounds = np.full((2, len(cells)), np.nan)
+        for some, eta, keywords in () if posterior.is_point else request.chunks(posterior):
+            bounds[:, some] = request.relation.family.quantiles(eta, levels, **keywords)
+        own, baseline = (_covered(each, values)[at] for each in (bounds, plain[2:4]))
+        scores[COVERAGE] = Terms(units[at], own, baseline, baseline)
+    return scores
 
 
 def _mean(terms: np.ndarray) -> float:

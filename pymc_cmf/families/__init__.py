@@ -1,6 +1,7 @@
 """Likelihoods for the cells of a relation."""
 
 from pymc_cmf.families.base import Family, Parameter
+from pymc_cmf.families.categorical import Categorical
 from pymc_cmf.families.censored import CensoredNormal
 from pymc_cmf.families.continuous import Gamma, Normal, StudentT
 from pymc_cmf.families.custom import Custom
@@ -14,6 +15,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "Categorical",
     "CensoredNormal",
     "Custom",
     "Family",

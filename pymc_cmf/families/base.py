@@ -58,11 +58,11 @@ class Parameter:
         """The inverse of `distance`."""
         return origin * np.exp(distance) if self.positive else origin + distance
 
-    def logp(self, value: np.ndarray, median: Any = None, sd: float | None = None) -> np.ndarray:
+    def logp(self, value: np.ndarray, median: Any = None, sd: Any = None) -> np.ndarray:
         """The log prior density, or that with another median and sd."""
-        median, sd = self.median if median is None else median, sd or self.sd
+        median, sd = self.median if median is None else median, self.sd if sd is None else sd
         normal = -0.5 * (self.distance(value, median) / sd) ** 2
-        normal -= math.log(sd * math.sqrt(2 * math.pi))
+        normal -= np.log(sd * math.sqrt(2 * math.pi))
         return normal - np.log(value) if self.positive else normal
 
 
@@ -159,7 +159,7 @@ class Family(ABC):
     def keyword_sizes(self) -> dict[str, int | None]:
         """The keywords of its density but ``trials``, with the lengths of the vectors."""
         learned = {key: each.size for key, each in self.parameters(1.0).items()}
-        return learned | dict.fromkeys(self.known())
+        return dict.fromkeys(self.known()) | learned
 
     def template(self, *options: str) -> Family:
         """Without its known numbers, nor these options': families of one form compile once."""

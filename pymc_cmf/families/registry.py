@@ -25,9 +25,9 @@ def resolve_family(family: str | Family | None) -> Family:
         raise ValueError(f"family must be an object, not a class: write {family.__name__}().")
     if isinstance(family, str) and family in BUILT_IN:
         return BUILT_IN[family]()
-    close = get_close_matches(str(family).lower(), BUILT_IN, n=1)
+    close = get_close_matches(str(family).lower(), [*BUILT_IN, "auto"], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(
         f"unknown family {family!r}.{hint} Use one of {', '.join(map(repr, BUILT_IN))}, "
-        "or an object from pymc_cmf.families."
+        "'auto', an object from pymc_cmf.families, or a mapping of those by column."
     )

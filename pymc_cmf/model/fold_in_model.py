@@ -19,6 +19,8 @@ import xarray as xr
 
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, read_query
+from pymc_cmf.families.links import bent_tensor
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.caller import variables_of_call
 from pymc_cmf.model.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.model.distributions import family_variable
@@ -29,7 +31,6 @@ from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.fold_in import FoldIn, Schedule
 from pymc_cmf.posterior.newcomers import offset_cells, read_newcomers
 from pymc_cmf.posterior.requests import make_request, per_cell
-from pymc_cmf.schema.bend import bent_tensor
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import check_names
 
@@ -98,6 +99,12 @@ def build_fold_in_model(
         cure = "Name a new entity in relations=, features= or labels=."
         later = 0.0 if name in predict_offsets else None
         queries[name] = read_query(relation.data, cells)
+        family = relation.family
+        if isinstance(family, Mixed) and family.any_categorical(queries[name].cells.labels[1]):
+            raise ValueError(
+                f"{relation.data.context}: fold_in_model predicts no categorical cells. Leave "
+                "them out, or use Fit.fold_in."
+            )
         requests[name] = make_request(widened, relation, queries[name], cure, offsets=later)
 
     variables, factor = schema.variables, schema.factors[entity]

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmf.data.messages import examples
+from pymc_cmf.families.links import bent_tensor
 from pymc_cmf.model.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.model.distributions import (
     centred_normal,
@@ -22,7 +23,6 @@ from pymc_cmf.model.distributions import (
 from pymc_cmf.model.marks import Mark
 from pymc_cmf.model.ops import CellProducts, RowSums
 from pymc_cmf.model.zeros import zeros_logp
-from pymc_cmf.schema.bend import bent_tensor
 from pymc_cmf.schema.indexed_cells import Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel

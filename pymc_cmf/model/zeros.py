@@ -9,8 +9,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from pymc_cmf.families.links import bent_tensor
 from pymc_cmf.model.ops import CellProducts
-from pymc_cmf.schema.bend import bent_tensor
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side, rows_in

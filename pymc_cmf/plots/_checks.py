@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -147,6 +148,7 @@ def _read(
         None if trials is None else trials[given],
         {key: each[some] for key, each in own.covariates.items()},
     )
+    request = replace(request, whole=False)
     return posterior, request, own.values[some], f"{name}: {len(some):,} training cells"
 
 

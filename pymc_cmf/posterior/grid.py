@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_cmf import families
 from pymc_cmf.families.base import row_quantiles
+from pymc_cmf.families.links import bent
 from pymc_cmf.posterior.catalogue import Catalogue, MeanTable
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.requests import Request
-from pymc_cmf.schema.bend import bent
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side
 

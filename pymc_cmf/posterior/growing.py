@@ -13,9 +13,11 @@ from pymc_cmf.data import merging
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import any_labels, join_labels, locate
 from pymc_cmf.data.messages import warn
+from pymc_cmf.data.mixed_tables import as_given, in_model, joined, like_trained
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.draws import Posterior, SeenCells
 from pymc_cmf.posterior.newcomers import check_twin, encode_features, read_feature_table
 from pymc_cmf.schema.schema import Schema
@@ -34,7 +36,7 @@ def grown_schema(
     check_names("features", features, "entity type", schema.labels)
     described = {own.entity for own in schema.covariates.values() if own.entity}
     check_names("covariates", covariates, "entity type with slopes", sorted(described))
-    old = {name: each.data.written_out() for name, each in schema.relations.items()}
+    old = {name: as_given(each.data).written_out() for name, each in schema.relations.items()}
     merged = dict(old)
 
     def describe(entity: str, tables: Any) -> None:
@@ -48,13 +50,18 @@ def grown_schema(
     for cohort in posterior.newcomers:
         describe(cohort.entity, cohort.covariate_tables)
     for data in given:
-        check_twin(posterior, data, "update")
+        family = check_twin(posterior, data, "update").family
+        if add and isinstance(family, Mixed):
+            raise ValueError(
+                f"{data.context} has a family for each column, so its cells cannot add up."
+            )
+        data = like_trained(data, family)
         merged[data.name] = merging.with_relation(merged[data.name], data.written_out(), add)
         for entity in set(data.entities):
             describe(entity, data.covariate_tables(entity))
     for entity, tables in covariates.items():
         describe(entity, label_tables(f"update, covariates of {entity!r}", entity, tables))
-    listed = [merging.completed(old[name], each) for name, each in merged.items()]
+    listed = [in_model(merging.completed(old[name], each)) for name, each in merged.items()]
     entities = {
         name: _entity(posterior, name, listed, features.get(name)) for name in schema.labels
     }
@@ -69,6 +76,8 @@ def _with_folded(
     later = replace(data, listed=data.listed.take(np.empty(0, int)))
     for each in batches:
         cells = Cells(labels, each.ends, each.values, each.amounts, each.covariates)
+        if isinstance(family := posterior.schema.relations[data.name].family, Mixed):
+            cells = joined(family, cells)
         later = merging.with_cells(later, merging.without_spare_labels(cells, data.pair))
     if not batches:
         return data

@@ -22,12 +22,14 @@ from pymc_cmf.data.labels import (
     locate,
 )
 from pymc_cmf.data.messages import examples, warn
+from pymc_cmf.data.mixed_tables import like_trained, split
 from pymc_cmf.data.pairs import swapped
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families import Implicit
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.draws import FOLDED_IN, TRAINED, Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.new_fibres import with_new_fibres
 from pymc_cmf.posterior.requests import positions_of
@@ -176,7 +178,8 @@ def check_twin(posterior: Posterior, data: RelationData, action: str) -> Relatio
     trained = relation.data
     if data.is_implicit and not trained.is_implicit:
         raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
-    other_family = data.family_given and data.family.name != trained.family.name
+    mixed = isinstance(data.family, Mixed)  # its choices only serve to read the new table
+    other_family = data.family_given and not mixed and data.family.name != trained.family.name
     if other_family or data.weight not in (1, trained.weight):
         warn(
             f"{context}: {action} uses the trained family ({trained.family.name}) and weight "
@@ -303,6 +306,10 @@ def _cells_of(
         if skip_unknown and other != entity:
             known = locate(posterior.labels[other], cells.labels[end]) >= 0
             cells = cells.take(known[cells.codes[end]])
+    if isinstance(relation.family, Mixed) or isinstance(data.family, Mixed):
+        cells = like_trained(replace(data, listed=cells, absent="missing"), relation.family).cells
+    if isinstance(relation.family, Mixed):
+        cells = split(relation.family, cells)
     check_cells(data.name, cells, relation.family)
     if ("exposure" in cells.amounts) != (needed := "exposure" in trained.amounts):
         verb = "with exposure, so give" if needed else "without exposure, so omit"

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_cmf.data.messages import warn
-from pymc_cmf.families import Family, Gamma
+from pymc_cmf.families import Categorical, Family, Gamma
 from pymc_cmf.families.base import row_quantiles
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.requests import Request
 from pymc_cmf.schema.family_table import log_density_by_draw
@@ -94,7 +95,13 @@ def draw_log_density(
     if relation.is_normal:
         variance: Any = relation.family.variance(eta, **keywords)
         return -0.5 * ((values[:, None] - eta) ** 2 / variance + np.log(2 * np.pi * variance))
-    return log_density_by_draw(relation.family, values, eta, keywords)
+    found = log_density_by_draw(family := relation.family, values, eta, keywords)
+    if isinstance(family, Mixed) and family.categorical and request.whole:
+        for at, member, _, odds, own in family.groups(eta, keywords):
+            if isinstance(member, Categorical):
+                by_level = member.log_probabilities(odds, own["later"])
+                found[at] = by_level[member.ranks(values[at]), np.arange(len(at))]
+    return found
 
 
 def probabilities(posterior: Posterior, request: Request) -> dict[Any, np.ndarray]:
@@ -102,5 +109,14 @@ def probabilities(posterior: Posterior, request: Request) -> dict[Any, np.ndarra
     found: dict[Any, np.ndarray] = {}
     for at, eta, keywords in request.chunks(posterior):
         for level, chance in request.relation.family.probabilities(eta, **keywords).items():
-            found.setdefault(level, np.full(len(request), np.nan))[at] = chance
+            found.setdefault(level, np.zeros(len(request)))[at] = chance
+    return found
+
+
+def best_guesses(posterior: Posterior, request: Request) -> np.ndarray:
+    """(cell,) of a mixed table: the number of the most probable named level, or else the mean."""
+    found, family = np.empty(len(request)), request.relation.family
+    assert isinstance(family, Mixed)
+    for at, eta, keywords in request.chunks(posterior):
+        found[at] = family.best_guesses(eta, **keywords)
     return found

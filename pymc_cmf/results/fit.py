@@ -14,6 +14,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cmf.compat import groups_of
+from pymc_cmf.data.mixed_tables import as_given
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.model.cmf import CMF
 from pymc_cmf.model.rotating import rotating_names
@@ -115,7 +116,8 @@ class Fit:
     def relations(self) -> dict[str, Relation]:
         """The training relations, by name."""
         return {
-            name: as_relation(each.data) for name, each in self._record.schema.relations.items()
+            name: as_relation(as_given(each.data))
+            for name, each in self._record.schema.relations.items()
         }
 
     @property
@@ -163,6 +165,8 @@ class Fit:
             ``mean_upper`` of its expected value; the observation's ``median``; and ``source``:
             "prior" if either entity is unknown, else "folded in" if either was, else "trained".
             A MAP fit has no uncertainty to report, so all its numbers but ``mean`` are NaN.
+            With a family for each column, ``level`` is the most probable level of text, booleans
+            and categories. Their numbers count the levels from 0, and are NaN without an order.
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
         return predicting.predict(self._record, name, cells, prob, unknown, amounts)
@@ -355,13 +359,18 @@ class Fit:
         rows: Any = None,
         cols: Any = None,
         labels: Mapping[str, Any] | None = None,
+        observed: str = "keep",
+        draws: int | None = None,
+        random_seed: Any = None,
         offsets: Any = None,
         trials: Any = None,
         exposure: Any = None,
     ) -> Any:
         """A relation's wide table, with each missing cell set to the ``mean`` of `predict`.
 
-        Observed cells keep their values. The cell of an entity with itself stays NaN.
+        With a family for each column, text, booleans and categories get their most probable
+        level, and each column has its own dtype where that can hold the values. The cell of an
+        entity with itself stays NaN.
 
         Parameters
         ----------
@@ -372,15 +381,25 @@ class Fit:
             them, and then the folded-in ones.
         labels : mapping of str to sequence of labels, optional
             The same for any end of a tensor, by its name.
+        observed : {"keep", "predict"}
+            Whether observed cells keep their values, or are predicted too: the denoised table.
+        draws : int, optional
+            For multiple imputation: this many tables, each filled with new observations from one
+            posterior draw.
+        random_seed : int or Generator, optional
+            For those. By default, the same call gives the same tables.
         offsets, trials, exposure
-            As in `top_n`. Only the missing cells need them.
+            As in `top_n`. Only the cells that are predicted need them.
 
         Returns
         -------
         DataFrame of shape (rows, cols), or for a tensor a DataArray with a dim for each end
+            With ``draws``, a list of them.
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        return recommending.impute(self._record, name, rows, cols, labels, amounts)
+        return recommending.impute(
+            self._record, name, rows, cols, labels, amounts, observed, draws, random_seed
+        )
 
     def factors(
         self, entity: str, labels: Any = None, *, prob: float = 0.9, receiving: str | None = None

@@ -14,6 +14,7 @@ from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.frames import get_column, has_column, is_frame
 from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.slopes import cell_columns
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.catalogue import Catalogue, MeanTable
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.fold_in import prior_cohort
@@ -53,6 +54,13 @@ def top_n(
     relation, n = record.schema.relation(name), whole_number("n", n, 1)
     _check(record.posterior, options)
     grid = _grid(record.posterior, relation, labels, options)
+    if isinstance(family := relation.family, Mixed):
+        columns = (grid.own_axes() | {grid.partner_end: grid.partners})[1]
+        if family.any_categorical(grid.posterior.labels[relation.entities[1]][columns]):
+            raise ValueError(
+                f"{relation.data.context}: a categorical column has no mean to rank by. Choose "
+                "other columns, or sort probabilities()."
+            )
     lines = len(grid.own) * min(n, len(grid.partners))
     if lines > _SURELY_FITS and _BYTES_PER_LINE * lines > (room := available_memory()):
         raise ValueError(

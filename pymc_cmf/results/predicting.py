@@ -11,10 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.data.cells import check_cells
+from pymc_cmf.data.column_types import by_column
 from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import show
+from pymc_cmf.data.mixed_tables import in_levels_of, like_trained
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.relation import Relation, read_query
+from pymc_cmf.data.relation import Relation, data_of, read_query
 from pymc_cmf.data.values import as_numbers
+from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.posterior import prediction
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.fold_in import prior_cohort
@@ -54,7 +58,27 @@ def predict(
     table["source"] = np.full(len(request), TRAINED, dtype=object)
     for source in (FOLDED_IN, PRIOR):
         table["source"][(sources == source).any(axis=0)] = source
+    if isinstance(relation.family, Mixed):
+        table["level"] = _most_probable(posterior, request, relation.family, query)
     return labelled(dict(labels), table).set_axis(query.index)
+
+
+def _columns(family: Mixed, query: Query) -> list[tuple[Any, Column, np.ndarray]]:
+    """The label, the column and the places of each column that is asked about."""
+    numbers = locate(family.labels, query.cells.labels[1])[query.cells.codes[1]]
+    return [
+        (family.labels[number], family.columns[number], at) for number, at in by_column(numbers)
+    ]
+
+
+def _most_probable(posterior: Posterior, request: Request, family: Mixed, query: Query) -> Any:
+    """The level of each cell whose column has named levels, and None for the others."""
+    found = np.full(len(request), None)
+    if named := [(own, at) for _, own, at in _columns(family, query) if own.levels is not None]:
+        guesses = prediction.best_guesses(posterior, request)
+        for column, at in named:
+            found[at] = column.restored(guesses[at]).tolist()
+    return found
 
 
 def predict_draws(
@@ -95,6 +119,13 @@ def probabilities(
             "ordinal and categorical cells do. Use predict() or predict_draws()."
         )
     posterior, query, request = read_request(record, name, cells, unknown, offsets=offsets)
+    family = relation.family
+    for label, column, _ in _columns(family, query) if isinstance(family, Mixed) else ():
+        if not column.family.has_levels:
+            raise ValueError(
+                f"{relation.data.context}: the column {show(label)} is {column.family.name}, which "
+                "has no levels. Leave its cells out, or use predict()."
+            )
     index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
     return pd.DataFrame(prediction.probabilities(posterior, request), index).rename_axis(
         columns="level"
@@ -123,6 +154,13 @@ def read_held_out(
     context = f"relation {name!r}, values"
     if values is None and not isinstance(cells, Relation):
         raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")
+    if isinstance(family := request.relation.family, Mixed):
+        if values is None:
+            return posterior, request, like_trained(data_of(cells), family).cells.values
+        given = np.atleast_1d(np.array(query.aligned(context, values), dtype=object))
+        per_cell(context, np.zeros(len(given)), len(request))
+        given = np.broadcast_to(given, len(request))
+        return posterior, request, in_levels_of(family, context, query.cells, given).values
     values = cells.values if values is None else query.aligned(context, values)
     numbers = per_cell(context, as_numbers(values, context), len(request))
     amounts = {} if request.trials is None else {"trials": request.trials}

@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.mixed_tables import as_given
 from pymc_cmf.families import Implicit
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.optimize import Convergence
@@ -68,8 +69,8 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
 
 
 def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
-    data = relation.data
-    count = len(relation.cells) if data.is_implicit else relation.count
+    data = as_given(relation.data)
+    count = len(data.cells) if data.is_implicit or relation.zeros is None else relation.count
     filled = count / math.prod(data.listed.shape) * (1 + data.undirected)
     if data.pair:  # the diagonal is left out
         filled /= 1 - 1 / data.listed.shape[data.pair[0]]

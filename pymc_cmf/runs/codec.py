@@ -24,6 +24,7 @@ from pymc_cmf.data.messages import warn
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families import Family, Parameter
 from pymc_cmf.families.known import Known
+from pymc_cmf.families.mixed import Column
 from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.priors import Prior
 from pymc_cmf.runs.chain import Plan, Run
@@ -55,7 +56,7 @@ SAVABLE: list[type] = [
     *(relation_data.RelationData, cells.Cells, amounts.Constant, amounts.ByLabel, amounts.ByCell),
     *(features.FeatureEncoder, feature_codes.Code, Slopes, Design, Levels),
     *(bases.Basis, lattice.Lattice),
-    *(Known,),
+    *(Known, Column),
     *(Cohort, SeenCells),
     *(Run, Plan, Chain, Tuning, Convergence, Selection),
 ]

@@ -12,11 +12,9 @@ to its exposure. Kernels read each cell's *ceiling*, ``exp(knot)``, in the place
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
@@ -64,14 +62,3 @@ class Bend:
     def by_position(self, labels: pd.Index) -> np.ndarray:
         """The knots of these columns, and then that of any other."""
         return np.append(self.knots, self.highest)[np.append(locate(self.labels, labels), -1)]
-
-
-def bent(eta: np.ndarray, knot: Any) -> np.ndarray:
-    """The log of the mean."""
-    return np.minimum(eta, knot) + np.log1p(np.maximum(eta - knot, 0))
-
-
-def bent_tensor(eta: Any, knot: Any) -> Any:
-    """The same in a graph, whose slope at the knot is 1."""
-    beyond = pt.gt(eta, knot)
-    return pt.switch(beyond, knot, eta) + pt.log1p(pt.switch(beyond, eta - knot, 0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,15 @@ class Dispersion(ABC):
     def typical(self) -> str:
         """The name of the variable that speaks for the whole relation."""
         return f"{self.relation}_typical_{self.key}" if self.by_entity else self.name
+
+    @property
+    def entries(self) -> Sequence[Any]:
+        """The coordinate of a vector. A scalar has none."""
+        return range(self.outline.size or 0)
+
+    @property
+    def initial(self) -> Any:
+        return self.outline.median
 
     def at(self, values: Values, lookup: Lookup, entity: str, positions: Any) -> Any:
         """Those of some entities at ``end``: (..., entity), or (..., entity, size)."""
@@ -160,6 +169,10 @@ class FamilyParameter(Dispersion):
         if self.by_entity:
             found[self.typical] = float(self.prior.logp(values[self.typical]).sum())
         return found
+
+    def room(self, values: Values, entries: Any) -> tuple[Any, Any]:
+        """How far down and up a search for the mode may move some entries."""
+        return -np.inf, np.inf
 
     def batches(self) -> list[tuple[Any, Any]]:
         """Entries that share no cell, as an index into the variable and one into the entities."""

@@ -13,8 +13,10 @@ import pytensor.tensor as pt
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
+from pymc_cmf.families.links import bent_tensor
+from pymc_cmf.families.mixed import Mixed, has_log_link, sizes_of
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
-from pymc_cmf.schema.bend import bent_tensor
+from pymc_cmf.kernels.dispatch import Dispatcher
 
 # The number of entries in a table that is made for one call.
 _TABLE = 500_000
@@ -36,7 +38,26 @@ def table_width(family: Family) -> int:
 
 def cell_function_of(family: Family, bent: bool = False) -> CellFunction:
     """With ``bent``, the function reads each cell's ceiling in the place of its trials."""
+    if isinstance(family, Mixed):
+        return _dispatch(family.forms)
     return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies, bent)
+
+
+@cache
+def _dispatch(forms: tuple[Family, ...]) -> CellFunction:
+    return Dispatcher(list(map(_compile_form, forms)))
+
+
+@cache
+def _compile_form(family: Family) -> CellFunction:
+    """For one of a mixed table's densities. Its knot comes before its parameters."""
+    sizes = sizes_of(family)
+
+    def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
+        linked = bent_tensor(eta, flat[0]) if has_log_link(family) else eta
+        return family.logp(value, linked, **unflatten(sizes, flat[1:]))
+
+    return CellFunction(logp, 1 + sum(size or 1 for size in sizes.values()), False, True)
 
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.

@@ -15,8 +15,8 @@ from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
 from pymc_cmf.families import Custom, Implicit, Normal
+from pymc_cmf.families.links import bent
 from pymc_cmf.kernels.cell_function import CellFunction
-from pymc_cmf.schema.bend import bent
 from pymc_cmf.schema.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
 from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
@@ -213,7 +213,7 @@ class RelationModel:
 
         ``lookup`` finds those by entity, unless ``own`` has another for that end.
         """
-        parts = []
+        parts = [each[:, None] for each in slots.known.values()] if slots else []
         for each in self.dispersions:
             if each.end is None:
                 found = np.expand_dims(values[each.name], -2 if each.outline.size else -1)
@@ -222,7 +222,6 @@ class RelationModel:
                 source = (own or {}).get(each.end, lookup)
                 found = each.at(values, source, self.entities[each.end], slots.positions[each.end])
             parts.append(found if each.outline.size else found[..., None])
-        parts += [each[:, None] for each in slots.known.values()] if slots else []
         shape = np.broadcast_shapes((slots.count if slots else 1,), *(x.shape[:-1] for x in parts))
         table, start = np.empty((*shape, table_width(self.family))), 0
         for part in parts:

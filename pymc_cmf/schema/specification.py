@@ -17,12 +17,15 @@ from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.known_values import check_known
 from pymc_cmf.data.labels import join_labels, locate
 from pymc_cmf.data.messages import examples, show, suggestion, warn
+from pymc_cmf.data.mixed_tables import in_model
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.families import Bernoulli, Family, Implicit
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.schema.bend import Bend
+from pymc_cmf.schema.column_parameters import ColumnParameters
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
 from pymc_cmf.schema.terms import TERMS
 from pymc_cmf.schema.terms.covariates import Levels
@@ -122,6 +125,7 @@ def specify(
         raise ValueError("relations is empty. Give at least one Relation.")
     if scales not in (None, True, False):
         raise ValueError(f"scales must be True, False or None, not {scales!r}.")
+    listed = [in_model(each, listed) for each in listed]
     names = list(dict.fromkeys(end for r in listed for end in r.entities))
     features = {} if features is None else features
     check_names("features", features, "entity type", names)
@@ -267,7 +271,12 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
-    dispersions = dispersions_of(relation, family, unit)
+    if not isinstance(family, Mixed):
+        dispersions = dispersions_of(relation, family, unit)
+    elif relation.name in offsets:
+        raise ValueError(f"{context} has a family for each column, so it takes no offsets.")
+    else:
+        dispersions = ColumnParameters.of(relation.name, family, labels[relation.entities[1]])
     for each in dispersions:
         if (
             each.key == "sigma"

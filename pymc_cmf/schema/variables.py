@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
 
@@ -118,9 +119,9 @@ class Variables:
         common = (term.coefficient for term in relation.all_terms if term.name == "slopes")
         self.monitored += [each.name for each in common if each]
         for each in relation.dispersions:
-            start, size = each.outline.median, each.outline.size
+            start, entries = each.initial, each.entries
             support = "positive" if each.outline.positive else "real"
-            dims = [self._dim(f"{each.name}_index", range(size))] if size else []
+            dims = [self._dim(f"{each.name}_index", entries)] if entries else []
             self._add(each.typical, dims, start, support)
             if each.by_entity and each.end is not None:
                 self._add(each.name, [self.dim[relation.entities[each.end]], *dims], start, support)
@@ -132,8 +133,11 @@ class Variables:
             dims = [self._dim(f"{name}_index", range(len(value)))] if vector else []
             self._derive(name, dims + by_entity, monitored=not by_entity)
         hidden = () if by_entity else restated
-        self.monitored += [each.typical for each in relation.dispersions if each not in hidden]
-        self._derive(named("loglik"), [])
+        # In a table of few columns, one's noise can hardly be told from a dimension of its own.
+        # Predictions are the same either way, but the log-likelihood is not.
+        if identified := not isinstance(relation.family, Mixed):
+            self.monitored += [each.typical for each in relation.dispersions if each not in hidden]
+        self._derive(named("loglik"), [], monitored=identified)
         ends = list(zip(relation.labels, relation.cells.ends, strict=True))
         probes = [", ".join(f"{labels[end[at]]}" for labels, end in ends) for at in relation.probes]
         self._derive(named("eta"), [self._dim(named("probe"), probes)])

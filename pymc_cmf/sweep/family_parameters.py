@@ -46,6 +46,7 @@ class Walker:
         owners: Any,
         cells: Any,
         jacobian: float,
+        room: tuple[Any, Any] = (-np.inf, np.inf),
     ) -> tuple[np.ndarray, np.ndarray]:
         """How far each entry moves, and the new log-likelihood.
 
@@ -68,6 +69,7 @@ class Walker:
             slope = (above - below) / (2 * _DIFFERENCE) + jacobian
             curvature = np.fmax(-(above + below) / _DIFFERENCE**2, np.fmax(abs(slope), 1e-12))
             rounding, tried = -1e-14 * np.abs(loglik[owners]), slope / curvature
+            tried = np.clip(tried, *room)
             for _ in range(_HALVINGS):
                 taken = take(tried, lambda change: change >= rounding)
                 if taken.all():
@@ -114,7 +116,8 @@ class EntryUpdate:
 
         owner, jacobian = each.relation if each.end is None else each.name, each.prior.positive
         key = f"{owner}/step_{number}"
-        by, after = self.walker.step(key, attempt, loglik, owners, self.cells[owners], jacobian)
+        cells, room = self.cells[owners], each.room(values, entries)
+        by, after = self.walker.step(key, attempt, loglik, owners, cells, jacobian, room)
         values |= _moved(each, values, [each.name], entries, by)
         return after
 

@@ -1,0 +1,260 @@
+"""A family for each column of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pymc_cmf.families.base import Family, Parameter, unflatten
+from pymc_cmf.families.categorical import Categorical
+from pymc_cmf.families.continuous import Gamma, LocationScale, Normal
+from pymc_cmf.families.discrete import Bernoulli
+from pymc_cmf.families.known import Known
+from pymc_cmf.families.links import bent, bent_tensor
+
+
+def priors_of(family: Family, unit: float) -> Mapping[str, Parameter]:
+    """What one column learns. Among other families, a Normal's noise is not conjugate."""
+    owner = LocationScale if isinstance(family, Normal) else type(family)
+    return owner.parameters(family, unit)  # type: ignore[arg-type]
+
+
+def has_log_link(family: Family) -> bool:
+    return family.takes_exposure or isinstance(family, Gamma)
+
+
+def sizes_of(family: Family) -> dict[str, int | None]:
+    return {key: each.size for key, each in priors_of(family, 1.0).items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """``value ~ family(center + unit * eta)``.
+
+    Attributes
+    ----------
+    levels : Index or None
+        For text, booleans and categories: what each of `numbers` stands for, in the user's dtype.
+    dtype : str
+        Otherwise, the user's.
+    knot : float
+        Where a log link turns into a straight line.
+    later : tuple of int
+        Inside a model, the places of the columns that hold a category's choices after the first.
+    """
+
+    family: Family
+    levels: pd.Index | None = None
+    dtype: str = "float64"
+    center: float = 0.0
+    unit: float = 1.0
+    knot: float = 1e30
+    later: tuple[int, ...] = ()
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The values of its levels, in increasing order."""
+        size = 2 if self.levels is None else len(self.levels)
+        return np.array(getattr(self.family, "levels", None) or range(size), dtype=float)
+
+    def restored(self, values: np.ndarray) -> pd.Series:
+        """Values in the user's dtype, if that can hold them."""
+        if self.levels is not None:
+            return pd.Series(
+                self.levels.take(self.numbers.searchsorted(values)), dtype=self.levels.dtype
+            )
+        array, dtype = pd.Series(values), pd.api.types.pandas_dtype(self.dtype)
+        if dtype.kind != "f":
+            limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+            if not (array.between(limits.min, limits.max) & (array % 1 == 0)).all():
+                return array
+        return array.astype(dtype)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mixed(Family):
+    """The families of a table's columns. It reads like a mapping, and prints as a table.
+
+    A cell's keywords are its ``form``, ``center``, ``unit``, ``knot`` and ``parameters``. Columns
+    of one form have the same density. Inside a model, each choice of a categorical column is a
+    Bernoulli column. The keywords ``column`` and ``later`` ask for the whole category instead.
+    """
+
+    labels: pd.Index
+    columns: tuple[Column, ...]
+    shown: int | None = None  # inside a model, how many of the columns are the user's
+    has_levels = True
+    support = "that of each column's family"
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "categorical" if len(self.categorical) == len(self.keys()) else "mixed"
+
+    def keys(self) -> list[Any]:
+        return self.labels[: self.shown].tolist()
+
+    def __getitem__(self, label: Any) -> Family:
+        return self.columns[self.labels.get_loc(label)].family
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys())
+
+    def items(self) -> list[tuple[Any, Family]]:
+        return [(label, each.family) for label, each in zip(self, self.columns, strict=False)]
+
+    def __repr__(self) -> str:
+        def levels(column: Column) -> str:
+            listed = (
+                getattr(column.family, "levels", None) if column.levels is None else column.levels
+            )
+            names = [
+                f"{x:g}" if isinstance(x, float) else str(x)
+                for x in ([] if listed is None else listed)
+            ]
+            return (" < " if column.family.name == "ordinal" else ", ").join(names)
+
+        lines = [(each.family.name, levels(each)) for each in self.columns[: self.shown]]
+        return repr(pd.DataFrame(lines, self.keys(), ["family", "levels"]))
+
+    @cached_property
+    def categorical(self) -> list[int]:
+        return [at for at, each in enumerate(self.columns) if isinstance(each.family, Categorical)]
+
+    @cached_property
+    def depth(self) -> int:
+        """The most levels of a column, to which the keywords of a cell are proportional."""
+        return max(len(each.numbers) for each in self.columns)
+
+    def any_categorical(self, labels: pd.Index) -> bool:
+        """Whether any of these columns is categorical, or a later choice of one."""
+        later = self.labels[len(self.keys()) :]
+        return bool(labels.isin([*self.labels[self.categorical], *later]).any())
+
+    @cached_property
+    def declared(self) -> Mixed:
+        """As it is outside a model."""
+        own = self.columns[: self.shown]
+        columns = tuple(Column(each.family, each.levels, each.dtype) for each in own)
+        return Mixed(self.labels[: self.shown].infer_objects(), columns)
+
+    @cached_property
+    def _forms(self) -> tuple[np.ndarray, tuple[Family, ...]]:
+        families = [each.family for each in self.columns]
+        for at in () if self.shown is None else self.categorical:
+            families[at] = Bernoulli()
+        numbers = {family: number for number, family in enumerate(dict.fromkeys(families))}
+        return np.array([numbers[each] for each in families]), tuple(numbers)
+
+    @property
+    def forms(self) -> tuple[Family, ...]:
+        return self._forms[1]
+
+    @cached_property
+    def _known(self) -> dict[str, Known]:
+        scales = {
+            key: [getattr(each, key) for each in self.columns] for key in ("center", "unit", "knot")
+        }
+        table = {"form": self._forms[0], **scales}
+        return {key: Known.by_column(self.labels, each) for key, each in table.items()}
+
+    def known(self) -> dict[str, Known]:
+        return self._known
+
+    def parameters(self, unit: float) -> Mapping[str, Parameter]:
+        """Only their outline: a column's own are the first entries of one vector."""
+        size = max(sum(size or 1 for size in sizes_of(each).values()) for each in self.forms)
+        return {"parameters": Parameter(size=size, by="column")} if size else {}
+
+    def outside_support(
+        self, values: np.ndarray, trials: np.ndarray | None, **known: Any
+    ) -> np.ndarray:
+        outside = np.zeros(len(values), dtype=bool)
+        for number, family in enumerate(self.forms):
+            at = known["form"] == number
+            outside[at] = family.outside_support(values[at], None)
+        return outside
+
+    def _blend(self, eta: Any, keywords: Mapping[str, Any], evaluate: Callable[..., Any]) -> Any:
+        """``evaluate(family, eta, keywords)`` for each cell's form, as one PyTensor expression."""
+        found, eta = None, keywords["center"] + keywords["unit"] * eta
+        for number, family in enumerate(self.forms):
+            # Other forms' cells are switched off on the way in too, so that no gradient is NaN.
+            linked = bent_tensor(eta, keywords["knot"]) if has_log_link(family) else eta
+            own = pt.eq(keywords["form"], number)
+            entries = (pt.switch(own, keywords["parameters"][at], 1.0) for at in count())
+            result = evaluate(
+                family, pt.switch(own, linked, 0.0), unflatten(sizes_of(family), entries)
+            )
+            found = result if found is None else pt.switch(own, result, found)
+        return pt.cast(found, "float64")
+
+    def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
+        return self._blend(eta, parameters, lambda family, x, own: family.logp(value, x, **own))
+
+    def distribution(self, eta: Any, **parameters: Any) -> Any:
+        return self._blend(eta, parameters, lambda family, x, own: family.distribution(x, **own))
+
+    def groups(
+        self, eta: np.ndarray, keywords: Mapping[str, Any]
+    ) -> Iterator[tuple[np.ndarray, Any, Column | None, np.ndarray, dict[str, Any]]]:
+        """For cells that go together: places, family, column (if asked), eta and keywords."""
+        by_column = "column" in keywords
+        numbers = np.ravel(keywords["column" if by_column else "form"]).astype(int)
+        eta = keywords["center"] + keywords["unit"] * eta
+        for number, at in pd.Series(numbers).groupby(numbers).indices.items():
+            column = self.columns[number] if by_column else None
+            family = column.family if column else self.forms[number]
+            entries = (each[at] for each in keywords.get("parameters", ()))
+            own = {key: np.array(x) for key, x in unflatten(sizes_of(family), entries).items()}
+            if isinstance(family, Categorical):
+                own["later"] = keywords["later"][:, at]
+            linked = bent(eta[at], keywords["knot"][at]) if has_log_link(family) else eta[at]
+            yield at, family, column, linked, own
+
+    def _join(self, eta: np.ndarray, keywords: Mapping[str, Any], method: str, *first: Any) -> Any:
+        found = np.empty(eta.shape)
+        for at, family, _, x, own in self.groups(eta, keywords):
+            found[at] = getattr(family, method)(*first, x, **own)
+        return found
+
+    def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return self._join(eta, parameters, "mean")
+
+    def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return self._join(eta, parameters, "variance")
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return self._join(eta, parameters, "draw", rng)
+
+    def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
+        found = np.empty((len(levels), len(eta)))
+        for at, family, _, x, own in self.groups(eta, parameters):
+            found[:, at] = family.quantiles(x, levels, **own)
+        return found
+
+    def probabilities(self, eta: np.ndarray, **parameters: Any) -> dict[Any, np.ndarray]:
+        found: dict[Any, np.ndarray] = {}
+        for at, family, column, x, own in self.groups(eta, parameters):
+            chances = family.probabilities(x, **own)
+            names = chances if column is None or column.levels is None else column.levels.tolist()
+            for name, chance in zip(names, chances.values(), strict=True):
+                found.setdefault(name, np.zeros(len(eta)))[at] = chance
+        return found
+
+    def best_guesses(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        """(cell,): the most probable value in a column that has named levels, or else the mean."""
+        found = np.empty(len(eta))
+        for at, family, column, x, own in self.groups(eta, parameters):
+            if column is None or column.levels is None:
+                found[at] = family.mean(x, **own).mean(axis=1)
+            else:
+                chances = list(family.probabilities(x, **own).values())
+                found[at] = column.numbers[np.argmax(chances, axis=0)]
+        return found
