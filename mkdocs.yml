@@ -50,13 +50,16 @@ nav:
   - Tutorials:
       - tutorials/study.md
       - tutorials/species.md
-      - tutorials/own_model.md
+      - tutorials/drug_target.md
       - tutorials/multi_omics.md
+      - tutorials/survey.md
+      - tutorials/own_model.md
       - tutorials/examples.md
   - How to:
       - tables.md
       - families.md
       - slopes.md
+      - smooth.md
       - tensors.md
       - fitting.md
       - pymc.md

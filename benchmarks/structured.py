@@ -1,7 +1,6 @@
 """Score the tasks that features carry: similarities, fingerprints, time, and embeddings."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks import ours
-from benchmarks.document import markdown_table
+from benchmarks.document import markdown_table, write_block
+from benchmarks.jobs import OUTPUT, Result, read_result, run_job
 from benchmarks.measuring import Stopwatch
 from benchmarks.tasks import load_task, read_long, read_wide
 from pymc_cmf import Relation, Similarity, Smooth, families, fit
@@ -77,27 +77,32 @@ TASKS: dict[str, Callable[..., float]] = {
 }
 
 
+METRICS = {"davis": "MSE", "kiba": "MSE", "metro": "RMSE", "new": "relative MSE"}
+
+
+def score(name: str, data: str, seeds: int) -> Result:
+    settings = {"tune": 150, "draws": 300, "chains": 1, "progressbar": False, "check": False}
+    with Stopwatch() as watch:
+        scores = [TASKS[name](Path(data), random_seed=1 + at, **settings) for at in range(seeds)]
+    return {"score": np.mean(scores), "seeds": seeds, "cpu_seconds": watch.cpu_seconds / seeds}
+
+
 def main() -> None:
-    """Print a row for each task."""
+    """Run the chosen tasks, and write the table from all saved results."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the data folder")
+    parser.add_argument("--data", required=True, help="the data folder")
     parser.add_argument("--only", nargs="*", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--tune", type=int, default=150)
-    parser.add_argument("--draws", type=int, default=300)
-    options = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*Similarity.*repaired")
-    settings = {"tune": options.tune, "draws": options.draws, "chains": 1, "cores": 1}
-    settings |= {"progressbar": False, "check": False}
-    rows = []
+    options, folder = parser.parse_args(), OUTPUT / "structured"
     for name in options.only:
-        with Stopwatch() as watch:
-            seeds = range(1, options.seeds + 1)
-            scores = [TASKS[name](options.data, random_seed=seed, **settings) for seed in seeds]
-        each = ", ".join(f"{score:.4g}" for score in scores)
-        rows.append([name, f"{np.mean(scores):.4g}", each, f"{watch.cpu_seconds / len(seeds):.0f}"])
-        print(*rows[-1], flush=True)
-    print(markdown_table(["Task", "Mean", "By seed", "CPU seconds"], rows))
+        arguments = {"name": name, "data": options.data, "seeds": options.seeds}
+        run_job("structured.score", arguments, save_as=folder / f"{name}.json")
+    rows = []
+    for name in TASKS:
+        if own := read_result(folder / f"{name}.json"):
+            task = f"**{name}**, {METRICS[name.split('-')[0]]}"
+            rows.append([task, f"{own['score']:.4g}", str(own["seeds"]), f"{own['cpu_seconds']:.0f}"])
+    write_block("structured", markdown_table(["Task", "Error", "Seeds", "CPU seconds a seed"], rows))
 
 
 if __name__ == "__main__":

@@ -240,3 +240,20 @@ def load_task(name: str, data: Path | str, fold: int | None = None) -> Task:
     """Build a task on the given fold, by default the first reported one."""
     definition = TASKS[name]
     return definition.build(Path(data), definition.reported[0] if fold is None else fold)
+
+
+CLICK_RANK, CLICK_LIST = 64, 20
+
+
+def click_task(name: str, data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The training and test clicks of "articles" or "places", as the columns user and item."""
+    cells = read_long(data, "citeulike/saved" if name == "articles" else "gowalla/checkins")
+    tested = np.arange(len(cells)) % 5 == 0 if name == "articles" else cells["test"] == 1
+    cells = cells.iloc[:, :2].set_axis(["user", "item"], axis=1)
+    return cells[~tested], cells[tested]
+
+
+def recall(lists: pd.DataFrame, test: pd.DataFrame) -> float:
+    """The share of a user's test clicks that are in their list, averaged over users."""
+    hits = test.merge(lists[["user", "item"]], how="left", indicator=True)
+    return float((hits["_merge"] == "both").groupby(hits["user"]).mean().mean())

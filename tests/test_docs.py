@@ -38,7 +38,7 @@ def page_name(page):
 @pytest.mark.filterwarnings("error::pymc_cmf.ConvergenceWarning")
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    redraw = os.environ.get("PYMC_CMF_REDRAW") and page.parent.name == "tutorials"
+    redraw = os.environ.get("PYMC_CMF_REDRAW")
     namespace = {"__name__": "__main__"}
     for code, picture in blocks(page.read_text("utf-8")):
         exec(compile(code, page, "exec"), namespace)

@@ -168,9 +168,9 @@ def test_new_rows_are_read_in_the_trained_levels(case, tmp_path):
     assert list(updated.impute("y", rows=new.index[:2])["region"]) == ["abroad", "north"]
     again = folded.fold_in("person", [declare(moved)], replace=True)
     assert again.impute("y", rows=moved.index)["region"].item() == "abroad"
-    with pytest.raises(ValueError, match="'region': the level 'nort'.*Did you mean 'north'"):
+    with pytest.raises(ValueError, match=r"'region': the level 'nort'.*Did you mean 'north'"):
         result.fold_in("person", [declare(moved.replace("abroad", "nort"))])
-    with pytest.raises(ValueError, match="without the column.*'pets'"):
+    with pytest.raises(ValueError, match=r"without the column.*'pets'"):
         result.fold_in("item", [declare(table[["score"]].set_axis(["pets"], axis=1))])
 
 

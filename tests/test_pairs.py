@@ -1,0 +1,142 @@
+"""Every two features work together through a fit's whole life, or are refused by name."""
+
+from itertools import combinations
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+
+from pymc_cmf import Relation, Similarity, Slopes, Smooth, families, fit, load, priors
+from pymc_cmf.data import zeros
+
+# Those of one group answer the same question, so they make no pair.
+FAMILIES = ("by column", "ordinal", "implicit", "mixed", "absent zeros")
+SHAPES = ("tensor", "undirected")
+FEATURES = (
+    *FAMILIES,
+    *SHAPES,
+    "slopes",
+    "cell slopes",
+    "smooth",
+    "similarity",
+    "horseshoe",
+    "offset",
+    "private",
+    "pattern",
+    "target",
+    "map",
+)
+PAIRS = [
+    pair
+    for pair in combinations(FEATURES, 2)
+    if not any(set(pair) <= set(group) for group in (FAMILIES, SHAPES))
+]
+# Words of the message.
+REFUSED = {}
+SIZE, NEW = 12, 12
+
+
+def cells_of(chosen, rng):
+    """A long table that includes the cells of the entity `NEW`."""
+    ends = ["a_from", "a_to"] if "undirected" in chosen else ["a", "b"]
+    ends += ["c"] * ("tensor" in chosen)
+    shape = (SIZE + 1, SIZE if "undirected" in chosen else 6, 3)[: len(ends)]
+    cells = pd.DataFrame(np.indices(shape).reshape(len(ends), -1).T, columns=ends)
+    if "undirected" in chosen:
+        cells = cells[cells["a_from"] > cells["a_to"]]
+    cells = cells[rng.random(len(cells)) < 0.8].copy()
+    kinds = {"by column": "poisson", "ordinal": "ordinal"}
+    kind = next((kinds[each] for each in chosen if each in kinds), "normal")
+    cells["y"] = zoo.simulate(kind, rng.normal(size=len(cells)), rng)
+    if "mixed" in chosen:
+        cells["y"] = cells["y"].where(cells[ends[1]] > 0, np.arange(len(cells)) % 4 // 2)
+    if chosen & {"implicit", "absent zeros"}:
+        cells = cells[rng.random(len(cells)) < 0.6].assign(y=1.0)
+    return cells.assign(x=rng.normal(size=len(cells))), ends
+
+
+def declare(chosen, cells, ends, slopes):
+    family = {
+        "by column": families.NegativeBinomial("column"),
+        "ordinal": families.Ordinal([1, 2, 3, 5]),
+        "implicit": "implicit",
+        "mixed": {j: "normal" if j else "bernoulli" for j in cells[ends[1]].unique()},
+        "absent zeros": "bernoulli",
+    }
+    options = {
+        "absent zeros": {"absent": "zero"},
+        "undirected": {"directed": False},
+        "offset": {"offset": 0.3},
+        "private": {"private": 1},
+        "pattern": {"implicit_features": True},
+    }
+    given = {key: value for each in chosen for key, value in options.get(each, {}).items()}
+    given |= {"family": next((family[each] for each in chosen if each in family), None)}
+    given |= {"columns": (*ends, "y"), "slopes": slopes or None}
+    types = [end.split("_")[0] for end in ends]
+    if "tensor" in chosen:
+        return Relation.from_tensor("y", cells, types, **given)
+    return Relation.from_long("y", cells, *types, **given)
+
+
+def live(chosen, folder):
+    rng = np.random.default_rng(0)
+    cells, ends = cells_of(chosen, rng)
+    old, new = cells[cells[ends[0]] != NEW], cells[cells[ends[0]] == NEW]
+    traits = pd.DataFrame(rng.normal(size=(SIZE + 1, 2)), columns=["u", "v"])
+    kernel = pd.DataFrame(np.exp(-np.abs(np.subtract.outer(*[traits["v"].to_numpy()] * 2))))
+
+    def features(rows):
+        own = {"smooth": Smooth(traits[["u"]].iloc[rows])}
+        own["similarity"] = Similarity(kernel.iloc[rows, :SIZE])
+        return [own[each] for each in own if each in chosen] or None
+
+    slopes = [Slopes(["x"])] * ("cell slopes" in chosen)
+    by_entity = [Slopes(traits[:SIZE], of="a", by=ends[1].split("_")[0])] * ("slopes" in chosen)
+    relations = [declare(chosen, old, ends, slopes + by_entity)]
+    options = {"method": "map", "max_iterations": 4} if "map" in chosen else {"draws": 3, "tune": 14}
+    if "target" in chosen:
+        relations.append(Relation("side", rng.normal(size=(SIZE, 3)), "a", "d"))
+        options["target"] = "y"
+    if "horseshoe" in chosen:
+        options["prior"] = {ends[1].split("_")[0]: priors.Horseshoe()}
+    if trained := features(slice(SIZE)):
+        options["features"] = {"a": trained}
+    result = fit(relations, 2, chains=1, random_seed=0, **options, **zoo.QUIET)
+
+    last = {name: each.values[0, -1] for name, each in result.idata.posterior.data_vars.items()}
+    density = result.idata.sample_stats["joint_logp"].values[0, -1]
+    assert density == pytest.approx(zoo.natural_logp(result.cmf.model)(last))
+
+    newcomer = declare(chosen - {"pattern"}, new, ends, slopes)
+    described = {"features": features([NEW]), "covariates": traits[SIZE:] if by_entity else None}
+    folded = result.fold_in("a", [newcomer], **described)
+    folded.save(folder / "fit.nc")
+    asked, amounts = cells[[*ends, "x"]], {"offsets": 0.3} if "offset" in chosen else {}
+    found = folded.predict("y", asked, **amounts)
+    assert np.isfinite(found["mean"]).all()
+    pd.testing.assert_frame_equal(load(folder / "fit.nc").predict("y", asked, **amounts), found)
+
+    context = asked.drop(columns=[ends[1], *["x"] * (not slopes)]).iloc[-1:]
+    whose = context if slopes or "tensor" in chosen else NEW
+    best = folded.top_n("y", whose, n=1, exclude_seen=False, **amounts)
+    rivals = context.merge(pd.Series(result.labels(ends[1].split("_")[0]), name=ends[1]), "cross")
+    assert best["mean"].item() == pytest.approx(folded.predict("y", rivals, **amounts)["mean"].max())
+
+    grown = {key: {"a": each} for key, each in described.items() if each is not None}
+    length = {"max_iterations": 4} if "map" in chosen else {"draws": 2, "tune": 2}
+    updated = result.update([newcomer], **grown, **length, **zoo.QUIET)
+    assert np.isfinite(updated.predict("y", asked, **amounts)["mean"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
+@mock.patch.object(zeros, "IMPLIED_FROM", 20)
+def test_two_features_work_together_or_are_refused(pair, tmp_path):
+    if pair not in REFUSED:
+        return live(set(pair), tmp_path)
+    with pytest.raises((ValueError, TypeError), match=REFUSED[pair]):
+        live(set(pair), tmp_path)
