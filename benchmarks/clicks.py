@@ -67,7 +67,10 @@ def new_articles(data: str) -> Result:
     cells = pd.concat(click_task("articles", Path(data)))
     new, tagged = cells["item"] % 5 == 0, _sides(Path(data))[0]
     result = fit([_clicks(cells[~new]), tagged], CLICK_RANK, target="y", method="map", **QUIET)
-    test, stock = cells[new & cells["user"].isin(result.labels("user"))], cells["item"][new].unique()
+    test, stock = (
+        cells[new & cells["user"].isin(result.labels("user"))],
+        cells["item"][new].unique(),
+    )
     lists = result.top_n("y", test["user"].unique(), CLICK_LIST, candidates=stock, unknown="prior")
     return {"recall": recall(lists, test), "chance": CLICK_LIST / len(stock)}
 

@@ -101,8 +101,12 @@ def main() -> None:
     for name in TASKS:
         if own := read_result(folder / f"{name}.json"):
             task = f"**{name}**, {METRICS[name.split('-')[0]]}"
-            rows.append([task, f"{own['score']:.4g}", str(own["seeds"]), f"{own['cpu_seconds']:.0f}"])
-    write_block("structured", markdown_table(["Task", "Error", "Seeds", "CPU seconds a seed"], rows))
+            rows.append(
+                [task, f"{own['score']:.4g}", str(own["seeds"]), f"{own['cpu_seconds']:.0f}"]
+            )
+    write_block(
+        "structured", markdown_table(["Task", "Error", "Seeds", "CPU seconds a seed"], rows)
+    )
 
 
 if __name__ == "__main__":

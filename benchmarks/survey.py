@@ -1,4 +1,4 @@
-"""Impute a mixed table beside scikit-learn, and pool multiple imputations. See docs/benchmarks.md."""
+"""Impute a mixed table beside scikit-learn, and pool multiple imputations."""
 
 import argparse
 from pathlib import Path
@@ -25,7 +25,9 @@ def _boosted(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     for name in columns:
         named, known = table[name].dtype.kind == "O", table[name].notna()
         kind = "Classifier" if named else "Regressor"
-        model = getattr(ensemble, f"HistGradientBoosting{kind}")(early_stopping=True, random_state=0)
+        model = getattr(ensemble, f"HistGradientBoosting{kind}")(
+            early_stopping=True, random_state=0
+        )
         others = typed.drop(columns=name)
         filled[name] = model.fit(others[known], table[name][known]).predict(others)
     return filled
@@ -39,7 +41,9 @@ def survey(data: Path, seeds: int) -> str:
     words = list(kinds.index[kinds.isin(["binary", "nominal"])])
 
     def errors(filled: pd.DataFrame) -> list[float]:
-        squares = ((x - full[numbers])[tested] ** 2 for x in (filled[numbers], table[numbers].mean()))
+        squares = (
+            (x - full[numbers])[tested] ** 2 for x in (filled[numbers], table[numbers].mean())
+        )
         wrong = [(filled[name] != full[name])[tested[name]].mean() for name in words]
         return [np.divide(*(each.mean() for each in squares)).mean(), np.mean(wrong)]
 

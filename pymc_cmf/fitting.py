@@ -22,7 +22,7 @@ from pymc_cmf.runs.capacity import bytes_per_draw
 from pymc_cmf.runs.chain import Plan
 from pymc_cmf.runs.driver import Workers, new_run, sample, whole_seed
 from pymc_cmf.runs.initvals import read_initvals
-from pymc_cmf.runs.optimize import optimize
+from pymc_cmf.runs.optimize import optimize, usual_tolerance
 from pymc_cmf.runs.selection import Trials, select
 from pymc_cmf.runs.stores import stored_seed
 from pymc_cmf.schema.ridges import has_clicks, with_ridges
@@ -59,6 +59,7 @@ def fit(
     max_sweeps: int | None = None,
     target: str | None = None,
     holdout: str | None = None,
+    shards: int | None = None,
 ) -> Fit:
     """Fit the model of `cmf_model` with the sweep of `BlockHessianMH`.
 
@@ -117,6 +118,9 @@ def fit(
     holdout : str, optional
         What ``target`` is validated on: "cells", or an entity type whose members are held out
         whole. By default, the type whose absent members own most of its unknown cells, if any.
+    shards : int, optional
+        Spread each chain over this many workers of the Dask client in ``executor``. The chains
+        then take turns. It is for matrices whose cells are listed.
 
     Returns
     -------
@@ -149,7 +153,7 @@ def fit(
         # Lists need an average over some draws, and gain little from more or better mixed ones.
         plan, automatic = Plan(max(room, 25), 100, 1, proposal), False
     workers = Workers.choose(
-        chains if method == "mcmc" else 1, cores, threads, executor, progressbar
+        chains if method == "mcmc" else 1, cores, threads, executor, progressbar, shards
     )
     if random_seed is None and checkpoint is not None:
         random_seed = stored_seed(checkpoint)
@@ -168,7 +172,7 @@ def fit(
     schema = schema if specification is schema.specification else Schema(specification)
     starts, diagnosis = read_initvals(schema, initvals, chains), None
     if method == "map":
-        tolerance = tolerance or (None if clicks else 1e-4)
+        tolerance = tolerance or usual_tolerance(specification)
         arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
         record = FitRecord.of(schema, to_idata(schema, arrays, seed), convergence=convergence)
     else:

@@ -21,14 +21,14 @@ LOST = "A worker died or its task was cancelled"
 
 
 @contextmanager
-def dask_client(processes):
+def dask_client(processes, workers=1):
     distributed = pytest.importorskip("distributed")
     import dask
 
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
         distributed.LocalCluster(
-            n_workers=1,
+            n_workers=workers,
             threads_per_worker=1,
             processes=processes,
             protocol="tcp://",

@@ -96,7 +96,9 @@ def live(chosen, folder):
     slopes = [Slopes(["x"])] * ("cell slopes" in chosen)
     by_entity = [Slopes(traits[:SIZE], of="a", by=ends[1].split("_")[0])] * ("slopes" in chosen)
     relations = [declare(chosen, old, ends, slopes + by_entity)]
-    options = {"method": "map", "max_iterations": 4} if "map" in chosen else {"draws": 3, "tune": 14}
+    options = (
+        {"method": "map", "max_iterations": 4} if "map" in chosen else {"draws": 3, "tune": 14}
+    )
     if "target" in chosen:
         relations.append(Relation("side", rng.normal(size=(SIZE, 3)), "a", "d"))
         options["target"] = "y"
@@ -123,7 +125,9 @@ def live(chosen, folder):
     whose = context if slopes or "tensor" in chosen else NEW
     best = folded.top_n("y", whose, n=1, exclude_seen=False, **amounts)
     rivals = context.merge(pd.Series(result.labels(ends[1].split("_")[0]), name=ends[1]), "cross")
-    assert best["mean"].item() == pytest.approx(folded.predict("y", rivals, **amounts)["mean"].max())
+    assert best["mean"].item() == pytest.approx(
+        folded.predict("y", rivals, **amounts)["mean"].max()
+    )
 
     grown = {key: {"a": each} for key, each in described.items() if each is not None}
     length = {"max_iterations": 4} if "map" in chosen else {"draws": 2, "tune": 2}

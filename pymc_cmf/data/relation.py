@@ -15,10 +15,11 @@ from pymc_cmf.data.column_types import is_by_column, read_cells_by_column
 from pymc_cmf.data.frames import get_column, is_frame
 from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
+from pymc_cmf.data.partitions import gathered
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.screening import screen
-from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns
+from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
 from pymc_cmf.data.tensor import read_array, tensor_columns
 from pymc_cmf.data.wide import is_sparse, read_mixed, read_wide
 from pymc_cmf.families.base import Family
@@ -175,7 +176,9 @@ class Relation:
 
         Parameters
         ----------
-        table : pandas or polars DataFrame of shape (n_cells, n_columns)
+        table : DataFrame of shape (n_cells, n_columns), or path
+            A pandas, polars or Dask frame, or a Parquet file or folder. The last two are read a
+            part at a time, and only the columns that are needed.
         columns : tuple, optional
             The columns with the row label, the column label and the value; by default
             ``(rows, cols, name)``. Two names mean an edge list of ones, for ``absent="zero"``
@@ -205,6 +208,7 @@ class Relation:
         )
         context = f"relation {name!r}"
         chosen = (*end_names(rows, cols), name) if columns is None else columns
+        table = gathered(table, chosen, 2, [trials, exposure, offset, *cell_covariates(slopes)])
         names = check_long(context, table, chosen, options["absent"])
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
@@ -238,8 +242,9 @@ class Relation:
         Parameters
         ----------
         data : long DataFrame, DataArray or array
-            A frame has one row per cell. The others have one axis per end, and NaN or a mask marks
-            a missing cell. Dims that are named after the ends may come in any order.
+            A frame, of any kind that `from_long` takes, has one row per cell. The others have one
+            axis per end, and NaN or a mask marks a missing cell. Dims that are named after the
+            ends may come in any order.
         entities : sequence of str
             The type at each end. One may occur twice, with `directed`; its ends are then called
             ``<type>_from`` and ``<type>_to``.
@@ -276,14 +281,15 @@ class Relation:
         )
         context, types, labels = f"relation {name!r}", options["entities"], labels or {}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
+        ends = end_names(*types)
+        chosen = (*ends, name) if columns is None else columns
+        data = gathered(data, chosen, len(ends), [*amounts.values(), *cell_covariates(slopes)])
         if set(labels) - set(types) or (not is_frame(data) and (columns or labels)):
             raise ValueError(
                 f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "
                 f"the types {types}."
             )
         if is_frame(data):
-            ends = end_names(*types)
-            chosen = (*ends, name) if columns is None else columns
             names = tensor_columns(context, chosen, len(types), absent)
             declared = {f"labels of {e!r}": labels.get(t) for e, t in zip(ends, types, strict=True)}
             found = _from_frame(options, data, names, declared, amounts)

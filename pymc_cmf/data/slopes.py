@@ -138,9 +138,15 @@ def _with_levels(column: Any) -> Any:
     return column.astype("category") if is_categorical(column.array) else column
 
 
+def cell_covariates(slopes: Any) -> list[Hashable]:
+    """The names of the columns that one `Slopes`, or a list of them, reads from a long table."""
+    listed = (each for each in np.ravel(np.array(slopes, object)) if isinstance(each, Slopes))
+    return [name for each in listed if each.of is None for name in each.covariates]
+
+
 def cell_columns(context: str, slopes: Sequence[Slopes], table: Any) -> dict[Hashable, pd.Index]:
     """The columns of a long table that hold the cells' own covariates."""
-    names = [name for each in slopes if each.of is None for name in each.covariates]
+    names = cell_covariates(slopes)
     if names and not is_frame(table):
         raise ValueError(
             f"{context}: the covariate {names[0]!r} has a value for each cell, so the cells must "

@@ -819,8 +819,9 @@ class Fit:
         executor: Any = None,
         max_sweeps: int | None = None,
         max_iterations: int = 2000,
-        tolerance: float = 1e-4,
+        tolerance: float | None = None,
         check: bool = False,
+        shards: int | None = None,
     ) -> Fit:
         """Fit the old cells and new ones together, starting from the last draws.
 
@@ -848,7 +849,9 @@ class Fit:
         check : bool
             Whether to warn if `diagnose` fails. The default run is long enough for means, but
             often too short to pass.
-        cores, threads, random_seed, progressbar, checkpoint, executor, max_iterations, tolerance
+        cores, threads, random_seed, progressbar, checkpoint, executor, shards
+            As in `fit`.
+        max_iterations, tolerance
             As in `fit`.
 
         Returns
@@ -863,7 +866,7 @@ class Fit:
             self._record.posterior, relations, tables[0], tables[1], repeated == "add"
         )
         lengths, places = (draws, tune, thin, chains), (cores, threads, random_seed, progressbar)
-        limits = max_sweeps, max_iterations, tolerance
+        limits = max_sweeps, max_iterations, tolerance, shards
         options = updating.RunOptions(
             method, *lengths, *places, proposal, checkpoint, executor, *limits
         )
@@ -906,6 +909,7 @@ class Fit:
         executor: Any = None,
         progressbar: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
+        shards: int | None = None,
     ) -> Fit:
         """Continue the chains of `fit`, as if it had been asked for more draws.
 
@@ -913,7 +917,7 @@ class Fit:
         ----------
         draws : int
             More draws for each chain.
-        cores, threads, executor, progressbar
+        cores, threads, executor, progressbar, shards
             As in `fit`.
         checkpoint : path, optional
             A new folder for the old draws and the new, which are otherwise held in memory.
@@ -925,7 +929,7 @@ class Fit:
             A new fit with the old draws and the new.
         """
         workers = Workers.choose(
-            self._record.posterior.chains, cores, threads, executor, progressbar
+            self._record.posterior.chains, cores, threads, executor, progressbar, shards
         )
         return Fit._of(extend(self._record, draws, workers, checkpoint))
 

@@ -15,7 +15,7 @@ from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import Plan
 from pymc_cmf.runs.driver import Workers, new_run, sample, whole_seed
-from pymc_cmf.runs.optimize import optimize
+from pymc_cmf.runs.optimize import optimize, usual_tolerance
 from pymc_cmf.runs.stores import stored_seed
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import whole_number
@@ -42,7 +42,8 @@ class RunOptions:
     executor: Any
     max_sweeps: int | None
     max_iterations: int
-    tolerance: float
+    tolerance: float | None
+    shards: int | None
 
 
 def require_own_model(record: FitRecord) -> None:
@@ -70,7 +71,7 @@ def update(record: FitRecord, schema: Schema, options: RunOptions) -> FitRecord:
     usual = 1 if method == "map" else 2 if posterior.is_point else posterior.chains
     chains = whole_number("chains", usual if options.chains is None else options.chains, 1)
     places = options.cores, options.threads, options.executor, options.progressbar
-    workers = Workers.choose(chains if method == "mcmc" else 1, *places)
+    workers = Workers.choose(chains if method == "mcmc" else 1, *places, options.shards)
     seed = whole_seed(stored_seed(checkpoint) if seed is None and checkpoint is not None else seed)
     # The last draw of each chain. More chains than there were start from earlier draws too.
     draws = np.linspace(posterior.count, 0, max(chains, posterior.chains), endpoint=False)[:chains]
@@ -78,9 +79,8 @@ def update(record: FitRecord, schema: Schema, options: RunOptions) -> FitRecord:
     if method == "map":
         require_positive("update", tolerance=options.tolerance)
         limit = whole_number("max_iterations", options.max_iterations, 1)
-        arrays, convergence = optimize(
-            schema, seed, starts, limit, options.tolerance, workers.threads
-        )
+        tolerance = options.tolerance or usual_tolerance(schema.specification)
+        arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
         return FitRecord.of(schema, to_idata(schema, arrays, seed), convergence=convergence)
     schema.require_proper_priors()
     run = new_run(schema, plan := _plan(record, schema, options), seed, starts)

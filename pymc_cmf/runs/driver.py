@@ -18,6 +18,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from pymc_cmf.data.messages import warn
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.runs.chain import Plan, Run, advance, advance_elsewhere
+from pymc_cmf.runs.cluster import check_client, sharded_sweep
 from pymc_cmf.runs.executors import as_executor, finished, result_of, submit
 from pymc_cmf.runs.signals import instead_of_stopping
 from pymc_cmf.runs.stores import Checkpoint, MemoryStore
@@ -40,12 +41,23 @@ class Workers:
     threads: int
     executor: Executor | None
     progressbar: bool
+    client: Any = None  # of Dask, if each chain is spread over so many shards
+    shards: int = 0
 
     @classmethod
     def choose(
-        cls, chains: int, cores: int | None, threads: int, executor: Any, progressbar: bool
+        cls,
+        chains: int,
+        cores: int | None,
+        threads: int,
+        executor: Any,
+        progressbar: bool,
+        shards: int | None = None,
     ) -> Workers:
         threads, usable = whole_number("threads", threads, 1), usable_cores()
+        if shards is not None:
+            check_client(executor, shards := whole_number("shards", shards, 1))
+            return cls(1, threads, None, progressbar, executor, shards)
         if executor is not None:
             return cls(1, threads, as_executor(executor), progressbar)
         cores = max(usable // threads, 1) if cores is None else whole_number("cores", cores, 1)
@@ -139,10 +151,7 @@ class _Driver:
         with ExitStack() as stack:
             if workers.executor is None:
                 stack.enter_context(serial_blas())
-                self._idle = [
-                    Sweep(self._schema, None, plan.proposal, workers.threads)
-                    for _ in range(workers.cores)
-                ]
+                self._idle = [self._new_sweep(stack) for _ in range(workers.cores)]
             stack.enter_context(instead_of_stopping(self._interrupt))
             pool = stack.enter_context(ThreadPoolExecutor(workers.cores))
             stack.callback(self._stop.set)
@@ -157,6 +166,15 @@ class _Driver:
                 self._loop(pool, partial(progress.update, bar))
                 return self._interrupted
         return True
+
+    def _new_sweep(self, stack: ExitStack) -> Sweep:
+        workers, proposal = self._workers, self._plan.proposal
+        if not workers.shards:
+            return Sweep(self._schema, None, proposal, workers.threads)
+        if proposal != "leapfrog":
+            raise ValueError(f"proposal={proposal!r} cannot be sharded. Leave one of them out.")
+        places = workers.client, workers.shards, workers.threads
+        return stack.enter_context(sharded_sweep(self._schema, *places))
 
     def _interrupt(self) -> None:
         """The first Ctrl-C only sets a flag: raised at random, it could leave a lock held."""
@@ -205,7 +223,8 @@ class _Driver:
 
         sweep = self._idle.pop()
         try:
-            advance(sweep, chain, self._plan, partial(self._store.keep, number), pause)
+            with sweep.serving(chain.tuning):
+                advance(sweep, chain, self._plan, partial(self._store.keep, number), pause)
         finally:
             self._idle.append(sweep)
         saving = time.monotonic()

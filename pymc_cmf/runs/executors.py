@@ -77,7 +77,7 @@ def _call_pickled(payload: bytes) -> bytes:
     return cloudpickle.dumps(function(*arguments))
 
 
-def _lost_worker(error: BaseException) -> RuntimeError:
+def lost_worker(error: BaseException) -> RuntimeError:
     cause = f"{type(error).__name__}: {error}"
     if isinstance(error, CancelledError):
         cause = f"as it is when a Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
@@ -92,7 +92,7 @@ def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) ->
     try:
         return executor.submit(_call_pickled, cloudpickle.dumps((function, arguments)))
     except BrokenExecutor as error:
-        raise _lost_worker(error) from error
+        raise lost_worker(error) from error
 
 
 def result_of(future: Future[bytes]) -> Any:
@@ -104,7 +104,7 @@ def result_of(future: Future[bytes]) -> Any:
             isinstance(error, BrokenExecutor | CancelledError)
             or type(error).__name__ == "KilledWorker"
         ):
-            raise _lost_worker(error) from error
+            raise lost_worker(error) from error
         raise
 
 

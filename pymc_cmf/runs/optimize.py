@@ -10,7 +10,9 @@ from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.runs.chain import STAT
 from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.ridges import has_clicks
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import Specification
 from pymc_cmf.sweep.sweep import Outcome, Sweep
 from pymc_cmf.sweep.transition import Chain, init, transition
 from pymc_cmf.sweep.tuning import WARM_SWEEPS
@@ -64,6 +66,11 @@ def _extrapolate(
         else:
             ahead[name] = np.asarray(new[name] + momentum * (new[name] - old[name]))
     return ahead
+
+
+def usual_tolerance(specification: Specification) -> float | None:
+    """Lists of clicks stop improving long before the mode is reached."""
+    return None if has_clicks(specification) else 1e-4
 
 
 def optimize(

@@ -15,8 +15,8 @@ from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.runs.holdout import CELLS, Holdout, usual_holdout
-from pymc_cmf.runs.optimize import optimize
-from pymc_cmf.schema.ridges import has_clicks, with_ridges
+from pymc_cmf.runs.optimize import optimize, usual_tolerance
+from pymc_cmf.schema.ridges import with_ridges
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import Specification, check_names
 from pymc_cmf.sweep.sweep import Sweep
@@ -202,7 +202,7 @@ class _Search:
             _with_settings(self._specification, self._target, settings),
         )
         schema = Schema(with_ridges(specification, trials.ridged, self._target))
-        tolerance = None if has_clicks(specification) else 1e-4
+        tolerance = usual_tolerance(specification)
         arrays, _ = optimize(schema, trials.seed, [start], sweeps, tolerance, trials.threads)
         return Posterior(
             schema, {name: arrays[name][0] for name in schema.variables.free}, 1, 1, True

@@ -150,7 +150,8 @@ class RelationModel:
     @cached_property
     def probes(self) -> np.ndarray:
         """A few cells, spread over the table, whose linear predictor is monitored."""
-        return np.unique(((np.arange(_PROBES) + 0.5) * len(self.cells) / _PROBES).astype(int))
+        places = (np.arange(_PROBES) + 0.5) * len(self.cells) / _PROBES
+        return np.unique(places.astype(int))[: len(self.cells)]  # a shard may have none
 
     def keywords(self, values: Values, lookup: Lookup, positions: Positions) -> dict[str, Any]:
         """The family's learned keywords. Those by entity are read at the positions, if given."""

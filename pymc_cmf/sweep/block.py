@@ -27,7 +27,7 @@ BLOCKED = 0.25
 _LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDictionary()
 
 
-def _layout(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
+def layout_of(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
     parts = [part for part in schema.blocks[block] if part.name in free and part.in_rows]
     if not parts:
         return None
@@ -47,11 +47,16 @@ def update_hyperparameters(part: Part, state: State) -> None:
 
 class BlockUpdate:
     def __init__(
-        self, schema: Schema, block: str, free: Collection[str], proposal: str, team: Team
+        self,
+        schema: Schema,
+        block: str,
+        free: Collection[str],
+        proposal: str,
+        team: Team,
+        layout: Layout | None,
     ) -> None:
         self.name, self.parts, self._proposal = block, schema.blocks[block], proposal
-        layout, features = _layout(schema, block, free), self.parts[0].features
-        sparse = self.parts[0].prior.sparse
+        features, sparse = self.parts[0].features, self.parts[0].prior.sparse
         self.conditional = None if layout is None else RowConditional(layout, team, sparse)
         weighted = [part for part in self.parts if part.named("beta") in free]
         self._features = FeatureUpdate(weighted, features) if features and weighted else None
@@ -61,17 +66,27 @@ class BlockUpdate:
     def update(self, state: State) -> None:
         if self._features is not None:
             self._features.load(state)
-        if (conditional := self.conditional) is not None:
-            self.load(conditional, state)
-            self._move_rows(conditional, state)
-            for part in conditional.layout.parts:
-                state.values[part.name] = part.from_matrix(conditional.of_part(part)[0]).copy()
+        self.update_rows(state)
         if self._features is not None:
             self._update_weights(self._features, state)
         for part in self.parts:
             update_shrinkage(part, state)
             update_hyperparameters(part, state)
             trade_cov_for_shrinkage(part, state)
+
+    @property
+    def acceptance(self) -> np.ndarray:
+        """(row,): the chance of each row's last proposal, or NaN if that was not finite."""
+        if self.conditional is None:
+            return np.ones(self.parts[0].count)
+        return self.conditional.acceptance
+
+    def update_rows(self, state: State) -> None:
+        if (conditional := self.conditional) is not None:
+            self.load(conditional, state)
+            self.move_rows(conditional, state)
+            for part in conditional.layout.parts:
+                state.values[part.name] = part.from_matrix(conditional.of_part(part)[0]).copy()
 
     def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
         rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
@@ -109,7 +124,7 @@ class BlockUpdate:
         layout = self.conditional.layout
         return np.array(zlib.crc32(layout.partner.data, zlib.crc32(layout.indptr.data)))
 
-    def _move_rows(self, conditional: RowConditional, state: State) -> None:
+    def move_rows(self, conditional: RowConditional, state: State) -> None:
         rng, tuning = state.choose.rng, state.tuning
         if rng is None:
             conditional.climb()

@@ -48,12 +48,8 @@ class CoefficientUpdate:
             return
         values, choose, tuning = state.values, state.choose, state.tuning
         start = np.hstack([values[each.name] for each in self._terms])
-        if self._has_design or self._relation.zeros:
-            partners = self._partners
-            sides = (ALL_ROWS, self._relation.shape[0]), (partners.positions, partners.count)
-            self._tables = [self._design(state, *side) for side in sides]
         climbing = choose.rng is None or tuning.warming
-        logp, gradient, hessian = self._expand(state, start, self._curvature(state, climbing))
+        logp, gradient, hessian = self._expand(state, start, climbing)
         if isinstance(zeros := self._likelihood.zeros, CurvedZeros):
             hessian += self._zeros_hessian(zeros, state, climbing)[: len(start), : len(start)]
         self._likelihood.require_finite(logp + gradient.sum())
@@ -74,7 +70,7 @@ class CoefficientUpdate:
         momentum += kick * solve_factor(factor, gradient)
         proposal = start + 2 * kick / (1 + kick**2) * solve_factor(factor, momentum, True)
         self._move(state, start, proposal)
-        logp, gradient, _ = self._expand(state, proposal, _NO_CURVATURE)
+        logp, gradient, _ = self._expand(state, proposal, None)
         momentum += kick * solve_factor(factor, gradient)
         chance = np.exp(np.minimum(logp - momentum @ momentum / 2 - before, 0))
         if not choose.rng.random() < chance:
@@ -112,11 +108,19 @@ class CoefficientUpdate:
                 tuning.track(totals, zeros.curvature(state.values))
         return relation.weight * relation.unit**2 * zeros.hessian(totals, self._tables)
 
-    def _expand(
-        self, state: State, at: np.ndarray, curvature: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log density, its gradient, and the lower triangle of minus its Hessian."""
-        relation, size = self._relation, len(at)
+    def moments(self, state: State, present: bool | None) -> tuple[float, np.ndarray, np.ndarray]:
+        """Over the listed cells: the log-likelihood, its gradient, and minus its Hessian.
+
+        That is at the ``present`` curvature or the stored one. With None there is no Hessian, and
+        the design is that of the last call.
+        """
+        relation, size, curvature = self._relation, len(self._prior), _NO_CURVATURE
+        if present is not None:
+            if self._has_design or relation.zeros:
+                partners = self._partners
+                sides = (ALL_ROWS, relation.shape[0]), (partners.positions, partners.count)
+                self._tables = [self._design(state, *side) for side in sides]
+            curvature = self._curvature(state, present)
         loglik, slope = self._likelihood.slope(state.values), self._likelihood.out
         if self._has_design:
             (left, right), cols = self._tables, self._partners.of_cell
@@ -130,9 +134,15 @@ class CoefficientUpdate:
                 return sums
 
             sums = np.sum(self._likelihood.team.map(task, self._pieces), axis=0)
-            first, second = sums[-1, :size], sums[:size, :size]
-        else:
-            first, second = slope.sum(keepdims=True), np.full((1, 1), curvature.sum())
+            return loglik, sums[-1, :size], sums[:size, :size]
+        return loglik, slope.sum(keepdims=True), np.full((1, 1), curvature.sum())
+
+    def _expand(
+        self, state: State, at: np.ndarray, present: bool | None
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log density, its gradient, and the lower triangle of minus its Hessian."""
+        relation, size = self._relation, len(at)
+        loglik, first, second = self.moments(state, present)
         if isinstance(zeros := self._likelihood.zeros, NormalZeros):
             gradient, bend = zeros.moments(state.values, self._tables)
             first, second = first + gradient[:size], second + bend[:size, :size]
@@ -153,7 +163,7 @@ class CoefficientUpdate:
         if self._has_design:
             self._likelihood.refresh(state)
         else:
-            self._likelihood.eta += self._relation.unit * (new[-1] - old[-1])
+            self._likelihood.shift(self._relation.unit * (new[-1] - old[-1]))
 
     def _climb(self, state: State, start: np.ndarray, logp: float, direction: np.ndarray) -> None:
         here = start

@@ -161,14 +161,17 @@ class ParameterUpdate:
     """Updates all that a relation's family learns.
 
     ``loglik_at(values, end, shift)`` is the log-likelihood at ``eta + shift``, by entity at that
-    end, or in all if the end is None.
+    end, or in all if the end is None. ``shift_eta`` makes such a shift.
     """
 
     def __init__(
-        self, relation: RelationModel, loglik_at: Callable[..., np.ndarray], eta: np.ndarray
+        self,
+        relation: RelationModel,
+        loglik_at: Callable[..., np.ndarray],
+        shift_eta: Callable[[float], None],
     ) -> None:
-        self._relation, self._loglik_at, self._eta = relation, loglik_at, eta
-        self._cells = {None: np.array(len(eta))} | {
+        self._relation, self._loglik_at, self._shift_eta = relation, loglik_at, shift_eta
+        self._cells = {None: np.array(len(relation.cells))} | {
             each.end: np.bincount(relation.cells.ends[each.end], minlength=relation.shape[each.end])
             for each in relation.dispersions
             if each.end is not None
@@ -236,5 +239,5 @@ class ParameterUpdate:
         by, after = walker.step(f"{relation.name}/step_{gap}", attempt, loglik, ..., cells[gap], 1)
         changed, shift = moved(by)
         values.update(changed)
-        self._eta += shift
+        self._shift_eta(shift)
         return after

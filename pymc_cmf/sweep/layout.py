@@ -248,6 +248,11 @@ class Layout:
         curved = self._visits[self.is_curved].sum(axis=0) > 0
         return self._batch(np.flatnonzero(~curved)), self._batch(np.flatnonzero(curved))
 
+    def update_only(self, normal: np.ndarray, curved: np.ndarray) -> None:
+        """Have the kernels update just these rows of each kind. A -1 leaves its lane empty."""
+        self.by_kind = self._batch(normal), self._batch(curved)
+        self.all_rows = self._batch(np.concatenate([normal, curved]))
+
     def _batch(self, rows: np.ndarray) -> Batches:
         classes = [rows]
         if any(each.mirrored and each.zeros for each in self.incidences):

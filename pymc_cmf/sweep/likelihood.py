@@ -50,6 +50,13 @@ class Likelihood(ABC):
         if relation.cell_terms:
             self.eta += relation.sum_of(relation.cell_terms, values, lookup, relation.cells.axes)
 
+    def shift(self, amount: float) -> None:
+        """Add to ``eta`` in every cell."""
+        self.eta += amount
+
+    def eta_at(self, cells: np.ndarray) -> np.ndarray:
+        return self.eta[cells]
+
     def fill(self, sides: Sequence[Side], offset: np.ndarray | None, out: np.ndarray) -> None:
         """The product at each cell of the rows' side and their partners'."""
         relation, partners = self.relation, self.relation.partners
@@ -124,7 +131,7 @@ class NormalLikelihood(Likelihood):
         """Fill a piece of ``out`` with the values less the linear predictor."""
         return np.subtract(self.relation.cells.values[piece], self.eta[piece], out=self.out[piece])
 
-    def _squared_errors(self, values: Values) -> np.ndarray:
+    def squared_errors(self, values: Values) -> np.ndarray:
         if self._groups is None:
             return np.asarray(sum(self.over_pieces(lambda at: np.dot(e := self.error(at), e))))
         self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
@@ -136,7 +143,7 @@ class NormalLikelihood(Likelihood):
         return -float(terms.sum())
 
     def loglik(self, values: Values) -> float:
-        return self._loglik(values, self._squared_errors(values))
+        return self._loglik(values, self.squared_errors(values))
 
     def slope(self, values: Values) -> float:
         precision = self.precision(values)
@@ -152,7 +159,7 @@ class NormalLikelihood(Likelihood):
 
     def update_dispersions(self, state: State) -> float:
         values, weight = state.values, self.relation.weight
-        squares = self._squared_errors(values)
+        squares = self.squared_errors(values)
         if self._noise:
             tempered = weight * self._counts, weight * squares
             values |= self._noise.update(values, state.free, *tempered, state.choose)
@@ -164,7 +171,7 @@ class CurvedLikelihood(Likelihood):
 
     def __init__(self, relation: RelationModel, team: Team) -> None:
         super().__init__(relation, team)
-        self._parameters = ParameterUpdate(relation, self._loglik_by, self.eta)
+        self._parameters = ParameterUpdate(relation, self.loglik_by, self.shift)
 
     def _evaluate(self, kind: int, values: Values, shift: float = 0.0) -> float:
         relation, slots, out = self.relation, self.relation.slots, self.out
@@ -179,7 +186,7 @@ class CurvedLikelihood(Likelihood):
 
         return sum(self.over_pieces(task))
 
-    def _loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
+    def loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
         total, relation = self._evaluate(DENSITY, values, shift), self.relation
         if end is None:
             return np.array(total)
@@ -223,7 +230,7 @@ class NormalWithZeros(NormalLikelihood):
     def error(self, piece: slice) -> np.ndarray:
         return np.subtract(self._implied.targets[piece], self.eta[piece], out=self.out[piece])
 
-    def _squared_errors(self, values: Values) -> np.ndarray:
+    def squared_errors(self, values: Values) -> np.ndarray:
         zeros, squares = self.zeros.squares(values), self.error(slice(None)) ** 2
         own = self.relation.cells.ends[self.relation.noise_end]
         return self._pooled(
@@ -245,10 +252,10 @@ class CurvedWithZeros(CurvedLikelihood):
         super().__init__(relation, team)
         self.zeros = CurvedZeros(relation, team)
 
-    def _loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
+    def loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
         # A shift comes with a new base in ``values``, from which the zeros' eta is computed.
         zeros = self.zeros.loglik(values, self.relation.flat_parameters(values))
-        return super()._loglik_by(values, end, shift) + zeros
+        return super().loglik_by(values, end, shift) + zeros
 
     def loglik(self, values: Values) -> float:
-        return float(self._loglik_by(values, None))
+        return float(self.loglik_by(values, None))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,3 +84,9 @@ class Line:
         logp = likelihood.slope(self._values)
         slopes = np.multiply(likelihood.out, self._direction, out=likelihood.out)
         return Expansion(weight * logp, weight * slopes.sum(), weight * (slopes @ slopes))
+
+
+@singledispatch
+def line_along(likelihood: Any, sides: Sequence[Side], values: Values, rest: Any = None) -> Line:
+    """A `Line`, wherever the likelihood's cells are."""
+    return Line(likelihood, sides, values, rest)

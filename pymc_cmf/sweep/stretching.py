@@ -9,7 +9,7 @@ import numpy as np
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.terms.term import Side, Term, rows_in
 from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
-from pymc_cmf.sweep.line import Expansion, Line
+from pymc_cmf.sweep.line import Expansion, Line, line_along
 
 
 def line_of(
@@ -24,7 +24,7 @@ def line_of(
     )
     rest = [term for term in terms if term not in tabled]
     by_cell = relation.sum_of(rest, values, lookup, relation.cells.axes) if rest else None
-    return Line(likelihood, sides, values, by_cell)
+    return line_along(likelihood, sides, values, by_cell)
 
 
 def with_lines(prior: Expansion, lines: Iterable[Line], t: float) -> Expansion:

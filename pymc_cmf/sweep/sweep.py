@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,15 @@ from pymc_cmf.data.messages import suggestion
 from pymc_cmf.kernels.conjugate import Maximizer, Sampler
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
+from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate, update_hyperparameters
+from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate, layout_of, update_hyperparameters
 from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
 from pymc_cmf.sweep.frame import Frame
 from pymc_cmf.sweep.invariances import invariant_moves
 from pymc_cmf.sweep.levels import level_updates
-from pymc_cmf.sweep.likelihood import likelihood_of
+from pymc_cmf.sweep.likelihood import Likelihood, likelihood_of
 from pymc_cmf.sweep.orientation import orient
 from pymc_cmf.sweep.spreads import spread_moves
 from pymc_cmf.sweep.state import State
@@ -71,9 +73,7 @@ class Sweep:
         self.schema = schema
         self.free = frozenset(schema.variables.free if free is None else free)
         team = Team(threads)
-        self.blocks = [
-            BlockUpdate(schema, name, self.free, proposal, team) for name in schema.blocks
-        ]
+        self.blocks = [self._block_update(name, proposal, team) for name in schema.blocks]
         entities = np.concatenate(
             [[each.parts[0].entity] * each.parts[0].count for each in self.blocks]
         )
@@ -82,7 +82,7 @@ class Sweep:
         self.frame = Frame(schema, self.free)
         self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
         self.likelihoods = {
-            name: likelihood_of(each, team) for name, each in schema.relations.items()
+            name: self._likelihood(each, team) for name, each in schema.relations.items()
         }
         self._levels = [u for e in self.likelihoods.values() for u in level_updates(e, self.free)]
         self._stretches = weak_dimension_moves(schema, self.free, self.likelihoods)
@@ -98,11 +98,27 @@ class Sweep:
         self._warm_free = self.free - held - {t.coefficient.name for t in products if t.coefficient}
         self._coefficients = {
             warming: {
-                name: CoefficientUpdate(likelihood, free)
+                name: self._coefficient_update(likelihood, free)
                 for name, likelihood in self.likelihoods.items()
             }
             for warming, free in ((True, self._warm_free), (False, self.free))
         }
+
+    # These three make all that reads cells, so a sharded sweep replaces only them.
+
+    def _block_update(self, name: str, proposal: str, team: Team) -> BlockUpdate:
+        layout = layout_of(self.schema, name, self.free)
+        return BlockUpdate(self.schema, name, self.free, proposal, team, layout)
+
+    def _likelihood(self, relation: RelationModel, team: Team) -> Likelihood:
+        return likelihood_of(relation, team)
+
+    def _coefficient_update(self, likelihood: Any, free: Collection[str]) -> CoefficientUpdate:
+        return CoefficientUpdate(likelihood, free)
+
+    def serving(self, tuning: Tuning) -> AbstractContextManager[None]:
+        """The context in which to run some sweeps of one chain."""
+        return nullcontext()
 
     def state(
         self,
@@ -182,13 +198,7 @@ class Sweep:
 
     def row_stats(self, tuning: Tuning) -> dict[str, Any]:
         """Acceptance, non-finite proposals and stuck rows. Call it once after each sweep."""
-        chances = [
-            np.ones(block.parts[0].count)
-            if block.conditional is None
-            else block.conditional.acceptance
-            for block in self.blocks
-        ]
-        everything = np.concatenate(chances)
+        everything = np.concatenate([block.acceptance for block in self.blocks])
         nonfinite, accepted = np.count_nonzero(np.isnan(everything)), np.fmax(everything, 0)
         streaks = tuning.get("rejection_streaks", lambda: np.zeros(len(accepted)))
         streaks[:] = (streaks + 1) * (accepted < _HOPELESS)
@@ -213,6 +223,6 @@ class Sweep:
         for name, relation in self.schema.relations.items():
             found = relation.derived(outcome.state.values)
             found[relation.named("loglik")] = outcome.loglik[name]
-            found[relation.named("eta")] = self.likelihoods[name].eta[relation.probes]
+            found[relation.named("eta")] = self.likelihoods[name].eta_at(relation.probes)
             derived |= {key: np.array(value) for key, value in found.items()}
         return derived

@@ -20,7 +20,7 @@ from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.terms.term import Positions, Side, Term, rows_in
 from pymc_cmf.sweep.invariances import factor_uses
 from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
-from pymc_cmf.sweep.line import Expansion, Line
+from pymc_cmf.sweep.line import Expansion, line_along
 from pymc_cmf.sweep.state import State
 
 
@@ -106,7 +106,7 @@ class WeakStretch:
         self._hyperprior = prior.subspace_stretch(part.hyper(values), whiten)
         change = (values[part.name] - part.mean(values)) @ self._projection
         self._lines = [
-            Line(use.likelihood, use.direction(values, change), values) for use in move.uses
+            line_along(use.likelihood, use.direction(values, change), values) for use in move.uses
         ]
 
     def expand(self, t: float) -> Expansion:

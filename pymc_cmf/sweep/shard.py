@@ -1,0 +1,143 @@
+"""One worker's share of a chain: some rows of each block, and the cells of those rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_cmf.data.cells import Cells
+from pymc_cmf.kernels.conjugate import Sampler
+from pymc_cmf.kernels.threads import Team, serial_blas
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import Specification
+from pymc_cmf.schema.terms.term import Side
+from pymc_cmf.sweep.block import BlockUpdate
+from pymc_cmf.sweep.coefficients import CoefficientUpdate
+from pymc_cmf.sweep.layout import Incidence, Layout
+from pymc_cmf.sweep.likelihood import likelihood_of
+from pymc_cmf.sweep.line import Line
+from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.tuning import Tuning
+
+
+class OwnRows(NamedTuple):
+    """A run of a block's rows, and their lanes in the whole block's batches of each kind."""
+
+    run: slice
+    normal: np.ndarray
+    curved: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """Each cell is with two shards. Sums over cells are left to that of its first end."""
+
+    specification: Specification  # with the cells of its rows at each relation's first end
+    at_second_end: dict[str, Cells]
+    rows: dict[str, OwnRows]
+    threads: int
+
+
+class Command(NamedTuple):
+    """A method of `Shard` to call, after these values have changed."""
+
+    values: dict[str, np.ndarray]
+    method: str
+    arguments: tuple[Any, ...]
+
+
+class _Drawn:
+    """Hands out random numbers that the chain's own generator has drawn."""
+
+    def __init__(self, normal: np.ndarray, uniform: np.ndarray) -> None:
+        self._normal, self._uniform = normal, uniform
+
+    def standard_normal(self, shape: tuple[int, ...]) -> np.ndarray:
+        taken, self._normal = np.split(self._normal, shape[:1])
+        return taken
+
+    def random(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self._uniform
+
+
+class Shard:
+    def __init__(self, share: Share) -> None:
+        schema, team = Schema(share.specification), Team(share.threads)
+        self._runs, self._blocks = {name: each.run for name, each in share.rows.items()}, {}
+        for name, own in share.rows.items():
+            parts = [part for part in schema.blocks[name] if part.in_rows]
+            incidences = [
+                Incidence.of(r.with_cells(share.at_second_end[r.name]) if end else r, end, parts)
+                for r, end in schema.ends(name)
+            ]
+            layout = Layout(parts, incidences, parts[0].count)
+            layout.update_only(own.normal, own.curved)
+            self._blocks[name] = BlockUpdate(schema, name, (), "leapfrog", team, layout)
+        relations = schema.relations.items()
+        self._likelihoods = {name: likelihood_of(each, team) for name, each in relations}
+        offsets = {name: each.cells.offset for name, each in relations}
+        self._state = State({}, frozenset(), Sampler(None), Tuning(), offsets)  # type: ignore[arg-type]
+        self._coefficients: dict[tuple[str, Collection[str]], CoefficientUpdate] = {}
+        self._lines: dict[str, Line] = {}
+
+    def run(self, commands: Sequence[Command], own: Sequence[Any]) -> Any:
+        """The result of the last command, which also gets this shard's ``own`` arguments."""
+        with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            for command in commands:
+                self._state.values |= command.values
+                extra = own if command is commands[-1] else ()
+                result = getattr(self, command.method)(*command.arguments, *extra)
+        return result
+
+    def swap_tuning(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        old, self._state.tuning = self._state.tuning, Tuning(arrays)
+        return old.arrays
+
+    def start_sweep(self, sweeps: int, random_start: bool, active: bool) -> None:
+        tuning = self._state.tuning
+        tuning.sweeps, tuning.random_start, tuning.active = sweeps, random_start, active
+
+    def update_rows(
+        self, name: str, shifts: dict[str, np.ndarray], normal: np.ndarray, uniform: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Its own rows (row, unknown) after one update, and their acceptance."""
+        block, run = self._blocks[name], self._runs[name]
+        conditional = block.conditional
+        assert conditional is not None
+        offsets = {each.relation.name: each.cells.offset for each in conditional.layout.incidences}
+        choose = Sampler(_Drawn(normal, uniform))  # type: ignore[arg-type]
+        state = replace(self._state, choose=choose, offsets=offsets, shifts=shifts)
+        block.load(conditional, state)
+        block.move_rows(conditional, state)
+        return conditional.rows.x[run, : conditional.layout.size], block.acceptance[run]
+
+    def refresh(self, name: str) -> None:
+        self._likelihoods[name].refresh(self._state)
+
+    def shift(self, name: str, amount: float) -> None:
+        self._likelihoods[name].shift(amount)
+
+    def eta_at(self, name: str, cells: np.ndarray) -> np.ndarray:
+        return self._likelihoods[name].eta_at(cells)
+
+    def total(self, name: str, method: str, *arguments: Any) -> Any:
+        """One of a likelihood's sums over its cells."""
+        return getattr(self._likelihoods[name], method)(self._state.values, *arguments)
+
+    def require_finite(self, name: str) -> None:
+        likelihood = self._likelihoods[name]
+        likelihood.require_finite(likelihood.loglik(self._state.values))
+
+    def moments(self, name: str, free: Collection[str], present: bool | None) -> Any:
+        if (name, free) not in self._coefficients:
+            self._coefficients[name, free] = CoefficientUpdate(self._likelihoods[name], free)
+        return self._coefficients[name, free].moments(self._state, present)
+
+    def open_line(self, name: str, sides: Sequence[Side]) -> None:
+        self._lines[name] = Line(self._likelihoods[name], sides, self._state.values)
+
+    def on_line(self, name: str, method: str, at: float) -> Any:
+        return getattr(self._lines[name], method)(at)

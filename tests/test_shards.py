@@ -1,0 +1,163 @@
+"""A chain that is spread over shards is the chain that is not."""
+
+import os
+import pickle
+from contextlib import contextmanager
+from unittest import mock
+
+import cloudpickle
+import numpy as np
+import pytest
+import xarray as xr
+import zoo
+from test_executors import dask_client
+
+from pymc_cmf import Relation, Slopes, fit, load
+from pymc_cmf.runs import driver, stores
+from pymc_cmf.schema.schema import Schema
+from pymc_cmf.schema.specification import specify
+from pymc_cmf.sweep import thin_rows
+from pymc_cmf.sweep.shard import Shard
+from pymc_cmf.sweep.sharded import ShardedSweep
+from pymc_cmf.sweep.shares import Division, share_of
+
+SHORT = {"draws": 6, "tune": 16, "chains": 2, "random_seed": 0, **zoo.QUIET}
+rng = np.random.default_rng(0)
+RATINGS = Relation("y", zoo.table("normal", (40, 30), rng), "a", "b")
+# Only some rows of "a" have a cell here, so both kinds of row share its shards.
+LIKED = Relation("z", zoo.table("ordinal", (40, 3), rng, missing=0.6), "a", "c", "ordinal")
+
+
+def arguments(case):
+    if case == "two kinds":
+        return [RATINGS, LIKED], {}
+    if case == "directed":
+        counts = np.where(np.eye(20), np.nan, zoo.table("poisson", (20, 20), rng))
+        effort = rng.uniform(1, 2, (20, 20))
+        return [Relation("y", counts, "a", "a", "poisson", directed=True, exposure=effort)], {}
+    relations, options = zoo.arguments(case)
+    return relations[: 1 if case == "slopes" else None], options if case != "slopes" else {}
+
+
+@contextmanager
+def in_this_process(schema, client, shards, threads):
+    def sent(message):
+        return pickle.loads(cloudpickle.dumps(message))
+
+    divisions = {name: Division(schema, name, shards) for name in schema.blocks}
+    own = [Shard(sent(share_of(schema, divisions, at, threads))) for at in range(shards)]
+    yield ShardedSweep(
+        schema,
+        divisions,
+        lambda commands, each: [
+            sent(s.run(sent(commands), sent(x))) for s, x in zip(own, each, strict=True)
+        ],
+    )
+
+
+def assert_same_draws(first, second):
+    for group in ("posterior", "sample_stats"):
+        one, other = (
+            xr.Dataset(dict(each.idata[group].data_vars)).drop_vars(
+                "sweep_seconds", errors="ignore"
+            )
+            for each in (first, second)
+        )
+        xr.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with dask_client(processes=False, workers=2) as client:
+        yield client
+
+
+UNSHARDABLE = {"networks": "undirected", "tensors": "tensor"}
+
+
+@pytest.mark.parametrize(
+    "case", ["two kinds", "directed", *(each for each in zoo.CASES if each not in UNSHARDABLE)]
+)
+@mock.patch.object(thin_rows, "THIN_SHARE", 2)  # the one move that shards leave out
+def test_the_draws_do_not_depend_on_the_shards(case):
+    relations, options = arguments(case)
+    # Warming finds dispersions by finite differences, which magnify rounding. So start after it.
+    warm = fit(relations, 2, **options, **SHORT)
+    free = warm._record.schema.variables.free
+    start = {name: warm.idata.posterior[name].values[0, -1] for name in free}
+    whole = fit(relations, 2, **options, **SHORT, initvals=start)
+    with mock.patch.multiple(driver, sharded_sweep=in_this_process, check_client=mock.DEFAULT):
+        parted = fit(relations, 2, **options, **SHORT, initvals=start, shards=3, threads=2)
+    assert_same_draws(whole, parted)
+
+
+def test_each_shard_holds_its_share_of_the_cells():
+    schema = Schema(specify([RATINGS], 2))
+    divisions = {name: Division(schema, name, 4) for name in schema.blocks}
+    shares = [share_of(schema, divisions, at, 1) for at in range(4)]
+    first = [len(each.specification.relations["y"].data.cells) for each in shares]
+    for counts in (first, [len(each.at_second_end["y"]) for each in shares]):
+        assert sum(counts) == len(RATINGS.values) and max(counts) < 0.3 * sum(counts)
+
+
+def test_a_cluster_fits_saves_and_extends_as_one_process_does(client, tmp_path):
+    liked = Relation("z", zoo.table("bernoulli", (40, 3), rng), "a", "c", "bernoulli")
+    fit([RATINGS, liked], 2, **SHORT, executor=client, shards=2).save(tmp_path / "fit.nc")
+    longer = load(tmp_path / "fit.nc").extend(3, executor=client, shards=2, progressbar=False)
+    assert_same_draws(longer, fit([RATINGS, liked], 2, **SHORT | {"draws": 9}))
+
+
+@pytest.mark.slow
+def test_a_long_run_has_the_same_posterior(client):
+    long = SHORT | {"draws": 600, "tune": 100, "chains": 1}
+    fits = (
+        fit([RATINGS, LIKED], 2, **long, executor=client, shards=2),
+        fit([RATINGS, LIKED], 2, **long | {"random_seed": 1}),
+    )
+    one, other = (each.predict("y", zoo.pairs((40, 30))) for each in fits)
+    width = (one["mean_upper"] - one["mean_lower"]).mean()
+    assert (one["mean"] - other["mean"]).std() < 0.05 * width
+    assert (other["mean_upper"] - other["mean_lower"]).mean() == pytest.approx(width, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_killed_worker_gives_an_error_and_the_checkpoint_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "_SEGMENT_SECONDS", 0.02)
+    monkeypatch.setattr(driver, "_SEGMENT_PER_SAVE", 0)
+    run, save = SHORT | {"draws": 40, "chains": 1}, stores.Checkpoint.save
+    with dask_client(processes=True, workers=2) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def save_and_kill(store, number, chain):
+            save(store, number, chain)
+            if chain.sweeps > 25:
+                monkeypatch.setattr(stores.Checkpoint, "save", save)
+                os.kill(victim, 9)
+
+        monkeypatch.setattr(stores.Checkpoint, "save", save_and_kill)
+        with pytest.raises(RuntimeError, match="A worker died"):
+            fit([RATINGS], 2, **run, executor=client, shards=2, checkpoint=tmp_path)
+        client.wait_for_workers(2, timeout=120)
+        with mock.patch.object(
+            ShardedSweep, "run", autospec=True, side_effect=ShardedSweep.run
+        ) as ran:
+            resumed = fit([RATINGS], 2, **run, executor=client, shards=2, checkpoint=tmp_path)
+    assert ran.call_count <= 56 - 26
+    assert_same_draws(resumed, fit([RATINGS], 2, **run))
+
+
+def test_what_cannot_be_sharded_is_refused_by_name(client):
+    cells = RATINGS.cells.assign(y=RATINGS.values, x=rng.normal(size=len(RATINGS.values)))
+    refused = {words: zoo.arguments(case)[0] for case, words in UNSHARDABLE.items()}
+    refused["implicit"] = [Relation("y", np.tri(5), "a", "b", "implicit")]
+    refused["slopes"] = [Relation.from_long("y", cells, "a", "b", slopes=Slopes("x"))]
+    for words, relations in refused.items():
+        with pytest.raises(ValueError, match=f"{words}.*cannot be sharded"):
+            fit(relations, 2, executor=client, shards=2, **SHORT)
+    for options, words in [
+        ({"executor": None}, "needs a Dask client"),
+        ({"shards": 3}, "the cluster has 2"),
+        ({"proposal": "newton"}, "'newton' cannot be sharded"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            fit([RATINGS], 2, **SHORT, **{"executor": client, "shards": 2} | options)
