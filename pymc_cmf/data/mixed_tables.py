@@ -47,7 +47,7 @@ def in_model(data: RelationData, others: Sequence[RelationData] = ()) -> Relatio
             added = tuple(range(first, len(family.columns) + len(later)))
             column = replace(column, center=choices[0].center, later=added)
         columns.append(column)
-    labels = extend_labels(family.labels, pd.Index(names, dtype=object).infer_objects().unique())[0]
+    labels = extend_labels(family.labels, pd.Index(names, dtype=object).unique())[0]
     if len(labels) < len(columns) + len(later):
         raise ValueError(
             f"{data.context}: the model names the levels of a categorical column as in "

@@ -36,6 +36,19 @@ class Query(AmountReader):
             return found
         return require_known(context, found.at(self.cells), self.cells)
 
+    def levels(self, context: str, given: Any) -> Any:
+        """`aligned`, for values that may be text. Text that names no column is a value."""
+        if isinstance(given, str):
+            is_column = self.table is not None and has_column(self.table, given)
+            return get_column(self.table, given, context) if is_column else given
+        if not isinstance(given, pd.Series | pd.DataFrame):
+            return given
+        codes, levels = pd.factorize(given.to_numpy(dtype=object).ravel())
+        coded = type(given)(np.where(codes < 0, np.nan, codes).reshape(given.shape), *given.axes)
+        return np.append(levels, np.nan)[
+            np.nan_to_num(self.aligned(context, coded), nan=-1).astype(int)
+        ]
+
 
 def read_cells(
     name: str, entities: tuple[str, ...], source_columns: tuple[Hashable, ...] | None, cells: Any

@@ -13,6 +13,7 @@ from pymc_cmf.data.labels import extend_labels, locate
 IMPLIED_FROM = 1_000_000
 # The most that are ever written out; and that a sweep visits, where no Gram matrix can sum them.
 MAX_CELLS, MAX_VISITED = 20_000_000, 500_000_000
+_MOST_TYPICAL = 4_000_000
 
 
 def pair_count(shape: tuple[int, ...], directed: bool | None) -> int:
@@ -96,7 +97,7 @@ def check_time(context: str, n_cells: int) -> None:
 
 def with_some_zeros(values: np.ndarray, count: int) -> np.ndarray:
     """Stands in for ``count`` values, of which those that are not given are zeros."""
-    thinning = max(count / (4 * IMPLIED_FROM), 1)
+    thinning = max(count / _MOST_TYPICAL, 1)
     some = ((np.arange(math.ceil(len(values) / thinning)) + 0.5) * thinning).astype(int)
     zeros = np.zeros(math.ceil((count - len(values)) / thinning))
     return np.append(np.sort(values)[np.minimum(some, len(values) - 1)], zeros)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.relation import Relation
-from pymc_cmf.evaluate._estimates import BASELINES, Estimate, gain, goodness, score_table
+from pymc_cmf.evaluate._estimates import Estimate, gain, goodness, score_table
 from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring
 from pymc_cmf.evaluate._trials import Experiment, Model
@@ -30,6 +30,7 @@ def cross_validate(
     n: int = 10,
     relevant: float | None = None,
     catalogue: bool | None = None,
+    entity_means: bool = False,
     executor: Any = None,
     random_seed: int | np.random.Generator | None = None,
     **options: Any,
@@ -45,7 +46,7 @@ def cross_validate(
         As in `fit`: all the data, with the whole relation that the folds divide.
     folds : Fold or list of Fold
         From `split` or `kfold`.
-    prob, n, relevant, catalogue
+    prob, n, relevant, catalogue, entity_means
         As in `score`.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the fits, one task for each.
@@ -62,10 +63,9 @@ def cross_validate(
     """
     experiment = Experiment(relations, folds, features, options)
     model = Model(f"at rank {rank}", experiment.relations, rank, experiment.features)
-    (scores,) = experiment.run(
-        [model], Scoring(prob, n, relevant, catalogue), executor, random_seed
-    )
-    return score_table(scores)
+    scoring = Scoring(prob, n, relevant, catalogue, entity_means=bool(entity_means))
+    (scores,) = experiment.run([model], scoring, executor, random_seed)
+    return score_table(scores, scoring.entity_means)
 
 
 def compare_side_data(
@@ -97,7 +97,7 @@ def compare_side_data(
         Indexed by (metric, side). The scores ``with_side``, ``without_side`` and ``baseline``;
         the ``gain``, which is positive when the table helps; its paired standard error
         ``gain_se``; its 99% interval, ``lower`` to ``upper``; and the ``verdict`` of that
-        interval: "helps", "hurts" or "no clear difference". Last, the ``entity_means`` baseline.
+        interval: "helps", "hurts" or "no clear difference".
     """
     experiment = Experiment(relations, folds, features, options)
     full = Model("with all the data", experiment.relations, rank, experiment.features)
@@ -108,7 +108,7 @@ def compare_side_data(
     rows = []
     for metric in with_all[0]:
         whole = Estimate.pool(metric, with_all)
-        baseline, means = (Estimate.pool(metric, with_all, of=of).value for of in BASELINES)
+        baseline = Estimate.pool(metric, with_all, of="baseline").value
         for (side, _), scores in zip(reduced, others, strict=True):
             without = Estimate.pool(metric, scores)
             row = gain(metric, whole, without)
@@ -118,7 +118,7 @@ def compare_side_data(
                 "without_side": without.value,
                 "baseline": baseline,
             }
-            found |= {**row, "verdict": verdict, "entity_means": means}
+            found |= {**row, "verdict": verdict}
             rows.append({"metric": metric, "side": side, **found})
     return _indexed(rows, "side")
 
@@ -175,7 +175,7 @@ def compare_ranks(
         Indexed by (metric, rank). ``score``, ``se`` and ``baseline``; the ``gain`` over the
         best rank, which is never positive; its paired standard error ``gain_se``; its 99%
         interval, ``lower`` to ``upper``; and the ``verdict``: "best", "worse" or
-        "no clear difference". Last, the ``entity_means`` baseline.
+        "no clear difference".
     """
     listed = ranks if isinstance(ranks, Iterable) else [ranks]
     ordered = sorted({whole_number("each rank", rank, 1) for rank in listed})
@@ -189,7 +189,7 @@ def compare_ranks(
         estimates = [Estimate.pool(metric, each) for each in scores]
         values = np.array([goodness(metric) * each.value for each in estimates])
         best = estimates[np.where(np.isnan(values), -np.inf, values).argmax()]
-        baseline, means = (Estimate.pool(metric, scores[0], of=of).value for of in BASELINES)
+        baseline = Estimate.pool(metric, scores[0], of="baseline").value
         for rank, estimate in zip(ordered, estimates, strict=True):
             row = gain(metric, estimate, best)
             verdict = "worse" if row["upper"] < 0 else _UNCLEAR
@@ -200,7 +200,7 @@ def compare_ranks(
                 "se": estimate.se,
                 "baseline": baseline,
             }
-            found |= {**row, "verdict": verdict, "entity_means": means}
+            found |= {**row, "verdict": verdict}
             rows.append({"metric": metric, "rank": rank, **found})
     return _indexed(rows, "rank")
 

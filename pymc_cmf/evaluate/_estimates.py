@@ -86,10 +86,10 @@ def gain(metric: str, first: Estimate, second: Estimate) -> dict[str, float]:
     return {"gain": value, "gain_se": se, "lower": value - reach, "upper": value + reach}
 
 
-def score_table(folds: Sequence[Scores]) -> pd.DataFrame:
-    rows = {}
+def score_table(folds: Sequence[Scores], entity_means: bool) -> pd.DataFrame:
+    rows, baselines = {}, BASELINES[: 1 + entity_means]
     for metric in folds[0]:
-        estimates = (Estimate.pool(metric, folds, of=of) for of in ("model", *BASELINES))
+        estimates = (Estimate.pool(metric, folds, of=of) for of in ("model", *baselines))
         rows[metric] = [number for each in estimates for number in (each.value, each.se)]
-    columns = ["score", "se", *(of + end for of in BASELINES for end in ("", "_se"))]
+    columns = ["score", "se", *(of + end for of in baselines for end in ("", "_se"))]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("metric")

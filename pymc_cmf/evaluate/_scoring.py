@@ -48,6 +48,7 @@ class Scoring:
     relevant: float | None
     catalogue: bool | None = None
     intervals: bool = True
+    entity_means: bool = False
 
     def __post_init__(self) -> None:
         whole_number("n", self.n, 1)
@@ -70,8 +71,9 @@ def score(
     unknown: str = "raise",
     offsets: Any = None,
     catalogue: bool | None = None,
+    entity_means: bool = False,
 ) -> pd.DataFrame:
-    """Score a fit on held-out cells, beside the training mean and the entities' own means.
+    """Score a fit on held-out cells, beside the training mean.
 
     Parameters
     ----------
@@ -92,22 +94,24 @@ def score(
         Score each row's `Fit.top_n` list, drawn from all its unseen partners, instead of the test
         cells alone. Hits are the test cells above 0, or from ``relevant`` up. It is the default,
         and the only choice, for the implicit family.
+    entity_means : bool
+        Add the columns ``entity_means`` and ``entity_means_se``: a stronger baseline, of
+        intercepts alone.
 
     Returns
     -------
     DataFrame
-        The fit's ``score`` and ``se``, the training mean's ``baseline`` and ``baseline_se``, and
-        ``entity_means`` and ``entity_means_se`` from intercepts alone, for each metric: "rmse",
-        "log_density", "coverage" (not for Bernoulli; NaN for a MAP fit), and the ranking scores
-        "auc", "precision_at_10" and "ndcg_at_10". The cells of an entity that has no training
-        cell count as one cluster in the standard errors. With ``catalogue``, the metrics are
-        "recall_at_10", "ndcg_at_10" and "coverage_at_10", the share of the partners that are in
-        any list, and both baselines rank by popularity.
+        The fit's ``score`` and ``se``, and the training mean's ``baseline`` and ``baseline_se``,
+        for each metric: "rmse", "log_density", "coverage" (not for Bernoulli; NaN for a MAP fit),
+        and the ranking scores "auc", "precision_at_10" and "ndcg_at_10". The cells of an entity
+        that has no training cell count as one cluster in the standard errors. With ``catalogue``,
+        the metrics are "recall_at_10", "ndcg_at_10" and "coverage_at_10", the share of the
+        partners that are in any list, and the baselines rank by popularity.
     """
     if not isinstance(fit, Fit) or not isinstance(test, Relation):
         raise ValueError("score takes a Fit, then the held-out cells as a Relation, as fold.test.")
-    scoring = Scoring(prob, n, relevant, catalogue)
-    return score_table([score_terms(fit, test, scoring, unknown, offsets)])
+    scoring = Scoring(prob, n, relevant, catalogue, entity_means=bool(entity_means))
+    return score_table([score_terms(fit, test, scoring, unknown, offsets)], scoring.entity_means)
 
 
 def score_terms(
@@ -143,10 +147,11 @@ def score_terms(
     plain = metrics.terms(baseline.mean(cells), baseline.log_density(cells))
     levels = ((1 - scoring.prob) / 2, (1 + scoring.prob) / 2)
     intervals = scoring.intervals and not binary
-    own = EntityMeans(relation, posterior).predict(
-        request.ends, cells, levels if intervals else None
-    )
-    by_entity = metrics.terms(*own[:2])
+    own, by_entity = None, plain  # which stands in where the entity means are not asked for
+    if scoring.entity_means:
+        means = EntityMeans(relation, posterior)
+        own = means.predict(request.ends, cells, levels if intervals else None)
+        by_entity = metrics.terms(*own[:2])
     whole, *partial = _predictions(posterior, request, cells.values)
     terms = metrics.terms(*whole)
     jackknife = [{key: _mean(x) for key, x in metrics.terms(*each).items()} for each in partial]
@@ -155,7 +160,8 @@ def score_terms(
         errors = _draw_errors(_mean(terms[metric]), [each[metric] for each in jackknife])
         scores[metric] = Terms(units, terms[metric], plain[metric], by_entity[metric], *errors)
     if intervals:
-        bounds = *_bounds(posterior, request, baseline, cells, levels), own[2:]
+        model, simple = _bounds(posterior, request, baseline, cells, levels)
+        bounds = model, simple, simple if own is None else own[2:]
         covered = np.array([_covered(each, cells.values) for each in bounds])
         scores[COVERAGE] = Terms(metrics.units[RMSE], *covered)
     return scores

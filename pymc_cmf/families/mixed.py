@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -101,13 +101,16 @@ class Mixed(Family):
         return self.labels[: self.shown].tolist()
 
     def __getitem__(self, label: Any) -> Family:
-        return self.columns[self.labels.get_loc(label)].family
+        column = self.columns[self.labels.get_loc(label)]
+        if isinstance(column.family, Categorical) and column.levels is not None:
+            return replace(column.family, levels=column.levels.tolist())  # not their codes
+        return column.family
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.keys())
 
     def items(self) -> list[tuple[Any, Family]]:
-        return [(label, each.family) for label, each in zip(self, self.columns, strict=False)]
+        return [(label, self[label]) for label in self]
 
     def __repr__(self) -> str:
         def levels(column: Column) -> str:
@@ -142,7 +145,10 @@ class Mixed(Family):
         """As it is outside a model."""
         own = self.columns[: self.shown]
         columns = tuple(Column(each.family, each.levels, each.dtype) for each in own)
-        return Mixed(self.labels[: self.shown].infer_objects(), columns)
+        labels = self.labels[: self.shown]  # the names of later choices may have made them objects
+        return Mixed(
+            labels if labels.inferred_type == "string" else labels.infer_objects(), columns
+        )
 
     @cached_property
     def _forms(self) -> tuple[np.ndarray, tuple[Family, ...]]:

@@ -172,6 +172,6 @@ def build_fold_in_model(
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
             if relation.is_bent:
                 known = 0.0 if request.offset is None else request.offset[0]
-                eta = bent_tensor(eta, relation.knots(request.ends[1]) + known + later)
+                eta = bent_tensor(eta, widened.knots(relation, request.ends[1]) + known + later)
             family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

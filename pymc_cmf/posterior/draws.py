@@ -45,7 +45,7 @@ class Cohort:
     draws: Values  # (draw, label, ...) for each variable that has a row per entity
     source: str
     cells: tuple[SeenCells, ...] = ()
-    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...) by term
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...), by term or knot
     # Their positions, if any of them was known before and takes these draws in place of its old.
     positions: np.ndarray | None = None
     # What they were described by, for a later fold-in or update.
@@ -192,6 +192,14 @@ class Posterior:
             elif name in cohort.covariates:
                 table[inside], known[inside] = cohort.covariates[name][rows[inside]], True
         return table, known
+
+    def knots(self, relation: RelationModel, columns: np.ndarray) -> np.ndarray:
+        """Where a relation's link bends in some columns, trained or folded in."""
+        knots, name = relation.knots(columns), relation.named("knot")
+        for cohort, inside, rows in self.split(relation.entities[1], columns):
+            if name in cohort.covariates:
+                knots[inside] = cohort.covariates[name][rows[inside]]
+        return knots
 
     def require_covariates(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> None:
         """Refuse entities, by their positions at some ends, whose covariates are not known."""

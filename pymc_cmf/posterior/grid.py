@@ -193,9 +193,9 @@ class Grid:
     def _knots(self, at: tuple[slice, slice]) -> np.ndarray:
         """Where the link bends in a tile, with the offsets."""
         if self.partner_end == 1:
-            knots = self.relation.knots(self.partners[at[1]])
+            knots = self.posterior.knots(self.relation, self.partners[at[1]])
         else:
-            knots = self.relation.knots(self.own_axes(at[0])[1])[:, None]
+            knots = self.posterior.knots(self.relation, self.own_axes(at[0])[1])[:, None]
         return knots if self.offset is None else knots + self.offset[at]
 
     def _bent(self, eta: np.ndarray, at: tuple[slice, slice]) -> np.ndarray:

@@ -110,10 +110,10 @@ def read_newcomers(
     if featured and given:  # refuse features that describe none of the others
         join_labels(entity, {" or ".join(sources): any_labels(sources.values()), **featured})
     everyone, positions = extend_labels(known, new)
-    found, seen = [], []
+    found, seen, knots = [], [], dict[str, np.ndarray]()
     for data, relation in given:
         cells = _cells_of(posterior, entity, new, data, relation, skip_unknown)
-        found += _incidences(posterior, entity, new, data, relation, cells)
+        found += _incidences(posterior, entity, new, data, relation, cells, knots)
         ends = cells.positions_in(
             [everyone if e == entity else posterior.labels[e] for e in data.entities]
         )
@@ -130,7 +130,7 @@ def read_newcomers(
         {data.name: data for data, _ in given},
         _design(posterior, entity, new, described, found),
         tuple(seen),
-        encoded,
+        encoded | knots,
         tuple(rows_with(each, entity, new) for each in tables),
         described,
         positions if (positions < len(known)).any() else None,
@@ -324,8 +324,9 @@ def _incidences(
     data: RelationData,
     relation: RelationModel,
     cells: Cells,
+    knots: dict[str, np.ndarray],
 ) -> list[Incidence]:
-    """One for each end that the newcomers are at."""
+    """One for each end that the newcomers are at. New columns' knots are added to ``knots``."""
     context, trained = data.context, relation.data.listed
     own_ends = [end for end, each in enumerate(data.entities) if each == entity]
     own = {end: locate(new, cells.labels[end])[cells.codes[end]] for end in own_ends}
@@ -346,7 +347,16 @@ def _incidences(
         posterior.require_covariates(relation, {e: at for e, at in enumerate(ends) if e != end})
         indexed = IndexedCells.sort(some, ends, relation.encode_covariates(some))
         relation.check_density(indexed, some.describe)
-        indexed = relation.with_ceilings(indexed, new if end == 1 else None)
+        if relation.bend is not None and end == 1:
+            at = locate(relation.labels[1], new)  # one that is drawn again keeps its knot
+            own_knots = relation.knots(at % (relation.shape[1] + 1))
+            if not (needs_offsets or (data.undirected and 1 in data.pair)):
+                fresh = relation.bend.of_new_columns(relation.family, indexed, len(new))
+                own_knots = np.where(at < 0, fresh, own_knots)
+            knots[relation.named("knot")] = own_knots
+            indexed = relation.with_ceilings(indexed, own_knots)
+        elif relation.is_bent:
+            indexed = relation.with_ceilings(indexed, _all_knots(posterior, relation))
         if relation.is_bent and not needs_offsets:
             _warn_of_values_beyond_the_bend(context, indexed, some)
         indexed = replace(indexed, order=places[chosen[indexed.order]])
@@ -366,6 +376,10 @@ def _incidences(
                 zeros = replace(zeros, weights=tuple(weights))
             found.append(Incidence.with_zeros(relation, end, 0, zeros, first))
     return found
+
+
+def _all_knots(posterior: Posterior, relation: RelationModel) -> np.ndarray:
+    return posterior.knots(relation, np.arange(len(posterior.labels[relation.entities[1]])))
 
 
 def _warn_of_values_beyond_the_bend(context: str, indexed: IndexedCells, cells: Cells) -> None:

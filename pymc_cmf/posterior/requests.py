@@ -15,6 +15,7 @@ from pymc_cmf.data.column_types import by_column
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
+from pymc_cmf.families.links import bent
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.schema.relation_model import RelationModel
@@ -97,7 +98,8 @@ class Request:
             eta = posterior.eta(
                 self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
             )
-            eta = self.relation.log_mean(eta, ends[1])
+            if self.relation.is_bent:
+                eta = bent(eta, posterior.knots(self.relation, ends[1])[:, None])
             if self.offset is not None:
                 eta += self.offset[:, at].T
             keywords = posterior.family_parameters(self.relation, ends)

@@ -157,7 +157,7 @@ def read_held_out(
     if isinstance(family := request.relation.family, Mixed):
         if values is None:
             return posterior, request, like_trained(data_of(cells), family).cells.values
-        given = np.atleast_1d(np.array(query.aligned(context, values), dtype=object))
+        given = np.atleast_1d(np.array(query.levels(context, values), dtype=object))
         per_cell(context, np.zeros(len(given)), len(request))
         given = np.broadcast_to(given, len(request))
         return posterior, request, in_levels_of(family, context, query.cells, given).values

@@ -63,13 +63,15 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         if own := own_signature(relation):
             own["densities"] = [f"{each:.6g}" for each in own["densities"]]
         found[f"the family of {name!r}"] = own or relation.family
-        found[f"the cells of {name!r}"] = _without(relation.cells, "order")
+        ceilings = ["trials"] * relation.is_bent  # they follow from the family
+        found[f"the cells of {name!r}"] = _without(relation.cells, "order", *ceilings)
         if relation.zeros is not None:
             gaps = np.sort(cell_keys(relation.zeros.gaps, relation.shape))
             found[f"the zeros of {name!r}"] = relation.zeros.weights, relation.zeros.offsets, gaps
         layout = "listed", "amounts", "source_columns", "row_major", "family", "family_given"
         found[f"the options of {name!r}"] = _without(relation.data, *layout)
-        rest.append(_without(specification.relations[name], "data", "family"))
+        rest.append(_without(specification.relations[name], "data", "family", "bend"))
+        rest.append(relation.knots(np.arange(relation.shape[1])) if relation.is_bent else None)
     for name, entity in specification.entities.items():
         found[f"the labels of {name!r}"] = entity.labels
         found[f"the prior of {name!r}"] = entity.prior

@@ -13,7 +13,6 @@ import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.known_values import known_at
-from pymc_cmf.data.labels import locate
 from pymc_cmf.families import Custom, Implicit, Normal
 from pymc_cmf.families.links import bent
 from pymc_cmf.kernels.cell_function import CellFunction
@@ -58,6 +57,7 @@ class RelationModel:
         covariates = self.encode_covariates(data.cells)
         cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
         self.check_density(cells, data.cells.describe)
+        self.bend = spec.bend
         self._knots = None if spec.bend is None else spec.bend.by_position(labels[1])
         self.cells = self.with_ceilings(cells)
         self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
@@ -77,14 +77,11 @@ class RelationModel:
         """What the family takes for ``eta`` (cell, draw), before offsets."""
         return bent(eta, self.knots(columns)[:, None]) if self.is_bent else eta
 
-    def with_ceilings(self, cells: IndexedCells, columns: pd.Index | None = None) -> IndexedCells:
-        """The cells as its cell function reads them. Newcomers' ``columns`` have these labels."""
+    def with_ceilings(self, cells: IndexedCells, knots: np.ndarray | None = None) -> IndexedCells:
+        """The cells as its cell function reads them. New columns bring their ``knots``."""
         if not self.is_bent:
             return cells
-        at = cells.ends[1]
-        if columns is not None:  # one that is drawn again keeps its knot
-            at = (locate(self.labels[1], columns) % (self.shape[1] + 1))[at]
-        knots = self.knots(at)
+        knots = self.knots(cells.ends[1]) if knots is None else knots[cells.ends[1]]
         return replace(
             cells, trials=np.exp(knots if cells.offset is None else knots + cells.offset)
         )

@@ -125,6 +125,8 @@ def specify(
         raise ValueError("relations is empty. Give at least one Relation.")
     if scales not in (None, True, False):
         raise ValueError(f"scales must be True, False or None, not {scales!r}.")
+    for each in listed:
+        each.require_cells()
     listed = [in_model(each, listed) for each in listed]
     names = list(dict.fromkeys(end for r in listed for end in r.entities))
     features = {} if features is None else features
@@ -229,7 +231,6 @@ def _settle_relation(
     offsets: Mapping[str, np.ndarray | float],
     labels: Mapping[str, pd.Index],
 ) -> RelationSpec:
-    relation.require_cells()
     if relation.name not in offsets and not _has_cell_terms(
         implied := relation.with_zeros_implied(), labels
     ):

@@ -16,7 +16,7 @@ def levels(seed=0):
 
 def scored(relation, **options):
     fold = evaluate.split(relation, 0.3, random_seed=0, **options)
-    table = evaluate.cross_validate([relation], 1, fold, **POINT)
+    table = evaluate.cross_validate([relation], 1, fold, entity_means=True, **POINT)
     return table["entity_means"], fold, tuple(fold.test.cells.to_numpy().T)
 
 

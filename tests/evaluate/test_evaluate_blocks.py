@@ -125,7 +125,9 @@ def test_a_tensor_is_split_in_time_and_its_new_days_are_clusters():
     values = rng.normal(size=(6, 1, 1)) + rng.normal(size=(5, 1)) + rng.normal(0, 0.1, (6, 5, 10))
     flow = Relation.from_tensor("flow", values, ("station", "slot", "day"))
     fold = evaluate.split(flow, 7, time="day")
-    table = evaluate.cross_validate([flow], 1, fold, method="map", check=False, progressbar=False)
+    table = evaluate.cross_validate(
+        [flow], 1, fold, entity_means=True, method="map", check=False, progressbar=False
+    )
     past = values[..., :7].mean(axis=2, keepdims=True)
     additive = past.mean(axis=0) + past.mean(axis=1, keepdims=True) - past.mean()
     error = np.sqrt(np.mean((values[..., 7:] - additive) ** 2))

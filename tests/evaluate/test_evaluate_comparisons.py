@@ -56,7 +56,7 @@ def test_too_low_a_rank_is_worse():
     fold = evaluate.split(RATINGS, random_seed=0)
     table = evaluate.compare_ranks([RATINGS], [2, 1], fold, random_seed=0, **QUICK)
     assert table.loc["rmse", "verdict"].to_dict() == {1: "worse", 2: "best"}
-    alone = evaluate.cross_validate([RATINGS], 2, fold, random_seed=0, **QUICK)
+    alone = evaluate.cross_validate([RATINGS], 2, fold, entity_means=True, random_seed=0, **QUICK)
     assert table.loc[("rmse", 2), "score"] == alone.loc["rmse", "score"]
     ax = evaluate.plot_comparison(table, ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_yticklabels()] == ["rank 1", "rank 2"]

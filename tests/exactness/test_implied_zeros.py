@@ -175,7 +175,8 @@ def test_an_undirected_row_sees_the_rows_before_it(case):
     np.testing.assert_allclose(*factors, atol=1e-9)
 
 
-def test_a_normal_chain_is_that_of_listed_zeros():
+def test_a_normal_chain_is_that_of_listed_zeros(monkeypatch):
+    monkeypatch.setattr("pymc_cmf.sweep.frame.Frame.canonical", lambda _, values: dict(values))
     relations = relations_of("normal")
     options = {"draws": 10, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
     listed = fit(relations[::2], 2, **options)

@@ -23,6 +23,9 @@ def test_the_objective_never_rises_and_the_models_gradient_vanishes(case):
     for name in (each.name for each in result.cmf.model.free_RVs):
         direction = rng.normal(size=values[name].shape)
         direction = direction + direction.T if name.endswith("_cov") else direction
+        if name == "y_parameters":  # a column's noise may rest on its floor
+            (own,) = result._record.schema.relations["y"].dispersions
+            direction *= own.room(values, ...)[0] < -1e-9
         step = 1e-5 * direction * max(np.abs(values[name]).max(), 0.01)
         slope = (
             logp(values | {name: values[name] + step}) - logp(values | {name: values[name] - step})

@@ -130,7 +130,7 @@ def test_a_copy_of_a_row_with_a_huge_count_stays_beside_it(standardize):
 
 LEVELS = {
     "n_base": priors.FixedNormal(0.5, 0.01**2),
-    "n_intercept": priors.Spherical(200.0, 50.0),
+    "n_intercept": priors.Spherical(20_000.0, 5000.0),
     "n_col_intercept": priors.FixedNormal(0, 0.02**2),
 }
 

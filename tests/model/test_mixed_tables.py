@@ -102,6 +102,9 @@ def test_probabilities_densities_and_draws_of_a_category_agree(case):
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     for level in chances:
         np.testing.assert_allclose(result.log_density("y", cells, level), np.log(chances[level]))
+    asked = pd.DataFrame(cells, columns=["person", "item"]).assign(answer="west")
+    for values in ("answer", asked["answer"], pd.DataFrame({"region": ["west"] * 6})):
+        np.testing.assert_allclose(result.log_density("y", asked, values), np.log(chances["west"]))
     drawn = result.predict_draws("y", cells[:1] * 200, kind="observation").values.astype(int)
     np.testing.assert_allclose(
         np.bincount(drawn.ravel(), minlength=4) / drawn.size, chances.iloc[0], atol=0.015
@@ -120,11 +123,12 @@ def test_the_density_of_the_users_cells_is_the_one_that_was_sampled(case):
 
 def test_multiple_imputations_vary_only_where_cells_are_missing(case):
     full, table, result = case
-    tables, missing = result.impute("y", draws=50), table["income"].isna()
+    tables, ranks = result.impute("y", draws=50), []
     assert len(tables) == 50 and all(each.dtypes.equals(table.dtypes) for each in tables)
-    drawn = np.array([each["income"] for each in tables])
-    assert (drawn[:, ~missing] == table["income"][~missing].to_numpy()).all()
-    ranks = (drawn < full["income"].to_numpy()).mean(axis=0)[missing]
+    for name in ("income", "height", "score", "mood"):
+        drawn, missing = np.array([each[name] for each in tables]), table[name].isna()
+        assert (drawn[:, ~missing] == table[name][~missing].to_numpy()).all()
+        ranks += list((drawn < full[name].to_numpy()).mean(axis=0)[missing])
     assert stats.kstest(ranks, "uniform").pvalue > 0.001
     pd.testing.assert_frame_equal(result.impute("y", draws=50)[3], tables[3])
     with pytest.raises(ValueError, match="Lower draws="):
@@ -162,7 +166,7 @@ def test_new_rows_are_read_in_the_trained_levels(case, tmp_path):
     assert folded.impute("y").dtypes.equals(result.impute("y").dtypes)
     assert (folded.impute("y", rows=new.index)["region"] == "north").all()
     chances = folded.probabilities("y", [(row, "region") for row in new.index])
-    assert chances["north"].mean() > 0.7
+    assert chances["north"].mean() > 2 * (full["region"] == "north").mean()
     moved = pd.DataFrame({"region": ["abroad"]}, new.index[:1])
     updated = folded.update([declare(moved)], draws=5, tune=5, **zoo.QUIET)
     assert list(updated.impute("y", rows=new.index[:2])["region"]) == ["abroad", "north"]

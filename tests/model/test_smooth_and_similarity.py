@@ -243,14 +243,10 @@ def test_the_plot_shows_each_partners_curve_and_cycle():
         plots.smooth(result, "y", "day")
 
 
-def test_a_smooth_may_be_the_covariates_of_slopes():
-    rng = np.random.default_rng(0)
-    x = pd.Series(rng.uniform(0, 10, 70))
-    signal, table = waves(x, rng)
-    slopes = Slopes(Smooth(x[:60]), of="a", by="b")
-    result = fit([Relation("y", table[:60], "a", "b", slopes=slopes)], 1, **SHORT)
-    guess = result.fold_in("a", covariates=Smooth(x[60:])).impute("y", rows=range(60, 70))
-    assert np.std(guess.to_numpy() - signal[60:]) < 0.6 * signal.std()
+def test_a_smooth_is_refused_as_the_covariates_of_slopes():
+    slopes = Slopes(Smooth(pd.Series(np.arange(4.0))), of="a", by="b")
+    with pytest.raises(ValueError, match=r"Give it as features="):
+        Relation("y", np.eye(4), "a", "b", slopes=slopes)
 
 
 def test_each_table_of_many_numbers_has_its_own_shrinkage():
