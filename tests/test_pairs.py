@@ -34,7 +34,22 @@ PAIRS = [
     if not any(set(pair) <= set(group) for group in (FAMILIES, SHAPES))
 ]
 # Words of the message.
-REFUSED = {}
+REFUSED = {
+    ("by column", "undirected"): "undirected, so it has no columns",
+    ("implicit", "tensor"): "implicit family is for matrices",
+    ("implicit", "cell slopes"): "not listed have no value of the covariate",
+    ("implicit", "offset"): "implicit family takes no offset",
+    ("implicit", "pattern"): "Leave implicit_features out",
+    ("mixed", "tensor"): "family for each column.*not for a tensor",
+    ("mixed", "undirected"): "family for each column.*a type with itself",
+    ("mixed", "offset"): "family for each column, so it takes no offset",
+    ("absent zeros", "cell slopes"): "not listed have no value of the covariate",
+    ("absent zeros", "pattern"): "Leave implicit_features out",
+    ("tensor", "pattern"): "implicit_features",
+    ("undirected", "slopes"): "Slopes cannot be of or by an end of an undirected pair",
+    ("horseshoe", "pattern"): "features.*zeros of Horseshoe",
+    ("horseshoe", "map"): "Horseshoe.*no useful mode",
+}
 SIZE, NEW = 12, 12
 
 

@@ -21,6 +21,7 @@ from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.data.tensor import with_zeros_listed
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.known import Known
+from pymc_cmf.families.mixed import Mixed
 
 
 def with_relation(old: RelationData, new: RelationData, add: bool) -> RelationData:
@@ -135,7 +136,8 @@ def _added(cells: Cells, earlier: np.ndarray, later: np.ndarray) -> Cells:
 
 def _merged_family(old: RelationData, new: RelationData) -> Family:
     """With the options that the new one fixes by column or by cell, such as detection limits."""
-    if type(new.family) is not type(old.family) or not new.family.known():
+    alike = type(new.family) is type(old.family) and not isinstance(old.family, Mixed)
+    if not (alike and new.family.known()):
         return old.family
     family = copy.copy(old.family)
     for key, second in new.family.known().items():

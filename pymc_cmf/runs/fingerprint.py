@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,9 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         if own := own_signature(relation):
             own["densities"] = [f"{each:.6g}" for each in own["densities"]]
         found[f"the family of {name!r}"] = own or relation.family
-        ceilings = ["trials"] * relation.is_bent  # they follow from the family
-        found[f"the cells of {name!r}"] = _without(relation.cells, "order", *ceilings)
+        # Under a bent link the trials are ceilings, which follow from the family.
+        cells = replace(relation.cells, trials=None) if relation.is_bent else relation.cells
+        found[f"the cells of {name!r}"] = _without(cells, "order")
         if relation.zeros is not None:
             gaps = np.sort(cell_keys(relation.zeros.gaps, relation.shape))
             found[f"the zeros of {name!r}"] = relation.zeros.weights, relation.zeros.offsets, gaps

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.amounts import at_ends
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.known_values import check_known
@@ -265,7 +266,10 @@ def _settle_relation(
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
         if (own := cells.total_offset) is not None:
-            known = known + (own.mean() if relation.implied else own)
+            if relation.implied:  # its zeros have an exposure too
+                factors = at_ends(relation.amounts["exposure"], cells.labels)
+                own = np.log([each.mean() for each in factors]).sum()
+            known = known + own
         center, unit = family.location_scale(values, known, bool(relation.intercepts))
     if unit < _SMALLEST_UNIT:
         raise ValueError(
