@@ -25,6 +25,7 @@ from pymc_cmf.kernels.conditional import (
     read_position,
     write_row,
 )
+from pymc_cmf.kernels.references import reference
 from pymc_cmf.kernels.simd import lane_of, load, splat, with_lane
 from pymc_cmf.kernels.vector_ir import LANES
 
@@ -77,6 +78,7 @@ def draw_normal_rows(
     A negative correlation is Adler's (1981) over-relaxation. With ``same_precision``, all rows
     share one factorisation.
     """
+    rows, work = reference(rows), reference(work)
     size = rows.size
     kept, fresh = splat(correlation), splat(np.sqrt(1 - correlation**2))
     for number in range(len(batches)):
@@ -111,6 +113,7 @@ def leapfrog_rows(
     Gaussian through exactly the angle ``h``. The Hessian does not depend on the row's value,
     which keeps the move reversible.
     """
+    rows, work = reference(rows), reference(work)
     size, one, momentum, drift = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch = batches[number]
@@ -176,6 +179,7 @@ def newton_rows(
     This is Algorithm 3 of Singh and Gordon (2010), with the gradient and Hessian recomputed
     at the current state. Both directions use the same length.
     """
+    rows, work = reference(rows), reference(work)
     size, one, move, back = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch, z, length = batches[number], noise[number], load(uniform[number], LANES)
@@ -205,6 +209,7 @@ def walk_rows(
     uniform: np.ndarray,
 ) -> None:
     """Propose from ``N(x, step**2 * I)``."""
+    rows, work = reference(rows), reference(work)
     for number in range(len(batches)):
         batch = batches[number]
         assemble(rows, batch, work)
@@ -219,6 +224,7 @@ def walk_rows(
 @kernel
 def track_curvature(rows: Rows, work: Work, rate: float, batches: np.ndarray) -> None:
     """Average each cell's present curvature into the stored one. Only for tuning."""
+    rows, work = reference(rows), reference(work)
     for number in range(len(batches)):
         read_position(rows, batches[number], work)
         average_curvature(rows, batches[number], work, rate)
@@ -230,6 +236,7 @@ def climb_rows(rows: Rows, work: Work, decrement: np.ndarray, batches: np.ndarra
 
     ``decrement`` (row,) receives ``gradient @ inv(H) @ gradient`` from before the step.
     """
+    rows, work = reference(rows), reference(work)
     size, one, start, direction = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch = batches[number]
