@@ -16,12 +16,13 @@ from pymc_cmf import Fit, Relation, fit
 
 QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "check": False, "random_seed": 1}
 ENDS = "user", "item"
+CHOSEN = {"target": "y"}
 # What each row passes to `fit`, beside the defaults.
 ROWS = {
     "articles-map": ("articles", "MAP", {"method": "map"}),
+    "articles-map-sides": ("articles", "MAP with tags and citations", {"method": "map", **CHOSEN}),
     "articles": ("articles", "Sampled", {}),
-    "articles-target": ("articles", "Sampled, `target=`", {"target": "y"}),
-    "articles-sides": ("articles", "The same with tags and citations", {"target": "y"}),
+    "articles-sides": ("articles", "Sampled with tags and citations", CHOSEN),
     "places-map": ("places", "MAP", {"method": "map"}),
     "places": ("places", "Sampled", {}),
 }
@@ -53,7 +54,7 @@ def _compile(**settings: Any) -> None:
 def ours(row: str, data: str) -> Result:
     task, _, settings = ROWS[row]
     train, test = click_task(task, Path(data))
-    relations = [_clicks(train), *(_sides(Path(data)) if row == "articles-sides" else ())]
+    relations = [_clicks(train), *(_sides(Path(data)) if row.endswith("sides") else ())]
     _compile(**{"method": "map"} if "method" in settings else {"draws": 2, "tune": 20})
     with Stopwatch() as watch:
         result = fit(relations, CLICK_RANK, **settings, **QUIET)

@@ -50,7 +50,7 @@ def birds(data: str, seeds: int) -> Result:
     _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, 0, 4)  # compiles
     for seed in range(seeds):
         with Stopwatch() as watch:
-            result = _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, seed)
+            result = _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, seed, 2 * SWEEPS)
         wider = result.fold_in(
             "site", features=Smooth(new[["x", "y"]]), covariates=new.filter(like="env")
         )

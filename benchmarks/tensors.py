@@ -13,9 +13,10 @@ from benchmarks.mixing import effective_sizes
 from benchmarks.tensor_tasks import TENSOR_TASKS, TensorTask
 from pymc_cmf import Fit, Relation, families, fit
 
-SWEEPS, MIXING_SWEEPS = 300, 1000
+SWEEPS, MIXING_SWEEPS = 600, 1000
 # Chosen on `TensorTask.validation`. The others have the default family.
 FAMILIES = dict.fromkeys(("metro-rm40", "metro-nm40"), families.Normal("station"))
+FAMILIES["synergy"] = families.StudentT()
 
 
 def fitted(task: TensorTask, family: Any, sweeps: int, seed: int) -> Fit:

@@ -92,15 +92,13 @@ def _partners(record: FitRecord, entity: str) -> dict[str, str]:
 
 
 def _best_partner(record: FitRecord, partners: Mapping[str, str], names: pd.Index) -> str | None:
-    """The one type that has any of these variables."""
-    found = {
-        name: entity
-        for name, entity in partners.items()
-        if names.isin(record.labels(entity).map(str)).any()
-    }
+    """The one type that has the most of these variables. A few proteins are named as genes."""
+    shared = {n: names.isin(record.labels(each).map(str)).sum() for n, each in partners.items()}
+    most = max([1, *shared.values()])
+    found = {name: entity for name, entity in partners.items() if shared[name] == most}
     if len(set(found.values())) > 1:
         raise ValueError(
-            f"annotate: the relations {examples(found, 10)} all have variables of these names. "
+            f"annotate: the relations {examples(found, 10)} have as many of these variables. "
             "For an AnnData, choose one with relation=. In a MuData, name each modality like its "
             "relation."
         )
