@@ -91,6 +91,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.tensors --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.side_data --data "$(DATA)"
 	$(BIN)/python -m benchmarks.serving --data "$(DATA)"
+	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.speed --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 
 # Stamps are written last, so an interrupted set-up is done again.

@@ -128,8 +128,8 @@ def fit(
     """
     if method not in ("mcmc", "map"):
         raise ValueError(f"method must be 'mcmc' or 'map', not {method!r}.")
-    if method == "map" and (checkpoint is not None or executor is not None):
-        raise ValueError("checkpoint and executor are for method='mcmc'. Leave them out.")
+    if method == "map" and any(each is not None for each in (checkpoint, executor, shards)):
+        raise ValueError("shards, checkpoint and executor are for method='mcmc'. Leave them out.")
     check_proposal(proposal)
     require_positive("fit", tolerance=tolerance)
     if holdout is not None and target is None:

@@ -131,7 +131,7 @@ class FeatureEncoder:
         """An encoder and a design whose bases reach the newcomers among some encoded labels."""
         context, sources = f"features of {self.entity!r}", self._sources(table)
         column, group = self.table_width, len(self._group_norms)
-        bases, pieces = [], [design[:, :column]]
+        bases, pieces = list[Any](), [design[:, :column]]
         for basis in self.bases:
             columns = slice(column, column := column + sum(basis.sizes))
             groups = slice(group, group := group + len(basis.sizes))

@@ -31,7 +31,7 @@ def in_model(data: RelationData, others: Sequence[RelationData] = ()) -> Relatio
     if not isinstance(family, Mixed) or family.shown is not None:
         return data
     places = dict(by_column(locate(family.labels, cells.labels[1])[cells.codes[1]]))
-    columns, names, later = [], [], []
+    columns, names, later = [], [], list[Column]()
     for at, (label, column) in enumerate(zip(family.labels, family.columns, strict=True)):
         values = cells.values[places.get(at, slice(0))]
         column = _settled(f"{data.context}, column {show(label)}", column, values, data.standardize)

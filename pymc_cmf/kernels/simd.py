@@ -5,6 +5,7 @@ Arrays are C-contiguous doubles, addressed by flat index, with no bounds checks.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,7 @@ def padded(size: int) -> int:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     buffer = np.zeros(count + LANES)
     start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + count].reshape(shape)

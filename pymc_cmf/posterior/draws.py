@@ -108,7 +108,7 @@ class Posterior:
             for number, cohort in enumerate(cohorts):
                 rows = np.arange(len(cohort.labels))
                 at = rows + count if cohort.positions is None else cohort.positions
-                table[0, at], table[1, at], count = number, rows, max(count, at.max() + 1)
+                table[0, at], table[1, at], count = number, rows, max(count, int(at.max()) + 1)
             homes[entity] = table[:, :count]
         return homes
 

@@ -33,7 +33,7 @@ class ColumnParameters(FamilyParameter):
     def of(cls, relation: str, family: Mixed, entities: pd.Index) -> tuple[Dispersion, ...]:
         if (outline := family.parameters(1.0).get("parameters")) is None:
             return ()
-        places, entries = np.full((len(entities), outline.size or 0), -1), []
+        places, entries = np.full((len(entities), outline.size or 0), -1), list[Any]()
         rows = locate(entities, family.labels)
         for row, label, column in zip(rows, family.labels, family.columns, strict=True):
             own = [
@@ -48,7 +48,7 @@ class ColumnParameters(FamilyParameter):
             places[row, : len(own)] = len(entries) + np.arange(len(own))
             entries += own
         names, medians, sds = zip(*entries, strict=True)
-        priors = {"medians": np.array(medians), "sds": np.array(sds)}
+        priors: dict[str, Any] = {"medians": np.array(medians), "sds": np.array(sds)}
         return (cls(relation, "parameters", 1, outline, names=names, places=places, **priors),)
 
     @property

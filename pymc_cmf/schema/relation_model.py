@@ -193,12 +193,16 @@ class RelationModel:
         keys = cell_keys([ends[end] for end in varying], [len(labels[end]) for end in varying])
         _, chosen, of_cell = np.unique(keys, return_index=True, return_inverse=True)
         positions = {end: ends[end][chosen] for end in varying}
-        index = (of_cell * table_width(self.family)).astype(np.int32)
+        index = (of_cell * self._table_width).astype(np.int32)
         return Slots(positions, self.known(labels, positions), len(chosen), index)
+
+    @cached_property
+    def _table_width(self) -> int:
+        return table_width(self.family)
 
     def table_size(self, slots: Slots | None) -> int:
         """The length of `flat_parameters`."""
-        return table_width(self.family) * (slots.count if slots else 1)
+        return self._table_width * (slots.count if slots else 1)
 
     def flat_parameters(
         self,
@@ -211,6 +215,11 @@ class RelationModel:
 
         ``lookup`` finds those by entity, unless ``own`` has another for that end.
         """
+        if slots is None and len(self.dispersions) <= 1:  # the usual case, without its overhead
+            for each in self.dispersions:
+                found = np.asarray(values[each.name], float)
+                return np.ascontiguousarray(found if each.outline.size else found[..., None])
+            return np.empty(0)
         parts = [each[:, None] for each in slots.known.values()] if slots else []
         for each in self.dispersions:
             if each.end is None:
@@ -221,7 +230,7 @@ class RelationModel:
                 found = each.at(values, source, self.entities[each.end], slots.positions[each.end])
             parts.append(found if each.outline.size else found[..., None])
         shape = np.broadcast_shapes((slots.count if slots else 1,), *(x.shape[:-1] for x in parts))
-        table, start = np.empty((*shape, table_width(self.family))), 0
+        table, start = np.empty((*shape, self._table_width)), 0
         for part in parts:
             table[..., start : (start := start + part.shape[-1])] = part
         return table.reshape(*shape[:-1], shape[-1] * start)

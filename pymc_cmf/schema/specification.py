@@ -135,7 +135,7 @@ def specify(
     if isinstance(prior, Mapping):
         levels = (name for relation in listed for name in level_names(relation))
         check_names("prior", prior, "entity type, base or intercept", [*names, *levels])
-    priors = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
+    priors: Any = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
     entities = {
         name: _settle_entity(name, listed, features.get(name), priors.get(name), rank)
         for name in names

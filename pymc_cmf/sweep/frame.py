@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse, stats
+from scipy.linalg import lapack
 
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.relation_model import RelationModel
@@ -59,7 +60,7 @@ def _connected(uses: dict[Part, list[Use]]) -> list[list[Part]]:
 
 
 def _nearest_rotation(matrix: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(matrix)
+    left, _, right, _ = lapack.dgesvd(matrix)  # NumPy's wrapper costs more than the work
     return left @ right
 
 
@@ -128,15 +129,22 @@ def _scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray
     return ends, scores / (np.linalg.norm(scores) or 1.0)
 
 
+def _whitened(vectors: np.ndarray) -> np.ndarray:
+    """A nearly orthonormal basis of their span, in a tenth of the time of a QR."""
+    squares, axes = np.linalg.eigh(vectors.T @ vectors)
+    return vectors @ (axes / np.sqrt(np.maximum(squares, 1e-12 * squares[-1] + 1e-300)))
+
+
 def _leading_vectors(graph: sparse.csr_array, start: np.ndarray) -> np.ndarray:
     """By subspace iteration, each times its eigenvalue's share of the largest."""
     size, width = start.shape
-    vectors = np.linalg.qr(start)[0]
+    vectors = _whitened(start)
     for _ in range(_ITERATIONS):
         # A table's eigenvalues come in pairs of both signs. The shift favours the positive ones.
         once = graph @ vectors
-        shift = np.linalg.norm(once, axis=0).max()
-        vectors = np.linalg.qr(graph @ once + shift * once)[0]
+        shift = np.sqrt(np.linalg.norm(once.T @ once, 2))
+        vectors = _whitened(graph @ once + shift * once)
+    vectors = np.linalg.qr(vectors)[0]
     values, axes = np.linalg.eigh(vectors.T @ (graph @ vectors))
     found = (vectors @ axes * values)[:, ::-1] / (np.abs(values).max() or 1.0)
     found *= np.sign((found * start[:, : found.shape[1]]).sum(axis=0))

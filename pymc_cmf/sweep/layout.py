@@ -88,6 +88,12 @@ class Incidence:
         return self.mirrored and self.zeros is None
 
     @property
+    def is_in_order(self) -> bool:
+        """Whether its cells are the relation's own, which are sorted by row and then by partner."""
+        own = self.cells is self.relation.cells and self.end == 0
+        return own and self.partners.of_cell is self.cells.ends[1]
+
+    @property
     def axes(self) -> Positions:
         """Of its cells, with the rows counted among all entities of their type."""
         return {**self.cells.axes, self.end: self.cells.ends[self.end] + self.first}
@@ -143,8 +149,13 @@ class Layout:
             )
         )
         self.indptr = np.zeros((len(self.incidences), groups * count + 1), dtype=np.int64)
-        self.partner = np.empty(self.cell_edges[-1], dtype=np.int32)
-        self.value = np.empty(self.cell_edges[-1])
+        # A lone matrix seen from its first end is in this order already, and needs no copy.
+        self._borrows = groups == 1 and [each.is_in_order for each in incidences] == [True]
+        if self._borrows:
+            self.partner, self.value = incidences[0].partners.of_cell, incidences[0].cells.values
+        else:
+            self.partner = np.empty(self.cell_edges[-1], dtype=np.int32)
+            self.value = np.empty(self.cell_edges[-1])
         with_trials = any(incidence.cells.trials is not None for incidence in self.incidences)
         self.trials = np.ones(len(self.value)) if with_trials else self.value
         with_slots = any(incidence.slots for incidence in self.incidences)
@@ -171,8 +182,9 @@ class Layout:
         self.indptr[number, 1:] = np.tile(counts, self.groups).cumsum()
         self.indptr[number] += self.cell_edges[number]
         starts = first + incidence.partners.count * np.arange(self.groups, dtype=np.int32)
-        np.add(table.indices, starts[:, None], out=self.cells_of(number, self.partner))
-        self.cells_of(number, self.value)[:] = incidence.cells.values[table.data]
+        if not self._borrows:
+            np.add(table.indices, starts[:, None], out=self.cells_of(number, self.partner))
+            self.cells_of(number, self.value)[:] = incidence.cells.values[table.data]
         if incidence.cells.trials is not None:
             self.cells_of(number, self.trials)[:] = incidence.cells.trials[table.data]
         if incidence.mirrored:

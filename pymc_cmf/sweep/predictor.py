@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,7 +24,7 @@ def side_by_side(columns: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nd
     table, start = aligned_zeros(*shape, padded(sum(each.shape[-1] for each in columns))), 0
     for each in columns:
         table[..., start : (start := start + each.shape[-1])] = each
-    return table.reshape(np.prod(shape), table.shape[-1])
+    return table.reshape(math.prod(shape), table.shape[-1])
 
 
 def fill_products(

@@ -74,10 +74,15 @@ class Sweep:
         self.free = frozenset(schema.variables.free if free is None else free)
         team = Team(threads)
         self.blocks = [self._block_update(name, proposal, team) for name in schema.blocks]
-        entities = np.concatenate(
-            [[each.parts[0].entity] * each.parts[0].count for each in self.blocks]
+        # (entity type, block): the rows of each block, under its own type.
+        counts = np.array(
+            [
+                [(b.parts[0].entity == e) * b.parts[0].count for b in self.blocks]
+                for e in schema.labels
+            ]
         )
-        self._entity_rows = {f"acceptance_{name}": entities == name for name in schema.labels}
+        self._owns, self._totals = counts > 0, counts.sum(axis=1)
+        self._first_rows = np.cumsum([0, *counts.sum(axis=0)[:-1]])
         self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
         self.frame = Frame(schema, self.free)
         self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
@@ -210,7 +215,10 @@ class Sweep:
             "nonfinite_proposals": nonfinite,
             "stuck_row": turn,
         }
-        return stats | {name: accepted[own].mean() for name, own in self._entity_rows.items()}
+        means = self._owns @ np.add.reduceat(accepted, self._first_rows) / self._totals
+        return stats | {
+            f"acceptance_{e}": x for e, x in zip(self.schema.labels, means, strict=True)
+        }
 
     def largest_gradient(self) -> float:
         """Of any row, before the last Newton steps, in conditional standard deviations."""

@@ -69,13 +69,15 @@ class NormalZeros(Zeros):
         sigma = self._relation.sigma(values)
         return np.broadcast_to(sigma**-2.0, self._relation.shape[self._end])
 
-    def _products(self, first: Sequence[Side], second: Sequence[Side]) -> np.ndarray:
+    def _predictor(self, sides: Sequence[Side]) -> tuple[Tables, np.ndarray]:
+        return self._tables(sides), self._at_exceptions(sides)
+
+    def _products(
+        self, first: tuple[Tables, np.ndarray], second: tuple[Tables, np.ndarray]
+    ) -> np.ndarray:
         """(entity at the noise's end,): the weighted sum of the product of two predictors."""
         zeros, end, other = self._zeros, self._end, 1 - self._end
-        left, at = self._tables(first), self._at_exceptions(first)
-        right, again = left, at
-        if second is not first:
-            right, again = self._tables(second), self._at_exceptions(second)
+        (left, at), (right, again) = first, second
         gram = (left[other].T * zeros.weights[other]) @ right[other]
         whole = (
             zeros.share * zeros.weights[end] * np.einsum("ik,ik->i", left[end] @ gram, right[end])
@@ -84,8 +86,8 @@ class NormalZeros(Zeros):
 
     def squares(self, values: Values) -> np.ndarray:
         """(entity at the noise's end,): the weighted sum of squared errors."""
-        sides = self._sides(values)
-        return self._products(sides, sides)
+        present = self._predictor(self._sides(values))
+        return self._products(present, present)
 
     def moments(self, values: Values, design: Tables) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and the lower triangle of minus the Hessian, in some coefficients.
@@ -102,9 +104,9 @@ class NormalZeros(Zeros):
         return first, sums[:-1] + (by_row @ left) * (by_col @ right)
 
     def line(self, values: Values, direction: Sequence[Side]) -> Along:
-        precision = self._precision(values)
-        slope = -precision @ self._products(self._sides(values), direction)
-        bend = precision @ self._products(direction, direction)
+        precision, change = self._precision(values), self._predictor(direction)
+        slope = -precision @ self._products(self._predictor(self._sides(values)), change)
+        bend = precision @ self._products(change, change)
         return lambda at: np.array([at * (slope - at * bend / 2), slope - at * bend, bend])
 
 

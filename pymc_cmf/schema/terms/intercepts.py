@@ -54,7 +54,7 @@ def with_level_priors(
 ) -> tuple[tuple[TermSpec, ...], float]:
     """The terms with these priors, and the base's prior mean, which the centre takes over."""
     found: list[TermSpec] = []
-    (base, every, *_), used, shift = level_names(data), set(), 0.0
+    (base, every, *_), used, shift = level_names(data), set[str](), 0.0
     for term in terms:
         if isinstance(term, Base) and base in priors:
             normal = _checked(base, priors[base], FixedNormal)
