@@ -128,7 +128,7 @@ def _report(folder: Path) -> str:
             f"- Ten million on two workers: {shards['speed']:.2f} times as fast as on one worker, "
             f"and {small['seconds'] / shards['seconds']:.2f} times as fast as without shards. Each "
             f"holds {shards['memory']:.2f} of the one worker's memory.",
-            f"- Such a sweep exchanges {shards['megabytes']:.0f} MB. Projected, and not measured: a "
+            f"- Such a sweep exchanges {shards['megabytes']:.0f} MB. By projection, a "
             f"billion cells of 8 million entities on 32 workers exchange {projected:.0f} GB.",
         ]
     return "\n".join(lines)
