@@ -22,7 +22,6 @@ ROWS = {
     "articles-map": ("articles", "MAP", {"method": "map"}),
     "articles-map-sides": ("articles", "MAP with tags and citations", {"method": "map", **CHOSEN}),
     "articles": ("articles", "Sampled", {}),
-    "articles-sides": ("articles", "Sampled with tags and citations", CHOSEN),
     "places-map": ("places", "MAP", {"method": "map"}),
     "places": ("places", "Sampled", {}),
 }

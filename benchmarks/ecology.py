@@ -41,19 +41,20 @@ def birds(data: str, seeds: int) -> Result:
             "y", train, "site", "species", "bernoulli", columns=columns, slopes=slopes
         )
 
+    def described(sites: pd.DataFrame) -> list[Any]:
+        return [Smooth(sites[["x", "y"]]), sites.filter(like="env")]
+
     def seconds(slopes: Slopes | None, rank: int) -> float:
         with Stopwatch() as watch:
             _fit(relation(slopes), rank, {}, 0, 100)
         return watch.cpu_seconds
 
     slopes, losses, times = Slopes(old.filter(like="env"), of="site", by="species"), [], []
-    _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, 0, 4)  # compiles
+    _fit(relation(slopes), 10, {"site": described(old)}, 0, 4)  # compiles
     for seed in range(seeds):
         with Stopwatch() as watch:
-            result = _fit(relation(slopes), 10, {"site": Smooth(old[["x", "y"]])}, seed, 2 * SWEEPS)
-        wider = result.fold_in(
-            "site", features=Smooth(new[["x", "y"]]), covariates=new.filter(like="env")
-        )
+            result = _fit(relation(slopes), 10, {"site": described(old)}, seed)
+        wider = result.fold_in("site", features=described(new), covariates=new.filter(like="env"))
         losses.append(_log_loss(wider, cells[cells["test"] == 1]))
         times.append(watch.cpu_seconds)
     cost = np.median([seconds(slopes, 10) / seconds(None, 15) for _ in range(seeds)])

@@ -75,20 +75,21 @@ def _covers(tables: list[pd.DataFrame], slope: float) -> bool:
 
 
 def pooling(studies: int) -> str:
-    rng, covered = np.random.default_rng(0), []
-    for _ in range(studies):
+    covered = []
+    for study in range(studies):
+        rng = np.random.default_rng(study)
         loadings = rng.normal(size=(2, 6))
         full = pd.DataFrame(rng.normal(size=(200, 2)) @ loadings + rng.normal(size=(200, 6)))
         slope = loadings[:, 0] @ loadings[:, 1] / (loadings[:, 0] @ loadings[:, 0] + 1)
         relation = Relation("y", full.mask(rng.random(full.shape) < 0.3), "row", "column", "auto")
-        result = fit([relation], 4, draws=200, tune=100, random_seed=rng, **QUIET)
+        result = fit([relation], 4, draws=200, tune=100, random_seed=study, **QUIET)
         several, one = result.impute("y", draws=20), result.impute("y")
-        covered.append([_covers(several, slope), _covers([one], slope)])
-    several, one = np.mean(covered, axis=0)
+        covered.append([_covers(several, slope), *(_covers([x], slope) for x in (one, full))])
+    several, one, whole = np.mean(covered, axis=0)
     return (
         f"In {studies} simulated studies with 30% of the cells missing, the 90% interval of a "
         f"regression's slope covers the truth in {several:.0%} when 20 imputations are pooled by "
-        f"Rubin's rules, and in {one:.0%} on the one table of means."
+        f"Rubin's rules, in {one:.0%} on the one table of means, and in {whole:.0%} with no gaps."
     )
 
 
@@ -96,7 +97,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--studies", type=int, default=100)
+    parser.add_argument("--studies", type=int, default=200)
     options = parser.parse_args()
     write_block("survey", f"{survey(options.data, options.seeds)}\n\n{pooling(options.studies)}")
 

@@ -108,9 +108,12 @@ def select(
     held = Holdout.draw(specification, target, by, np.random.default_rng(trials.seed))
     search = _Search(specification, held, start, trials)
     with Progress(*Progress.get_default_columns()[:2], disable=not progressbar) as progress:
+        # First all at once, since one relation that is too heavy makes the others look useful.
+        if len(sides) > 1:
+            search.offer([dict.fromkeys(sides, weight) for weight in _WEIGHTS])
         for name in progress.track(start, description=f"Validating on {target!r}"):
             if name != target:
-                search.offer([{name: weight} for weight in _WEIGHTS])
+                search.offer([{name: weight} for weight in (1.0, *_WEIGHTS)])
             elif not search.scale(target, _CONFIDENCE_STEP):
                 search.scale(target, 1 / _CONFIDENCE_STEP)
     best, tried = search.best, [(*key, terms.mean()) for key, terms in search.tried.items()]
@@ -174,7 +177,7 @@ class _Search:
             return self._climb(settings, self._common_start, _CLICK_SWEEPS)
         if trials.sweeps is None:
             return self._climb(settings, {}, _FEWEST_SWEEPS)
-        share = trials.sweeps // (1 + len(_WEIGHTS) * len(settings))
+        share = trials.sweeps // (1 + len(_WEIGHTS) * (len(settings) + 1))
         sweeps = int(np.clip(share, _FEWEST_SWEEPS, _MOST_SWEEPS))
         schema = Schema(_with_settings(self._specification, self._target, settings))
         sweep = Sweep(schema, threads=trials.threads)
