@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -23,6 +24,7 @@ from pymc_cmf.families.registry import resolve_family
 
 _MOST_CATEGORIES = 30  # that "auto" takes on trust
 _MOST_GRADES = 7
+_TYPED_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _ONE_OF_THEM = "as in family=dict.fromkeys(table, 'auto') | {{{}: {!r}}}"
 
 
@@ -46,6 +48,7 @@ def read_columns(
             if isinstance(wish, Ordinal) and not _is_ordered(values) and values.nunique() > 2:
                 doubtful.append(label)
         columns.append(wish if isinstance(wish, Column) else _column(what, wish, values))
+        _warn_of_respelled_levels(what, columns[-1].levels)
     if doubtful:
         warn(
             f"{context}: the column(s) {examples(doubtful, 10)} hold a few whole numbers, which "
@@ -53,6 +56,20 @@ def read_columns(
             f"{_ONE_OF_THEM.format(show(doubtful[0]), 'categorical')}."
         )
     return Mixed(labels, tuple(columns)), list(map(encode, names, columns, series))
+
+
+def _warn_of_respelled_levels(what: str, levels: pd.Index | None) -> None:
+    """Genotypes such as "Aa" and "AA" do differ, so they stay apart. A Categorical is trusted."""
+    first: dict[str, str] = {}
+    for level in () if levels is None or isinstance(levels, pd.CategoricalIndex) else levels:
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_TYPED_PUNCTUATION)
+        if (other := first.setdefault(" ".join(plain.split()).rstrip("."), level)) != level:
+            warn(
+                f"{what}: the levels {other!r} and {level!r} differ only in how they were typed, "
+                "and count as two. Spell them alike or, if they do differ, convert the column "
+                "with .astype('category')."
+            )
+            return
 
 
 def read_cells_by_column(
@@ -102,7 +119,7 @@ def _tidied(given: Any) -> pd.Series:
     values = pd.Series(given, dtype=object if given.dtype == object else None, copy=False)
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
         return values
-    return values.mask([isinstance(each, str) and not each.strip() for each in values])
+    return values.mask(np.array([isinstance(x, str) and not x.strip() for x in values], bool))
 
 
 def _is_ordered(values: pd.Series) -> bool:

@@ -274,3 +274,20 @@ def test_what_does_not_combine_is_refused(case):
     other = Relation("z", table[["income", "score"]].rename_axis(index=None), "town", "item")
     with pytest.raises(ValueError, match="no other relation can have that type"):
         fit([declare(table), other], 1, **BRIEF)
+
+
+@pytest.mark.parametrize(
+    "typed", ["Não sei", "não sei ", "não\xa0sei", "não sei.", "na\u0303o sei"]
+)
+def test_a_level_that_was_typed_in_two_ways_is_named(typed, recwarn):
+    table = pd.DataFrame({"x": ["sim", "não sei", typed] * 4})
+    with pytest.warns(UserWarning, match="'x': the levels.*how they were typed"):
+        declare(table)
+    declare(table.astype("category"))
+    declare(pd.DataFrame({"x": ["A+", "A-", "B+"] * 4}))
+    assert not recwarn
+
+
+def test_a_table_of_only_a_header_is_empty():
+    with pytest.raises(ValueError, match="is empty"):
+        declare(pd.DataFrame(columns=["x", "z"]))
