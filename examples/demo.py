@@ -49,7 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ratings = Relation.from_long("rating", train, rows="user", cols="movie", columns=columns)
     listed = films.loc[films["genres"] != "(no genres listed)", "genres"]
     has_genre = listed.str.get_dummies("|").reindex(films.index)  # NaN where none is listed
-    genres = Relation("has_genre", has_genre, rows="movie", cols="genre", family="bernoulli")
+    # At full weight, whole dimensions go to fitting the commonest genres exactly, and mix slowly.
+    genres = Relation("has_genre", has_genre, "movie", "genre", family="bernoulli", weight=0.25)
     print(f"Fitting {len(train):,} ratings and the genres of {len(films):,} films.")
     print("The first run also compiles, which takes up to a minute.", flush=True)
 
@@ -67,9 +68,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     result = Fit(cmf, idata)
     diagnosis = result.diagnose()
     print(f"\n{diagnosis}")
-    if not diagnosis:
-        print("\nThis run is short, and the genres' log-likelihood mixes slowly (docs/limits.md).")
-        print("For the figures below, the row that matters is 'rating predictions'.")
     report_held_out(result, train, test)
 
     new_ratings = Relation.from_long("rating", newcomer, "user", "movie", columns=columns)

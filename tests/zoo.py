@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from pymc_cmf import Relation, Slopes, cmf_model, families, priors
@@ -235,7 +236,9 @@ def build(case, rank=2, **options):
 def natural_logp(model):
     """The model's log density as a function of a dict of untransformed values."""
     plain = pm.model.transform.conditioning.remove_value_transforms(model)
-    terms = plain.compile_logp(sum=False, mode=PYTHON)
+    # Otherwise PyMC 5 takes the log of a whole number, as in HalfCauchy, in single precision.
+    with pytensor.config.change_flags(cast_policy="numpy+floatX"):
+        terms = plain.compile_logp(sum=False, mode=PYTHON)
 
     def logp(values):
         point = {each.name: np.array(values[each.name]) for each in plain.value_vars}

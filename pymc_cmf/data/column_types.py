@@ -15,6 +15,7 @@ from scipy import stats
 
 from pymc_cmf import families
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.frames import as_column
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, show, suggestion, warn
 from pymc_cmf.data.values import as_numbers, distinct_values, text_kind
@@ -103,7 +104,7 @@ def encode(what: str, column: Column, given: Any) -> np.ndarray:
                 "missing with NaN, or choose another family."
             )
         return numbers
-    codes, distinct = distinct_values(values.array, what)
+    codes, distinct = distinct_values(as_column(values), what)
     numbers_of = dict(zip(column.levels, column.numbers, strict=True))
     if unseen := [each for each in distinct if each not in numbers_of]:
         raise ValueError(
@@ -158,14 +159,14 @@ def _is_named(what: str, values: pd.Series) -> bool:
         return values.dtype.kind == "b"
     if isinstance(values.dtype, pd.CategoricalDtype) or infer_dtype(values) == "boolean":
         return True
-    return text_kind(distinct_values(values.array, what)[1]) is None
+    return text_kind(distinct_values(as_column(values), what)[1]) is None
 
 
 def _levels(what: str, values: pd.Series) -> pd.Index:
     """In the column's own dtype."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pd.CategoricalIndex(values.dtype.categories, dtype=values.dtype)
-    distinct = distinct_values(values.array, what)[1]
+    distinct = distinct_values(as_column(values), what)[1]
     if values.dtype.kind == "b" or infer_dtype(values) == "boolean":
         distinct = [False, True]
     ordered = sorted(distinct, key=lambda x: (0, x) if values.dtype.kind in "iuf" else (1, str(x)))

@@ -57,13 +57,14 @@ def _terms_with(eta: Any, graph: Any) -> Any:
     return graph.owner.op(*(_terms_with(eta, term) for term in graph.owner.inputs))
 
 
-def _graphs(eta: Any, logp: Any) -> list[tuple[Any, Any]]:
+def _graphs(eta: Any, logp: Any, bent: bool) -> list[tuple[Any, Any]]:
     """The graphs of (out, summed) for each kind."""
     varying = _terms_with(eta, logp)
     slope = pytensor.grad(varying, eta)
     bend = -pytensor.grad(slope, eta, disconnected_inputs="ignore")
-    # A density with kinks, like the Laplace, has no second derivative: use the squared score.
-    curvature = pt.switch(pt.eq(bend, 0), slope * slope, pt.switch(bend > 0, bend, 0))
+    curvature = pt.switch(bend > 0, bend, 0)
+    if not bent:  # a density with kinks, like the Laplace, has no second derivative
+        curvature = pt.switch(pt.eq(bend, 0), slope * slope, curvature)
     nothing = pt.constant(np.float64(0))
     return [(slope, nothing), (slope, varying), (curvature, nothing), (logp, logp)]
 
@@ -173,6 +174,9 @@ class CellFunction:
         Apply PyTensor's rewrites for numerical stability first.
     indexed : bool
         Whether cells have parameters of their own.
+    bent : bool
+        Whether its link turns straight. A zero count's curvature is then 0 but for rounding, which
+        must not decide whether the squared slope stands in for it.
 
     Attributes
     ----------
@@ -181,7 +185,12 @@ class CellFunction:
     """
 
     def __init__(
-        self, logp: Callable[..., Any], parameter_count: int, stabilize: bool, indexed: bool = False
+        self,
+        logp: Callable[..., Any],
+        parameter_count: int,
+        stabilize: bool,
+        indexed: bool = False,
+        bent: bool = False,
     ) -> None:
         self.indexed = indexed
         symbols = [pt.dscalar() for _ in range(3 + parameter_count)]
@@ -189,7 +198,7 @@ class CellFunction:
         graph = logp(value, eta, trials, symbols[3:])
         if stabilize:
             graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
-        graphs = _graphs(eta, graph)
+        graphs = _graphs(eta, graph, bent)
         try:
             self._compiled = _vectorised(symbols, graphs, indexed)
             self.address, self.vectorised, self.obstacle = self._compiled.address, True, ""

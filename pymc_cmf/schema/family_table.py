@@ -57,7 +57,8 @@ def _compile_form(family: Family) -> CellFunction:
         linked = bent_tensor(eta, flat[0]) if has_log_link(family) else eta
         return family.logp(value, linked, **unflatten(sizes, flat[1:]))
 
-    return CellFunction(logp, 1 + sum(size or 1 for size in sizes.values()), False, True)
+    count = 1 + sum(size or 1 for size in sizes.values())
+    return CellFunction(logp, count, False, True, has_log_link(family))
 
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.
@@ -69,7 +70,7 @@ def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool, bent: bool) 
         return family.logp(value, eta, **unflatten(dict(sizes), flat), **given)
 
     count = sum(size or 1 for _, size in sizes)
-    function = CellFunction(logp, count, isinstance(family, Custom), indexed)
+    function = CellFunction(logp, count, isinstance(family, Custom), indexed, bent)
     if not function.vectorised:
         warn(
             f"Family {family.name!r} will be tens of times slower than a built-in one: vector "

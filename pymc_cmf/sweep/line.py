@@ -53,9 +53,8 @@ class Line:
                 weighted = direction[piece] * precision[piece]
                 return np.array([weighted @ likelihood.error(piece), weighted @ direction[piece]])
 
-            self._quadratic = likelihood.relation.weight * np.sum(
-                likelihood.over_pieces(moments), axis=0
-            )
+            sums = sum(likelihood.over_pieces(moments), np.zeros(2))
+            self._quadratic = likelihood.relation.weight * sums
 
     def go_to(self, at: float) -> None:
         likelihood, step, self._at = self._likelihood, at - self._at, at

@@ -108,11 +108,12 @@ def test_annotate_lines_up_by_name_after_filtering(tmp_path):
 def test_what_was_not_fitted_is_nan():
     rna = study()["rna"]
     rna.obs_names, rna.var_names = ["new", *rna.obs_names[1:]], ["novel", *rna.var_names[1:]]
+    proteins = study()["protein"].var_names
     with pytest.raises(ValueError, match="choose one with relation="):
-        fitted().annotate(rna, "cell")
-    assert not rna.obsm
+        fitted().annotate(both := rna[:, rna.var_names.isin(proteins)].copy(), "cell")
+    assert not both.obsm
     with pytest.warns(UserWarning, match="1 observation.*'new'"):
-        fitted().annotate(rna, "cell", relation="rna")
+        fitted().annotate(rna, "cell")
     for found in (rna.obsm["X_cmf"], rna.varm["cmf_loadings"]):
         assert np.isnan(found[0]).all() and np.isfinite(found[1:]).all()
 

@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 import uuid
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import arviz as az
@@ -239,9 +240,10 @@ LABELS = {
     "zoned": DATES.tz_localize("America/New_York"),
     "utc": DATES.tz_localize("UTC"),
     "offset": DATES.tz_localize(datetime.timezone(datetime.timedelta(hours=5.5))),
-    "dateutil": DATES.tz_localize("dateutil/Europe/London"),
     "mixed": [1, "b", 2.5],
 }
+with suppress(AttributeError):  # pandas 2 cannot read the zones of dateutil 4
+    LABELS["dateutil"] = DATES.tz_localize("dateutil/Europe/London")
 
 
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
