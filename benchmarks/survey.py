@@ -97,7 +97,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--studies", type=int, default=100)
     options = parser.parse_args()
     write_block("survey", f"{survey(options.data, options.seeds)}\n\n{pooling(options.studies)}")
 

@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     listed = films.loc[films["genres"] != "(no genres listed)", "genres"]
     has_genre = listed.str.get_dummies("|").reindex(films.index)  # NaN where none is listed
     # At full weight, whole dimensions go to fitting the commonest genres exactly, and mix slowly.
-    genres = Relation("has_genre", has_genre, "movie", "genre", family="bernoulli", weight=0.25)
+    genres = Relation("has_genre", has_genre, "movie", "genre", family="bernoulli", weight=0.5)
     print(f"Fitting {len(train):,} ratings and the genres of {len(films):,} films.")
     print("The first run also compiles, which takes up to a minute.", flush=True)
 
