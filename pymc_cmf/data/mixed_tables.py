@@ -22,7 +22,7 @@ from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Bernoulli, Categorical, Ordinal
 from pymc_cmf.families.continuous import LocationScale
-from pymc_cmf.families.mixed import Column, Mixed, has_log_link
+from pymc_cmf.families.mixed import Column, Mixed
 
 
 def in_model(data: RelationData, others: Sequence[RelationData] = ()) -> RelationData:
@@ -83,7 +83,7 @@ def _settled(what: str, column: Column, values: np.ndarray, standardize: bool) -
         center = float(logit(share)) if family.name == Bernoulli.name else 0.0
         return replace(column, center=center)
     center, unit = family.location_scale(values, 0.0, True)
-    if has_log_link(family):
+    if family.log_link:
         column = replace(column, knot=float(np.log(values.max() or 1.0)))
     return replace(column, center=center, unit=unit)
 

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from pymc_cmf.families.base import Family, Parameter, unflatten
 from pymc_cmf.families.categorical import Categorical
-from pymc_cmf.families.continuous import Gamma, LocationScale, Normal
+from pymc_cmf.families.continuous import LocationScale, Normal
 from pymc_cmf.families.discrete import Bernoulli
 from pymc_cmf.families.known import Known
 from pymc_cmf.families.links import bent, bent_tensor
@@ -24,10 +24,6 @@ def priors_of(family: Family, unit: float) -> Mapping[str, Parameter]:
     """What one column learns. Among other families, a Normal's noise is not conjugate."""
     owner = LocationScale if isinstance(family, Normal) else type(family)
     return owner.parameters(family, unit)  # type: ignore[arg-type]
-
-
-def has_log_link(family: Family) -> bool:
-    return family.takes_exposure or isinstance(family, Gamma)
 
 
 def sizes_of(family: Family) -> dict[str, int | None]:
@@ -192,7 +188,7 @@ class Mixed(Family):
         found, eta = None, keywords["center"] + keywords["unit"] * eta
         for number, family in enumerate(self.forms):
             # Other forms' cells are switched off on the way in too, so that no gradient is NaN.
-            linked = bent_tensor(eta, keywords["knot"]) if has_log_link(family) else eta
+            linked = bent_tensor(eta, keywords["knot"]) if family.log_link else eta
             own = pt.eq(keywords["form"], number)
             entries = (pt.switch(own, keywords["parameters"][at], 1.0) for at in count())
             result = evaluate(
@@ -221,7 +217,7 @@ class Mixed(Family):
             own = {key: np.array(x) for key, x in unflatten(sizes_of(family), entries).items()}
             if isinstance(family, Categorical):
                 own["later"] = keywords["later"][:, at]
-            linked = bent(eta[at], keywords["knot"][at]) if has_log_link(family) else eta[at]
+            linked = bent(eta[at], keywords["knot"][at]) if family.log_link else eta[at]
             yield at, family, column, linked, own
 
     def _join(self, eta: np.ndarray, keywords: Mapping[str, Any], method: str, *first: Any) -> Any:

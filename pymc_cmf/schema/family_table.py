@@ -14,7 +14,7 @@ from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.families.links import bent_tensor
-from pymc_cmf.families.mixed import Mixed, has_log_link, sizes_of
+from pymc_cmf.families.mixed import Mixed, sizes_of
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
 from pymc_cmf.kernels.dispatch import Dispatcher
 
@@ -54,11 +54,11 @@ def _compile_form(family: Family) -> CellFunction:
     sizes = sizes_of(family)
 
     def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
-        linked = bent_tensor(eta, flat[0]) if has_log_link(family) else eta
+        linked = bent_tensor(eta, flat[0]) if family.log_link else eta
         return family.logp(value, linked, **unflatten(sizes, flat[1:]))
 
     count = 1 + sum(size or 1 for size in sizes.values())
-    return CellFunction(logp, count, False, True, has_log_link(family))
+    return CellFunction(logp, count, False, True, family.log_link)
 
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.

@@ -60,8 +60,7 @@ class BlockUpdate:
         self.conditional = None if layout is None else RowConditional(layout, team, sparse)
         weighted = [part for part in self.parts if part.named("beta") in free]
         self._features = FeatureUpdate(weighted, features) if features and weighted else None
-        self._weighted = [part for part in weighted if not part.prior.sparse]
-        self._blocks = weight_blocks(features) if features and self._weighted else []
+        self._blocks = weight_blocks(features) if features and weighted else []
 
     def update(self, state: State) -> None:
         if self._features is not None:
@@ -90,14 +89,13 @@ class BlockUpdate:
 
     def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
         rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
-        every_part = len(self._weighted) == len(single_sites.parts)
-        if isinstance(first, CollapsedGroup) and every_part and first.suffices(state):
+        if isinstance(first, CollapsedGroup) and first.suffices(state):
             share = max(share, first.share)
         else:
             single_sites.update(state)
         if rng is None or state.tuning.warming or rng.random() < share:
             for block in self._blocks:
-                block.update(self._weighted, state)
+                block.update(single_sites.parts, state)
 
     @staticmethod
     def load(conditional: RowConditional, state: State) -> None:
