@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from benchmarks import ours, simulated
-from pymc_cmf.kernels.proposals import draw_normal_rows
+from pymc_cmf.kernels.proposals import NORMAL, update_rows
 from pymc_cmf.kernels.simd import fma, splat, total
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify
@@ -37,8 +37,11 @@ def measure() -> dict[str, float]:
     block.load(conditional, sweep.state(chain.values, chain.rng, chain.tuning))
     batches, size = layout.all_rows.rows, layout.size
     noise = chain.rng.standard_normal((len(batches), size, 8))
-    arguments = conditional.rows, conditional._work[0], conditional.acceptance, 0.0, False
-    seconds = min(timeit.repeat(lambda: draw_normal_rows(*arguments, batches, noise), number=1))
+    conditional.move("leapfrog", 0, np.empty(0), chain.tuning, 0.0)  # rounds the design
+    arguments = NORMAL, conditional.rows, conditional._work[0], conditional.acceptance, np.empty(0)
+    seconds = min(
+        timeit.repeat(lambda: update_rows(*arguments, 0.0, batches, noise, noise), number=1)
+    )
     # Per cell, a triangle of the Gram matrix and a vector; per row, a factorisation and two solves.
     operations = len(layout.value) * size * (size + 3) + layout.count * (size**3 / 3 + 2 * size**2)
     peak_seconds = min(timeit.repeat(lambda: _multiply_add(0.5), number=1, repeat=50))

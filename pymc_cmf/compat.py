@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
-import arviz as az
 import pymc as pm
 import xarray as xr
 from pytensor.graph.op import Op
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+# All of ArviZ 1.x would bring in Matplotlib, which takes longer than a small fit.
+arviz_base, arviz_statistics = map(
+    import_module, ("arviz_base", "arviz_stats") if PYMC_6 else ("arviz", "arviz")
+)
 
 
 class DifferentiableOp(Op):
@@ -24,7 +28,7 @@ class DifferentiableOp(Op):
 
 def make_container(groups: Mapping[str, xr.Dataset]) -> Any:
     """The stack's own ArviZ container: InferenceData or DataTree."""
-    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else arviz_base.InferenceData(**groups)
 
 
 def groups_of(container: Any) -> dict[str, xr.Dataset]:

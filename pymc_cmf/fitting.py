@@ -83,7 +83,8 @@ def fit(
         2 by default. For "map", the number of random starts, of which the best is kept: by default
         1 with an implicit relation.
     cores : int, optional
-        Chains that run at the same time, on threads. By default, as many as there are cores for.
+        Chains that run at the same time, on threads. By default, as many as there are cores for,
+        but 1 for a small model, which threads would slow.
     random_seed : int or Generator, optional
         It fixes the draws whatever ``cores``, ``threads``, ``checkpoint`` and ``executor`` are,
         and is recorded in the posterior's attributes.

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from llvmlite.binding import get_host_cpu_features
 
 from pymc_cmf.kernels.compiling import inner
 from pymc_cmf.kernels.simd import load, splat, store
-from pymc_cmf.kernels.tiles import add_row, dot_rows, gram_tile
+from pymc_cmf.kernels.tiles import add_moments, add_row, dot_rows
 from pymc_cmf.kernels.vector_ir import LANES
 
 # Cells are taken this many at a time, so that their table rows stay in the first-level cache.
@@ -15,10 +14,11 @@ CHUNK = 96
 # The rows of a larger table are prefetched, since it does not stay in the second-level cache.
 CACHED_DOUBLES = 60_000
 
-# The larger tiles need 32 registers of 512 bits.
-_WIDE_REGISTERS = bool(get_host_cpu_features().get("avx512f"))
-_tile_8x2, _tile_8x1 = gram_tile(8, 2), gram_tile(8, 1)
-_tile_4x2, _tile_4x1 = gram_tile(4, 2), gram_tile(4, 1)
+
+@inner
+def _ahead(table: np.ndarray, index: np.ndarray, stop: int) -> int:
+    large = table.size * table.itemsize > 8 * CACHED_DOUBLES
+    return min(CHUNK, len(index) - stop) if large else 0
 
 
 @inner
@@ -33,25 +33,42 @@ def add_gram(
     weight: np.ndarray,
 ) -> None:
     """Add ``X.T @ diag(weight) @ X`` to the lower triangle of the matrix at ``at``."""
-    width = table.shape[1]
-    later = min(CHUNK, len(index) - start - count) if table.size > CACHED_DOUBLES else 0
-    top = 0
-    while top < size:
-        tall = _WIDE_REGISTERS and size - top > 4
-        left = 0
-        while left <= top:
-            double = _WIDE_REGISTERS and left + LANES <= top
-            ahead = later if left == 0 else 0
-            if tall and double:
-                _tile_8x2(matrix, at, width, top, left, table, index, start, count, weight, ahead)
-            elif tall:
-                _tile_8x1(matrix, at, width, top, left, table, index, start, count, weight, ahead)
-            elif double:
-                _tile_4x2(matrix, at, width, top, left, table, index, start, count, weight, ahead)
-            else:
-                _tile_4x1(matrix, at, width, top, left, table, index, start, count, weight, ahead)
-            left += 2 * LANES if double else LANES
-        top += 8 if tall else 4
+    width, ahead = table.shape[1], _ahead(table, index, start + count)
+    add_moments(matrix, at, width, size, table, width, index, start, count, ahead, weight)
+
+
+@inner
+def add_rough_moments(
+    matrices: np.ndarray,
+    vectors: np.ndarray,
+    lane: int,
+    size: int,
+    table: np.ndarray,
+    index: np.ndarray,
+    start: int,
+    count: int,
+    weight: np.ndarray,
+    slope: np.ndarray,
+) -> None:
+    """`add_gram` and `add_rows` for one lane, in single precision, at twice their speed."""
+    width, stride, ahead = vectors.shape[1], table.shape[1], _ahead(table, index, start + count)
+    at, to = lane * width * width, lane * width
+    add_moments(
+        matrices,
+        at,
+        width,
+        size,
+        table,
+        stride,
+        index,
+        start,
+        count,
+        ahead,
+        weight,
+        vectors,
+        to,
+        slope,
+    )
 
 
 @inner

@@ -10,24 +10,26 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
+from functools import cache
+from itertools import count as counter
 from itertools import product
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from pytensor.compile.mode import Mode
 from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 
 from pymc_cmf.kernels import vector_ir
 from pymc_cmf.kernels.callbacks import keeping_errors, raising_kept_errors
+from pymc_cmf.kernels.compiling import kernel, machine_code
 from pymc_cmf.kernels.lowering import NoVectorForm, lower
+from pymc_cmf.kernels.simd import address, call
 from pymc_cmf.kernels.vector_ir import DOUBLE, INT32, INT64, LANES, VECTOR, Vector
 
 SLOPE = 0  # out: the first derivative in eta
@@ -42,6 +44,8 @@ SIGNATURE = types.float64(*[types.int64] * _ARGUMENTS)
 # these values lie in the support of any family.
 _PROBES = list(product((-2.6, 0.4, 3.1), (-1.7, 0.0, 0.3, 1.0, 4.0), (6.0,)))
 _INVALID_PARAMETER = ValueError, AssertionError
+_numbers = counter()
+_NO_INDEX = np.empty(0, np.int32)
 
 
 def _terms_with(eta: Any, graph: Any) -> Any:
@@ -110,24 +114,14 @@ def _emit(
     return vector_ir.total(builder, builder.load(total))
 
 
-def _vectorised(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any:
-    # A dry run, because numba would wrap NoVectorForm in an error of its own.
-    trial = ir.Function(ir.Module(), ir.FunctionType(DOUBLE, [INT64] * _ARGUMENTS), "trial")
-    _emit(ir.IRBuilder(trial.append_basic_block()), trial.args, symbols, graphs, indexed)
-
-    @intrinsic
-    def body(typing_context: Any, packed: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            arguments = cgutils.unpack_tuple(builder, values[0])
-            return _emit(builder, arguments, symbols, graphs, indexed)
-
-        return types.float64(packed), generate
-
-    @numba.cfunc(SIGNATURE, _nrt=False)
-    def cells(kind: int, n: int, eta: int, y: int, m: int, theta: int, out: int, at: int) -> float:
-        return body((kind, n, eta, y, m, theta, out, at))
-
-    return cells
+def _vectorised(symbols: Sequence[Any], graphs: Any, indexed: bool) -> tuple[Any, int]:
+    """The compiled code, and the function's address in it."""
+    name = f"pymc_cmf_cells_{next(_numbers)}"
+    function = ir.Function(ir.Module(name), ir.FunctionType(DOUBLE, [INT64] * _ARGUMENTS), name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(_emit(builder, function.args, symbols, graphs, indexed))
+    compiled = machine_code(function.module)
+    return compiled, compiled.get_pointer_to_function(name)
 
 
 def _through_pytensor(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any:
@@ -144,8 +138,8 @@ def _through_pytensor(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any
     ]
     turn = threading.Lock()
 
-    def view(address: int, count: int, item: Any = ctypes.c_double) -> np.ndarray:
-        return np.ctypeslib.as_array((item * count).from_address(address))
+    def view(start: int, count: int, item: Any = ctypes.c_double) -> np.ndarray:
+        return np.ctypeslib.as_array((item * count).from_address(start))
 
     def cells(kind: int, n: int, eta: int, y: int, m: int, theta: int, out: int, at: int) -> float:
         arrays = [view(address, n) for address in (eta, y, m)]
@@ -160,6 +154,25 @@ def _through_pytensor(symbols: Sequence[Any], graphs: Any, indexed: bool) -> Any
             return float(np.sum(summed))
 
     return C_TYPE(keeping_errors(cells))
+
+
+@cache
+def _caller() -> Any:
+    """ctypes would take longer over the arrays' addresses than a small table's cells do."""
+
+    @kernel
+    def call_cells(
+        function: int, kind: int, eta: Any, y: Any, m: Any, theta: Any, out: Any, index: Any
+    ) -> float:
+        cells = address(eta, 0), address(y, 0), address(m, 0), address(theta, 0), address(out, 0)
+        return call(function, kind, len(out), *cells, address(index, 0))
+
+    doubles, ints = (
+        types.Array(each, 1, "C", readonly=True) for each in (types.float64, types.int32)
+    )
+    call_cells.compile((types.int64, types.int64, *[doubles] * 5, ints))
+    call_cells.disable_compile()  # so that any other kind of array is refused
+    return call_cells
 
 
 class CellFunction:
@@ -200,13 +213,12 @@ class CellFunction:
             graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
         graphs = _graphs(eta, graph, bent)
         try:
-            self._compiled = _vectorised(symbols, graphs, indexed)
-            self.address, self.vectorised, self.obstacle = self._compiled.address, True, ""
-            self._call = C_TYPE(self.address)
+            self._compiled, self.address = _vectorised(symbols, graphs, indexed)
+            self.vectorised, self.obstacle = True, ""
             self._check(symbols, graphs)
         except NoVectorForm as error:
-            self._call = self._compiled = _through_pytensor(symbols, graphs, indexed)
-            self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value
+            self._compiled = _through_pytensor(symbols, graphs, indexed)
+            self.address = ctypes.cast(self._compiled, ctypes.c_void_p).value or 0
             self.vectorised, self.obstacle = False, str(error)
 
     def _check(self, symbols: Sequence[Any], graphs: Any) -> None:
@@ -239,11 +251,18 @@ class CellFunction:
     ) -> float:
         """Evaluate on contiguous arrays. An indexed function needs ``index``."""
         assert self.indexed == (index is not None)
-        assert index is None or (index.dtype == np.int32 and index.shape == out.shape)
-        cells = (eta, values, values if trials is None else trials)
-        assert all(len(array) == len(out) for array in cells)
-        arrays = (*cells, parameters, out)
-        assert all(array.dtype == float and array.flags.c_contiguous for array in arrays)
-        last = 0 if index is None else index.ctypes.data
-        with nullcontext() if self.vectorised else raising_kept_errors():
-            return self._call(kind, len(out), *(array.ctypes.data for array in arrays), last)
+        cells = eta, values, values if trials is None else trials
+        assert len(eta) == len(values) == len(cells[2]) == len(out)
+        assert index is None or len(index) == len(out)
+        arguments = (
+            self.address,
+            kind,
+            *cells,
+            parameters.ravel(),
+            out,
+            _NO_INDEX if index is None else index,
+        )
+        if self.vectorised:
+            return _caller()(*arguments)
+        with raising_kept_errors():
+            return _caller()(*arguments)

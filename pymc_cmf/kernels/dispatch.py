@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_cmf.kernels.cell_function import C_TYPE, CURVATURE, DENSITY, SIGNATURE, CellFunction
+from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SIGNATURE, CellFunction
 from pymc_cmf.kernels.simd import call
 from pymc_cmf.kernels.vector_ir import INT64
 
@@ -94,4 +94,3 @@ class Dispatcher(CellFunction):
         self.indexed, self.vectorised = True, all(each.vectorised for each in functions)
         self._compiled = _dispatcher(tuple(each.address for each in functions))
         self.address = self._compiled.address
-        self._call = C_TYPE(self.address)

@@ -6,17 +6,19 @@ import numpy as np
 
 from pymc_cmf.kernels.accumulate import CACHED_DOUBLES, CHUNK, add_gram, add_rows
 from pymc_cmf.kernels.compiling import kernel
-from pymc_cmf.kernels.conditional import Work
+from pymc_cmf.kernels.rows import Work
 from pymc_cmf.kernels.simd import (
     fma,
+    gather,
     index_item,
     item,
-    lane_of,
     load,
     load_first,
+    ones_first,
     prefetch,
     splat,
     store,
+    store_first,
     total,
 )
 from pymc_cmf.kernels.tiles import dot_rows
@@ -71,15 +73,38 @@ def sorted_cell_products(
                 for at in range(0, width, LANES):
                     prefetch(right, index_item(cols, later) * width + at)
         products = dot_rows(left, row * width, right, width, cols, start, stop - 1)
-        products = products + splat(item(left_shift, row))
-        if start + LANES <= count:
-            store(out, start, products)  # the next row overwrites any spare lanes
-        else:
-            for cell in range(start, stop):
-                out[cell] = lane_of(products, cell - start)
+        shifts = splat(item(left_shift, row)) + gather(right_shift, cols, start, stop - start)
+        store_first(out, start, products + shifts, stop - start)
         start = stop
-    for cell in range(count):
-        out[cell] += item(right_shift, index_item(cols, cell))
+
+
+@kernel
+def normal_sums(
+    values: np.ndarray,
+    eta: np.ndarray,
+    direction: np.ndarray,
+    precision: np.ndarray,
+    groups: np.ndarray,
+    squares: np.ndarray,
+) -> tuple[float, float]:
+    """The sums of ``precision[groups] * direction`` times the error, and times ``direction``.
+
+    Squared errors are added to ``squares[groups]``. Without ``direction`` it is 1, and without
+    ``groups`` all cells are in the first. ``squares`` may be empty too.
+    """
+    slope, bend, squared = splat(0.0), splat(0.0), splat(0.0)
+    for at in range(0, len(eta), LANES):
+        left = len(eta) - at
+        error = load_first(values, at, left) - load_first(eta, at, left)
+        along = load_first(direction, at, left) if len(direction) else ones_first(left)
+        own = gather(precision, groups, at, left) if len(groups) else splat(item(precision, 0))
+        slope, bend = fma(own * along, error, slope), fma(own * along, along, bend)
+        squared = fma(error, error, squared)
+    if len(squares) and not len(groups):
+        squares[0] += total(squared)
+    for cell in range(len(groups) if len(squares) else 0):
+        squares[index_item(groups, cell)] += (item(values, cell) - item(eta, cell)) ** 2
+    return total(slope), total(bend)
 
 
 @kernel

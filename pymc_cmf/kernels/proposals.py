@@ -1,7 +1,6 @@
 """Exact updates of rows: one closed form and three Metropolis-Hastings proposals.
 
-All take ``noise`` (batch, size, 8) of standard normals, so that the result does not depend on
-how batches are shared among threads. The proposals also take ``uniform`` (batch, 2, 8).
+They take ``noise`` (batch, size or more, 8) of standard normals, and ``uniform`` (batch, 2, 8).
 Each row's acceptance probability goes into ``acceptance``: NaN if its proposal was not finite.
 """
 
@@ -15,8 +14,6 @@ from pymc_cmf.kernels import lanes
 from pymc_cmf.kernels.cell_function import SLOPE, SLOPE_AND_LOGP
 from pymc_cmf.kernels.compiling import inner, kernel
 from pymc_cmf.kernels.conditional import (
-    Rows,
-    Work,
     assemble,
     assemble_quadratic,
     average_curvature,
@@ -25,12 +22,18 @@ from pymc_cmf.kernels.conditional import (
     read_position,
     write_row,
 )
-from pymc_cmf.kernels.references import reference
-from pymc_cmf.kernels.simd import lane_of, load, splat, with_lane
+from pymc_cmf.kernels.rows import Rows, Work
+from pymc_cmf.kernels.simd import item, lane_of, load, splat, sqrt, store, with_lane
 from pymc_cmf.kernels.vector_ir import LANES
 
 # As int64, since numba would compile `evaluate` anew for each literal.
 _SLOPE, _SLOPE_AND_LOGP = np.int64(SLOPE), np.int64(SLOPE_AND_LOGP)
+
+# What `update_rows` can do, and then what `propose_as_in_the_paper` can.
+NORMAL, LEAPFROG, TRACK_CURVATURE, CLIMB, NEWTON, WALK = range(6)
+LEAPFROG_STEPS = 3
+# Single precision moves a row's mean by about 1e-7 standard deviations times `_doubts`' measure.
+_MOST_DOUBT = 1e4
 
 
 @inner
@@ -63,32 +66,61 @@ def _of_batch(values: np.ndarray, batch: np.ndarray) -> Any:
     return gathered
 
 
-@kernel
-def draw_normal_rows(
+@inner
+def _doubts(design: np.ndarray | None, rows: Rows, work: Work) -> int:
+    """A bit for each lane whose solution is too sensitive for sums in single precision.
+
+    That is the conditioning of its cells' sums, whose diagonal is in ``first``, times the distance
+    of its mean from zero. Neither depends on the row's own value.
+    """
+    if design is None:
+        return 0
+    conditioning, step = splat(0.0), (rows.x.shape[1] + 1) * LANES
+    for i in range(rows.size):
+        pivot = load(work.factor, i * step)
+        conditioning = conditioning + load(work.first, i * LANES) * pivot * pivot
+    doubt, bits = (
+        conditioning * sqrt(splat(1.0) + lanes.dot(work.linear, work.linear, rows.size)),
+        0,
+    )
+    for lane in range(LANES):
+        bits |= (not lane_of(doubt, lane) < _MOST_DOUBT) << lane
+    return bits
+
+
+@inner
+def _draw_normal_rows(
     rows: Rows,
     work: Work,
     acceptance: np.ndarray,
     correlation: float,
-    same_precision: bool,
     batches: np.ndarray,
     noise: np.ndarray,
 ) -> None:
     """Draw rows whose cells are all Normal, with this correlation to their old values.
 
-    A negative correlation is Adler's (1981) over-relaxation. With ``same_precision``, all rows
-    share one factorisation.
+    A negative correlation is Adler's (1981) over-relaxation.
     """
-    rows, work = reference(rows), reference(work)
-    size = rows.size
+    size, width = rows.size, rows.x.shape[1]
     kept, fresh = splat(correlation), splat(np.sqrt(1 - correlation**2))
     for number in range(len(batches)):
         batch = batches[number]
-        new_factor = number == 0 or not same_precision
-        assemble_quadratic(rows, batch, work, new_factor)
-        if new_factor:
-            lanes.matrices_to_lanes(work.matrices, work.factor, size)
-            lanes.cholesky(work.factor, size)
-        lanes.solve_lower(work.factor, work.linear, size)
+        new_factor = number == 0 or not rows.same_precision
+        rough = 0 if rows.rough_design is None else 255
+        while True:
+            assemble_quadratic(rows, batch, work, new_factor, rough)
+            if new_factor:
+                lanes.matrices_to_lanes(work.matrices, work.factor, size)
+                for i in range(size if rough else 0):
+                    at = i * (width + 1)
+                    own = load(work.factor, at * LANES) - splat(item(rows.precision, at))
+                    store(work.first, i * LANES, own)
+                lanes.cholesky(work.factor, size)
+            lanes.solve_lower(work.factor, work.linear, size)
+            doubted = rough and rough & _doubts(rows.rough_design, rows, work)
+            if not doubted:
+                break
+            rough ^= doubted
         lanes.combine(work.linear, splat(1.0) - kept, work.linear, fresh, noise[number], size)
         lanes.solve_upper(work.factor, work.linear, size)
         read_position(rows, batch, work)
@@ -96,13 +128,12 @@ def draw_normal_rows(
         _decide(rows, batch, work, splat(0.0), splat(0.0), acceptance)
 
 
-@kernel
-def leapfrog_rows(
+@inner
+def _leapfrog_rows(
     rows: Rows,
     work: Work,
     acceptance: np.ndarray,
     step: np.ndarray,
-    steps: int,
     batches: np.ndarray,
     noise: np.ndarray,
     uniform: np.ndarray,
@@ -113,7 +144,6 @@ def leapfrog_rows(
     Gaussian through exactly the angle ``h``. The Hessian does not depend on the row's value,
     which keeps the move reversible.
     """
-    rows, work = reference(rows), reference(work)
     size, one, momentum, drift = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch = batches[number]
@@ -131,7 +161,7 @@ def leapfrog_rows(
         logp = evaluate(rows, batch, work, _SLOPE_AND_LOGP)
         before = logp - splat(0.5) * lanes.dot(momentum, momentum, size)
         lanes.solve_lower(work.factor, work.gradient, size)
-        for left in range(steps - 1, -1, -1):
+        for left in range(LEAPFROG_STEPS - 1, -1, -1):
             lanes.combine(momentum, one, momentum, kick, work.gradient, size)
             lanes.assign(drift, momentum, size)
             lanes.solve_upper(work.factor, drift, size)
@@ -165,8 +195,8 @@ def _log_determinant(factor: np.ndarray, size: int) -> Any:
     return summed
 
 
-@kernel
-def newton_rows(
+@inner
+def _newton_rows(
     rows: Rows,
     work: Work,
     acceptance: np.ndarray,
@@ -179,7 +209,6 @@ def newton_rows(
     This is Algorithm 3 of Singh and Gordon (2010), with the gradient and Hessian recomputed
     at the current state. Both directions use the same length.
     """
-    rows, work = reference(rows), reference(work)
     size, one, move, back = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch, z, length = batches[number], noise[number], load(uniform[number], LANES)
@@ -198,8 +227,8 @@ def newton_rows(
         _decide(rows, batch, work, log_ratio, load(uniform[number], 0), acceptance)
 
 
-@kernel
-def walk_rows(
+@inner
+def _walk_rows(
     rows: Rows,
     work: Work,
     acceptance: np.ndarray,
@@ -209,7 +238,6 @@ def walk_rows(
     uniform: np.ndarray,
 ) -> None:
     """Propose from ``N(x, step**2 * I)``."""
-    rows, work = reference(rows), reference(work)
     for number in range(len(batches)):
         batch = batches[number]
         assemble(rows, batch, work)
@@ -221,22 +249,20 @@ def walk_rows(
         _decide(rows, batch, work, after - before, load(uniform[number], 0), acceptance)
 
 
-@kernel
-def track_curvature(rows: Rows, work: Work, rate: float, batches: np.ndarray) -> None:
+@inner
+def _track_curvature(rows: Rows, work: Work, rate: float, batches: np.ndarray) -> None:
     """Average each cell's present curvature into the stored one. Only for tuning."""
-    rows, work = reference(rows), reference(work)
     for number in range(len(batches)):
         read_position(rows, batches[number], work)
         average_curvature(rows, batches[number], work, rate)
 
 
-@kernel
-def climb_rows(rows: Rows, work: Work, decrement: np.ndarray, batches: np.ndarray) -> None:
+@inner
+def _climb_rows(rows: Rows, work: Work, decrement: np.ndarray, batches: np.ndarray) -> None:
     """One Newton step toward each row's mode, halved until the density rises enough.
 
     ``decrement`` (row,) receives ``gradient @ inv(H) @ gradient`` from before the step.
     """
-    rows, work = reference(rows), reference(work)
     size, one, start, direction = rows.size, splat(1.0), work.first, work.second
     for number in range(len(batches)):
         batch = batches[number]
@@ -264,3 +290,48 @@ def climb_rows(rows: Rows, work: Work, decrement: np.ndarray, batches: np.ndarra
         for lane in range(LANES):
             if batch[lane] >= 0:
                 decrement[batch[lane]] = lane_of(gain, lane)
+
+
+@kernel
+def update_rows(
+    kind: int,
+    rows: Rows,
+    work: Work,
+    out: np.ndarray,
+    step: np.ndarray,
+    setting: float,
+    batches: np.ndarray,
+    noise: np.ndarray,
+    uniform: np.ndarray,
+) -> None:
+    """One kernel for all that a default fit needs, so that what they share is compiled once.
+
+    ``out`` (row,) receives acceptances or decrements. ``setting`` is a correlation or a rate.
+    """
+    if kind == NORMAL:
+        _draw_normal_rows(rows, work, out, setting, batches, noise)
+    elif kind == LEAPFROG:
+        _leapfrog_rows(rows, work, out, step, batches, noise, uniform)
+    elif kind == TRACK_CURVATURE:
+        _track_curvature(rows, work, setting, batches)
+    else:
+        _climb_rows(rows, work, out, batches)
+
+
+@kernel
+def propose_as_in_the_paper(
+    kind: int,
+    rows: Rows,
+    work: Work,
+    out: np.ndarray,
+    step: np.ndarray,
+    setting: float,
+    batches: np.ndarray,
+    noise: np.ndarray,
+    uniform: np.ndarray,
+) -> None:
+    """It has the arguments of `update_rows`."""
+    if kind == NEWTON:
+        _newton_rows(rows, work, out, batches, noise, uniform)
+    else:
+        _walk_rows(rows, work, out, step, batches, noise, uniform)

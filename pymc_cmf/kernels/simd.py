@@ -1,6 +1,6 @@
 """A vector type and its instructions for use inside numba kernels.
 
-Arrays are C-contiguous doubles, addressed by flat index, with no bounds checks.
+Arrays are C-contiguous, and are addressed by flat index, with no bounds checks.
 """
 
 from __future__ import annotations
@@ -24,11 +24,11 @@ def padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     count = math.prod(shape)
-    buffer = np.zeros(count + LANES)
-    start = -buffer.ctypes.data % 64 // 8
+    buffer: np.ndarray = np.zeros(count + 2 * LANES, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + count].reshape(shape)
 
 
@@ -82,6 +82,7 @@ store = instruction(types.void)(vector_ir.store)
 splat = instruction(lanes_type)(vector_ir.broadcast)
 fma = instruction(lanes_type)(vector_ir.fma)
 prefetch = instruction(types.void)(vector_ir.prefetch)
+gather = instruction(lanes_type)(vector_ir.gather)
 total = instruction(types.float64)(vector_ir.total)
 
 
@@ -101,6 +102,16 @@ def index_item(builder: Any, array: Any, index: Any) -> Any:
 def load_first(builder: Any, array: Any, index: Any, count: Any) -> Any:
     """Load up to ``count`` lanes, and zeros after them."""
     return vector_ir.load(builder, array, index, vector_ir.first_lanes(builder, count))
+
+
+@instruction(lanes_type)
+def ones_first(builder: Any, count: Any) -> Any:
+    return builder.uitofp(vector_ir.first_lanes(builder, count), VECTOR)
+
+
+@instruction(types.void)
+def store_first(builder: Any, array: Any, index: Any, vector: Any, count: Any) -> None:
+    vector_ir.store(builder, array, index, vector, vector_ir.first_lanes(builder, count))
 
 
 @instruction(lanes_type)

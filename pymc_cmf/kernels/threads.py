@@ -100,22 +100,14 @@ class Team:
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return Team, (self.size,)
 
-    def map(
-        self,
-        task: Callable[[int, Any], Any],
-        pieces: Sequence[Any],
-        prepare: Callable[[Any], Any] = lambda piece: piece,
-    ) -> list[Any]:
-        """``task(member, prepare(piece))`` for each piece. No two threads are the same member.
-
-        Pieces are prepared one at a time and in order, so ``prepare`` may draw random numbers.
-        """
+    def map(self, task: Callable[[int, Any], Any], pieces: Sequence[Any]) -> list[Any]:
+        """``task(member, piece)`` for each piece. No two threads are the same member."""
         if self.size == 1 or len(pieces) <= 1:
-            return [task(0, prepare(piece)) for piece in pieces]
+            return [task(0, piece) for piece in pieces]
         if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
             self._pool, self._process = ThreadPoolExecutor(self.size - 1), os.getpid()
         results: list[Any] = [None] * len(pieces)
-        queue, turn = enumerate(map(prepare, pieces)), threading.Lock()
+        queue, turn = enumerate(pieces), threading.Lock()
 
         def take() -> tuple[int, Any] | None:
             with turn:

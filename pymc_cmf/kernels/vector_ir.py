@@ -39,12 +39,12 @@ def declared(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(INT32, LANES)(list(order)))
+    return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(order))(list(order)))
 
 
-def broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * LANES)
+def broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    empty = ir.VectorType(scalar.type, lanes)(ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * lanes)
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
@@ -52,26 +52,48 @@ def first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", INTEGERS(list(range(LANES))), broadcast(builder, count))
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), VECTOR.as_pointer())
+def vector_at(builder: Any, pointer: Any, index: Any, lanes: int = LANES) -> Any:
+    """A pointer to the vector that starts at ``pointer[index]``."""
+    kind = ir.VectorType(pointer.type.pointee, lanes)
+    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+
+
+def _load_raw(builder: Any, pointer: Any, index: Any, mask: Any) -> Any:
+    address = vector_at(builder, pointer, index)
+    if mask is None:
+        return builder.load(address, align=4)
+    kind = address.type.pointee
+    name = f"llvm.masked.load.v8{kind.element.intrinsic_name}.p0"
+    return declared(builder, name, kind, address, INT32(4), mask, kind(None))
 
 
 def load(builder: Any, pointer: Any, index: Any, mask: Any = None) -> Any:
-    """Eight doubles from ``pointer[index:]``. Lanes outside the mask are zero, and not read."""
-    address = _vector_at(builder, pointer, index)
-    if mask is None:
-        return builder.load(address, align=8)
-    zeros = VECTOR([0.0] * LANES)
-    return declared(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
+    """Eight numbers from ``pointer[index:]``, as doubles. Lanes outside the mask are zero, and not
+    read."""
+    found = _load_raw(builder, pointer, index, mask)
+    return found if found.type == VECTOR else builder.fpext(found, VECTOR)
+
+
+def gather(builder: Any, table: Any, indices: Any, at: Any, count: Any) -> Any:
+    """``table[indices[at : at + count]]`` for up to eight 32-bit indices, and zeros after them."""
+    mask = first_lanes(builder, count)
+    places = builder.sext(_load_raw(builder, indices, at, mask), INTEGERS)
+    first = broadcast(builder, builder.ptrtoint(table, INT64))
+    places = builder.add(first, builder.shl(places, integers(3)))
+    places = builder.inttoptr(places, ir.VectorType(table.type, LANES))
+    name = "llvm.masked.gather.v8f64.v8p0"
+    return declared(builder, name, VECTOR, places, INT32(8), mask, VECTOR(None))
 
 
 def store(builder: Any, pointer: Any, index: Any, value: Any, mask: Any = None) -> None:
-    address = _vector_at(builder, pointer, index)
-    if mask is None:
-        builder.store(value, address, align=8)
-    else:
+    """Without a mask, the array may have single precision."""
+    address = vector_at(builder, pointer, index)
+    if mask is not None:
         name = "llvm.masked.store.v8f64.p0"
         declared(builder, name, ir.VoidType(), value, address, INT32(8), mask)
+    else:
+        kind = address.type.pointee
+        builder.store(value if kind == VECTOR else builder.fptrunc(value, kind), address, align=4)
 
 
 def prefetch(builder: Any, pointer: Any, index: Any) -> None:
@@ -82,7 +104,8 @@ def prefetch(builder: Any, pointer: Any, index: Any) -> None:
 
 
 def fma(builder: Any, left: Any, right: Any, added: Any) -> Any:
-    return declared(builder, "llvm.fmuladd.v8f64", VECTOR, left, right, added)
+    name = f"llvm.fmuladd.v{left.type.count}{left.type.element.intrinsic_name}"
+    return declared(builder, name, left.type, left, right, added)
 
 
 def total(builder: Any, vector: Any) -> Any:
@@ -152,13 +175,17 @@ class Vector:
 
     def polynomial(self, coefficients: Sequence[float] | np.ndarray) -> Vector:
         """Evaluate at this vector, given coefficients from the constant term up."""
+        if len(coefficients) > 6:  # two chains in the square wait half as long for each other
+            square = self * self
+            even, odd = (square.polynomial(coefficients[first::2]) for first in range(2))
+            return odd.apply("fmuladd", self, even)
         result = self.like(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             result = result.apply("fmuladd", self, self.like(coefficient))
         return result
 
 
-def _integers(number: int) -> Any:
+def integers(number: int) -> Any:
     return INTEGERS([number] * LANES)
 
 
@@ -170,10 +197,10 @@ def exp(x: Vector) -> Vector:
     rest = x - exponent * _LOG_2_HIGH - exponent * _LOG_2_LOW
     result = rest.polynomial([1.0, *_EXPM1_SERIES[:-1]])
     # Multiply by 2**exponent in two halves, since that power may itself be out of range.
-    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), _integers(2 * 1023))
-    half = builder.lshr(bits, _integers(1))
+    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), integers(2 * 1023))
+    half = builder.lshr(bits, integers(1))
     for part in (half, builder.sub(bits, half)):
-        result *= Vector(builder, builder.bitcast(builder.shl(part, _integers(52)), VECTOR))
+        result *= Vector(builder, builder.bitcast(builder.shl(part, integers(52)), VECTOR))
     return result
 
 
@@ -189,8 +216,8 @@ def log(x: Vector) -> Vector:
     builder, subnormal = x.builder, x < sys.float_info.min
     bits = builder.bitcast((x * subnormal.where(2.0**54, 1.0)).value, INTEGERS)
     root_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
-    exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(52))
-    mantissa_bits = builder.sub(bits, builder.shl(exponent, _integers(52)))
+    exponent = builder.ashr(builder.sub(bits, integers(root_half)), integers(52))
+    mantissa_bits = builder.sub(bits, builder.shl(exponent, integers(52)))
     mantissa = Vector(builder, builder.bitcast(mantissa_bits, VECTOR))
     power = Vector(builder, builder.sitofp(exponent, VECTOR)) - subnormal.where(54.0, 0.0)
     result = power * math.log(2) + _twice_atanh((mantissa - 1) / (mantissa + 1))
@@ -221,7 +248,7 @@ def tanh(x: Vector) -> Vector:
     return (less / (less + 2)).apply("copysign", x)
 
 
-def _sin_pi(x: Vector) -> Vector:
+def sin_pi(x: Vector) -> Vector:
     """``sin(pi x)`` for ``|x| <= 1/2``."""
     return x * (x * x).polynomial(_SIN_PI_SERIES)
 
@@ -247,7 +274,7 @@ def gammaln(x: Vector) -> Vector:
     series = (1 / (z * z)).polynomial(_BERNOULLI / (_EVEN * (_EVEN - 1))) / z
     skipped = math.prod((x + step for step in range(1, 8)), start=x)  # type: ignore[call-overload]
     stirling = (z - 0.5) * (log(z) - 1) + 0.5 * (math.log(2 * math.pi) - 1) + series
-    divisor = shifted.where(skipped, 1.0) * reflected.where(math.pi / _sin_pi(fraction), 1.0)
+    divisor = shifted.where(skipped, 1.0) * reflected.where(math.pi / sin_pi(fraction), 1.0)
     result = stirling - log(abs(divisor))
     return reflected.where(fraction.where(-result, math.inf), result)
 
@@ -258,7 +285,7 @@ def digamma(x: Vector) -> Vector:
     square = 1 / (z * z)
     skipped = sum((1 / (x + step) for step in range(1, 8)), start=1 / x)
     series = square * square.polynomial(_BERNOULLI / _EVEN)
-    cotangent = fraction.where(_sin_pi(0.5 - abs(fraction)) / _sin_pi(fraction), math.nan)
+    cotangent = fraction.where(sin_pi(0.5 - abs(fraction)) / sin_pi(fraction), math.nan)
     result = log(z) - 0.5 / z - series - shifted.where(skipped, 0.0)
     return result - reflected.where(math.pi * cotangent, 0.0)
 
@@ -270,7 +297,7 @@ def trigamma(x: Vector) -> Vector:
     skipped = sum((1 / ((x + step) * (x + step)) for step in range(1, 8)), start=1 / (x * x))
     series = (1 + square * square.polynomial(_BERNOULLI)) / z
     result = series + 0.5 * square + shifted.where(skipped, 0.0)
-    cosecant = math.pi / _sin_pi(fraction)
+    cosecant = math.pi / sin_pi(fraction)
     return reflected.where(cosecant * cosecant - result, result)
 
 

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pymc.backends import arviz as converter
 
+from pymc_cmf.compat import arviz_base
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.schema.schema import Schema
@@ -128,4 +128,4 @@ def _adding_labels(make_dataset: Any) -> Any:
 
 
 # ArviZ's own, because PyMC 6 starts with a stand-in that replaces itself.
-converter.dict_to_dataset = _adding_labels(az.dict_to_dataset)
+converter.dict_to_dataset = _adding_labels(arviz_base.dict_to_dataset)

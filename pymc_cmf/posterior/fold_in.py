@@ -15,6 +15,7 @@ import pandas as pd
 
 from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
+from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.newcomers import Newcomers, join_new_labels
@@ -223,7 +224,7 @@ class _RowChain:
                 self._move(rng)
 
     def _move(self, rng: np.random.Generator) -> None:
-        self._conditional.move(self._schedule.proposal, rng, self._step, self._tuning, 0.0)
+        self._conditional.move(self._schedule.proposal, new_key(rng), self._step, self._tuning, 0.0)
         for part in self._sparse:
             sd, rows = self.sources[0][part.named("sd")][:, None], self._conditional.of_part(part)
             self._conditional.scale_prior(part, sd * draw_local_scales(rows / sd, rng))

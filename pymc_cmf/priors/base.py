@@ -7,8 +7,10 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
-from pymc_cmf.kernels.conjugate import Chooser, Stretch
+from pymc_cmf.kernels.conjugate import Chooser, Stretch, cholesky
+from pymc_cmf.kernels.tables import moments_about
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -29,10 +31,11 @@ class Precision(NamedTuple):
     matrix: np.ndarray
     log_determinant: float
 
-    def normal_logp(self, centred: np.ndarray) -> float:
-        """The log density of centred Normal vectors (vector, width)."""
-        squares = np.vdot(self.matrix, centred.T @ centred)
-        return -0.5 * float(squares + len(centred) * self.log_determinant + centred.size * LOG_2PI)
+    def normal_logp(self, vectors: np.ndarray, mean: np.ndarray | None = None) -> float:
+        """The log density of Normal vectors (vector, width), which are centred by default."""
+        scatter = vectors.T @ vectors if mean is None else moments_about(vectors, mean)[1]
+        squares = float(np.vdot(self.matrix, scatter))
+        return -0.5 * (squares + len(vectors) * self.log_determinant + vectors.size * LOG_2PI)
 
 
 class Graph(Protocol):
@@ -64,6 +67,8 @@ class Prior:
     proper: ClassVar[bool] = True
     # The suffixes of its hyperparameters. The last is the covariance or standard deviation.
     learned: ClassVar[tuple[str, ...]] = ()
+    # Whether the rows' mean is always zero.
+    centred: ClassVar[bool] = False
     # Whether each dimension has a learned variance of its own.
     by_dimension: ClassVar[bool] = False
     # Whether it gives each dimension a meaning that a rotation would destroy.
@@ -86,6 +91,14 @@ class Prior:
     def row_cov(self, hyper: Hyper, width: int) -> np.ndarray:
         """(..., width, width)."""
         raise NotImplementedError
+
+    def inverse(self, hyper: Hyper, width: int) -> Precision:
+        """Of `row_cov`, in one state."""
+        if not self.proper:
+            return Precision(np.zeros((width, width)), 0.0)
+        factor = cholesky(self.row_cov(hyper, width))
+        root = lapack.dtrtri(factor, lower=True)[0]
+        return Precision(root.T @ root, 2 * sum(map(math.log, factor.diagonal().tolist())))
 
     def add_to(self, graph: Graph, named: Callable[[str], str]) -> RowDistribution:
         """Add the hyperparameters to a PyMC model."""

@@ -13,6 +13,7 @@ from scipy.special import multigammaln
 
 from pymc_cmf.families.base import require_positive
 from pymc_cmf.kernels.conjugate import Chooser, Stretch
+from pymc_cmf.kernels.tables import moments_about
 from pymc_cmf.priors.base import (
     Graph,
     Hyper,
@@ -96,15 +97,18 @@ class NormalInverseWishart(Prior):
     def update(
         self, hyper: Hyper, free: Collection[str], rows: Any, weights: Any, choose: Chooser
     ) -> Hyper:
-        kappa = self.kappa + len(rows)
-        mean = (np.ones(len(rows)) @ rows + self.kappa * self.mean) / kappa
+        kappa, mu = self.kappa + len(rows), hyper["mu"]
+        total, scatter = moments_about(rows, mu)
+        shift = (total + self.kappa * (self.mean - mu)) / kappa
+        mean = mu + shift
         if "cov" not in free:
             precision = kappa * np.linalg.inv(hyper["cov"])
             return {"mu": choose.normal(precision, precision @ mean)}
-        # About the posterior mean, this is equation 6 of the paper, with mu integrated out.
-        center = mean if "mu" in free else hyper["mu"]
-        centred = rows - center
-        scale = self._scale_given(center) + centred.T @ centred + weights.T @ weights
+        scale = self._scale_given(mu) + scatter
+        if len(weights):
+            scale += weights.T @ weights
+        if "mu" in free:  # equation 6 of the paper, with mu integrated out
+            scale -= kappa * shift[:, None] * shift
         nu = self.nu + len(rows) + len(weights) + ("mu" not in free)
         mean, cov = choose.mean_and_cov(mean, kappa, nu, scale)
         return {"mu": mean, "cov": cov} if "mu" in free else {"cov": cov}

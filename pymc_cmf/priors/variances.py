@@ -34,6 +34,7 @@ class _LearnedVariance(Prior):
     beta: float = 0.1
 
     learned = ("sd",)
+    centred = True
 
     def __post_init__(self) -> None:
         require_positive(type(self).__name__, alpha=self.alpha, beta=self.beta)
@@ -46,6 +47,12 @@ class _LearnedVariance(Prior):
         sd = hyper["sd"][..., None] if self.by_dimension else hyper["sd"][..., None, None]
         return np.square(sd) * np.eye(width)
 
+    def inverse(self, hyper: Hyper, width: int) -> Precision:
+        if width > 1:
+            return super().inverse(hyper, width)
+        variance = hyper["sd"].reshape(1, 1) ** 2
+        return Precision(1 / variance, math.log(variance.item()))
+
     def add_to(self, graph: Graph, named: Callable[[str], str]) -> RowDistribution:
         sd = graph.root_inverse_gamma(named("sd"), self.alpha, self.beta)
         return RowDistribution(np.float64(0), sd=sd)
@@ -56,11 +63,10 @@ class _LearnedVariance(Prior):
     def update(
         self, hyper: Hyper, free: Collection[str], rows: Any, weights: Any, choose: Chooser
     ) -> Hyper:
+        squares, count = np.vdot(rows, rows) + np.vdot(weights, weights), rows.size + weights.size
         if self.by_dimension:
             squares = np.einsum("ij,ij->j", rows, rows) + np.einsum("ij,ij->j", weights, weights)
-        else:
-            squares = np.vdot(rows, rows) + np.vdot(weights, weights)
-        count = (rows.size + weights.size) / squares.size
+            count //= len(squares)
         return {"sd": choose.sd(self.alpha + count / 2, self.beta + squares / 2)}
 
     @property

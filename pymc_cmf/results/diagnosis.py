@@ -6,12 +6,11 @@ import html
 from dataclasses import dataclass, field
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cmf.compat import groups_of
+from pymc_cmf.compat import arviz_statistics, groups_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.results.record import FitRecord
@@ -191,9 +190,9 @@ def _mixing(posterior: Posterior, quantities: np.ndarray) -> dict[str, np.ndarra
     dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), by_chain.transpose(1, 2, 0))})
     with np.errstate(all="ignore"):
         return {
-            "r_hat": az.rhat(dataset)["x"].values,
-            "ess_bulk": az.ess(dataset, method="bulk")["x"].values,
-            "ess_tail": az.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].values,
+            "r_hat": arviz_statistics.rhat(dataset)["x"].values,
+            "ess_bulk": arviz_statistics.ess(dataset, method="bulk")["x"].values,
+            "ess_tail": arviz_statistics.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].values,
         }
 
 

@@ -31,6 +31,7 @@ _SEGMENT_SECONDS = 1.0
 # A segment lasts at least this many times as long as saving it takes.
 _SEGMENT_PER_SAVE = 20
 _REMOTE_SEGMENTS = 5
+_SMALL_SWEEP = 700_000  # cells times the rank, or their like
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Workers:
     progressbar: bool
     client: Any = None  # of Dask, if each chain is spread over so many shards
     shards: int = 0
+    cores_given: bool = True
 
     @classmethod
     def choose(
@@ -60,9 +62,19 @@ class Workers:
             return cls(1, threads, None, progressbar, executor, shards)
         if executor is not None:
             return cls(1, threads, as_executor(executor), progressbar)
-        cores = max(usable // threads, 1) if cores is None else whole_number("cores", cores, 1)
+        given = cores is not None
+        cores = whole_number("cores", cores, 1) if given else max(usable // threads, 1)
         cores = min(cores, chains, usable)
-        return cls(cores, min(threads, max(usable // cores, 1)), None, progressbar)
+        threads = min(threads, max(usable // cores, 1))
+        return cls(cores, threads, None, progressbar, cores_given=given)
+
+    def for_model(self, schema: Schema) -> Workers:
+        """Small sweeps are mostly Python. On two threads they would take over twice as long."""
+        rows = sum(part.count * part.width for part in schema.parts)
+        weights = sum(len(p.features.names) * p.width for p in schema.parts if p.features)
+        cells = sum(each.count * (1 if each.is_normal else 3) for each in schema.relations.values())
+        small = cells * schema.rank + 10 * (rows + weights) < _SMALL_SWEEP
+        return replace(self, cores=1) if small and not self.cores_given else self
 
 
 def sample(
@@ -95,7 +107,7 @@ def sample(
                 rows = (zip(*(each[name] for name in own), strict=True) for each in blocks)
                 for draw, row in enumerate(itertools.chain(*rows)):
                     store.keep(number, draw, dict(zip(own, row, strict=True)))
-        interrupted = _Driver(schema, run, workers, store).drive()
+        interrupted = _Driver(schema, run, workers.for_model(schema), store).drive()
         return _gather(store, replace(run, interrupted=interrupted))
 
 

@@ -86,6 +86,11 @@ class RelationModel:
             cells, trials=np.exp(knots if cells.offset is None else knots + cells.offset)
         )
 
+    @property
+    def size(self) -> int:
+        """Its listed cells, with those of any other shards."""
+        return len(self.cells)
+
     @cached_property
     def count(self) -> int:
         """Its cells, with any implied zeros."""

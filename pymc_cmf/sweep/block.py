@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.schema import Schema
@@ -17,6 +18,7 @@ from pymc_cmf.sweep.features import FeatureUpdate, trade_cov_for_shrinkage, upda
 from pymc_cmf.sweep.layout import Incidence, Layout
 from pymc_cmf.sweep.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sweep.state import State
+from pymc_cmf.sweep.tuning import Tuning
 from pymc_cmf.sweep.weight_blocks import CollapsedGroup, weight_blocks
 
 PROPOSALS = ("leapfrog", "newton", "random_walk")
@@ -83,9 +85,10 @@ class BlockUpdate:
     def update_rows(self, state: State) -> None:
         if (conditional := self.conditional) is not None:
             self.load(conditional, state)
-            self.move_rows(conditional, state)
+            rng = state.choose.rng
+            self.move_rows(conditional, state, None if rng is None else new_key(rng))
             for part in conditional.layout.parts:
-                state.values[part.name] = part.from_matrix(conditional.of_part(part)[0]).copy()
+                state.values[part.name] = conditional.export(part)
 
     def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
         rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
@@ -101,7 +104,7 @@ class BlockUpdate:
     def load(conditional: RowConditional, state: State) -> None:
         values, layout, lookup = state.values, conditional.layout, rows_in(state.values)
         for part in layout.parts:
-            conditional.of_part(part)[0] = part.as_matrix(values[part.name])
+            conditional.set_rows(part, values[part.name])
             mean = (
                 part.mean(values)
                 if part.features is None
@@ -122,20 +125,25 @@ class BlockUpdate:
         layout = self.conditional.layout
         return np.array(zlib.crc32(layout.partner.data, zlib.crc32(layout.indptr.data)))
 
-    def move_rows(self, conditional: RowConditional, state: State) -> None:
-        rng, tuning = state.choose.rng, state.tuning
-        if rng is None:
+    def _renew_curvature(self, tuning: Tuning, like: np.ndarray) -> bool:
+        """Start afresh, unless the chain has curvatures of these cells, in this order."""
+        name, order, key = f"{self.name}/curvature", self._cell_order, f"{self.name}/cell_order"
+        same = name in tuning.arrays and tuning.arrays[name].shape == like.shape
+        if unset := not (same and tuning.arrays.get(key, order) == order):
+            tuning.arrays |= {name: np.zeros_like(like), key: order}
+        return unset
+
+    def move_rows(self, conditional: RowConditional, state: State, key: int | None) -> None:
+        """Without a ``key`` for their random numbers, they climb."""
+        tuning = state.tuning
+        if key is None:
             conditional.climb()
             return
         # The paper's proposals are rarely accepted at a mode, where the Newton steps leave a row.
         proposal = "leapfrog" if tuning.warming else self._proposal
-        if proposal == "leapfrog" and conditional.layout.is_curved.any():
+        if proposal == "leapfrog" and conditional.layout.curvatures:
             name, blank = f"{self.name}/curvature", conditional.rows.curvature
-            # A saved chain's curvatures are of use only if their cells were in this order.
-            order, key = self._cell_order, f"{self.name}/cell_order"
-            same = name in tuning.arrays and tuning.arrays[name].shape == blank.shape
-            if unset := not (same and tuning.arrays.get(key, order) == order):
-                tuning.arrays |= {name: np.zeros_like(blank), key: order}
+            unset = tuning.arrays.get(name) is not blank and self._renew_curvature(tuning, blank)
             conditional.use_curvature(tuning.arrays[name])
             if tuning.warming:
                 conditional.climb()
@@ -144,7 +152,7 @@ class BlockUpdate:
         if tuning.warming:
             # From a mode, only a quarter turn has the full variance. Less would shrink the noise.
             quarter = np.full(conditional.layout.count, step_for(0.0))
-            conditional.move(proposal, rng, quarter, tuning, 0.0)
+            conditional.move(proposal, key, quarter, tuning, 0.0)
         else:
             step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
-            conditional.move(proposal, rng, step, tuning, CORRELATION)
+            conditional.move(proposal, key, step, tuning, CORRELATION)

@@ -6,14 +6,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pymc_cmf.kernels.conditional import Work
 from pymc_cmf.kernels.conjugate import cholesky, solve_factor
 from pymc_cmf.kernels.predictor import add_scale_moments
+from pymc_cmf.kernels.rows import Work
 from pymc_cmf.kernels.simd import padded
 from pymc_cmf.kernels.threads import balanced_slices
 from pymc_cmf.schema.indexed_cells import Partners
 from pymc_cmf.schema.terms.term import Positions, rows_in
-from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood
+from pymc_cmf.sweep.likelihood import ALL_ROWS, Likelihood, NormalLikelihood
 from pymc_cmf.sweep.predictor import side_by_side
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.zeros import CurvedZeros, NormalZeros
@@ -115,6 +115,11 @@ class CoefficientUpdate:
         the design is that of the last call.
         """
         relation, size, curvature = self._relation, len(self._prior), _NO_CURVATURE
+        if isinstance(self._likelihood, NormalLikelihood) and not (
+            self._has_design or relation.zeros
+        ):
+            slope, bend = self._likelihood.moments(state.values, None)
+            return 0.0, np.array([slope]), np.array([[bend]])
         if present is not None:
             if self._has_design or relation.zeros:
                 partners = self._partners

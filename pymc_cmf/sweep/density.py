@@ -34,7 +34,8 @@ def _of_part(part: Part, state: State) -> dict[str, float]:
         local = values[part.named("local")]
         found[part.name] = precision.normal_logp(values[part.name] / local) - np.log(local).sum()
     else:
-        found[part.name] = precision.normal_logp(state.residual(part))
+        mean = None if part.prior.centred else part.mean(values)
+        found[part.name] = precision.normal_logp(state.unexplained(part), mean)
     if part.features is not None:
         sd = values[part.named("beta_sd")]
         stretch = part.width * float(np.diff(part.features.group_edges) @ np.log(sd))

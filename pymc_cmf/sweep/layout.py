@@ -21,6 +21,9 @@ from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Positions, Term
+from pymc_cmf.sweep.predictor import cell_pieces
+
+_LARGE = 50_000  # Normal cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,15 +124,25 @@ class Batches:
 
     rows: np.ndarray
     pieces: list[slice]
+    alone: list[slice]  # longer runs, for one thread
 
 
 class Layout:
-    """The cells of ``count`` rows, repeated for ``groups`` independent copies of those rows."""
+    """The cells of ``count`` rows, repeated for ``groups`` independent copies of those rows.
+
+    The kernels update the rows in ``run``.
+    """
 
     def __init__(
-        self, parts: Sequence[Part], incidences: Sequence[Incidence], count: int, groups: int = 1
+        self,
+        parts: Sequence[Part],
+        incidences: Sequence[Incidence],
+        count: int,
+        groups: int = 1,
+        run: slice = slice(None),
     ) -> None:
         self.parts, self.count, self.groups = list(parts), count, groups
+        self._own = np.arange(groups * count)[run]
         self.incidences = sorted(incidences, key=lambda incidence: incidence.relation.is_normal)
         edges = list(accumulate((part.width for part in parts), initial=0))
         self.columns = {part.name: slice(*edges[i : i + 2]) for i, part in enumerate(parts)}
@@ -155,9 +168,10 @@ class Layout:
             self.partner, self.value = incidences[0].partners.of_cell, incidences[0].cells.values
         else:
             self.partner = np.empty(self.cell_edges[-1], dtype=np.int32)
-            self.value = np.empty(self.cell_edges[-1])
+            self.value = np.empty(self.cell_edges[-1], np.float32 if self._is_short else float)
         with_trials = any(incidence.cells.trials is not None for incidence in self.incidences)
-        self.trials = np.ones(len(self.value)) if with_trials else self.value
+        unread = np.empty(0) if self._is_short else self.value
+        self.trials = np.ones(len(self.value)) if with_trials else unread
         with_slots = any(incidence.slots for incidence in self.incidences)
         self.parameter_index = np.zeros_like(self.partner) if with_slots else self.partner
         self.from_gaps = np.zeros((len(self.incidences), groups * count), dtype=bool)
@@ -166,6 +180,23 @@ class Layout:
         self.gap_partner = np.empty(0, dtype=np.int32)
         for number, incidence in enumerate(self.incidences):
             self._fill(number, incidence)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether single precision is worth its checks."""
+        count = sum(each.relation.size for each in self.incidences if each.relation.is_normal)
+        return count >= _LARGE and self.groups == 1 and not self.mirrored
+
+    @cached_property
+    def _is_short(self) -> bool:
+        """Whether its own copy of the values has single precision, which must lose nothing."""
+        if self._borrows or not self.is_large or self.is_curved.any():
+            return False
+        with np.errstate(over="ignore"):
+            pieces = (
+                e.cells.values[at] for e in self.incidences for at in cell_pieces(len(e.cells))
+            )
+            return all(np.array_equal(each, each.astype(np.float32)) for each in pieces)
 
     def cells_of(self, number: int, array: np.ndarray) -> np.ndarray:
         """One incidence's share of an array of cells, as (group, cell)."""
@@ -184,7 +215,10 @@ class Layout:
         starts = first + incidence.partners.count * np.arange(self.groups, dtype=np.int32)
         if not self._borrows:
             np.add(table.indices, starts[:, None], out=self.cells_of(number, self.partner))
-            self.cells_of(number, self.value)[:] = incidence.cells.values[table.data]
+            for piece in cell_pieces(table.nnz):
+                self.cells_of(number, self.value)[:, piece] = incidence.cells.values[
+                    table.data[piece]
+                ]
         if incidence.cells.trials is not None:
             self.cells_of(number, self.trials)[:] = incidence.cells.trials[table.data]
         if incidence.mirrored:
@@ -226,7 +260,7 @@ class Layout:
             for starts, first in zip(self.indptr, self.partner_edges, strict=False)
         ]
 
-    @property
+    @cached_property
     def curvatures(self) -> int:
         """How many are stored: one for each curved cell, then the totals of rows with zeros."""
         curved = int(self.is_curved.sum())
@@ -252,18 +286,13 @@ class Layout:
 
     @cached_property
     def all_rows(self) -> Batches:
-        return self._batch(np.arange(self.groups * self.count))
+        return self._batch(self._own)
 
     @cached_property
     def by_kind(self) -> tuple[Batches, Batches]:
         """The rows that have a closed form, and the others."""
-        curved = self._visits[self.is_curved].sum(axis=0) > 0
-        return self._batch(np.flatnonzero(~curved)), self._batch(np.flatnonzero(curved))
-
-    def update_only(self, normal: np.ndarray, curved: np.ndarray) -> None:
-        """Have the kernels update just these rows of each kind. A -1 leaves its lane empty."""
-        self.by_kind = self._batch(normal), self._batch(curved)
-        self.all_rows = self._batch(np.concatenate([normal, curved]))
+        curved = self._visits[self.is_curved].sum(axis=0)[self._own] > 0
+        return self._batch(self._own[~curved]), self._batch(self._own[curved])
 
     def _batch(self, rows: np.ndarray) -> Batches:
         classes = [rows]
@@ -277,7 +306,9 @@ class Layout:
         cost = np.append(self._visits.sum(axis=0) + self.size, 0)[batches].sum(axis=1)
         # Neighbours in an undirected relation must be updated one after another.
         count = 1 if self.mirrored else int(np.clip(cost.sum() // 30_000, 1, 64))
-        return Batches(batches, balanced_slices(cost.cumsum(), count))
+        return Batches(
+            batches, *(balanced_slices(cost.cumsum(), n) for n in (count, -(-count // 4)))
+        )
 
     @cached_property
     def _colours(self) -> np.ndarray:

@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
+from pymc_cmf.kernels.predictor import normal_sums
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.dispersions import Noise
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side, rows_in
 from pymc_cmf.sweep.family_parameters import ParameterUpdate
-from pymc_cmf.sweep.predictor import cell_pieces, fill_products
+from pymc_cmf.sweep.predictor import Table, TableWriter, cell_pieces, fill_piece, fill_products
 from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.zeros import CurvedZeros, NormalZeros
 
 ALL_ROWS = {0: slice(None)}
+_NOTHING, _NO_GROUPS = np.empty(0), np.empty(0, np.int32)
 
 
 def likelihood_of(relation: RelationModel, team: Team) -> Likelihood:
@@ -40,13 +43,28 @@ class Likelihood(ABC):
     def __init__(self, relation: RelationModel, team: Team) -> None:
         self.relation, self.team = relation, team
         self.eta, self.out = (np.empty(len(relation.cells)) for _ in range(2))
+        self._pieces = cell_pieces(len(self.eta))
+
+    @cached_property
+    def _sides(self) -> tuple[TableWriter, TableWriter]:
+        relation, partners, unit = self.relation, self.relation.partners, self.relation.unit
+        terms, center = relation.terms, relation.center
+        return (
+            TableWriter.with_table(terms, ALL_ROWS, relation.shape[0], unit, None),
+            TableWriter.with_table(terms, partners.positions, partners.count, unit, center),
+        )
+
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.relation.cells.ends[0], self.relation.partners.of_cell
 
     def refresh(self, state: State) -> None:
         """Compute ``eta`` at the state's values."""
         relation, values, lookup = self.relation, state.values, rows_in(state.values)
-        rows = relation.side(values, lookup, ALL_ROWS, False)
-        partners = relation.side(values, lookup, relation.partners.positions, True)
-        self.fill((rows, partners), state.offsets[relation.name], self.eta)
+        for side in self._sides:
+            side.write(values, lookup)
+        tables = [side.table for side in self._sides]
+        fill_products(tables, self._ends, state.offsets[relation.name], self.team, self.eta)
         if relation.cell_terms:
             self.eta += relation.sum_of(relation.cell_terms, values, lookup, relation.cells.axes)
 
@@ -57,24 +75,29 @@ class Likelihood(ABC):
     def eta_at(self, cells: np.ndarray) -> np.ndarray:
         return self.eta[cells]
 
-    def fill(self, sides: Sequence[Side], offset: np.ndarray | None, out: np.ndarray) -> None:
-        """The product at each cell of the rows' side and their partners'."""
-        relation, partners = self.relation, self.relation.partners
-        shapes, ends = (
-            (relation.shape[:1], (partners.count,)),
-            (relation.cells.ends[0], partners.of_cell),
-        )
-        fill_products(sides, shapes, ends, offset, self.team, out)
+    def product(self, sides: Sequence[Side], rest: Any) -> Callable[[slice], np.ndarray]:
+        """At a piece of the cells, the rows' side times their partners', plus the ``rest``."""
+        counts = self.relation.shape[0], self.relation.partners.count
+        tables = [Table.of(side, (count,)) for side, count in zip(sides, counts, strict=True)]
+
+        def at(piece: slice) -> np.ndarray:
+            out = np.empty(len(self.eta[piece]))
+            fill_piece(tables, self._ends, rest, piece, out)
+            return out
+
+        return at
 
     def over_pieces(self, task: Callable[[slice], Any]) -> list[Any]:
         """Share a pass over the cells among the threads, in runs that stay in the cache."""
+        if self.team.size == 1:
+            return list(map(task, self._pieces))
 
         def quietly(member: int, piece: slice) -> Any:
             # Each thread has its own error state. What overflows is rejected or reported later.
             with np.errstate(over="ignore", invalid="ignore"):
                 return task(piece)
 
-        return self.team.map(quietly, cell_pieces(len(self.eta)))
+        return self.team.map(quietly, self._pieces)
 
     @abstractmethod
     def loglik(self, values: Values) -> float:
@@ -98,7 +121,7 @@ class Likelihood(ABC):
 
     def require_finite(self, total: float) -> None:
         """Name the cell to blame if a sum over the cells is not finite."""
-        if not np.isfinite(total):
+        if not math.isfinite(total):
             relation, bad = self.relation, ~np.isfinite(self.eta)
             at = int(np.argmax(bad if bad.any() else ~np.isfinite(self.out)))
             cell = relation.data.cells.describe(relation.cells.order[at])
@@ -125,17 +148,33 @@ class NormalLikelihood(Likelihood):
         """Of each cell."""
         precision = self.relation.sigma(values) ** -2.0
         shared = self._groups is None
-        return np.broadcast_to(precision, len(self.eta)) if shared else precision[self._groups]
+        return np.broadcast_to(precision, len(self.eta)) if shared else precision.take(self._groups)
 
     def error(self, piece: slice) -> np.ndarray:
         """Fill a piece of ``out`` with the values less the linear predictor."""
         return np.subtract(self.relation.cells.values[piece], self.eta[piece], out=self.out[piece])
 
+    def _sums(self, at: slice, along: Any, precision: Any, squares: Any) -> tuple[float, float]:
+        groups = _NO_GROUPS if self._groups is None else self._groups[at]
+        cells = self.relation.cells.values[at], self.eta[at]
+        return normal_sums(*cells, along, precision, groups, squares)
+
+    def moments(self, values: Values, direction: Callable[[slice], np.ndarray] | None) -> Any:
+        """The slope and the curvature along a direction of ``eta``, which is 1 by default."""
+        precision = self.relation.sigma(values).ravel() ** -2.0
+
+        def task(at: slice) -> tuple[float, float]:
+            return self._sums(at, direction(at) if direction else _NOTHING, precision, _NOTHING)
+
+        return np.sum([(0.0, 0.0), *self.over_pieces(task)], axis=0)
+
     def squared_errors(self, values: Values) -> np.ndarray:
-        if self._groups is None:
-            return np.asarray(sum(self.over_pieces(lambda at: np.dot(e := self.error(at), e))))
-        self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
-        return np.bincount(self._groups, self.out, len(self._counts))
+        def task(at: slice) -> np.ndarray:
+            squares = np.zeros(self._counts.size)
+            self._sums(at, _NOTHING, squares, squares)  # any precision will do
+            return squares
+
+        return sum(self.over_pieces(task), np.zeros(self._counts.size)).reshape(self._counts.shape)
 
     def _loglik(self, values: Values, squares: np.ndarray) -> float:
         sigma = self.relation.sigma(values)
@@ -155,7 +194,13 @@ class NormalLikelihood(Likelihood):
         return self.out
 
     def typical_curvature(self, values: Values) -> float:
-        return float(np.mean(self.relation.sigma(values) ** -2.0))
+        precision = self.relation.sigma(values) ** -2.0
+        return float(precision.sum()) / precision.size
+
+    def require_finite(self, total: float) -> None:
+        if not math.isfinite(total):
+            self.over_pieces(lambda at: np.square(self.error(at), out=self.out[at]))
+            super().require_finite(total)
 
     def update_dispersions(self, state: State) -> float:
         values, weight = state.values, self.relation.weight
@@ -229,6 +274,16 @@ class NormalWithZeros(NormalLikelihood):
 
     def error(self, piece: slice) -> np.ndarray:
         return np.subtract(self._implied.targets[piece], self.eta[piece], out=self.out[piece])
+
+    def moments(self, values: Values, direction: Callable[[slice], np.ndarray] | None) -> Any:
+        precision = self.precision(values)
+
+        def task(at: slice) -> tuple[float, float]:
+            along = direction(at) if direction else 1.0
+            weighted = precision[at] * along
+            return weighted @ self.error(at), np.sum(weighted * along)
+
+        return np.sum([(0.0, 0.0), *self.over_pieces(task)], axis=0)
 
     def squared_errors(self, values: Values) -> np.ndarray:
         zeros, squares = self.zeros.squares(values), self.error(slice(None)) ** 2

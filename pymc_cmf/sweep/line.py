@@ -7,10 +7,14 @@ from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.terms.term import Side
 from pymc_cmf.sweep.likelihood import Likelihood, NormalLikelihood
+
+# Beyond these, a Normal relation works its direction out twice rather than hold it.
+_KEPT_CELLS = 2_000_000
 
 
 class Expansion(NamedTuple):
@@ -36,36 +40,25 @@ class Line:
         self, likelihood: Likelihood, sides: Sequence[Side], values: Values, rest: Any = None
     ) -> None:
         """The direction is the product of the ``sides``, plus the ``rest`` (cell,)."""
-        direction = np.empty(len(likelihood.eta))
-        likelihood.fill(sides, rest, direction)
+        self._likelihood, self._values, self._at = likelihood, values, 0.0
         self._zeros = likelihood.zeros.line(values, sides) if likelihood.zeros else None
-        self._likelihood, self._direction, self._values, self._at = (
-            likelihood,
-            direction,
-            values,
-            0.0,
-        )
-        self._quadratic = None
+        self._product, self._quadratic = likelihood.product(sides, rest), None
+        self._known: dict[int, np.ndarray] = {}
         if isinstance(likelihood, NormalLikelihood):
-            precision = likelihood.precision(values)
+            weight = likelihood.relation.weight
+            self._quadratic = weight * likelihood.moments(values, self._direction)
 
-            def moments(piece: slice) -> np.ndarray:
-                weighted = direction[piece] * precision[piece]
-                return np.array([weighted @ likelihood.error(piece), weighted @ direction[piece]])
-
-            sums = sum(likelihood.over_pieces(moments), np.zeros(2))
-            self._quadratic = likelihood.relation.weight * sums
+    def _direction(self, piece: slice) -> np.ndarray:
+        if (found := self._known.get(piece.start)) is None:
+            found = self._product(piece)
+            if piece.start < _KEPT_CELLS or not self._likelihood.relation.is_normal:
+                self._known[piece.start] = found
+        return found
 
     def go_to(self, at: float) -> None:
-        likelihood, step, self._at = self._likelihood, at - self._at, at
-
-        def move(piece: slice) -> None:
-            likelihood.eta[piece] += np.multiply(
-                self._direction[piece], step, out=likelihood.out[piece]
-            )
-
+        eta, step, self._at = self._likelihood.eta, at - self._at, at
         if step != 0:
-            likelihood.over_pieces(move)
+            self._likelihood.over_pieces(lambda own: daxpy(self._direction(own), eta[own], a=step))
 
     def expand(self, at: float) -> Expansion:
         listed = self._expand_cells(at)
@@ -81,8 +74,14 @@ class Line:
         self.go_to(at)
         likelihood, weight = self._likelihood, self._likelihood.relation.weight
         logp = likelihood.slope(self._values)
-        slopes = np.multiply(likelihood.out, self._direction, out=likelihood.out)
-        return Expansion(weight * logp, weight * slopes.sum(), weight * (slopes @ slopes))
+
+        def moments(piece: slice) -> tuple[float, float]:
+            slopes = likelihood.out[piece] * self._direction(piece)
+            return slopes.sum(), slopes @ slopes
+
+        sums = likelihood.over_pieces(moments)
+        slope, curvature = (sum(each[at] for each in sums) for at in range(2))
+        return Expansion(weight * logp, weight * slope, weight * curvature)
 
 
 @singledispatch

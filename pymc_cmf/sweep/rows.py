@@ -4,27 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.callbacks import raising_kept_errors
-from pymc_cmf.kernels.conditional import Rows, Work
+from pymc_cmf.kernels.noise import random_numbers
+from pymc_cmf.kernels.proposals import LEAPFROG_STEPS, update_rows
+from pymc_cmf.kernels.rows import Rows, Work, Zeros
 from pymc_cmf.kernels.simd import aligned_zeros, padded
+from pymc_cmf.kernels.tables import copy_columns
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.terms.term import Lookup, Side, Term
 from pymc_cmf.sweep.layout import Batches, Layout
-from pymc_cmf.sweep.predictor import fill_products
+from pymc_cmf.sweep.predictor import Table, TableWriter, fill_products, write_columns
 from pymc_cmf.sweep.tuning import Tuning
 
 # A Normal row keeps this correlation with its old value, and the leapfrog turns through a
 # similar angle. Overshooting the mean raises the effective sample size of predictions.
 CORRELATION = -0.7
-LEAPFROG_STEPS = 3
+# In these units, no sum over cells can underflow in single precision.
+_LEAST_UNIT, _LARGEST_UNIT = 1e-6, 1e6
+_NO_STEP, _NO_NOISE = np.empty(0), np.empty((0, 0, LANES))
 
 
 def step_for(correlation: float) -> float:
@@ -33,6 +39,25 @@ def step_for(correlation: float) -> float:
 
 
 LONGEST_STEP = step_for(CORRELATION)
+
+
+class _Views(NamedTuple):
+    """One part's columns, with leading axes (group, row or 1)."""
+
+    x: np.ndarray
+    prior_linear: np.ndarray
+    precision: np.ndarray
+
+
+class _Load(NamedTuple):
+    """How one incidence is loaded."""
+
+    design: TableWriter
+    held: list[Term]  # whose operand at this end is not among the rows' unknowns
+    cell_terms: list[Term]  # that are not updated with the rows
+    row_weight: np.ndarray  # (group, row)
+    partner_weight: np.ndarray  # (group, partner)
+    has_gram: bool
 
 
 class RowConditional:
@@ -47,24 +72,31 @@ class RowConditional:
         most = max((each.relation.table_size(each.slots) for each in incidences), default=0)
         self._calls_back = not all(r.is_normal or r.cell_function.vectorised for r in relations)
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
-        with_zeros = [number for number, each in enumerate(incidences) if each.zeros]
-        held = padded(max((self._held_width(number) for number in with_zeros), default=0))
-        summed = len(incidences) * bool(with_zeros)
+        own_means = own_priors or any(part.features for part in layout.parts)
+        usual = all(_LEAST_UNIT < each.unit < _LARGEST_UNIT for each in relations)
+        rough = layout.is_large and usual and not own_priors
+        rough = rough and len(layout.by_kind[0].rows) > 0 and not layout.from_gaps.all()
+        short = layout.value.dtype == np.float32
         self.rows = Rows(
             size=layout.size,
+            same_precision=layout.same_precision and not own_priors,
             x=aligned_zeros(count, width),
             precision=aligned_zeros(count if own_priors else groups, width, width),
-            prior_linear=aligned_zeros(count, width),
+            prior_linear=aligned_zeros(count if own_means else groups, width),
             function=np.array(functions, dtype=np.int64),
             parameters=np.zeros((len(incidences), groups, most + 1)),
             parameter_index=layout.parameter_index,
             indptr=layout.indptr,
             partner=layout.partner,
-            value=layout.value,
+            value=np.empty(0) if short else layout.value,
+            short_value=layout.value if short else np.empty(0, np.float32),
             trials=layout.trials,
             offset=np.empty(0),
             curvature=np.zeros(layout.curvatures),
             design=aligned_zeros(partners, width),
+            rough_design=aligned_zeros(partners, -(-width // 16) * 16, dtype=np.float32)
+            if rough
+            else None,
             partner_offset=np.zeros(partners),
             row_weight=np.ones((len(incidences), count)),
             partner_weight=np.ones(partners),
@@ -73,18 +105,63 @@ class RowConditional:
             gap_indptr=layout.gap_indptr,
             gap_partner=layout.gap_partner,
             has_zeros=layout.has_zeros,
-            zero_weight=np.zeros((summed, count)),
-            partner_zero_weight=np.zeros(partners * bool(summed)),
-            partner_edges=np.array(layout.partner_edges),
-            held=aligned_zeros(summed, count, held),
-            partner_held=aligned_zeros(partners, held),
-            zero_gram=aligned_zeros(summed, groups, width, width),
-            zero_cross=aligned_zeros(summed, groups, held + 1, width),
+            zeros=self._allocate_zeros(),
             mirror_indptr=layout.mirror_indptr,
             mirror_scale=np.zeros((partners * layout.mirrored, 2, width)),
         )
         self.acceptance, self.decrement = np.ones(count), np.zeros(count)
         self._work = [Work.allocate(width) for _ in range(team.size)]
+        self._ones, self._exported = np.ones(width), dict[str, np.ndarray]()
+        self._views = {part.name: self._views_of(part) for part in layout.parts}
+        self._loads = list(map(self._plan_load, range(len(incidences))))
+
+    def _views_of(self, part: Part) -> _Views:
+        layout, rows, columns = self.layout, self.rows, self.layout.columns[part.name]
+        x, linear = (
+            a.reshape(layout.groups, -1, layout.width) for a in (rows.x, rows.prior_linear)
+        )
+        precision = rows.precision.reshape(layout.groups, -1, layout.width, layout.width)
+        return _Views(x[..., columns], linear[..., columns], precision[..., columns, columns])
+
+    def _plan_load(self, number: int) -> _Load:
+        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
+        relation, end = incidence.relation, incidence.end
+        table = Table(*(layout.partners_of(number, a) for a in (rows.design, rows.partner_offset)))
+        products, held = {}, []
+        for term in (t for t in (*relation.terms, *incidence.joint_terms) if end in t.operands):
+            if columns := layout.columns.get(term.operands[end].name):
+                products[term] = columns.start
+            else:
+                held.append(term)
+        others = [term for term in relation.terms if end not in term.operands]
+        at = incidence.partners.positions
+        of_rows = rows.row_weight[number].reshape(layout.groups, -1)
+        of_rows[:] = relation.weight
+        return _Load(
+            TableWriter(table, products, others, at, relation.unit, relation.center),
+            held,
+            [term for term in relation.cell_terms if term not in incidence.joint_terms],
+            of_rows,
+            layout.partners_of(number, rows.partner_weight),
+            bool(layout.from_gaps[number].any()),
+        )
+
+    def _allocate_zeros(self) -> Zeros | None:
+        layout = self.layout
+        if not layout.has_zeros.any():
+            return None
+        held = padded(max(map(self._held_width, np.flatnonzero(layout.has_zeros).tolist())))
+        incidences, groups, width = len(layout.incidences), layout.groups, layout.width
+        count, partners = groups * layout.count, layout.partner_edges[-1]
+        return Zeros(
+            weight=np.zeros((incidences, count)),
+            partner_weight=np.zeros(partners),
+            partner_edges=np.array(layout.partner_edges),
+            held=aligned_zeros(incidences, count, held),
+            partner_held=aligned_zeros(partners, held),
+            gram=aligned_zeros(incidences, groups, width, width),
+            cross=aligned_zeros(incidences, groups, held + 1, width),
+        )
 
     def _held_width(self, number: int) -> int:
         """Of the terms whose operand at this end is not among the unknowns, and of an exposure."""
@@ -94,32 +171,38 @@ class RowConditional:
         exposed = incidence.zeros is not None and incidence.zeros.offsets is not None
         return sum(term.width for term in held) + exposed
 
-    def of_part(self, part: Part, array: np.ndarray | None = None) -> np.ndarray:
-        """A view (group, row, width) of one part's columns, in ``x`` by default."""
-        layout, array = self.layout, self.rows.x if array is None else array
-        return array.reshape(layout.groups, layout.count, -1)[..., layout.columns[part.name]]
+    def of_part(self, part: Part) -> np.ndarray:
+        """A view (group, row, width) of one part's rows."""
+        return self._views[part.name].x
+
+    def set_rows(self, part: Part, rows: np.ndarray) -> None:
+        """For one group, from the part's own shape."""
+        if self._exported.pop(part.name, None) is not rows:
+            first = self.layout.columns[part.name].start
+            write_columns(part.as_matrix(rows), self._ones[: part.width], self.rows.x, first)
+
+    def export(self, part: Part) -> np.ndarray:
+        """A copy of one group's rows, in the part's own shape."""
+        found, first = np.empty((part.count, part.width)), self.layout.columns[part.name].start
+        copy_columns(self.rows.x, first, self._ones[: part.width], found, 0)
+        self._exported[part.name] = rows = part.from_matrix(found)
+        return rows
 
     def set_prior(self, part: Part, mean: np.ndarray, precision: np.ndarray) -> None:
-        """``mean`` is (..., row or 1, width)."""
-        self._precision_of(part)[:] = precision[..., None, :, :]
-        linear = mean * precision if part.width == 1 else mean @ precision
-        self.of_part(part, self.rows.prior_linear)[:] = linear
+        """``mean`` is (..., 1, width), or with features (..., row, width)."""
+        own = self._views[part.name]
+        own.precision[:] = precision[..., None, :, :]
+        own.prior_linear[:] = mean * precision if part.width == 1 else mean @ precision
 
     def widen_prior(self, part: Part, factor: np.ndarray) -> None:
         """Multiply each row's prior covariance by a factor (group, row). It needs `own_priors`."""
-        self._precision_of(part)[:] /= factor[..., None, None]
-        self.of_part(part, self.rows.prior_linear)[:] /= factor[..., None]
+        self._views[part.name].precision[:] /= factor[..., None, None]
+        self._views[part.name].prior_linear[:] /= factor[..., None]
 
     def scale_prior(self, part: Part, sd: np.ndarray) -> None:
         """Give centred entries their own sd (..., row, width). It needs `own_priors`."""
         along = np.arange(part.width)
-        self._precision_of(part)[..., along, along] = sd**-2
-
-    def _precision_of(self, part: Part) -> np.ndarray:
-        """A view (group, row or 1, width, width)."""
-        layout, columns = self.layout, self.layout.columns[part.name]
-        by_group = self.rows.precision.reshape(layout.groups, -1, layout.width, layout.width)
-        return by_group[..., columns, columns]
+        self._views[part.name].precision[..., along, along] = sd**-2
 
     def set_incidence(
         self, number: int, values: Values, lookup: Lookup, own: Lookup, offset: np.ndarray | None
@@ -129,19 +212,9 @@ class RowConditional:
         ``own`` finds the dispersions of the rows themselves, and ``lookup`` all else.
         ``offset`` (..., cell) is in the order of the incidence's ``cells``.
         """
-        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
-        relation, partners = incidence.relation, incidence.partners.positions
-        design, held = layout.partners_of(number, rows.design), []
-        terms = (*relation.terms, *incidence.joint_terms)
-        for term in (term for term in terms if incidence.end in term.operands):
-            weights = term.weights(values, relation.unit)
-            if columns := layout.columns.get(term.operands[incidence.end].name):
-                design[..., columns] = term.product(lookup, partners, weights)
-            else:
-                held.append(term)
-        others = (term for term in relation.terms if incidence.end not in term.operands)
-        level = Side.of(others, values, lookup, partners, relation.unit, True).level
-        layout.partners_of(number, rows.partner_offset)[:] = relation.center + level
+        incidence, (design, held, rest, *_) = self.layout.incidences[number], self._loads[number]
+        relation = incidence.relation
+        design.write(values, lookup)
         self.set_weights(number, values, lookup, own)
         if incidence.twin is not None:
             self._set_mirror(number, values, lookup)
@@ -150,7 +223,7 @@ class RowConditional:
             if not relation.is_normal:
                 return
             offset = None
-        if rest := [term for term in relation.cell_terms if term not in incidence.joint_terms]:
+        if rest:
             offset = add_offsets(offset, relation.sum_of(rest, values, lookup, incidence.axes))
         if held or offset is not None:
             self._set_offset(number, held, values, lookup, offset)
@@ -170,19 +243,19 @@ class RowConditional:
     def _set_zeros(self, number: int, held: Sequence[Term], values: Values, lookup: Lookup) -> None:
         """Load what a row needs to meet every partner, after the design and the noise."""
         layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
-        zeros, end = incidence.zeros, incidence.end
-        assert zeros is not None
+        zeros, sums, end = incidence.zeros, rows.zeros, incidence.end
+        assert zeros is not None and sums is not None
         design, level, noise, weights, theirs = (
             layout.partners_of(number, each)
             for each in (
                 rows.design,
                 rows.partner_offset,
                 rows.partner_weight,
-                rows.partner_zero_weight,
-                rows.partner_held,
+                sums.partner_weight,
+                sums.partner_held,
             )
         )
-        rows.zero_weight[number] = np.tile(zeros.weights[end], layout.groups)
+        sums.weight[number] = np.tile(zeros.weights[end], layout.groups)
         if incidence.relation.is_normal:
             weights[:] = summed = noise * zeros.weights[1 - end]
         else:  # its Gram matrix serves only the mass matrix, and weighs partners by their activity
@@ -194,14 +267,14 @@ class RowConditional:
             levels.append(zeros.offsets[end])
             level += zeros.offsets[1 - end]
         pairs += [(each[..., None], np.ones(1)) for each in levels]
-        ours, at = rows.held[number].reshape(layout.groups, layout.count, rows.held.shape[2]), 0
+        ours, at = sums.held[number].reshape(layout.groups, layout.count, sums.held.shape[2]), 0
         for left, right in pairs:
             columns = slice(at, at := at + left.shape[-1])
             ours[..., columns], theirs[..., columns] = left, right
         for group, root in enumerate(np.sqrt(summed)[..., None]):
             weighted, known = design[group] * root, np.column_stack([theirs[group], level[group]])
-            rows.zero_gram[number, group] = weighted.T @ weighted
-            rows.zero_cross[number, group] = (known * root).T @ weighted
+            sums.gram[number, group] = weighted.T @ weighted
+            sums.cross[number, group] = (known * root).T @ weighted
 
     def _set_mirror(self, number: int, values: Values, lookup: Lookup) -> None:
         """Tell the kernels how a partner changes when the row at the twin end does."""
@@ -221,23 +294,22 @@ class RowConditional:
         """Load a relation's noise or family parameters."""
         layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
         relation = incidence.relation
-        of_rows = rows.row_weight[number].reshape(layout.groups, -1)
-        of_partners = layout.partners_of(number, rows.partner_weight)
-        of_rows[:] = relation.weight
+        *_, of_rows, of_partners, has_gram = self._loads[number]
         if not relation.is_normal:
             flat = relation.flat_parameters(values, incidence.slots, lookup, {incidence.end: own})
             rows.parameters[number, :, : flat.shape[-1]] = flat
             return
         end = next((each.end for each in relation.dispersions), None)
         if end is None:
-            of_rows /= relation.sigma(values)[..., None] ** 2
+            of_rows[:] = relation.weight / relation.sigma(values)[..., None] ** 2
         elif end == incidence.end:
-            of_rows /= relation.keywords(values, own, {end: slice(None)})["sigma"] ** 2
+            sigma = relation.keywords(values, own, {end: slice(None)})["sigma"]
+            np.divide(relation.weight, sigma * sigma, out=of_rows)
         else:
             of_partners[:] = (
                 relation.keywords(values, lookup, incidence.partners.positions)["sigma"] ** -2
             )
-        if layout.from_gaps[number].any():
+        if has_gram:
             weighted = layout.partners_of(number, rows.design)[0] * np.sqrt(of_partners[0, :, None])
             rows.gram[number] = weighted.T @ weighted
 
@@ -252,12 +324,13 @@ class RowConditional:
         """The offset, plus the terms whose operand at this end is not among the rows' unknowns."""
         layout, incidence = self.layout, self.layout.incidences[number]
         if len(self.rows.offset) == 0:
-            self.rows = self.rows._replace(offset=np.zeros(len(self.rows.value)))
+            self.rows = replace(self.rows, offset=np.zeros(len(layout.value)))
         out, partners = layout.cells_of(number, self.rows.offset), incidence.partners
         if held:
             sides = self._held_sides(number, held, values, lookup)
             shapes = (layout.groups, layout.count), (layout.groups, partners.count)
-            fill_products(sides, shapes, layout.ends[number], None, self._team, out.ravel())
+            tables = [Table.of(*each) for each in zip(sides, shapes, strict=True)]
+            fill_products(tables, layout.ends[number], None, self._team, out.ravel())
         if offset is not None:
             out[:] = offset[..., layout.positions[number]] + (out if held else 0.0)
 
@@ -265,43 +338,39 @@ class RowConditional:
         """The linear predictor at one incidence's cells, in the layout's order."""
         layout, rows, ends = self.layout, self.rows, self.layout.ends[number]
         design, level = (layout.partners_of(number, a) for a in (rows.design, rows.partner_offset))
-        sides = Side([rows.x], 0.0), Side([design], level)
+        tables = (
+            Table(rows.x, np.zeros(len(rows.x))),
+            Table(design.reshape(-1, layout.width), level.ravel()),
+        )
         offset = layout.cells_of(number, rows.offset).ravel() if len(rows.offset) else None
         eta = np.empty(len(ends[0]))
-        fill_products(sides, (rows.x.shape[:1], level.shape), ends, offset, self._team, eta)
+        fill_products(tables, ends, offset, self._team, eta)
         return eta
 
     def use_curvature(self, curvature: np.ndarray) -> None:
-        self.rows = self.rows._replace(curvature=curvature)
+        if curvature is not self.rows.curvature:
+            self.rows = replace(self.rows, curvature=curvature)
 
     def _run(
         self,
-        kernel: Any,
+        kind: int,
         batches: Batches,
-        fixed: Sequence[Any],
-        rng: np.random.Generator | None = None,
-        uniform: np.ndarray | None = None,
+        out: np.ndarray,
+        key: int | None = None,
+        step: np.ndarray = _NO_STEP,
+        setting: float = 0.0,
     ) -> None:
-        """With ``rng``, one piece's noise is drawn while other threads work on theirs."""
+        """Apply one of the updates in `proposals`. A random one needs a ``key``."""
+        kernel = update_rows if kind < proposals.NEWTON else proposals.propose_as_in_the_paper
 
-        def shares(piece: slice) -> list[np.ndarray]:
-            arrays = [batches.rows[piece]]
-            if rng is not None:
-                arrays.append(rng.standard_normal((len(arrays[0]), self.layout.size, LANES)))
-            return arrays if uniform is None else [*arrays, uniform[piece]]
-
-        def task(member: int, arrays: list[np.ndarray]) -> None:
+        def task(member: int, piece: slice) -> None:
+            own, noise, uniform = batches.rows[piece], _NO_NOISE, _NO_NOISE
+            if key is not None:
+                noise, uniform = random_numbers(key, own, self.layout.size)
             with raising_kept_errors() if self._calls_back else nullcontext():
-                kernel(self.rows, self._work[member], *fixed, *arrays)
+                kernel(kind, self.rows, self._work[member], out, step, setting, own, noise, uniform)
 
-        whole = self._team.size == 1 and len(batches.rows) > 0
-        self._team.map(task, [slice(None)] if whole else batches.pieces, shares)
-
-    def _propose(
-        self, kernel: Any, batches: Batches, rng: np.random.Generator, *fixed: Any
-    ) -> None:
-        uniform = rng.random((len(batches.rows), 2, LANES))
-        self._run(kernel, batches, (self.acceptance, *fixed), rng, uniform)
+        self._team.map(task, batches.pieces if self._team.size > 1 else batches.alone)
 
     def first_steps(self, proposal: str) -> np.ndarray:
         """Each row's step length before any tuning."""
@@ -313,30 +382,32 @@ class RowConditional:
     def move(
         self,
         proposal: str,
-        rng: np.random.Generator,
+        key: int,
         step: np.ndarray,
         tuning: Tuning,
         correlation: float,
     ) -> None:
         """Update every row once, and adapt ``step`` while tuning."""
-        layout = self.layout
+        layout, chances = self.layout, self.acceptance
         if proposal == "newton":
-            self._propose(proposals.newton_rows, layout.all_rows, rng)
+            self._run(proposals.NEWTON, layout.all_rows, chances, key)
         elif proposal == "random_walk":
-            self._propose(proposals.walk_rows, layout.all_rows, rng, step)
-            tuning.adapt(step, self.acceptance, 0.25, np.inf)
+            self._run(proposals.WALK, layout.all_rows, chances, key, step)
+            tuning.adapt(step, chances, 0.25, np.inf)
         else:
             normal, curved = layout.by_kind
-            fixed = self.acceptance, correlation, layout.same_precision and not self._own_priors
-            self._run(proposals.draw_normal_rows, normal, fixed, rng)
-            if len(curved.rows):
-                self._propose(proposals.leapfrog_rows, curved, rng, step, LEAPFROG_STEPS)
-                tuning.adapt(step, self.acceptance, 0.75, LONGEST_STEP)
+            if (rough := self.rows.rough_design) is not None:
+                rough[:, : layout.width] = self.rows.design
+            if normal.pieces:
+                self._run(proposals.NORMAL, normal, chances, key, setting=correlation)
+            if curved.pieces:
+                self._run(proposals.LEAPFROG, curved, chances, key, step)
+                tuning.adapt(step, chances, 0.75, LONGEST_STEP)
 
     def track_curvature(self, rate: float) -> None:
-        self._run(proposals.track_curvature, self.layout.by_kind[1], (rate,))
+        self._run(proposals.TRACK_CURVATURE, self.layout.by_kind[1], _NO_STEP, setting=rate)
 
     def climb(self) -> np.ndarray:
         """Take a damped Newton step, and return each row's Newton decrement before it."""
-        self._run(proposals.climb_rows, self.layout.all_rows, (self.decrement,))
+        self._run(proposals.CLIMB, self.layout.all_rows, self.decrement)
         return self.decrement

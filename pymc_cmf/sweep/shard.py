@@ -23,21 +23,13 @@ from pymc_cmf.sweep.state import State
 from pymc_cmf.sweep.tuning import Tuning
 
 
-class OwnRows(NamedTuple):
-    """A run of a block's rows, and their lanes in the whole block's batches of each kind."""
-
-    run: slice
-    normal: np.ndarray
-    curved: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Share:
     """Each cell is with two shards. Sums over cells are left to that of its first end."""
 
     specification: Specification  # with the cells of its rows at each relation's first end
     at_second_end: dict[str, Cells]
-    rows: dict[str, OwnRows]
+    rows: dict[str, slice]  # by block
     threads: int
 
 
@@ -49,37 +41,22 @@ class Command(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-class _Drawn:
-    """Hands out random numbers that the chain's own generator has drawn."""
-
-    def __init__(self, normal: np.ndarray, uniform: np.ndarray) -> None:
-        self._normal, self._uniform = normal, uniform
-
-    def standard_normal(self, shape: tuple[int, ...]) -> np.ndarray:
-        taken, self._normal = np.split(self._normal, shape[:1])
-        return taken
-
-    def random(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self._uniform
-
-
 class Shard:
     def __init__(self, share: Share) -> None:
         schema, team = Schema(share.specification), Team(share.threads)
-        self._runs, self._blocks = {name: each.run for name, each in share.rows.items()}, {}
+        self._runs, self._blocks = share.rows, {}
         for name, own in share.rows.items():
             parts = [part for part in schema.blocks[name] if part.in_rows]
             incidences = [
                 Incidence.of(r.with_cells(share.at_second_end[r.name]) if end else r, end, parts)
                 for r, end in schema.ends(name)
             ]
-            layout = Layout(parts, incidences, parts[0].count)
-            layout.update_only(own.normal, own.curved)
+            layout = Layout(parts, incidences, parts[0].count, run=own)
             self._blocks[name] = BlockUpdate(schema, name, (), "leapfrog", team, layout)
         relations = schema.relations.items()
         self._likelihoods = {name: likelihood_of(each, team) for name, each in relations}
         offsets = {name: each.cells.offset for name, each in relations}
-        self._state = State({}, frozenset(), Sampler(None), Tuning(), offsets)  # type: ignore[arg-type]
+        self._state = State({}, frozenset(), Sampler(np.random.default_rng(0)), Tuning(), offsets)
         self._coefficients: dict[tuple[str, Collection[str]], CoefficientUpdate] = {}
         self._lines: dict[str, Line] = {}
 
@@ -101,17 +78,16 @@ class Shard:
         tuning.sweeps, tuning.random_start, tuning.active = sweeps, random_start, active
 
     def update_rows(
-        self, name: str, shifts: dict[str, np.ndarray], normal: np.ndarray, uniform: np.ndarray
+        self, name: str, shifts: dict[str, np.ndarray], key: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Its own rows (row, unknown) after one update, and their acceptance."""
         block, run = self._blocks[name], self._runs[name]
         conditional = block.conditional
         assert conditional is not None
         offsets = {each.relation.name: each.cells.offset for each in conditional.layout.incidences}
-        choose = Sampler(_Drawn(normal, uniform))  # type: ignore[arg-type]
-        state = replace(self._state, choose=choose, offsets=offsets, shifts=shifts)
+        state = replace(self._state, offsets=offsets, shifts=shifts)
         block.load(conditional, state)
-        block.move_rows(conditional, state)
+        block.move_rows(conditional, state, key)
         return conditional.rows.x[run, : conditional.layout.size], block.acceptance[run]
 
     def refresh(self, name: str) -> None:

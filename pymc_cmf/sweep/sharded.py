@@ -1,7 +1,7 @@
 """The sweep of one chain whose cells are with shards.
 
 It is the ordinary sweep, with each pass over the cells sent to the shards and their sums added up.
-All random numbers are drawn here, so the draws do not depend on the shards, but for rounding.
+A row's random numbers follow from a key, so but for rounding the shards change no draw.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
@@ -101,9 +102,9 @@ class _Block(BlockUpdate):
 
     def update_rows(self, state: State) -> None:
         assert state.choose.rng is not None
-        parts, own = self._division.parts, self._division.random_numbers(state.choose.rng)
+        parts, key = self._division.parts, new_key(state.choose.rng)
         shifts = {part.name: state.shift(part) for part in parts if part.features}
-        found = self._shards.ask(state.values, "update_rows", self.name, shifts, own=own)
+        found = self._shards.ask(state.values, "update_rows", self.name, shifts, key)
         self._acceptance, start = np.concatenate([chances for _, chances in found]), 0
         for part in parts:
             columns = slice(start, start := start + part.width)

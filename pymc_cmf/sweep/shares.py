@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.shard import OwnRows, Share
+from pymc_cmf.sweep.shard import Share
 
 
 def require_shardable(schema: Schema) -> None:
@@ -35,47 +33,17 @@ class Division:
     def __init__(self, schema: Schema, block: str, shards: int) -> None:
         self.parts = [part for part in schema.blocks[block] if part.in_rows]
         self.size, count = sum(part.width for part in self.parts), self.parts[0].count
-        cost, is_curved = np.full(count, self.size), np.zeros(count, bool)
+        cost = np.full(count, self.size)
         for relation, end in schema.ends(block):
-            cells = np.bincount(relation.cells.ends[end], minlength=count)
-            cost += cells
-            is_curved |= (cells > 0) & (not relation.is_normal)
+            cost += np.bincount(relation.cells.ends[end], minlength=count)
         self.edges = np.searchsorted(cost.cumsum(), np.linspace(0, cost.sum(), shards + 1), "right")
-        self._kinds = np.flatnonzero(~is_curved), np.flatnonzero(is_curved)
-        # Rows keep their lanes in the whole block's batches, and so their random numbers.
-        self._batches = [
-            [slice(a // LANES, -(-b // LANES)) for a, b in pairwise(rows.searchsorted(self.edges))]
-            for rows in self._kinds
-        ]
-
-    def rows_of(self, shard: int) -> OwnRows:
-        start, stop = self.edges[shard : shard + 2]
-        lanes = (
-            rows[batches[shard].start * LANES : batches[shard].stop * LANES]
-            for rows, batches in zip(self._kinds, self._batches, strict=True)
-        )
-        own = (np.where((start <= rows) & (rows < stop), rows, -1) for rows in lanes)
-        return OwnRows(slice(start, stop), *own)
-
-    def random_numbers(self, rng: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each shard's normals and uniforms, drawn as an unsharded update draws them."""
-        normal, curved = (-(-len(rows) // LANES) for rows in self._kinds)
-        noise, uniform = (
-            rng.standard_normal((normal, self.size, LANES)),
-            rng.random((curved, 2, LANES)),
-        )
-        momentum = rng.standard_normal((curved, self.size, LANES))
-        return [
-            (np.concatenate([noise[first], momentum[second]]), uniform[second])
-            for first, second in zip(*self._batches, strict=True)
-        ]
 
 
 def share_of(schema: Schema, divisions: dict[str, Division], shard: int, threads: int) -> Share:
-    rows = {name: each.rows_of(shard) for name, each in divisions.items()}
+    rows = {name: slice(*each.edges[shard : shard + 2]) for name, each in divisions.items()}
 
     def cells_at(relation: RelationModel, end: int) -> Cells:
-        run, positions = rows[relation.blocks[end]].run, relation.cells.ends[end]
+        run, positions = rows[relation.blocks[end]], relation.cells.ends[end]
         own = relation.cells.order[(run.start <= positions) & (positions < run.stop)]
         return relation.data.cells.take(own)
 

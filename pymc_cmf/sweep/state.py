@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pymc_cmf.kernels.conjugate import Chooser, cholesky
+from pymc_cmf.kernels.conjugate import Chooser
 from pymc_cmf.priors.base import Precision
-from pymc_cmf.schema.parts import Part, Values
+from pymc_cmf.schema.parts import Part
 from pymc_cmf.sweep.tuning import Tuning
 
 
@@ -28,14 +26,15 @@ class State:
     # ``features @ beta`` (row, width) by part, kept in step with beta.
     shifts: dict[str, np.ndarray] = field(default_factory=dict)
 
-    # By part: the hyperparameter that the precision was computed from, and the precision.
-    _precisions: dict[str, tuple[Any, Precision]] = field(default_factory=dict)
+    # By part: the bytes that the precision was computed from, and the precision. Sweeps share it.
+    precisions: dict[str, tuple[Any, Precision]] = field(default_factory=dict)
 
     def inverse(self, part: Part) -> Precision:
-        source = part.cov_name and self.values[part.cov_name]
-        known = self._precisions.get(part.name)
-        if known is None or known[0] is not source:
-            known = self._precisions[part.name] = source, _invert(part, self.values)
+        source = part.cov_name and self.values[part.cov_name].tobytes()
+        known = self.precisions.get(part.name)
+        if known is None or known[0] != source:
+            found = part.prior.inverse(part.hyper(self.values), part.width)
+            known = self.precisions[part.name] = source, found
         return known[1]
 
     def precision(self, part: Part) -> np.ndarray:
@@ -58,7 +57,8 @@ class State:
 
     def residual(self, part: Part) -> np.ndarray:
         """The rows (row, width) less their prior means."""
-        return self.unexplained(part) - part.mean(self.values)
+        rows = self.unexplained(part)
+        return rows if part.prior.centred else rows - part.mean(self.values)
 
     def relative_beta(self, part: Part) -> np.ndarray:
         """The feature weights over their group's sd, which have the rows' own covariance."""
@@ -66,14 +66,3 @@ class State:
             return np.empty((0, part.width))
         sd = self.values[part.named("beta_sd")][part.features.groups]
         return part.as_matrix(self.values[part.named("beta")]) / sd[:, None]
-
-
-def _invert(part: Part, values: Values) -> Precision:
-    if not part.prior.proper:
-        return Precision(part.precision(values), 0.0)
-    cov = part.cov(values)
-    if part.width == 1:
-        return Precision(1 / cov, math.log(cov.item()))
-    factor = cholesky(cov)
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return Precision(root.T @ root, 2 * sum(map(math.log, factor.diagonal().tolist())))

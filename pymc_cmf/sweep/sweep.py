@@ -15,6 +15,7 @@ from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
+from pymc_cmf.sweep.acceptance import Acceptance
 from pymc_cmf.sweep.block import PROPOSALS, BlockUpdate, layout_of, update_hyperparameters
 from pymc_cmf.sweep.coefficients import CoefficientUpdate
 from pymc_cmf.sweep.density import log_priors
@@ -36,7 +37,6 @@ OCCASIONAL = 0.3
 STRETCHED = 0.15
 # The share in which thin rows are integrated out.
 COLLAPSED = 0.25
-_HOPELESS, _STUCK_STREAK = 0.01, 50
 
 
 def check_proposal(proposal: str) -> None:
@@ -74,16 +74,9 @@ class Sweep:
         self.free = frozenset(schema.variables.free if free is None else free)
         team = Team(threads)
         self.blocks = [self._block_update(name, proposal, team) for name in schema.blocks]
-        # (entity type, block): the rows of each block, under its own type.
-        counts = np.array(
-            [
-                [(b.parts[0].entity == e) * b.parts[0].count for b in self.blocks]
-                for e in schema.labels
-            ]
-        )
-        self._owns, self._totals = counts > 0, counts.sum(axis=1)
-        self._first_rows = np.cumsum([0, *counts.sum(axis=0)[:-1]])
+        self._acceptance = Acceptance(schema)
         self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
+        self._precisions: dict[str, Any] = {}
         self.frame = Frame(schema, self.free)
         self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
         self.likelihoods = {
@@ -137,9 +130,8 @@ class Sweep:
             name: relation.cells.total_offset((offsets or {}).get(name))
             for name, relation in self.schema.relations.items()
         }
-        return State(
-            dict(values), self.free, Maximizer() if rng is None else Sampler(rng), tuning, total
-        )
+        choose = Maximizer() if rng is None else Sampler(rng)
+        return State(dict(values), self.free, choose, tuning, total, {}, self._precisions)
 
     def run(self, state: State) -> Outcome:
         loglik, rng, warming = {}, state.choose.rng, state.tuning.warming
@@ -203,22 +195,7 @@ class Sweep:
 
     def row_stats(self, tuning: Tuning) -> dict[str, Any]:
         """Acceptance, non-finite proposals and stuck rows. Call it once after each sweep."""
-        everything = np.concatenate([block.acceptance for block in self.blocks])
-        nonfinite, accepted = np.count_nonzero(np.isnan(everything)), np.fmax(everything, 0)
-        streaks = tuning.get("rejection_streaks", lambda: np.zeros(len(accepted)))
-        streaks[:] = (streaks + 1) * (accepted < _HOPELESS)
-        # A statistic is a scalar, so the stuck rows take turns to be named.
-        stuck = np.flatnonzero(streaks >= _STUCK_STREAK)
-        turn = int(stuck[int(streaks.max()) % len(stuck)]) if len(stuck) else -1
-        stats = {
-            "row_acceptance": accepted.mean(),
-            "nonfinite_proposals": nonfinite,
-            "stuck_row": turn,
-        }
-        means = self._owns @ np.add.reduceat(accepted, self._first_rows) / self._totals
-        return stats | {
-            f"acceptance_{e}": x for e, x in zip(self.schema.labels, means, strict=True)
-        }
+        return self._acceptance.report([block.acceptance for block in self.blocks], tuning)
 
     def largest_gradient(self) -> float:
         """Of any row, before the last Newton steps, in conditional standard deviations."""

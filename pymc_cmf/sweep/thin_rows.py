@@ -189,7 +189,7 @@ class Collapsed:
             order=move.order,
             indptr=layout.indptr[number] - layout.indptr[number, 0],
             partner=partner,
-            value=layout.cells_of(number, rows.value)[0] - offset,
+            value=np.subtract(layout.cells_of(number, layout.value)[0], offset, dtype=float),
             noise=1 / precision,
             thin=move.thin,
             mean=np.where(move.thin[:, None], mean, rows.x) @ whiten,

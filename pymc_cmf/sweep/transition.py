@@ -52,6 +52,8 @@ def transition(
 
 def merge_stats(stats: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The rows' statistics of a draw, from those of its sweeps."""
+    if len(stats) == 1:
+        return dict(stats[0])
     merged = {name: sum(each[name] for each in stats) / len(stats) for name in stats[0]}
     merged["nonfinite_proposals"] = sum(each["nonfinite_proposals"] for each in stats)
     return merged | {"stuck_row": stats[-1]["stuck_row"]}

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
-from pymc_cmf.kernels.conditional import Work
 from pymc_cmf.kernels.predictor import add_scale_moments
+from pymc_cmf.kernels.rows import Work
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.terms.term import Side, rows_in
-from pymc_cmf.sweep.predictor import fill_products
+from pymc_cmf.sweep.predictor import Table, fill_products
 
 _TILE = 100_000  # pairs that are written out at once
 
@@ -43,9 +43,8 @@ class Zeros:
 
     def _at_exceptions(self, sides: Sequence[Side]) -> np.ndarray:
         out = np.empty(len(self._times))
-        fill_products(
-            sides, [(n,) for n in self._relation.shape], self._ends, None, self._team, out
-        )
+        tables = [Table.of(*each) for each in zip(sides, zip(self._relation.shape), strict=True)]
+        fill_products(tables, self._ends, None, self._team, out)
         return out
 
     def _exception_moments(self, design: Tables, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:

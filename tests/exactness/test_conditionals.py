@@ -56,9 +56,8 @@ def test_the_row_conditional_is_the_models(case, held):
         step, chance = np.ones(layout.count), conditional.acceptance
         for _ in range(2):  # of two opposite steps, at least one goes downhill
             noise = -noise
-            proposals.walk_rows(
-                conditional.rows, conditional._work[0], chance, step, batches, noise, never
-            )
+            fixed = conditional.rows, conditional._work[0], chance, step, 0.0
+            proposals.propose_as_in_the_paper(proposals.WALK, *fixed, batches, noise, never)
             if (chance < 1).any():
                 break
         assert (chance < 1).any()

@@ -158,19 +158,28 @@ def test_an_undirected_row_sees_the_rows_before_it(case):
     block, state = sweep.blocks[0], sweep.state(values, np.random.default_rng(0), Tuning())
     conditional = block.conditional
     block.update(state)
-    kept = np.tril(conditional.rows.zero_gram), conditional.rows.zero_cross.copy()
+    kept = np.tril(conditional.rows.zeros.gram), conditional.rows.zeros.cross.copy()
     block.load(conditional, state)
     size = conditional.layout.size
     for old, new in zip(
-        kept, (np.tril(conditional.rows.zero_gram), conditional.rows.zero_cross), strict=True
+        kept, (np.tril(conditional.rows.zeros.gram), conditional.rows.zeros.cross), strict=True
     ):
         np.testing.assert_allclose(old[..., :size], new[..., :size], atol=1e-9)
     factors, batch = [], np.array([[3, *[-1] * 7]])
     for shift in (0, 1):
         moved = values["a_factor"] + shift * (np.arange(9) == 3)[:, None]
         block.load(conditional, sweep.state(values | {"a_factor": moved}, None, Tuning()))
-        fixed = conditional.rows, conditional._work[0], conditional.acceptance, np.ones(9), 3, batch
-        proposals.leapfrog_rows(*fixed, np.zeros((1, size, 8)), np.ones((1, 2, 8)))
+        fixed = (
+            conditional.rows,
+            conditional._work[0],
+            conditional.acceptance,
+            np.ones(9),
+            0.0,
+            batch,
+        )
+        proposals.update_rows(
+            proposals.LEAPFROG, *fixed, np.zeros((1, size, 8)), np.ones((1, 2, 8))
+        )
         factors.append(np.tril(conditional._work[0].factor[:size, :size, 0]))
     np.testing.assert_allclose(*factors, atol=1e-9)
 

@@ -9,11 +9,11 @@ from scipy import stats
 from pymc_cmf import Relation, families, fit, priors
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.cell_function import DENSITY
+from pymc_cmf.kernels.noise import random_numbers
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify
 from pymc_cmf.sweep import rows
 from pymc_cmf.sweep.block import PROPOSALS
-from pymc_cmf.sweep.rows import RowConditional
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.transition import init
 from pymc_cmf.sweep.tuning import Tuning
@@ -43,8 +43,8 @@ def test_normal_rows_are_the_closed_form(rank, missing, sigma):
         block.load(conditional, sweep.state(values, None, Tuning()))
         batches, old = conditional.layout.all_rows.rows, values[block.parts[0].name]
         noise = rng.normal(size=(len(batches), rank, 8))
-        fixed = conditional.acceptance, -0.6, conditional.layout.same_precision
-        proposals.draw_normal_rows(conditional.rows, conditional._work[0], *fixed, batches, noise)
+        fixed = conditional.rows, conditional._work[0], conditional.acceptance, np.empty(0), -0.6
+        proposals.update_rows(proposals.NORMAL, *fixed, batches, noise, noise)
         for row in range(len(old)):
             precision = own_precision + design.T @ (w[row, :, None] * design)
             pull = own_precision @ prior.mean + design.T @ (w[row] * np.nan_to_num(y[row]))
@@ -126,14 +126,12 @@ def test_a_leapfrog_that_is_often_rejected_is_still_exact(kind):
 @pytest.mark.usefixtures("rough_leapfrog")
 @pytest.mark.parametrize("proposal", PROPOSALS)
 def test_a_broken_acceptance_ratio_is_caught(proposal, monkeypatch):
-    run = RowConditional._run
+    def too_lenient(*arguments):
+        normal, uniform = random_numbers(*arguments)
+        uniform[:, 0] **= 3  # which is taking the cube root of the ratio
+        return normal, uniform
 
-    def too_lenient(self, kernel, batches, fixed, *random):
-        if len(random) == 2:  # cubing the uniform is taking the cube root of the ratio
-            random[1][:, 0] **= 3
-        run(self, kernel, batches, fixed, *random)
-
-    monkeypatch.setattr(RowConditional, "_run", too_lenient)
+    monkeypatch.setattr(rows, "random_numbers", too_lenient)
     assert row_errors("poisson", proposal).max() > LIMIT
 
 

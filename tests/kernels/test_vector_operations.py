@@ -6,7 +6,7 @@ import pytest
 from numba import types
 from scipy import special
 
-from pymc_cmf.kernels import accumulate, lowering, simd, vector_ir
+from pymc_cmf.kernels import accumulate, lowering, simd, tiles, vector_ir
 from pymc_cmf.kernels.vector_ir import LANES, Vector
 
 TINY = np.finfo(float).smallest_subnormal
@@ -139,18 +139,32 @@ def test_functions_of_several_arguments(name):
 
 
 @pytest.mark.parametrize("wide_registers", [False, True])
-def test_the_tiles_of_either_kind_of_processor_sum_a_gram_matrix(wide_registers, monkeypatch):
-    monkeypatch.setattr(accumulate, "_WIDE_REGISTERS", wide_registers)
-    add_gram = numba.njit(accumulate.add_gram.py_func, _nrt=False)
-    rng = np.random.default_rng(0)
-    for size, partners in [*((size, 30) for size in range(1, 34)), (20, 3000)]:  # last: prefetched
+@pytest.mark.parametrize("rough", [False, True])
+def test_the_tiles_of_either_kind_of_processor_sum_a_gram_matrix(
+    wide_registers, rough, monkeypatch
+):
+    monkeypatch.setattr(tiles, "_WIDE_REGISTERS", wide_registers)
+    add = numba.njit(
+        (accumulate.add_rough_moments if rough else accumulate.add_gram).py_func, _nrt=False
+    )
+    rng, kind = np.random.default_rng(0), np.float32 if rough else float
+    for size, partners in [*((size, 30) for size in range(1, 51)), (20, 6000)]:  # last: prefetched
         width = simd.padded(size)
-        table = np.zeros((partners, width))
-        table[:, :size] = rng.normal(size=(partners, size))
-        index, weight = rng.integers(partners, size=50, dtype=np.int32), rng.random(37)
-        matrices = np.ones((3, width, width))
-        add_gram(matrices, width * width, size, table, index, 5, 37, weight)
-        rows = table[index[5:42]]
+        table = np.zeros((partners, -(-size // 16) * 16 if rough else width), kind)
+        # Small whole numbers have exact sums in either precision.
+        table[:, :size] = rng.integers(-9, 9, size=(partners, size))
+        index = rng.integers(partners, size=50, dtype=np.int32)
+        weight, slope = rng.integers(9, size=(2, 37)).astype(kind)
+        matrices, vectors, rows = (
+            np.ones((3, width, width)),
+            np.ones((3, width)),
+            table[index[5:42], :width],
+        )
+        if rough:
+            add(matrices, vectors, 1, size, table, index, 5, 37, weight, slope)
+            np.testing.assert_array_equal(vectors, 1 + np.outer([0, 1, 0], slope @ rows))
+        else:
+            add(matrices, width * width, size, table, index, 5, 37, weight)
         expected = 1 + rows.T @ (weight[:, None] * rows)
-        np.testing.assert_allclose(np.tril(matrices[1]), np.tril(expected), rtol=0, atol=1e-12)
+        np.testing.assert_array_equal(np.tril(matrices[1]), np.tril(expected))
         assert (matrices[::2] == 1).all()

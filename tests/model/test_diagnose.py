@@ -67,10 +67,10 @@ def test_rows_whose_proposals_are_all_rejected_are_named(monkeypatch):
     """The invariant moves still shift such rows, so the draws alone would not show them."""
     move = RowConditional.move
 
-    def hopeless(self, proposal, rng, step, tuning, correlation):
+    def hopeless(self, proposal, key, step, tuning, correlation):
         if self.layout.count == 30:
             step[[3, 11]] = 50.0
-        move(self, proposal, rng, step, tuning, correlation)
+        move(self, proposal, key, step, tuning, correlation)
 
     monkeypatch.setattr(RowConditional, "move", hopeless)
     options = {"draws": 100, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
@@ -90,10 +90,10 @@ def test_predictions_that_are_all_alike_are_flagged():
 def test_proposals_that_overflow_are_rejected_and_counted(monkeypatch):
     move = RowConditional.move
 
-    def overflowing(self, proposal, rng, step, tuning, correlation):
+    def overflowing(self, proposal, key, step, tuning, correlation):
         if self.layout.count == 30 and not tuning.active:
             step[5] = 1e200
-        move(self, proposal, rng, step, tuning, correlation)
+        move(self, proposal, key, step, tuning, correlation)
 
     monkeypatch.setattr(RowConditional, "move", overflowing)
     options = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}

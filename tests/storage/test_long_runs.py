@@ -195,9 +195,9 @@ def test_cores_and_threads_do_not_change_the_draws(monkeypatch):
         Relation("liked", rng.random((400, 250)) < 0.3, "user", "tag", "bernoulli"),
     ]
 
-    def watched(team, task, pieces, *prepare):
+    def watched(team, task, pieces):
         shared.append(team.size > 1 and len(pieces) > 1)
-        return original(team, task, pieces, *prepare)
+        return original(team, task, pieces)
 
     monkeypatch.setattr(Team, "map", watched)
     monkeypatch.setattr(driver, "usable_cores", lambda: 4)
