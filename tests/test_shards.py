@@ -19,7 +19,7 @@ from pymc_cmf.schema.specification import specify
 from pymc_cmf.sweep import thin_rows
 from pymc_cmf.sweep.shard import Shard
 from pymc_cmf.sweep.sharded import ShardedSweep
-from pymc_cmf.sweep.shares import Division, share_of
+from pymc_cmf.sweep.shares import Division, Splitter, share_of
 
 SHORT = {"draws": 6, "tune": 16, "chains": 2, "random_seed": 0, **zoo.QUIET}
 rng = np.random.default_rng(0)
@@ -45,7 +45,12 @@ def in_this_process(schema, client, shards, threads):
         return pickle.loads(cloudpickle.dumps(message))
 
     divisions = {name: Division(schema, name, shards) for name in schema.blocks}
-    own = [Shard(sent(share_of(schema, divisions, at, threads))) for at in range(shards)]
+    pieces = {
+        name: Splitter.of(each, divisions).pieces(each.data.cells)
+        for name, each in schema.relations.items()
+    }
+    shares = (share_of(schema, divisions, at, threads) for at in range(shards))
+    own = [Shard(*sent((s, {n: [next(p)] for n, p in pieces.items()}))) for s in shares]
     yield ShardedSweep(
         schema,
         divisions,
@@ -94,9 +99,8 @@ def test_the_draws_do_not_depend_on_the_shards(case):
 def test_each_shard_holds_its_share_of_the_cells():
     schema = Schema(specify([RATINGS], 2))
     divisions = {name: Division(schema, name, 4) for name in schema.blocks}
-    shares = [share_of(schema, divisions, at, 1) for at in range(4)]
-    first = [len(each.specification.relations["y"].data.cells) for each in shares]
-    for counts in (first, [len(each.at_second_end["y"]) for each in shares]):
+    pieces = Splitter.of(schema.relations["y"], divisions).pieces(RATINGS._data.cells)
+    for counts in np.transpose([list(map(len, each)) for each in pieces]):
         assert sum(counts) == len(RATINGS.values) and max(counts) < 0.3 * sum(counts)
 
 

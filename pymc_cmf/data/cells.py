@@ -59,6 +59,10 @@ class Cells:
         return tuple(map(len, self.labels))
 
     @property
+    def amount_names(self) -> set[str]:
+        return set(self.amounts)
+
+    @property
     def trials(self) -> np.ndarray | None:
         return self.amounts.get("trials")
 
@@ -67,6 +71,10 @@ class Cells:
         """The offset plus the log of the exposure."""
         offset, exposure = self.amounts.get("offset"), self.amounts.get("exposure")
         return add_offsets(offset, None if exposure is None else np.log(exposure))
+
+    def counts(self, end: int) -> np.ndarray:
+        """The cells of each label at an end."""
+        return np.bincount(self.codes[end], minlength=self.shape[end])
 
     def take(self, which: np.ndarray) -> "Cells":
         """Select cells by a mask or by positions, and keep every label."""
@@ -85,10 +93,23 @@ class Cells:
         ends = zip(known, self.labels, self.codes, strict=True)
         return [locate(other, own).astype(np.int32)[codes] for other, own, codes in ends]
 
+    def among(self, known: Sequence[pd.Index]) -> "Cells":
+        """Coded by their positions among other labels, which it does not hold."""
+        return replace(self, labels=(), codes=tuple(map(seal, self.positions_in(known))))
+
     def describe(self, position: int) -> str:
         """Name one cell by its labels."""
         ends = zip(self.labels, self.codes, strict=True)
         return describe_cell(*(labels[codes[position]] for labels, codes in ends))
+
+
+def concatenated(parts: Sequence[Cells], labels: Sequence[pd.Index]) -> Cells:
+    """Parts without covariates, whose codes are positions among these labels."""
+    codes = tuple(seal(np.concatenate(end)) for end in zip(*(p.codes for p in parts), strict=True))
+    amounts = {
+        key: seal(np.concatenate([p.amounts[key] for p in parts])) for key in parts[0].amounts
+    }
+    return Cells(tuple(labels), codes, seal(np.concatenate([p.values for p in parts])), amounts)
 
 
 def add_offsets(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
@@ -133,11 +154,14 @@ def check_distinct(context: str, cells: Cells) -> None:
     repeated = keys[1:] == keys[:-1]
     if repeated.any():
         first = int(np.argmax(cell_keys(cells.codes, cells.shape) == keys[repeated.argmax()]))
-        raise ValueError(
-            f"{context}: {repeated.sum()} duplicate cell(s), such as "
-            f"{cells.describe(first)}. Keep one value per cell: "
-            "drop_duplicates() or groupby() a table, or sum_duplicates() a sparse matrix."
-        )
+        raise duplicate_cells(context, repeated.sum(), cells.describe(first))
+
+
+def duplicate_cells(context: str, count: int, example: str) -> ValueError:
+    return ValueError(
+        f"{context}: {count} duplicate cell(s), such as {example}. Keep one value per cell: "
+        "drop_duplicates() or groupby() a table, or sum_duplicates() a sparse matrix."
+    )
 
 
 def check_cells(name: str, cells: Cells, family: Family) -> None:

@@ -15,11 +15,12 @@ from pymc_cmf.data.column_types import is_by_column, read_cells_by_column
 from pymc_cmf.data.frames import get_column, is_frame
 from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
-from pymc_cmf.data.partitions import gathered
+from pymc_cmf.data.partitions import Partitions, gathered
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.screening import screen
 from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
+from pymc_cmf.data.stored_relations import stored_relation
 from pymc_cmf.data.tensor import read_array, tensor_columns
 from pymc_cmf.data.wide import is_sparse, read_mixed, read_wide
 from pymc_cmf.families.base import Family
@@ -178,7 +179,8 @@ class Relation:
         ----------
         table : DataFrame of shape (n_cells, n_columns), or path
             A pandas, polars or Dask frame, or a Parquet file or folder. The last two are read a
-            part at a time, and only the columns that are needed.
+            part at a time, and only the columns that are needed. Of a plain matrix of over two
+            million rows no copy is kept: it is read again when needed, and must not change.
         columns : tuple, optional
             The columns with the row label, the column label and the value; by default
             ``(rows, cols, name)``. Two names mean an edge list of ones, for ``absent="zero"``
@@ -208,10 +210,13 @@ class Relation:
         )
         context = f"relation {name!r}"
         chosen = (*end_names(rows, cols), name) if columns is None else columns
-        table = gathered(table, chosen, 2, [trials, exposure, offset, *cell_covariates(slopes)])
-        names = check_long(context, table, chosen, options["absent"])
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
+        table = Partitions.of(table, chosen, 2, [*amounts.values(), *cell_covariates(slopes)])
+        if not slopes and (stored := stored_relation(options, table, chosen, declared, amounts)):
+            return as_relation(stored, cls)
+        table = gathered(table, chosen, 2)
+        names = check_long(context, table, chosen, options["absent"])
         data = _from_frame(options, table, names, declared, amounts)
         return as_relation(_with_slopes(data, slopes, table).cleaned(), cls)
 
@@ -283,7 +288,8 @@ class Relation:
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
         ends = end_names(*types)
         chosen = (*ends, name) if columns is None else columns
-        data = gathered(data, chosen, len(ends), [*amounts.values(), *cell_covariates(slopes)])
+        others = [*amounts.values(), *cell_covariates(slopes)]
+        data = gathered(Partitions.of(data, chosen, len(ends), others), chosen, len(ends))
         if set(labels) - set(types) or (not is_frame(data) and (columns or labels)):
             raise ValueError(
                 f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "

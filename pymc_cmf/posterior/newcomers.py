@@ -144,7 +144,7 @@ def offset_cells(newcomers: Newcomers, offsets: Mapping[str, Any]) -> dict[str, 
     check_names("offsets", offsets, "folded-in relation", relations)
     for name, relation in relations.items():
         known, brought = (
-            "offset" in d.listed.amounts for d in (relation.data, newcomers.given[name])
+            "offset" in d.listed.amount_names for d in (relation.data, newcomers.given[name])
         )
         if brought and not known:
             raise ValueError(f"relation {name!r} was fitted without offset=. Leave it out.")
@@ -359,7 +359,7 @@ def _incidences(
             indexed = relation.with_ceilings(indexed, _all_knots(posterior, relation))
         if relation.is_bent and not needs_offsets:
             _warn_of_values_beyond_the_bend(context, indexed, some)
-        indexed = replace(indexed, order=places[chosen[indexed.order]])
+        indexed = replace(indexed, places=places[chosen[indexed.order]])
         parts = posterior.schema.blocks[relation.blocks[end]]
         first = len(posterior.labels[entity])
         if relation.zeros is None or not isinstance(relation.family, Implicit):

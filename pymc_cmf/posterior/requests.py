@@ -136,7 +136,7 @@ def positions_of(
 
 def needed_amounts(relation: RelationModel, given: Mapping[str, Any]) -> dict[str, str]:
     """The keywords that the relation's cells need, with their columns. Others are refused."""
-    has = {*relation.data.listed.amounts, *["offset"] * relation.has_offset}
+    has = {*relation.data.listed.amount_names, *["offset"] * relation.has_offset}
     for keyword, column in _COLUMNS.items():
         if given.get(keyword) is not None and column not in has:
             raise ValueError(
@@ -170,7 +170,7 @@ def read_amounts(
             # With both kinds of offset, the column is the relation's and the keyword the model's.
             if (
                 relation.has_offset
-                and column in relation.data.listed.amounts
+                and column in relation.data.listed.amount_names
                 and given.get(keyword) is not None
             ):
                 found[keyword] = found[keyword] + per_cell(context, columns.get(column, 0.0), count)

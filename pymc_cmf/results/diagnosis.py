@@ -139,7 +139,8 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
 
 
 def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
-    count = len(relation.cells)
+    relation = relation.sampled
+    count = relation.size
     chosen = np.random.default_rng(0).choice(count, min(count, _CELLS), replace=False)
     return posterior.eta_of_cells(relation, chosen)
 

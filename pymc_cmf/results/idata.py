@@ -45,14 +45,15 @@ def to_idata(schema: Schema, arrays: Mapping[str, np.ndarray], seed: int) -> Any
             each.data.cells.values.astype(int if each.family.discrete else float, copy=False),
         )
         for name, each in schema.relations.items()
+        if each.stored is None
     }
-    return make_container(
-        {
-            "posterior": xr.Dataset(posterior, sample | coords, attrs),
-            "sample_stats": xr.Dataset(stats, sample),
-            "observed_data": with_labels(xr.Dataset(observed), labels_by_dim(schema)),
-        }
-    )
+    groups = {
+        "posterior": xr.Dataset(posterior, sample | coords, attrs),
+        "sample_stats": xr.Dataset(stats, sample),
+    }
+    if observed:
+        groups["observed_data"] = with_labels(xr.Dataset(observed), labels_by_dim(schema))
+    return make_container(groups)
 
 
 def _coordinate(labels: Any) -> Any:

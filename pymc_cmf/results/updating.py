@@ -110,9 +110,7 @@ def _plan(record: FitRecord, schema: Schema, options: RunOptions) -> Plan:
     if old is not None:
         part = min(old.draws // 5, old.sweeps // (9 * old.thin))
         draws = old.draws if _updates(record) else max(part, min(old.draws, _FEWEST_DRAWS))
-    before, after = (
-        sum(len(r.cells) for r in s.relations.values()) for s in (posterior.schema, schema)
-    )
+    before, after = (sum(r.size for r in s.relations.values()) for s in (posterior.schema, schema))
     share = 1.0 if posterior.is_point else abs(after - before) / max(after, before)
     tune = _LEAST_TUNING + round(200 * thin * share)
     if options.max_sweeps is not None:

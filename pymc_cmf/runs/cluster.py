@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
 
-from pymc_cmf.runs.executors import lost_worker
+from pymc_cmf.data.stored_cells import StoredCells
+from pymc_cmf.runs.executors import is_loss, lost_worker
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.shard import Command, Shard
+from pymc_cmf.sweep.shard import Command, Piece, Shard
 from pymc_cmf.sweep.sharded import ShardedSweep
-from pymc_cmf.sweep.shares import Division, require_shardable, share_of
+from pymc_cmf.sweep.shares import Division, Splitter, require_shardable, share_of
 
 _LOOK_SECONDS = 2.0
 
@@ -31,11 +31,20 @@ def check_client(client: Any, shards: int) -> None:
         )
 
 
+def _split(shared: bytes, number: int, frame: Any) -> list[Piece]:
+    source, splitter = cloudpickle.loads(shared)
+    return list(splitter.pieces(source.cells_of(number, frame)))
+
+
 class _Actor:
     """Messages are pickled here, so that what all shards get is pickled once."""
 
-    def start(self, share: bytes) -> None:
-        self._shard = Shard(cloudpickle.loads(share))
+    def __init__(self, read: dict[str, list[Piece]]) -> None:
+        self._read = read
+
+    def start(self, message: bytes) -> None:
+        share, sent = cloudpickle.loads(message)
+        self._shard, self._read = Shard(share, self._read | sent), {}
 
     def run(self, commands: bytes, own: bytes) -> bytes:
         return cloudpickle.dumps(self._shard.run(*map(cloudpickle.loads, (commands, own))))
@@ -44,13 +53,42 @@ class _Actor:
 class _Cluster:
     def __init__(self, client: Any, shards: int) -> None:
         self._client, self._addresses = client, sorted(client.nthreads())[:shards]
-        self.futures = [client.submit(_Actor, actor=True, workers=[at]) for at in self._addresses]
+        self.futures: list[Any] = []
 
     def start(self, schema: Schema, divisions: dict[str, Division], threads: int) -> None:
-        with self._client.as_current():
+        """Workers read the stored tables, and trade the pieces. Others are sent from here."""
+        client, read, sent = self._client, {}, {}
+        for name, relation in schema.relations.items():
+            splitter = Splitter.of(relation, divisions)
+            if relation.stored is None:
+                sent[name] = splitter.pieces(relation.data.cells)
+            else:
+                read[name] = self._read(relation.stored, splitter)
+        for shard, at in enumerate(self._addresses):
+            own = {name: each[shard] for name, each in read.items()}
+            self.futures.append(client.submit(_Actor, own, actor=True, workers=[at], pure=False))
+        with client.as_current():
             self._actors = list(map(self._wait, self.futures))
-        for shard, actor in enumerate(self._actors):  # in turn, to hold one share at a time
-            self._wait(actor.start(cloudpickle.dumps(share_of(schema, divisions, shard, threads))))
+        read = own = {}  # so that Dask forgets the pieces
+        calls = []
+        for shard, actor in enumerate(self._actors):
+            share = share_of(schema, divisions, shard, threads)
+            calls.append(
+                actor.start(cloudpickle.dumps((share, {n: [next(p)] for n, p in sent.items()})))
+            )
+            if sent:  # to hold one shard's cells at a time
+                self._wait(calls[-1])
+        list(map(self._wait, calls))
+
+    def _read(self, cells: StoredCells, splitter: Splitter) -> list[list[Any]]:
+        """For each shard, the futures of its pieces."""
+        import dask
+
+        shared = dask.delayed(cloudpickle.dumps((cells.source, splitter)), pure=True)
+        split = dask.delayed(_split, nout=len(self._addresses))
+        parts = [split(shared, *each) for each in enumerate(cells.partitions.tasks())]
+        futures = self._client.compute([piece for part in parts for piece in part])
+        return [futures[shard :: len(self._addresses)] for shard in range(len(self._addresses))]
 
     def exchange(self, commands: Sequence[Command], own: Sequence[Sequence[Any]]) -> list[Any]:
         if lost := [each for each in self.futures if each.status != "finished"]:
@@ -67,8 +105,10 @@ class _Cluster:
             except TimeoutError:
                 if gone := set(self._addresses) - set(self._client.nthreads()):
                     raise lost_worker(OSError(f"{gone.pop()} has left the cluster")) from None
-            except (OSError, CancelledError) as error:
-                raise lost_worker(error) from error
+            except Exception as error:
+                if isinstance(error, OSError) or is_loss(error):
+                    raise lost_worker(error) from error
+                raise
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from scipy import sparse
 from pymc_cmf.data import amounts, bases, cells, feature_codes, features, lattice, relation_data
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.slopes import Slopes
+from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Family, Parameter
 from pymc_cmf.families.known import Known
 from pymc_cmf.families.mixed import Column
@@ -111,6 +112,8 @@ def encode(value: Any, put: Put) -> Any:
         return {"sparse": [*map(put, (csr.data, csr.indices, csr.indptr)), *map(int, csr.shape)]}
     if isinstance(value, np.random.Generator):
         return {"generator": value.bit_generator.state}
+    if isinstance(value, StoredCells):
+        return encode(value.whole, put)
     # A user's subclass of a prior can only have changed its defaults.
     for kind in type(value).__mro__[: None if isinstance(value, Prior) else 1]:
         if kinds().get(kind.__name__) is kind:

@@ -95,15 +95,17 @@ def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) ->
         raise lost_worker(error) from error
 
 
+def is_loss(error: Exception) -> bool:
+    """Whether it tells of a worker that died. Dask retries a task before it gives up."""
+    lost = isinstance(error, BrokenExecutor | CancelledError)
+    return lost or type(error).__name__ == "KilledWorker"
+
+
 def result_of(future: Future[bytes]) -> Any:
     try:
         return cloudpickle.loads(future.result())
     except Exception as error:
-        # Dask retries a task a few times, and then raises KilledWorker.
-        if (
-            isinstance(error, BrokenExecutor | CancelledError)
-            or type(error).__name__ == "KilledWorker"
-        ):
+        if is_loss(error):
             raise lost_worker(error) from error
         raise
 

@@ -63,9 +63,7 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         if own := own_signature(relation):
             own["densities"] = [f"{each:.6g}" for each in own["densities"]]
         found[f"the family of {name!r}"] = own or relation.family
-        # Under a bent link the trials are ceilings, which follow from the family.
-        cells = replace(relation.cells, trials=None) if relation.is_bent else relation.cells
-        found[f"the cells of {name!r}"] = _without(cells, "order")
+        found[f"the cells of {name!r}"] = _cells_of(relation)
         if relation.zeros is not None:
             gaps = np.sort(cell_keys(relation.zeros.gaps, relation.shape))
             found[f"the zeros of {name!r}"] = relation.zeros.weights, relation.zeros.offsets, gaps
@@ -78,6 +76,14 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         found[f"the prior of {name!r}"] = entity.prior
         found[f"the features of {name!r}"] = _without(entity, "labels", "prior")
     return {key: _digest(each) for key, each in (found | {REST: rest}).items()}
+
+
+def _cells_of(relation: RelationModel) -> Any:
+    if relation.stored is not None:
+        return sum(relation.stored.source.checksums) % 2**64
+    # Under a bent link the trials are ceilings, which follow from the family.
+    cells = replace(relation.cells, trials=None) if relation.is_bent else relation.cells
+    return _without(cells, "places")
 
 
 def _without(record: Any, *names: str) -> list[Any]:

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, reduce
 
 import numpy as np
+import pandas as pd
 
-from pymc_cmf.data.cells import Cells, add_offsets, cell_keys
+from pymc_cmf.data.cells import Cells, add_offsets, cell_keys, describe_cell, duplicate_cells
 from pymc_cmf.schema.parts import Values
 from pymc_cmf.schema.terms.term import Positions
+
+_PROBES = 3
+
+
+def spread_over(count: int) -> np.ndarray:
+    """The few of so many sorted cells whose linear predictor is monitored."""
+    return np.unique(((np.arange(_PROBES) + 0.5) * count / _PROBES).astype(int))[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +29,7 @@ class IndexedCells:
     values: np.ndarray
     trials: np.ndarray | None  # or under a bent link, the ceilings
     offset: np.ndarray | None  # the known offset, with the log exposure
-    order: np.ndarray  # each cell's position in the user's order
+    places: np.ndarray | Callable[[], np.ndarray]  # `order`, or how to find it
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (cell, ...) by operand
 
     @classmethod
@@ -37,6 +46,41 @@ class IndexedCells:
             order,
             {name: each[order] for name, each in covariates.items()},
         )
+
+    @classmethod
+    def gather(
+        cls,
+        context: str,
+        pieces: Iterable[Cells],
+        count: int,
+        labels: Sequence[pd.Index],
+        places: Callable[[], np.ndarray],
+    ) -> IndexedCells:
+        """From ``count`` cells in pieces whose codes are positions, with no other copy of them."""
+        ends, start = [np.empty(count, np.int32) for _ in labels], 0
+        numbers: dict[str, np.ndarray] = {}
+        for piece in pieces:
+            at = slice(start, start := start + len(piece))
+            for end, own in zip(ends, piece.codes, strict=True):
+                end[at] = own
+            found = {"values": piece.values, "trials": piece.trials, "offset": piece.total_offset}
+            for key, each in found.items():
+                if each is not None:
+                    numbers.setdefault(key, np.empty(count))[at] = each
+        order = np.argsort(cell_keys(ends, list(map(len, labels))))
+        for array in (*ends, *numbers.values()):
+            array[:] = array[order]
+        repeated = reduce(np.logical_and, (end[1:] == end[:-1] for end in ends))
+        if repeated.any():
+            first = (own[end[repeated.argmax()]] for own, end in zip(labels, ends, strict=True))
+            raise duplicate_cells(context, repeated.sum(), describe_cell(*first))
+        values, others = numbers["values"], (numbers.get("trials"), numbers.get("offset"))
+        return cls(tuple(ends), values, *others, places)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """Each cell's position in the user's order."""
+        return self.places() if callable(self.places) else self.places
 
     def __len__(self) -> int:
         return len(self.values)

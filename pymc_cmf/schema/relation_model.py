@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -13,19 +13,19 @@ import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.known_values import known_at
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.stored_cells import SAMPLE, StoredCells, sample_of
 from pymc_cmf.families import Custom, Implicit, Normal
 from pymc_cmf.families.links import bent
 from pymc_cmf.kernels.cell_function import CellFunction
 from pymc_cmf.schema.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.schema.implied_zeros import ImpliedZeros
-from pymc_cmf.schema.indexed_cells import IndexedCells, Partners
+from pymc_cmf.schema.indexed_cells import IndexedCells, Partners, spread_over
 from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.specification import RelationSpec
 from pymc_cmf.schema.terms.fibres import FibreTerm
 from pymc_cmf.schema.terms.regression import covariates_in, is_cell_term
 from pymc_cmf.schema.terms.term import Lookup, Positions, Side, Term, rows_in
-
-_PROBES = 3
 
 
 class RelationModel:
@@ -53,16 +53,36 @@ class RelationModel:
         self.products = [term for term in terms if term.name == "product"]
         intercepts = (term.operands for term in terms if term.name == "intercept")
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
-        ends = data.cells.positions_in(labels)
-        covariates = self.encode_covariates(data.cells)
-        cells = IndexedCells.sort(data.cells, data.canonical(ends), covariates)
-        self.check_density(cells, data.cells.describe)
-        self.bend = spec.bend
+        self.bend, self._probes = spec.bend, spec.probes
         self._knots = None if spec.bend is None else spec.bend.by_position(labels[1])
-        self.cells = self.with_ceilings(cells)
-        self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
+        self.size = len(data.cells)  # with the cells of any other shards
+        self.stored = data.cells if isinstance(data.cells, StoredCells) else None
+        self.zeros = None
+        if self.stored is None:
+            cells = self._sorted(data.cells)
+            self.check_density(cells, data.cells.describe)
+            self.cells = self.with_ceilings(cells)
+            self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
         if self.zeros is not None and self._knots is not None:
             self.zeros = self.zeros.with_ceilings(self._knots[:-1])
+
+    def _sorted(self, cells: Cells) -> IndexedCells:
+        ends = self.data.canonical(cells.positions_in(self.labels))
+        return IndexedCells.sort(cells, ends, self.encode_covariates(cells))
+
+    @cached_property
+    def cells(self) -> IndexedCells:
+        """Stored ones are read on first use."""
+        assert self.stored is not None
+        pieces = (each.among(self.labels) for each in self.stored.parts())
+        return self._gather(pieces, self.size)
+
+    def _gather(self, pieces: Iterable[Cells], count: int) -> IndexedCells:
+        def order() -> np.ndarray:
+            return self._sorted(self.data.cells).order
+
+        found = IndexedCells.gather(self.data.context, pieces, count, self.labels, order)
+        return self.with_ceilings(found)
 
     @property
     def is_bent(self) -> bool:
@@ -86,15 +106,18 @@ class RelationModel:
             cells, trials=np.exp(knots if cells.offset is None else knots + cells.offset)
         )
 
-    @property
-    def size(self) -> int:
-        """Its listed cells, with those of any other shards."""
-        return len(self.cells)
-
     @cached_property
     def count(self) -> int:
         """Its cells, with any implied zeros."""
-        return len(self.cells) + (round(self.zeros.counts(0).sum()) if self.zeros else 0)
+        return self.size + (round(self.zeros.counts(0).sum()) if self.zeros else 0)
+
+    def counts(self, end: int) -> np.ndarray:
+        """The listed cells of each entity at an end."""
+        if self.stored is None:
+            return np.bincount(self.cells.ends[end], minlength=self.shape[end])
+        found = np.zeros(self.shape[end], int)
+        found[locate(self.labels[end], self.stored.labels[end])] = self.stored.counts(end)
+        return found
 
     @property
     def noise_end(self) -> int:
@@ -103,16 +126,32 @@ class RelationModel:
 
     def with_cells(self, cells: Cells) -> RelationModel:
         """The same terms over these cells alone, for summaries that read cells one by one."""
-        other = copy(self)
-        vars(other).update(data=replace(self.data, listed=cells, absent="missing", implied=False))
-        for cached in ("count", "partners", "row_starts", "probes", "slots"):
-            vars(other).pop(cached, None)
-        ends = self.data.canonical(cells.positions_in(self.labels))
-        other.cells, other.zeros = (
-            self.with_ceilings(IndexedCells.sort(cells, ends, self.encode_covariates(cells))),
-            None,
-        )
+        other = self._holding(self.with_ceilings(self._sorted(cells)))
+        other.data = replace(self.data, listed=cells, absent="missing", implied=False)
+        other.size = len(cells)
         return other
+
+    def shard(self, pieces: Sequence[Cells], size: int) -> RelationModel:
+        """The same terms over some of ``size`` cells, in pieces whose codes are positions."""
+        other = self._holding(self._gather(pieces, sum(map(len, pieces))))
+        other.size = size
+        return other
+
+    def _holding(self, cells: IndexedCells) -> RelationModel:
+        other = copy(self)
+        for cached in ("count", "partners", "row_starts", "probes", "slots", "sampled"):
+            vars(other).pop(cached, None)
+        vars(other).update(cells=cells, zeros=None, stored=None)
+        return other
+
+    @cached_property
+    def sampled(self) -> RelationModel:
+        """Itself, or a fixed sample of its listed cells if they are many."""
+        if self.stored is not None:
+            return self.with_cells(self.stored.sample)
+        if self.size <= SAMPLE:
+            return self
+        return self.with_cells(sample_of(self.data.cells, SAMPLE / self.size))
 
     @cached_property
     def representative(self) -> RelationModel:
@@ -145,6 +184,11 @@ class RelationModel:
         """Of the rows at the first end, by which the cells are sorted."""
         return Partners.of(self.cells.ends, 0, self.shape)
 
+    @property
+    def partner_positions(self) -> Positions:
+        """Those of `partners`, which a matrix knows without its cells."""
+        return {1: slice(None)} if len(self.shape) == 2 else self.partners.positions
+
     @cached_property
     def row_starts(self) -> np.ndarray:
         return np.searchsorted(self.cells.ends[0], np.arange(self.shape[0] + 1, dtype="i4"))
@@ -152,8 +196,19 @@ class RelationModel:
     @cached_property
     def probes(self) -> np.ndarray:
         """A few cells, spread over the table, whose linear predictor is monitored."""
-        places = (np.arange(_PROBES) + 0.5) * len(self.cells) / _PROBES
-        return np.unique(places.astype(int))[: len(self.cells)]  # a shard may have none
+        if self._probes is None:
+            return spread_over(len(self.cells))
+        found, partners = [], self.cells.ends[1]
+        for row, partner in zip(*self._probes, strict=True):
+            start, stop = self.row_starts[row : row + 2]
+            found += list(start + np.flatnonzero(partners[start:stop] == partner))
+        return np.array(found, int)
+
+    @property
+    def probe_ends(self) -> tuple[np.ndarray, ...]:
+        if self.stored is not None and self._probes is not None:
+            return self._probes
+        return tuple(end[self.probes] for end in self.cells.ends)
 
     def keywords(self, values: Values, lookup: Lookup, positions: Positions) -> dict[str, Any]:
         """The family's learned keywords. Those by entity are read at the positions, if given."""

@@ -22,12 +22,14 @@ from pymc_cmf.data.mixed_tables import in_model
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
+from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Bernoulli, Family, Implicit
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.schema.bend import Bend
 from pymc_cmf.schema.column_parameters import ColumnParameters
 from pymc_cmf.schema.dispersions import Dispersion, dispersions_of
+from pymc_cmf.schema.indexed_cells import spread_over
 from pymc_cmf.schema.terms import TERMS
 from pymc_cmf.schema.terms.covariates import Levels
 from pymc_cmf.schema.terms.intercepts import level_names, with_level_priors
@@ -52,6 +54,7 @@ class RelationSpec:
     has_offset: bool  # from the user's own model, so the draws do not hold it
     bend: Bend | None = None
     priors: dict[str, Prior] = field(default_factory=dict)  # the user's, of base and intercepts
+    probes: tuple[np.ndarray, ...] | None = None  # the positions of the cells to monitor, if chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,6 +235,8 @@ def _settle_relation(
     offsets: Mapping[str, np.ndarray | float],
     labels: Mapping[str, pd.Index],
 ) -> RelationSpec:
+    if isinstance(relation.listed, StoredCells) and relation.name not in offsets:
+        return _settle_stored(relation, relation.listed, scaled, labels)
     if relation.name not in offsets and not _has_cell_terms(
         implied := relation.with_zeros_implied(), labels
     ):
@@ -298,6 +303,23 @@ def _settle_relation(
     bends = family.log_link and relation.standardize and not has_offset
     bend = Bend.settle(relation, family) if bends else None
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
+
+
+def _settle_stored(
+    relation: RelationData, cells: StoredCells, scaled: bool, labels: Mapping[str, pd.Index]
+) -> RelationSpec:
+    """From a sample of its cells."""
+    try:
+        family = relation.family.bind(cells.with_extremes.values)
+    except ValueError as error:
+        raise ValueError(f"{relation.context}: {error}") from None
+    spec = _settle_relation(
+        replace(relation, listed=cells.sample, family=family), scaled, {}, labels
+    )
+    bend = spec.bend and Bend.settle(replace(relation, listed=cells.with_extremes), family)
+    ends = cells.sample.positions_in([labels[entity] for entity in relation.entities])
+    chosen = np.lexsort(ends[::-1])[spread_over(len(cells.sample))]
+    return replace(spec, data=relation, bend=bend, probes=tuple(end[chosen] for end in ends))
 
 
 def _has_cell_terms(relation: RelationData, labels: Mapping[str, pd.Index]) -> bool:

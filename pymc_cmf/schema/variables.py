@@ -138,6 +138,8 @@ class Variables:
         if identified := not isinstance(relation.family, Mixed):
             self.monitored += [each.typical for each in relation.dispersions if each not in hidden]
         self._derive(named("loglik"), [], monitored=identified)
-        ends = list(zip(relation.labels, relation.cells.ends, strict=True))
-        probes = [", ".join(f"{labels[end[at]]}" for labels, end in ends) for at in relation.probes]
+        probes = [
+            ", ".join(f"{labels[at]}" for labels, at in zip(relation.labels, cell, strict=True))
+            for cell in zip(*relation.probe_ends, strict=True)
+        ]
         self._derive(named("eta"), [self._dim(named("probe"), probes)])

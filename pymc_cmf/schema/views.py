@@ -30,7 +30,7 @@ def sample_type(relations: Sequence[RelationData]) -> str | None:
             return None
         own, shape = each.entities.index(sample), each.listed.shape
         if each.absent != "zero":  # samples that lack the whole view do not count
-            present = np.count_nonzero(np.bincount(each.listed.codes[own]))
+            present = np.count_nonzero(each.listed.counts(own))
             if 2 * each.count < present * shape[1 - own]:
                 return None
         columns += shape[1 - own]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 
@@ -33,14 +34,22 @@ class CoefficientUpdate:
         # Otherwise there is only the base, whose design is a column of ones.
         self._has_design = any(term.operands for term in self._terms.values())
         self._tables: list[np.ndarray] = []
-        self._partners = relation.partners
+
+    @cached_property
+    def _partners(self) -> Partners:
+        relation = self._relation
         if any(term in relation.cell_terms for term in self._terms.values()):
-            self._partners = Partners.one_for_each(relation.cells.axes, 0)
-        if self._has_design:
-            width = padded(len(self._prior))
-            self._work = [Work.allocate(width) for _ in range(likelihood.team.size)]
-            count = int(np.clip(len(relation.cells) // 50_000, 1, 16))
-            self._pieces = balanced_slices(relation.row_starts[1:], count)
+            return Partners.one_for_each(relation.cells.axes, 0)
+        return relation.partners
+
+    @cached_property
+    def _work(self) -> list[Work]:
+        return [Work.allocate(padded(len(self._prior))) for _ in range(self._likelihood.team.size)]
+
+    @cached_property
+    def _pieces(self) -> list[slice]:
+        count = int(np.clip(len(self._relation.cells) // 50_000, 1, 16))
+        return balanced_slices(self._relation.row_starts[1:], count)
 
     def update(self, state: State) -> None:
         """Needs the linear predictor up to date, and leaves it so."""

@@ -171,8 +171,8 @@ class ParameterUpdate:
         shift_eta: Callable[[float], None],
     ) -> None:
         self._relation, self._loglik_at, self._shift_eta = relation, loglik_at, shift_eta
-        self._cells = {None: np.array(len(relation.cells))} | {
-            each.end: np.bincount(relation.cells.ends[each.end], minlength=relation.shape[each.end])
+        self._cells = {None: np.array(relation.size)} | {
+            each.end: relation.counts(each.end)
             for each in relation.dispersions
             if each.end is not None
         }
@@ -209,7 +209,9 @@ class ParameterUpdate:
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
         family = self._relation.family
         assert isinstance(family, Ordinal)
-        return family.describe_gaps(self._relation.cells.values)
+        sample = self._relation.sampled
+        counts, rates = family.describe_gaps(sample.cells.values)
+        return counts * self._relation.size / sample.size, rates
 
     def _widen_gap(
         self, each: FamilyParameter, gap: int, values: Any, walker: Walker, loglik: np.ndarray

@@ -21,7 +21,8 @@ from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.invariances import Use, factor_uses
 
 # The reference need only resemble the factors, so it is rough, and of a sample of large data.
-_ITERATIONS, _MOST_CELLS = 12, 200_000
+_ITERATIONS = 12
+_MANY_ROWS = 300_000
 
 
 class Frame:
@@ -31,6 +32,9 @@ class Frame:
         uses = factor_uses(schema)
         groups = (_Group(parts, uses) for parts in _connected(uses))
         self._groups = [group for group in groups if group.can_rotate(free)]
+        for group in self._groups:
+            if sum(part.count for part in group.parts) > _MANY_ROWS:
+                _ = group._reference  # its scratch space is gone before the cells take theirs
 
     def canonical(self, values: Values) -> dict[str, np.ndarray]:
         """The same for every rotation of ``values``."""
@@ -113,14 +117,10 @@ def _vectors(part: Part) -> list[str]:
 
 def _scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
     """Some cells' positions, and their ranks less the entities' means, in any family or unit."""
-    count = len(relation.cells)
-    chosen = (
-        np.random.default_rng(0).permutation(count)[:_MOST_CELLS] if count > _MOST_CELLS else ...
-    )
-    ends = [relation.cells.ends[end][chosen] for end in at]
-    values, offset = relation.cells.values[chosen], relation.cells.offset
+    cells = relation.sampled.cells
+    ends, values, offset = [cells.ends[end] for end in at], cells.values, cells.offset
     if offset is not None and relation.is_normal:
-        values = np.round((values - offset[chosen] - relation.center) / relation.unit, 9)
+        values = np.round((values - offset - relation.center) / relation.unit, 9)
     scores = stats.rankdata(values)
     if np.ptp(scores) and not relation.zeros:  # or it is the pattern that tells entities apart
         scores -= scores.mean()

@@ -109,12 +109,15 @@ class Incidence:
         """A (row, partner) matrix that holds the position of each cell."""
         own = self.cells.ends[self.end]
         positions = np.arange(len(own), dtype=np.int32)
+        shape = count, self.partners.count
+        if self.is_in_order and self.twin is None and count == self.relation.shape[0]:
+            starts = self.relation.row_starts.astype(np.int32)
+            return sparse.csr_array((positions, self.partners.of_cell, starts), shape=shape)
         if self.twin is not None and self.doubled:
             own, positions = (
                 np.concatenate([own, self.cells.ends[self.twin]]),
                 np.tile(positions, 2),
             )
-        shape = count, self.partners.count
         return sparse.csr_array((positions, (own, self.partners.of_cell)), shape=shape)
 
 

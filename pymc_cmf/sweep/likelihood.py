@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.cells import describe_cell
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
 from pymc_cmf.kernels.predictor import normal_sums
 from pymc_cmf.kernels.threads import Team
@@ -42,8 +43,20 @@ class Likelihood(ABC):
 
     def __init__(self, relation: RelationModel, team: Team) -> None:
         self.relation, self.team = relation, team
-        self.eta, self.out = (np.empty(len(relation.cells)) for _ in range(2))
-        self._pieces = cell_pieces(len(self.eta))
+
+    # Nothing is made before it is used, since the cells may be with shards.
+
+    @cached_property
+    def eta(self) -> np.ndarray:
+        return np.empty(len(self.relation.cells))
+
+    @cached_property
+    def out(self) -> np.ndarray:
+        return np.empty(len(self.relation.cells))
+
+    @cached_property
+    def _pieces(self) -> list[slice]:
+        return cell_pieces(len(self.relation.cells))
 
     @cached_property
     def _sides(self) -> tuple[TableWriter, TableWriter]:
@@ -72,8 +85,12 @@ class Likelihood(ABC):
         """Add to ``eta`` in every cell."""
         self.eta += amount
 
-    def eta_at(self, cells: np.ndarray) -> np.ndarray:
-        return self.eta[cells]
+    def at_probes(self) -> np.ndarray:
+        return self.eta[self.relation.probes]
+
+    def offset(self, other: np.ndarray | None) -> np.ndarray | None:
+        """The known offset, plus another that comes in the user's order."""
+        return self.relation.cells.total_offset(other)
 
     def product(self, sides: Sequence[Side], rest: Any) -> Callable[[slice], np.ndarray]:
         """At a piece of the cells, the rows' side times their partners', plus the ``rest``."""
@@ -124,7 +141,8 @@ class Likelihood(ABC):
         if not math.isfinite(total):
             relation, bad = self.relation, ~np.isfinite(self.eta)
             at = int(np.argmax(bad if bad.any() else ~np.isfinite(self.out)))
-            cell = relation.data.cells.describe(relation.cells.order[at])
+            ends = zip(relation.labels, relation.cells.ends, strict=True)
+            cell = describe_cell(*(labels[end[at]] for labels, end in ends))
             raise FloatingPointError(
                 f"relation {relation.name!r}: the log-likelihood is not finite at {cell}, where "
                 f"the linear predictor is {self.eta[at]:g}. Check its offset, the starting "
@@ -139,16 +157,21 @@ class NormalLikelihood(Likelihood):
         super().__init__(relation, team)
         self._noise = next((each for each in relation.dispersions if isinstance(each, Noise)), None)
         # The cells that share a sigma: all of them, or those of one entity.
-        self._groups, self._counts = None, np.asarray(len(self.eta))
-        if self._noise and (end := self._noise.end) is not None:
-            self._groups = relation.cells.ends[end]
-            self._counts = np.bincount(self._groups, minlength=relation.shape[end])
+        self._end = self._noise.end if self._noise else None
+        self._counts = np.asarray(
+            relation.size if self._end is None else relation.counts(self._end)
+        )
+
+    @property
+    def _groups(self) -> np.ndarray | None:
+        return None if self._end is None else self.relation.cells.ends[self._end]
 
     def precision(self, values: Values) -> np.ndarray:
         """Of each cell."""
         precision = self.relation.sigma(values) ** -2.0
-        shared = self._groups is None
-        return np.broadcast_to(precision, len(self.eta)) if shared else precision.take(self._groups)
+        if self._groups is None:
+            return np.broadcast_to(precision, len(self.eta))
+        return precision.take(self._groups)
 
     def error(self, piece: slice) -> np.ndarray:
         """Fill a piece of ``out`` with the values less the linear predictor."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,12 +25,17 @@ from pymc_cmf.sweep.tuning import Tuning
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """Each cell is with two shards. Sums over cells are left to that of its first end."""
+    """All that a shard needs, but for its cells."""
 
-    specification: Specification  # with the cells of its rows at each relation's first end
-    at_second_end: dict[str, Cells]
+    specification: Specification  # with a few cells of each relation
+    sizes: dict[str, int]  # of the whole relations
     rows: dict[str, slice]  # by block
     threads: int
+
+
+# The cells of a shard's rows at each end of a relation. Their codes are positions. So each cell is
+# with two shards, and sums over cells are left to that of its first end.
+Piece = Sequence[Cells]
 
 
 class Command(NamedTuple):
@@ -42,18 +47,22 @@ class Command(NamedTuple):
 
 
 class Shard:
-    def __init__(self, share: Share) -> None:
+    def __init__(self, share: Share, pieces: Mapping[str, Sequence[Piece]]) -> None:
         schema, team = Schema(share.specification), Team(share.threads)
         self._runs, self._blocks = share.rows, {}
+        held = {
+            (name, end): each.shard([piece[end] for piece in pieces[name]], share.sizes[name])
+            for name, each in schema.relations.items()
+            for end in range(2)
+        }
         for name, own in share.rows.items():
             parts = [part for part in schema.blocks[name] if part.in_rows]
             incidences = [
-                Incidence.of(r.with_cells(share.at_second_end[r.name]) if end else r, end, parts)
-                for r, end in schema.ends(name)
+                Incidence.of(held[r.name, end], end, parts) for r, end in schema.ends(name)
             ]
             layout = Layout(parts, incidences, parts[0].count, run=own)
             self._blocks[name] = BlockUpdate(schema, name, (), "leapfrog", team, layout)
-        relations = schema.relations.items()
+        relations = [(name, held[name, 0]) for name in schema.relations]
         self._likelihoods = {name: likelihood_of(each, team) for name, each in relations}
         offsets = {name: each.cells.offset for name, each in relations}
         self._state = State({}, frozenset(), Sampler(np.random.default_rng(0)), Tuning(), offsets)
@@ -96,8 +105,8 @@ class Shard:
     def shift(self, name: str, amount: float) -> None:
         self._likelihoods[name].shift(amount)
 
-    def eta_at(self, name: str, cells: np.ndarray) -> np.ndarray:
-        return self._likelihoods[name].eta_at(cells)
+    def at_probes(self, name: str) -> np.ndarray:
+        return self._likelihoods[name].at_probes()
 
     def total(self, name: str, method: str, *arguments: Any) -> Any:
         """One of a likelihood's sums over its cells."""

@@ -113,12 +113,9 @@ class _Block(BlockUpdate):
 
 
 class _Likelihood(Likelihood):
-    """Its own ``eta`` is never written, so it takes no memory."""
-
     def __init__(self, sweep: ShardedSweep, relation: RelationModel, team: Team) -> None:
         super().__init__(relation, team)
         self.shards, self.name = sweep._shards, relation.name
-        self._first_cells = relation.row_starts[sweep._divisions[relation.blocks[0]].edges]
 
     def total(self, values: Values, method: str, *arguments: Any) -> Any:
         return np.sum(self.shards.ask(values, "total", self.name, method, *arguments), axis=0)
@@ -129,11 +126,11 @@ class _Likelihood(Likelihood):
     def shift(self, amount: float) -> None:
         self.shards.tell({}, "shift", self.name, amount)
 
-    def eta_at(self, cells: np.ndarray) -> np.ndarray:
-        """``cells`` are in increasing order."""
-        shares = np.split(cells, cells.searchsorted(self._first_cells[1:-1]))
-        own = [(each - first,) for each, first in zip(shares, self._first_cells, strict=False)]
-        return np.concatenate(self.shards.ask({}, "eta_at", self.name, own=own))
+    def at_probes(self) -> np.ndarray:
+        return np.concatenate(self.shards.ask({}, "at_probes", self.name))
+
+    def offset(self, other: np.ndarray | None) -> None:
+        """The shards have their own."""
 
     def slope(self, values: Values) -> float:
         return self.total(values, "slope")

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.sweep.shard import Share
+from pymc_cmf.sweep.shard import Piece, Share
 
 
 def require_shardable(schema: Schema) -> None:
@@ -32,23 +35,38 @@ class Division:
 
     def __init__(self, schema: Schema, block: str, shards: int) -> None:
         self.parts = [part for part in schema.blocks[block] if part.in_rows]
-        self.size, count = sum(part.width for part in self.parts), self.parts[0].count
-        cost = np.full(count, self.size)
+        size, count = sum(part.width for part in self.parts), self.parts[0].count
+        cost = np.full(count, size)
         for relation, end in schema.ends(block):
-            cost += np.bincount(relation.cells.ends[end], minlength=count)
+            cost += relation.counts(end)
         self.edges = np.searchsorted(cost.cumsum(), np.linspace(0, cost.sum(), shards + 1), "right")
 
 
 def share_of(schema: Schema, divisions: dict[str, Division], shard: int, threads: int) -> Share:
     rows = {name: slice(*each.edges[shard : shard + 2]) for name, each in divisions.items()}
-
-    def cells_at(relation: RelationModel, end: int) -> Cells:
-        run, positions = rows[relation.blocks[end]], relation.cells.ends[end]
-        own = relation.cells.order[(run.start <= positions) & (positions < run.stop)]
-        return relation.data.cells.take(own)
-
-    specs, second = dict(schema.specification.relations), {}
+    specs = dict(schema.specification.relations)
     for name, relation in schema.relations.items():
-        data = replace(relation.data, listed=cells_at(relation, 0), absent="missing", amounts={})
-        specs[name], second[name] = replace(specs[name], data=data), cells_at(relation, 1)
-    return Share(replace(schema.specification, relations=specs), second, rows, threads)
+        few = relation.sampled.data.cells.take(np.zeros(1, int))
+        data = replace(relation.data, listed=few, absent="missing", amounts={})
+        specs[name] = replace(specs[name], data=data, probes=relation.probe_ends)
+    sizes = {name: relation.size for name, relation in schema.relations.items()}
+    return Share(replace(schema.specification, relations=specs), sizes, rows, threads)
+
+
+@dataclass(frozen=True, eq=False)
+class Splitter:
+    """Deals a relation's cells out to the shards."""
+
+    labels: Sequence[pd.Index]
+    edges: Sequence[np.ndarray]  # of the shards' rows, at each end
+
+    @classmethod
+    def of(cls, relation: RelationModel, divisions: Mapping[str, Division]) -> Splitter:
+        return cls(relation.labels, [divisions[block].edges for block in relation.blocks])
+
+    def pieces(self, cells: Cells) -> Iterator[Piece]:
+        """Each shard's, in turn."""
+        cells = cells.among(self.labels)
+        for runs in zip(*map(pairwise, self.edges), strict=True):
+            ends = zip(cells.codes, runs, strict=True)
+            yield [cells.take((start <= end) & (end < stop)) for end, (start, stop) in ends]

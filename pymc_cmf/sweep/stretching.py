@@ -20,7 +20,7 @@ def line_of(
     tabled = [term for term in terms if term in relation.terms]
     sides = (
         Side.of(tabled, values, lookup, ALL_ROWS, relation.unit, False),
-        Side.of(tabled, values, lookup, relation.partners.positions, relation.unit, True),
+        Side.of(tabled, values, lookup, relation.partner_positions, relation.unit, True),
     )
     rest = [term for term in terms if term not in tabled]
     by_cell = relation.sum_of(rest, values, lookup, relation.cells.axes) if rest else None

@@ -72,12 +72,11 @@ class Sweep:
     ) -> None:
         self.schema = schema
         self.free = frozenset(schema.variables.free if free is None else free)
-        team = Team(threads)
+        self.frame, team = Frame(schema, self.free), Team(threads)
         self.blocks = [self._block_update(name, proposal, team) for name in schema.blocks]
         self._acceptance = Acceptance(schema)
         self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
         self._precisions: dict[str, Any] = {}
-        self.frame = Frame(schema, self.free)
         self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
         self.likelihoods = {
             name: self._likelihood(each, team) for name, each in schema.relations.items()
@@ -127,8 +126,7 @@ class Sweep:
     ) -> State:
         """``offsets`` are in the user's order. Without ``rng``, updates go to modes."""
         total = {
-            name: relation.cells.total_offset((offsets or {}).get(name))
-            for name, relation in self.schema.relations.items()
+            name: each.offset((offsets or {}).get(name)) for name, each in self.likelihoods.items()
         }
         choose = Maximizer() if rng is None else Sampler(rng)
         return State(dict(values), self.free, choose, tuning, total, {}, self._precisions)
@@ -208,6 +206,6 @@ class Sweep:
         for name, relation in self.schema.relations.items():
             found = relation.derived(outcome.state.values)
             found[relation.named("loglik")] = outcome.loglik[name]
-            found[relation.named("eta")] = self.likelihoods[name].eta_at(relation.probes)
+            found[relation.named("eta")] = self.likelihoods[name].at_probes()
             derived |= {key: np.array(value) for key, value in found.items()}
         return derived

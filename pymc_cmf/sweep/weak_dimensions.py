@@ -53,7 +53,7 @@ class _Use(NamedTuple):
                 [self.term], values, rows_in(changed), positions, relation.unit, weighted
             )
 
-        return side(ALL_ROWS, False), side(relation.partners.positions, True)
+        return side(ALL_ROWS, False), side(relation.partner_positions, True)
 
 
 def weak_dimension_moves(

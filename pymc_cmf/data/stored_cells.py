@@ -1,0 +1,183 @@
+"""The cells of a large table that stay where they are stored, until something needs them.
+
+One pass checks every part, and keeps the labels, the counts and a sample. That is all that a model
+needs to be laid out. Each part is then read again by whoever samples it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.util import hash_array
+
+from pymc_cmf.data.cells import Cells, concatenated
+from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.partitions import Partitions
+from pymc_cmf.families import Family, Ordinal
+
+STORED_FROM = 2_000_000  # rows of the table
+SAMPLE = 200_000
+_PIECE = 2**20
+
+
+def _hashes(cells: Cells) -> Iterator[np.ndarray]:
+    """Of each cell's labels, a piece at a time."""
+    tables = [hash_array(each.to_numpy(), categorize=False) for each in cells.labels]
+    for start in range(0, len(cells), _PIECE):
+        found = np.zeros(1, np.uint64)
+        for table, codes in zip(tables, cells.codes, strict=True):
+            found = hash_array(found + table[codes[start : start + _PIECE]])
+        yield found
+
+
+def sample_of(cells: Cells, share: float) -> Cells:
+    """About that share of the cells. It depends on their labels, and not on their order."""
+    chosen = (each < min(share, 1.0) * 2.0**64 for each in _hashes(cells))
+    return cells.take(np.concatenate([np.empty(0, bool), *chosen]))
+
+
+def _checksum(cells: Cells) -> int:
+    """That of several parts is the sum of theirs."""
+    total, arrays = 0, (cells.values, *cells.amounts.values())
+    for number, found in enumerate(_hashes(cells)):
+        for array in arrays:
+            found = hash_array(found + array[number * _PIECE :][:_PIECE].view(np.uint64))
+        total += int(found.sum())
+    return total
+
+
+def _extremes(cells: Cells, family: Family) -> Cells:
+    """What a sample could miss: a cell of each level, or each column's largest rate."""
+    if isinstance(family, Ordinal):
+        return cells.take(np.unique(cells.values, return_index=True)[1])
+    if not family.log_link:
+        return cells.take(np.empty(0, int))
+    offset = cells.total_offset
+    rates = pd.Series(cells.values if offset is None else cells.values * np.exp(-offset))
+    return cells.take(rates.groupby(cells.codes[1]).idxmax().to_numpy(int))
+
+
+class _Summary(NamedTuple):
+    sample: Cells
+    extremes: Cells
+    counts: list[np.ndarray]
+    checksum: int
+
+
+def _summarise(read: Any, family: Family, share: float, frame: pd.DataFrame) -> _Summary:
+    cells = read(frame)
+    counts = list(map(cells.counts, range(len(cells.labels))))
+    return _Summary(sample_of(cells, share), _extremes(cells, family), counts, _checksum(cells))
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """How to read the parts of a table again. It is small enough to send to workers."""
+
+    context: str
+    read: Callable[[pd.DataFrame], Cells]
+    checksums: Sequence[int]
+
+    def cells_of(self, number: int, frame: pd.DataFrame) -> Cells:
+        if _checksum(cells := self.read(frame)) != self.checksums[number]:
+            raise ValueError(
+                f"{self.context}: its table has changed since the Relation was made. One of over "
+                f"{STORED_FROM:,} rows is read again when it is needed, so leave it as it is, or "
+                "make the Relation anew."
+            )
+        return cells
+
+
+class StoredCells(Cells):
+    """It has the attributes of `Cells`, but to use ``codes``, ``values`` or ``amounts`` is to load
+    the whole table.
+
+    Attributes
+    ----------
+    sample : Cells
+        A uniform sample, with all the labels.
+    with_extremes : Cells
+        That, and the cells that show the range of the values.
+    """
+
+    partitions: Partitions
+    source: Source
+    sample: Cells
+    with_extremes: Cells
+    _counts: list[np.ndarray]
+    _count: int
+
+    def __new__(cls, *given: Any, **fields: Any) -> Any:
+        # `dataclasses.replace` asks for a changed copy, which is no longer what is stored.
+        return Cells(**fields) if fields else super().__new__(cls)
+
+    def __init__(
+        self,
+        context: str,
+        partitions: Partitions,
+        read: Callable[[pd.DataFrame], Cells],
+        family: Family,
+        rows: int,
+        declared: Sequence[pd.Index],
+    ) -> None:
+        """``read`` checks a part and gives its observed cells. ``declared`` labels come first."""
+        labels, counts = list(declared), [np.zeros(len(each), int) for each in declared]
+        samples, extremes, checksums = [], [], []
+        # Twice as many, since some rows may be gaps.
+        for part in partitions.summarise(partial(_summarise, read, family, 2 * SAMPLE / rows)):
+            places = []
+            for end, own in enumerate(part.sample.labels):
+                labels[end], at = extend_labels(labels[end], own)
+                counts[end] = np.pad(counts[end], (0, len(labels[end]) - len(counts[end])))
+                counts[end][at] += part.counts[end]
+                places.append(at)
+            samples.append(_recoded(part.sample, places))
+            extremes.append(_recoded(part.extremes, places))
+            extremes = [_extremes(concatenated(extremes, labels), family)]
+            checksums.append(part.checksum)
+        sample = sample_of(concatenated(samples, labels), SAMPLE / max(counts[0].sum(), 1))
+        vars(self).update(
+            labels=tuple(labels),
+            covariates={},
+            partitions=partitions,
+            source=Source(context, read, checksums),
+            sample=sample,
+            with_extremes=concatenated([sample, *extremes], labels),
+            _counts=counts,
+            _count=int(counts[0].sum()),
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} stored cells>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.whole.__reduce__()
+
+    @property
+    def amount_names(self) -> set[str]:
+        return self.sample.amount_names
+
+    def counts(self, end: int) -> np.ndarray:
+        return self._counts[end]
+
+    def parts(self) -> Iterator[Cells]:
+        """Each with labels of its own."""
+        return (self.source.cells_of(*each) for each in enumerate(self.partitions.frames()))
+
+    @cached_property
+    def whole(self) -> Cells:
+        return concatenated([each.among(self.labels) for each in self.parts()], self.labels)
+
+    codes = property(lambda self: self.whole.codes)  # type: ignore[assignment]
+    values = property(lambda self: self.whole.values)  # type: ignore[assignment]
+    amounts = property(lambda self: self.whole.amounts)  # type: ignore[assignment]
+
+
+def _recoded(cells: Cells, places: Sequence[np.ndarray]) -> Cells:
+    return replace(cells, labels=(), codes=tuple(map(np.take, places, cells.codes)))
