@@ -29,6 +29,7 @@ def run_job(
     python: str = sys.executable,
     environment: Mapping[str, str] | None = None,
     notes: Mapping[str, str] | None = None,
+    checkout: Path = ROOT,
 ) -> Result | None:
     """Call ``benchmarks.<function>(**arguments)`` and save its dict, with ``notes`` added.
 
@@ -46,7 +47,9 @@ def run_job(
     with tempfile.TemporaryDirectory(dir=save_as.parent) as folder:
         reply = Path(folder) / "result.json"
         command = [python, "-m", "benchmarks.jobs", function, json.dumps(arguments), str(reply)]
-        process = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
+        process = subprocess.run(
+            command, cwd=checkout, env=variables, capture_output=True, text=True
+        )
         if process.returncode:
             print(f"{save_as.stem} FAILED ({process.returncode})", file=sys.stderr)
             print(process.stdout[-1000:], process.stderr[-4000:], file=sys.stderr, flush=True)

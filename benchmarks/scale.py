@@ -1,6 +1,7 @@
 """A hundred million cells on one machine, and one chain on shards. It needs an idle machine."""
 
 import argparse
+import ctypes
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -50,19 +51,25 @@ def _besides_draws(result: Fit) -> float:
 
 
 def alone(folder: str) -> Result:
-    result = fit([_read(folder)], RANK, draws=7, **RUN)
+    result = fit([_read(folder)], RANK, draws=9, **RUN)
     return {"seconds": float(sweep_seconds(result)[1:].mean()), "gigabytes": _besides_draws(result)}
 
 
-def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, float, float]:
-    """A sweep's seconds and bytes, and what the first worker holds beyond its idle memory."""
+def _bytes_held() -> float:
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # what was freed after reading the cells
+    return memory_bytes("VmRSS")
+
+
+def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, ...]:
+    """A sweep's seconds and bytes, what the first worker holds, and the client's growth."""
     address, exchange = min(client.nthreads()), cluster._Cluster.exchange
     sizes: list[int] = []
-    held = [client.run(memory_bytes, "VmRSS")[address]]
+    held, idle = [client.run(_bytes_held)[address]], _bytes_held()
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak memory
 
     def watched(self: Any, commands: Any, own: Any) -> Any:
         if commands[-1].method == "swap_tuning":
-            held.append(client.run(memory_bytes, "VmRSS")[address])
+            held.append(client.run(_bytes_held)[address])
         return exchange(self, commands, own)
 
     def counted(function: Any, size: Any) -> Any:
@@ -74,7 +81,7 @@ def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, 
         return call
 
     def sent(given: Any, found: bytes) -> int:  # commands go to all, and a share is no traffic
-        return len(found) * (shards if isinstance(given, list) else isinstance(given, tuple))
+        return len(found) * shards * isinstance(given, list)
 
     pickler = mock.Mock(
         dumps=counted(cluster.cloudpickle.dumps, sent),
@@ -85,7 +92,8 @@ def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, 
         mock.patch.object(cluster, "cloudpickle", pickler),
     ):
         result = fit([relation], RANK, draws=8, executor=client, shards=shards, **RUN)
-    return float(sweep_seconds(result)[1:].mean()), sum(sizes) / 8, max(held) - held[0]
+    seconds, grown = float(sweep_seconds(result)[1:].mean()), 1e9 * _besides_draws(result) - idle
+    return seconds, sum(sizes) / 8, max(held) - held[0], grown
 
 
 def sharded(folder: str) -> Result:
@@ -100,6 +108,7 @@ def sharded(folder: str) -> Result:
         )
     (two, one), first = np.median(turns, axis=0), turns[0]
     return {
+        "client": first[0, 3],
         "speed": float(np.median(turns[:, 1, 0] / turns[:, 0, 0])),
         "seconds": two[0],
         "memory": first[0, 2] / first[1, 2],
@@ -127,7 +136,8 @@ def _report(folder: Path) -> str:
         lines += [
             f"- Ten million on two workers: {shards['speed']:.2f} times as fast as on one worker, "
             f"and {small['seconds'] / shards['seconds']:.2f} times as fast as without shards. Each "
-            f"holds {shards['memory']:.2f} of the one worker's memory.",
+            f"holds {shards['memory']:.2f} of the one worker's memory, and the client's grows by "
+            f"{shards['client'] / 1e6:.0f} MB.",
             f"- Such a sweep exchanges {shards['megabytes']:.0f} MB. By projection, a "
             f"billion cells of 8 million entities on 32 workers exchange {projected:.0f} GB.",
         ]

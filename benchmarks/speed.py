@@ -1,24 +1,30 @@
-"""Time pymc_cmf, SMURFF, myFM and NUTS in one run, and write the docs' speed tables and plot."""
+"""Time pymc_cmf and its peers in one run, and write the docs' speed tables and plot."""
 
 import argparse
+import compileall
+import subprocess
 import sys
+import tarfile
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from io import BytesIO
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from benchmarks.document import write_block
-from benchmarks.jobs import OUTPUT, read_result, run_job
+from benchmarks.jobs import OUTPUT, ROOT, read_result, run_job
 from benchmarks.timing.plot import plot_error_against_time
 from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
-TURNS = 4
-# Tuning and kept draws, by rank. A long run at rank 25 would take half an hour.
-NUTS_LENGTHS = {10: (300, 700), 25: (100, 100)}
+TURNS, SLOW_TURNS = 5, 3
+NUTS_TUNE, NUTS_DRAWS = 200, 300
+CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": SLOW_TURNS, "liked": 1}
+RELEASE = "f4a2ab6"
 
 
 @dataclass(frozen=True)
@@ -31,15 +37,16 @@ class Job:
     function: str
     arguments: dict[str, Any]
     environment: dict[str, str] = field(default_factory=dict)
+    checkout: Path = ROOT
 
     @property
     def path(self) -> Path:
         return RESULTS / f"{self.comparison}_{self.name}.json"
 
 
-def _in_turns(*jobs: Job) -> Iterator[Job]:
+def _in_turns(*jobs: Job, turns: int = TURNS) -> Iterator[Job]:
     """Alternate jobs whose ratio is wanted, so that a drift in the machine's speed hits all."""
-    return (replace(job, name=f"{job.name}#{turn}") for turn in range(TURNS) for job in jobs)
+    return (replace(job, name=f"{job.name}#{turn}") for turn in range(turns) for job in jobs)
 
 
 def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
@@ -56,30 +63,42 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
     for comparison, (task, rank, tools) in CHAINS.items():
         problem = {"data": data, "task": task, "rank": rank}
         yield ours(comparison, "warm-up", "warm_cache", **problem)
+        chains = []
         for tool in tools:
-            tune, draws = NUTS_LENGTHS[rank] if tool == "nuts" else (TUNE, DRAWS)
+            tune, draws = (NUTS_TUNE, NUTS_DRAWS) if tool == "nuts" else (TUNE, DRAWS)
             arguments = problem | {"tool": tool, "tune": tune, "draws": draws}
-            yield Job(comparison, tool, tool, "timing.any_tool.chain", arguments)
+            chains.append(Job(comparison, tool, tool, "timing.any_tool.chain", arguments))
+        yield from _in_turns(*chains[:2], turns=CHAIN_TURNS[comparison])
+        yield from chains[2:]
 
+    yield ours("spider", "ours", "small_against_large", data=data, turns=TURNS)
+    for turn, tool in product(range(SLOW_TURNS), ("ours", "mofa")):
+        arguments = {"tool": tool, "data": data, "seed": turn}
+        yield Job("cll", f"{tool}#{turn}", tool, "timing.any_tool.cll", arguments)
     yield ours("pm-sample", "ours", "through_pm_sample", data=data)
     yield sweeps("pm-sample", "smurff", "ratings", 300)
     yield sweeps("paper", "ours", "paper", 60)
     yield sweeps("paper", "smurff", "paper", 60)
-    yield from _in_turns(*(sweeps("million", "ours", "million-alone", 60, n) for n in (1, 2)))
-    yield sweeps("million", "smurff", "million-alone", 60)
-    yield from _in_turns(
-        ours("ten-million", "tenth", "large", rows=7000, cols=1000, cells=10**6),
-        ours("ten-million", "whole", "large", rows=70_000, cols=10_000, cells=10**7),
-    )
+    yield from _in_turns(*(sweeps("million", "ours", "million-alone", 40, n) for n in (1, 2)))
+    yield sweeps("million", "smurff", "million-alone", 40)
     yield ours("fold-in", "ours", "fold_in_latency", data=data)
     yield ours("top-n", "ours", "top_ten", data=data)
 
-    caches = {
-        "NUMBA_CACHE_DIR": f"{empty_folder}/numba",
-        "PYTENSOR_FLAGS": f"base_compiledir={empty_folder}/pytensor",
-    }
-    for name in ("cold", "warm"):  # The first run fills the caches for the second.
-        yield Job("start-up", name, "ours", "timing.any_tool.start_up", {"tool": "ours"}, caches)
+    for turn, name in product(range(SLOW_TURNS), ("release", "cold", "warm")):
+        folder = f"{empty_folder}/{turn}-{name == 'release'}"  # the cold run fills it for the warm
+        caches = {
+            "NUMBA_CACHE_DIR": f"{folder}/numba",
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+        }
+        job = Job(
+            "start-up",
+            f"{name}#{turn}",
+            "ours",
+            "timing.any_tool.start_up",
+            {"tool": "ours"},
+            caches,
+        )
+        yield replace(job, checkout=Path(empty_folder, RELEASE)) if name == "release" else job
     for tool in ("smurff", "myfm"):
         yield Job("start-up", tool, tool, "timing.any_tool.start_up", {"tool": tool})
     yield Job("kernel", "ours", "ours", "kernel.measure", {})
@@ -97,6 +116,10 @@ def main() -> None:
 
     run = datetime.now().isoformat()
     with tempfile.TemporaryDirectory() as empty_folder:
+        archive = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "benchmarks", "pymc_cmf"]
+        with tarfile.open(fileobj=BytesIO(subprocess.check_output(archive, cwd=ROOT))) as files:
+            files.extractall(empty_folder, filter="data")
+        compileall.compile_dir(empty_folder, quiet=1)
         jobs = list(_jobs(str(options.data.resolve()), empty_folder))
         chosen = [j for j in jobs if j.comparison in options.only and j.tool in options.tools]
         for job in chosen:
@@ -107,6 +130,7 @@ def main() -> None:
                 python=sys.executable if job.tool in ("ours", "nuts") else options.peers,
                 environment=job.environment,
                 notes={"run": run},
+                checkout=job.checkout,
             )
     results = {job.path.stem: result for job in jobs if (result := read_result(job.path))}
     write_block("speed", report(results))

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import simulated
 from benchmarks.jobs import Result
 from benchmarks.measuring import Stopwatch
-from benchmarks.tasks import load_task
+from benchmarks.tasks import load_task, read_wide
 
 ESS_CELLS = 1000
 
@@ -51,6 +51,32 @@ def sweeps(tool: str, data: str, task: str, count: int, **options: Any) -> Resul
     draws = 2 if tool == "smurff" else count
     run = _adapter(tool).sample(problem, tune=count, draws=draws, seed=1, **options)
     return {"sweep_seconds": run.sweep_seconds, "peak_bytes": run.peak_bytes}
+
+
+def cll(tool: str, data: str, seed: int) -> Result:
+    """Time a fit with all the defaults, and score a random fifth of the drug responses."""
+    drugs, mutations = (read_wide(Path(data), f"cll/{name}") for name in ("drugs", "mutations"))
+    drugs, held = (
+        (drugs - drugs.mean()) / drugs.std(),
+        np.random.default_rng(0).random(drugs.shape) < 0.2,
+    )
+    known, rank = drugs.mask(held), 15
+    if tool == "ours":
+        from pymc_cmf import Relation, fit
+
+        relations = [
+            Relation("drugs", known, "patient", "drug"),
+            Relation("mutations", mutations, "patient", "gene", "bernoulli"),
+        ]
+        with Stopwatch() as watch:
+            result = fit(relations, rank, random_seed=seed, progressbar=False)
+        seconds, found = watch.seconds, result.impute("drugs").loc[drugs.index, drugs.columns]
+    else:
+        fitted = _adapter(tool).factorize([mutations.to_numpy(), known.to_numpy()], rank, "fast")
+        seconds, found = fitted["seconds"], fitted["predicted"]
+    actual = drugs.where(held)
+    error = np.nanmean((actual - found) ** 2) / np.nanmean((actual - known.mean()) ** 2)
+    return {"seconds": seconds, "score": float(error)}
 
 
 def start_up(tool: str) -> Result:

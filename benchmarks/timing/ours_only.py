@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from benchmarks import ours, simulated
+from benchmarks import ours
 from benchmarks.jobs import Result
 from benchmarks.measuring import Stopwatch, memory_bytes
-from benchmarks.tasks import load_task
-from pymc_cmf import BlockHessianMH, cmf_model
+from benchmarks.tasks import load_task, read_wide
+from pymc_cmf import BlockHessianMH, Relation, cmf_model
 
 
 def warm_cache(data: str, task: str, rank: int) -> Result:
@@ -45,15 +45,19 @@ def through_pm_sample(data: str) -> Result:
     return {"sweep_seconds": (seconds(2020) - seconds(20)) / 2000}
 
 
-def large(rows: int, cols: int, cells: int) -> Result:
-    """Time the sweeps of a simulated problem at rank 32."""
-    task = simulated.low_rank(rows, cols, cells, rank=32)
-    result = ours.fit_task(task, seed=1, tune=15, draws=40, chains=1)
-    stored = sum(array.nbytes for array in result.idata.posterior.data_vars.values())
-    return {
-        "sweep_seconds": float(ours.sweep_seconds(result).mean()),
-        "bytes_besides_draws": memory_bytes() - stored,
-    }
+def small_against_large(data: str, turns: int) -> Result:
+    """A sweep on the spider counts, and its ratio to one on the ratings."""
+    task, counts = load_task("ratings", data), read_wide(Path(data), "spider/abundance")
+    spider = [Relation("count", counts, "site", "species", "negative_binomial")]
+    settings = {"tune": 50, "draws": 300, "chains": 1, "check": False}
+    found = np.empty((turns, 2))
+    for turn in range(turns):
+        fits = (
+            ours.fit_task(task, turn, spider, rank=2, **settings),
+            ours.fit_task(task, turn, **settings),
+        )
+        found[turn] = [ours.sweep_seconds(each).mean() for each in fits]
+    return {"sweep_seconds": np.median(found[:, 0]), "ratio": np.median(found[:, 0] / found[:, 1])}
 
 
 def fold_in_latency(data: str) -> Result:

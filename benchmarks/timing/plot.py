@@ -15,9 +15,8 @@ def plot_error_against_time(results: dict[str, Result]) -> None:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     panels = figure.subplots(1, len(CHAINS))
     for axes, (comparison, (task, rank, tools)) in zip(panels, CHAINS.items(), strict=True):
-        curves = {
-            tool: results[job] for tool in tools if (job := f"{comparison}_{tool}") in results
-        }
+        jobs = ((tool, f"{comparison}_{tool}{turn}") for tool in tools for turn in ("", "#0"))
+        curves = {tool: results[job] for tool, job in jobs if job in results}
         for tool, curve in curves.items():
             axes.plot(
                 curve["elapsed"], curve["errors"], color=_COLOURS[tool], label=TOOL_NAMES[tool]

@@ -14,24 +14,37 @@ from benchmarks.document import NOT_RUN, figure, markdown_table
 from benchmarks.jobs import Result
 from benchmarks.mixing import effective_sizes
 
-TOOL_NAMES = {"ours": "pymc_cmf", "smurff": "SMURFF", "myfm": "myFM", "nuts": "NUTS"}
+TOOL_NAMES = {
+    "ours": "pymc_cmf",
+    "smurff": "SMURFF",
+    "myfm": "myFM",
+    "mofa": "mofapy2",
+    "nuts": "NUTS",
+}
 # Each comparison of long chains: its task, its rank and its tools.
 CHAINS = {
     "ratings-10": ("ratings", 10, ("ours", "smurff", "myfm", "nuts")),
-    "ratings-25": ("ratings", 25, ("ours", "smurff", "myfm", "nuts")),
+    "ratings-25": ("ratings", 25, ("ours", "smurff", "myfm")),
     "liked": ("liked", 10, ("ours", "smurff", "myfm")),
 }
 
 
 class _Figures:
-    """Look-ups that average a job's turns, and give NaN for a job that has no result."""
+    """Look-ups of the median over a job's turns, which is NaN for a job that has no result."""
 
     def __init__(self, results: dict[str, Result]) -> None:
         self._results = {job: result | _rates(result) for job, result in results.items()}
 
-    def __call__(self, job: str, key: str = "sweep_seconds") -> float:
+    def _turns(self, job: str, key: str) -> np.ndarray:
         turns = [each for name, each in self._results.items() if name.partition("#")[0] == job]
-        return float(np.mean([each.get(key, math.nan) for each in turns] or math.nan))
+        return np.array([each.get(key, math.nan) for each in turns] or [math.nan])
+
+    def __call__(self, job: str, key: str = "sweep_seconds") -> float:
+        return float(np.median(self._turns(job, key)))
+
+    def ratio(self, job: str, other: str, key: str = "sweep_seconds") -> float:
+        """Turn by turn."""
+        return float(np.median(self._turns(job, key) / self._turns(other, key)))
 
 
 def _rates(result: Result) -> dict[str, float]:
@@ -45,28 +58,32 @@ def _rates(result: Result) -> dict[str, float]:
 
 def _ratio_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
     def ratio(comparison: str, peer: str, key: str = "sweep_seconds") -> float:
-        return get(f"{comparison}_ours", key) / get(f"{comparison}_{peer}", key)
+        return get.ratio(f"{comparison}_ours", f"{comparison}_{peer}", key)
 
     def sweep(work: str, comparison: str) -> tuple[str, str, float]:
         return work, "sweep time ÷ SMURFF's", ratio(comparison, "smurff")
 
     for rank in (10, 25):
         work, comparison = f"**ratings**, rank {rank}", f"ratings-{rank}"
-        for key, peer in (("bulk", "smurff"), ("bulk", "nuts"), ("tail", "smurff")):
-            yield work, f"{key} ESS/s ÷ {TOOL_NAMES[peer]}'s", ratio(comparison, peer, key)
+        for key in ("bulk", "tail"):
+            yield work, f"{key} ESS/s ÷ SMURFF's", ratio(comparison, "smurff", key)
         yield sweep(work, comparison)
+    yield "**ratings**, rank 10", "bulk ESS/s ÷ NUTS's", ratio("ratings-10", "nuts", "bulk")
     yield sweep("**ratings** through `pm.sample`", "pm-sample")
     worse = np.min([ratio("liked", peer, "bulk") for peer in ("smurff", "myfm")])
     yield "**liked**", "bulk ESS/s ÷ the better peer's", worse
     yield sweep("The paper's size", "paper")
     yield sweep("**million-alone**", "million")
     yield "**million-alone**", "speed-up from a second thread", ratio("million", "threads2")
+    yield "Spider", "sweep time ÷ that of **ratings**", get("spider_ours", "ratio")
+    yield "CLL with the defaults", "time ÷ mofapy2's", ratio("cll", "mofa", "seconds")
+    yield "CLL with the defaults", "relative MSE", get("cll_ours", "score")
+    yield "CLL with the defaults", "mofapy2's relative MSE", get("cll_mofa", "score")
 
 
 def _cost_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
-    work = "Ten million cells"
-    yield work, "sweep time ÷ that of a tenth", get("ten-million_whole") / get("ten-million_tenth")
-    yield work, "peak GB besides the draws", get("ten-million_whole", "bytes_besides_draws") / 1e9
+    cold = get.ratio("start-up_cold", "start-up_release", "seconds")
+    yield "A small fit, empty caches", "time ÷ the last release's", cold
     work = "A small fit, warm cache"
     yield work, "seconds beyond importing PyMC", get("start-up_warm", "seconds")
     yield "Fold in one user, score all movies", "seconds", get("fold-in_ours", "seconds")
@@ -84,7 +101,7 @@ def _chain_table(get: _Figures, results: dict[str, Result]) -> str:
                 [
                     f"**{task}**, rank {rank}",
                     TOOL_NAMES[tool],
-                    results.get(job, {}).get("sweeps", NOT_RUN),
+                    results.get(job, results.get(f"{job}#0", {})).get("sweeps", NOT_RUN),
                     figure(1e3 * get(job)),
                     *(
                         f"{figure(get(job, key))} ({figure(get(job, f'{key}_low'))})"
@@ -105,8 +122,7 @@ def _sweep_table(get: _Figures) -> str:
         "**million-alone**": "million_ours",
         "**million-alone**, two threads": "million_threads2",
         "**million-alone**, SMURFF": "million_smurff",
-        "One million simulated cells": "ten-million_tenth",
-        "Ten million simulated cells": "ten-million_whole",
+        "Spider": "spider_ours",
     }
     rows = ([work, figure(1e3 * get(job))] for work, job in jobs.items())
     return markdown_table(["Work", "ms per sweep"], rows)
@@ -129,7 +145,7 @@ def _kernel_line(get: _Figures) -> str:
         return f"Arithmetic rate of the row kernel: {NOT_RUN}."
     return (
         f"The row kernel reaches {figure(reached)} GFLOP/s, which is {reached / peak:.0%} of one "
-        f"core's peak of {figure(peak)}."
+        f"core's peak in double precision,  {figure(peak)}."
     )
 
 

@@ -138,6 +138,12 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     return Diagnosis(ok, " ".join(sentences), table, acceptance, stuck, nonfinite, skipped)
 
 
+def chains_agree(diagnosis: Diagnosis) -> bool:
+    """Whether all that it can lack is effective draws."""
+    r_hat = diagnosis.table["r_hat"]
+    return bool(len(r_hat) and (r_hat <= MAX_R_HAT).all() and diagnosis.stuck_rows.empty)
+
+
 def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
     relation = relation.sampled
     count = relation.size

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_cmf.compat import groups_of
-from pymc_cmf.results.diagnosis import Diagnosis, diagnose
+from pymc_cmf.results.diagnosis import Diagnosis, chains_agree, diagnose
 from pymc_cmf.results.idata import to_idata
 from pymc_cmf.results.record import FitRecord
 from pymc_cmf.runs.chain import STAT, record_layout
@@ -34,19 +34,18 @@ def sample_until_converged(
 ) -> tuple[FitRecord, Diagnosis]:
     """Lengthen the run until `diagnose` passes, or a longer one would pass ``run.max_sweeps``.
 
-    Each round triples the stride, which stays odd for over-relaxation. It keeps every third of the
-    last three fifths of the draws, tunes again, and fills up the same arrays.
+    Each round triples the stride, which stays odd for over-relaxation. It keeps every third draw,
+    and fills up the same arrays. If the chains disagree, it first drops the earliest two fifths of
+    the draws, and tunes again.
     """
     arrays, run = sample(schema, run, workers, checkpoint)
     while True:
         record, old = record_of_run(schema, arrays, run), run.plan
-        carried, thin = old.draws // 5, 3 * old.thin
-        plan = replace(old, tune=old.sweeps + carried * thin, thin=thin, carried=carried)
-        if (
-            (diagnosis := diagnose(record))
-            or run.interrupted
-            or plan.sweeps > (run.max_sweeps or 0)
-        ):
+        diagnosis, thin = diagnose(record), 3 * old.thin
+        carried = old.draws // (3 if (agree := chains_agree(diagnosis)) else 5)
+        tune = old.sweeps + (0 if agree else carried * thin)
+        plan = replace(old, tune=tune, thin=thin, carried=carried)
+        if diagnosis or run.interrupted or plan.sweeps > (run.max_sweeps or 0):
             return record, diagnosis
         kept = {name: array[:, 2 - 3 * carried :: 3] for name, array in arrays.items()}
         folder = checkpoint and Path(checkpoint, f"thin-{thin}")

@@ -31,6 +31,13 @@ def test_each_round_triples_the_stride_up_to_the_cap(hard):
         )
 
 
+def test_chains_that_agree_lose_no_sweeps_to_tuning_again(hard, monkeypatch):
+    monkeypatch.setattr("pymc_cmf.results.extending.chains_agree", lambda diagnosis: True)
+    first, second = (hard(max_sweeps=cap).idata["posterior"] for cap in (45, 46))
+    assert (first.attrs["sweeps"], second.attrs["sweeps"]) == (25, 25 + 7 * 3)
+    np.testing.assert_array_equal(second["user_factor"][:, :3], first["user_factor"][:, [3, 6, 9]])
+
+
 def test_workers_and_checkpoints_change_nothing(hard, tmp_path, monkeypatch):
     expected = hard()
     assert_same_draws(hard(cores=2), expected)
