@@ -22,7 +22,7 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
 TURNS, SLOW_TURNS = 5, 3
-NUTS_TUNE, NUTS_DRAWS = 200, 300
+NUTS_TUNE, NUTS_DRAWS = 150, 250
 CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": SLOW_TURNS, "liked": 1}
 RELEASE = "f4a2ab6"
 

@@ -49,6 +49,7 @@ def test_a_circle_through_a_function_is_found(tmp_path):
 
 def test_the_declared_libraries_are_the_imported_ones():
     imported = {name.split(".")[0] for each in imports(ROOT / "pymc_cmf").values() for name in each}
+    imported.add("arviz")  # compat.py imports it by name, since the stacks differ
     imported -= {"pymc_cmf", *sys.stdlib_module_names}
     extras = PROJECT["optional-dependencies"]
     optional = {

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.kernels import lanes
-from pymc_cmf.kernels.accumulate import CHUNK, add_gram, add_products, add_rough_moments, add_rows
+from pymc_cmf.kernels.accumulate import (
+    CACHED_DOUBLES,
+    CHUNK,
+    add_gram,
+    add_products,
+    add_rough_moments,
+    add_rows,
+)
 from pymc_cmf.kernels.cell_function import CURVATURE
 from pymc_cmf.kernels.compiling import inner
 from pymc_cmf.kernels.rows import Rows, Work, group_of
@@ -19,8 +26,10 @@ from pymc_cmf.kernels.simd import (
     address,
     call,
     gather,
+    index_item,
     load,
     load_first,
+    prefetch,
     splat,
     store,
     with_lane,
@@ -38,6 +47,9 @@ from pymc_cmf.kernels.zeros import (
 def _weigh_cells(rows: Rows, incidence: int, row: int, start: int, count: int, work: Work) -> None:
     """Each Normal cell's precision, and that times its value less what the row does not set."""
     own = splat(rows.row_weight[incidence, row])
+    if len(rows.partner_offset) > CACHED_DOUBLES:
+        for later in range(start + count, min(start + 2 * count, len(rows.partner))):
+            prefetch(rows.partner_offset, index_item(rows.partner, later))
     for i in range(0, count, LANES):
         at, left = start + i, count - i
         known = gather(rows.partner_offset, rows.partner, at, left)
@@ -48,7 +60,9 @@ def _weigh_cells(rows: Rows, incidence: int, row: int, start: int, count: int, w
         else:
             value = load_first(rows.short_value, at, left)
         trials = load_first(rows.trials, at, left) if rows.has_zeros[incidence] else splat(1.0)
-        precision = own * gather(rows.partner_weight, rows.partner, at, left)
+        precision = own
+        if rows.partners_differ[incidence]:
+            precision = own * gather(rows.partner_weight, rows.partner, at, left)
         weight, slope = precision * trials, precision * (value - trials * known)
         store(work.weight, i, weight)
         store(work.slope, i, slope)

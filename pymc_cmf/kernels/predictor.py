@@ -24,7 +24,7 @@ from pymc_cmf.kernels.simd import (
 from pymc_cmf.kernels.tiles import dot_rows
 from pymc_cmf.kernels.vector_ir import LANES
 
-_AHEAD = 24
+_AHEAD = 48
 
 
 @kernel
@@ -70,6 +70,7 @@ def sorted_cell_products(
             stop -= 1
         if start < prefetched:
             for later in range(start + _AHEAD, stop + _AHEAD):
+                prefetch(right_shift, index_item(cols, later))
                 for at in range(0, width, LANES):
                     prefetch(right, index_item(cols, later) * width + at)
         products = dot_rows(left, row * width, right, width, cols, start, stop - 1)

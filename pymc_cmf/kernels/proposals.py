@@ -32,6 +32,8 @@ _SLOPE, _SLOPE_AND_LOGP = np.int64(SLOPE), np.int64(SLOPE_AND_LOGP)
 # What `update_rows` can do, and then what `propose_as_in_the_paper` can.
 NORMAL, LEAPFROG, TRACK_CURVATURE, CLIMB, NEWTON, WALK = range(6)
 LEAPFROG_STEPS = 3
+# Of what its slope promises. With less, a huge count can throw a row to where it overflows.
+_LEAST_RISE = 0.25
 # Single precision moves a row's mean by about 1e-7 standard deviations times `_doubts`' measure.
 _MOST_DOUBT = 1e4
 
@@ -280,7 +282,7 @@ def _climb_rows(rows: Rows, work: Work, decrement: np.ndarray, batches: np.ndarr
             settled = True
             for lane in range(LANES):
                 own, rounding = lane_of(length, lane), 1e-13 * abs(lane_of(logp, lane))
-                enough = lane_of(rise, lane) >= 1e-4 * own * lane_of(gain, lane) - rounding
+                enough = lane_of(rise, lane) >= _LEAST_RISE * own * lane_of(gain, lane) - rounding
                 verdict = with_lane(verdict, lane, 0.0 if enough else np.nan)
                 if batch[lane] >= 0 and not enough:
                     length, settled = with_lane(length, lane, own / 2), False

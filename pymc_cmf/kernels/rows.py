@@ -67,6 +67,7 @@ class Rows(Record):
     # A Normal cell's precision is the product of these two. A curved cell uses the first.
     row_weight: np.ndarray  # (incidence, row)
     partner_weight: np.ndarray  # (partner,)
+    partners_differ: np.ndarray  # (incidence,): whether any of its partners' weights is not 1
     # A row that meets most partners of a Normal incidence starts from their total, and subtracts.
     from_gaps: np.ndarray  # (incidence, row)
     gram: np.ndarray  # (incidence, width, width)

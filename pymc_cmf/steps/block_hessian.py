@@ -185,7 +185,8 @@ class BlockHessianMH(BlockedStep):
         with serial_blas():
             for _ in range(count):
                 if not self.tune:
-                    chain.values = sweep.reoriented(chain.values, self.rng, chain.tuning)
+                    sweep.reorient(state := sweep.state(chain.values, self.rng, chain.tuning))
+                    chain.values = state.values
                 outcome, stats = transition(sweep, chain, self.tune, offsets)
                 each_stats.append(stats)
             densities = sweep.log_densities(outcome)

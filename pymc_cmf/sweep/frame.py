@@ -19,6 +19,7 @@ from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
 from pymc_cmf.sweep.invariances import Use, factor_uses
+from pymc_cmf.sweep.state import State
 
 # The reference need only resemble the factors, so it is rough, and of a sample of large data.
 _ITERATIONS = 12
@@ -43,13 +44,13 @@ class Frame:
             turned |= group.rotated(values, group.toward_reference(values))
         return turned
 
-    def scrambled(self, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def scramble(self, state: State) -> None:
         """A uniform rotation, which makes a canonical draw a draw from the posterior again."""
-        turned = dict(values)
         for group in self._groups:
-            noise = rng.standard_normal((group.width, group.width))
-            turned |= group.rotated(values, _nearest_rotation(noise))
-        return turned
+            rotation = _nearest_rotation(state.choose.noise(group.width, group.width))
+            state.values |= group.rotated(state.values, rotation)
+            for name in (part.name for part in group.parts if part.name in state.shifts):
+                state.shifts[name] = state.shifts[name] @ rotation
 
 
 def _connected(uses: dict[Part, list[Use]]) -> list[list[Part]]:

@@ -16,7 +16,7 @@ from pymc_cmf.priors import NormalInverseWishart
 from pymc_cmf.schema.parts import Part
 from pymc_cmf.schema.relation_model import RelationModel
 from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.terms.term import Coefficient, Term, rows_in
+from pymc_cmf.schema.terms.term import Coefficient, Term
 from pymc_cmf.sweep.slope_shifts import slope_shifts
 from pymc_cmf.sweep.state import State
 
@@ -50,7 +50,9 @@ def invariant_moves(schema: Schema, free: Collection[str]) -> list[Move]:
         others = [_partner_intercept(*use) for use in used]
         if all(others) and isinstance(part.prior, NormalInverseWishart):
             names = [part.name, part.named("mu"), *(each.name for each in others if each)]
-            candidates.append((partial(_shift_factor, part, used), names))
+            candidates.append((partial(_shift_factor, part, used, ()), names))
+            if betas := [e.named("beta") for e in others if e and _has_few_features(e)]:
+                candidates.append((partial(_shift_factor, part, used, betas), names + betas))
     for signs, scales in _stretchable(uses):
         names = [name for part in signs for name in _stretched_with(part)]
         candidates.append((partial(_stretch, signs, scales), names + [s.name for s in scales]))
@@ -73,23 +75,45 @@ def _partner_intercept(relation: RelationModel, term: Term, end: int) -> Part | 
     return None if more or relation.undirected else relation.intercepts.get(other)
 
 
-def _shift_factor(part: Part, used: list[Use], state: State) -> None:
-    """Shift every row and their mean, and let the partners' intercepts make up for it."""
-    values, prior, mu, others = state.values, part.prior, part.named("mu"), []
+def _has_few_features(part: Part) -> bool:
+    """Weights that outnumber the rows are held by their prior, and cannot make up for anything."""
+    return part.features is not None and len(part.features.names) <= 2 * part.count
+
+
+def _shift_factor(part: Part, used: list[Use], betas: Collection[str], state: State) -> None:
+    """Shift every row and their mean, and let the partners' intercepts make up for it.
+
+    Where features explain the partners, the intercepts' weights take their share if they are
+    among the ``betas``. Otherwise an effect of the features could never pass between the two.
+    """
+    values, prior, mu = state.values, part.prior, part.named("mu")
     assert isinstance(prior, NormalInverseWishart)
     precision, linear = prior.mean_shift(part.hyper(values), state.precision(part))
+    designs, explained = {}, {}  # what each loses for a unit of the shift
     for relation, term, end in used:
         intercept = _partner_intercept(relation, term, end)
         assert intercept is not None
-        partners = {other: slice(None) for other in term.operands if other != end}
-        design = term.product(rows_in(values), partners, term.weights(values))
+        (partner,) = (each for other, each in term.operands.items() if other != end)
+        weights, beta = term.weights(values), intercept.named("beta")
+        designs[intercept.name] = design = values[partner.name] * weights
+        pairs = [(state.residual(intercept), design)]
+        if intercept.features and beta in betas:
+            designs[beta] = values[partner.named("beta")] * weights
+            explained[intercept] = state.shift(partner) * weights
+            sd = values[intercept.named("beta_sd")][intercept.features.groups, None]
+            pairs = [
+                (pairs[0][0], design - explained[intercept]),
+                (state.relative_beta(intercept), designs[beta] / sd),
+            ]
         own = state.precision(intercept).item()
-        precision += own * (design.T @ design)
-        linear += own * (state.residual(intercept)[:, 0] @ design)
-        others.append((intercept.name, design))
+        for centred, change in pairs:
+            precision += own * (change.T @ change)
+            linear += own * (centred[:, 0] @ change)
     amount = state.choose.normal(precision, linear)
     values[part.name], values[mu] = values[part.name] + amount, values[mu] + amount
-    for name, design in others:
+    for intercept, design in explained.items():
+        state.shifts[intercept.name] = state.shift(intercept) - design @ amount[:, None]
+    for name, design in designs.items():
         values[name] = values[name] - design @ amount
 
 

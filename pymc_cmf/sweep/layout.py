@@ -91,6 +91,10 @@ class Incidence:
         return self.mirrored and self.zeros is None
 
     @property
+    def has_noise_by_partner(self) -> bool:
+        return any(each.end not in (None, self.end) for each in self.relation.dispersions)
+
+    @property
     def is_in_order(self) -> bool:
         """Whether its cells are the relation's own, which are sorted by row and then by partner."""
         own = self.cells is self.relation.cells and self.end == 0

@@ -100,6 +100,7 @@ class RowConditional:
             partner_offset=np.zeros(partners),
             row_weight=np.ones((len(incidences), count)),
             partner_weight=np.ones(partners),
+            partners_differ=np.array([each.has_noise_by_partner for each in incidences], bool),
             from_gaps=layout.from_gaps,
             gram=aligned_zeros(len(incidences), width, width),
             gap_indptr=layout.gap_indptr,

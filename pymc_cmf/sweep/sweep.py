@@ -139,8 +139,8 @@ class Sweep:
             for block in self.blocks:
                 block.update(state)
             occasion = rng is None or rng.random() < OCCASIONAL
-            for move in self._moves if occasion and not warming else ():
-                move(state)
+            if occasion and not warming:
+                self.reorient(state)
             if rng is not None and not warming:
                 for collapse in self._collapses:
                     if rng.random() < COLLAPSED:
@@ -168,14 +168,12 @@ class Sweep:
             orient(self.schema, state)
         return Outcome(state, loglik)
 
-    def reoriented(
-        self, values: Values, rng: np.random.Generator, tuning: Tuning
-    ) -> dict[str, np.ndarray]:
-        """After a random rotation and the invariant moves, which between them also shear."""
-        state = self.state(self.frame.scrambled(values, rng), rng, tuning)
+    def reorient(self, state: State) -> None:
+        """A random rotation and the invariant moves, which between them also shear."""
+        if state.choose.rng is not None:
+            self.frame.scramble(state)
         for move in self._moves:
             move(state)
-        return state.values
 
     def evaluate(self, state: State) -> Outcome:
         """The outcome of changing nothing."""

@@ -189,7 +189,8 @@ def test_a_move_of_feature_weights_alone_keeps_the_joint_distribution(update, mo
 def test_a_random_rotation_undoes_the_canonical_frame():
     def record_and_go_on(sweep, state):
         recorded = sweep.frame.canonical(state.values)
-        state.values = sweep.reoriented(recorded, state.choose.rng, state.tuning)
+        state.values, state.shifts = recorded, {}
+        sweep.reorient(state)
 
     found = errors("thin rows", update=record_and_go_on)
     assert not np.isnan(found["a_factor first"])

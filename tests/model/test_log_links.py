@@ -33,19 +33,22 @@ def result():
 
 
 def test_means_follow_the_tangent_beyond_the_largest_rate(result):
-    folded = result.fold_in("site", labels=[99], random_seed=1)
-    cells, posterior = [(99, j) for j in range(8)], folded._record.posterior
-    eta = posterior.eta(posterior.schema.relations["n"], [np.full(8, 40), np.arange(8)]).T
+    folded = result.fold_in("site", labels=range(40, 90), random_seed=1)
+    posterior, new = folded._record.posterior, np.indices((50, 8)).reshape(2, -1)
+    etas = posterior.eta(posterior.schema.relations["n"], [40 + new[0], new[1]]).reshape(50, 8, -1)
     top = table().div(EFFORT, axis=0).max().to_numpy()
+    wildest = int((etas - np.log(top)[:, None]).max(axis=(1, 2)).argmax())
+    site, eta = 40 + wildest, etas[wildest].T
+    cells = [(site, j) for j in range(8)]
     assert (np.exp(eta) > 2 * top).any()
     expected = np.where(np.exp(eta) < top, np.exp(eta), top * (1 + eta - np.log(top)))
     means = folded.predict_draws("n", cells, exposure=10).values[0]
     np.testing.assert_allclose(means, 10 * expected, rtol=3e-3)
     density = folded.log_density("n", cells, [30] * 8, exposure=10)
     np.testing.assert_allclose(density, np.log(stats.poisson.pmf(30, means).mean(axis=0)))
-    whole = folded.impute("n", rows=[99], exposure=10)
+    whole = folded.impute("n", rows=[site], exposure=10)
     np.testing.assert_allclose(whole.to_numpy()[0], means.mean(axis=0))
-    best = folded.top_n("n", 99, n=3, exposure=10)
+    best = folded.top_n("n", site, n=3, exposure=10)
     np.testing.assert_allclose(best["mean"], np.sort(means.mean(axis=0))[:-4:-1])
 
 

@@ -17,6 +17,7 @@ from pymc_cmf.schema.schema import Schema
 from pymc_cmf.schema.specification import specify
 from pymc_cmf.sweep.sweep import Sweep
 from pymc_cmf.sweep.transition import init, transition
+from pymc_cmf.sweep.tuning import Tuning
 
 
 def in_python():
@@ -37,6 +38,11 @@ def sizes(values=None):
 
 def traits():
     return Relation("has", table(1).T.iloc[:, :2] > 0, "species", "trait", "bernoulli")
+
+
+def rotated(sweep, values, rng):
+    sweep.frame.scramble(state := sweep.state(values, rng, Tuning()))
+    return state.values
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +69,7 @@ def test_a_frame_changes_no_density_and_forgets_any_rotation(case, scales):
     def densities(values):
         return sweep.log_densities(sweep.evaluate(sweep.state(values, None, chain.tuning)))
 
-    scrambled = sweep.frame.scrambled(chain.values, np.random.default_rng(1))
+    scrambled = rotated(sweep, chain.values, np.random.default_rng(1))
     assert densities(scrambled) == pytest.approx(densities(chain.values))
     again = sweep.frame.canonical(scrambled)
     for name, value in sweep.frame.canonical(chain.values).items():
@@ -82,15 +88,15 @@ def test_a_frame_changes_no_density_and_forgets_any_rotation(case, scales):
 def test_only_isotropic_and_free_factors_are_rotated(prior, turns):
     sweep, chain = swept([sizes()], prior=prior)
     rows, rng = chain.values["site_factor"], np.random.default_rng(1)
-    assert np.allclose(sweep.frame.scrambled(chain.values, rng)["site_factor"], rows) != turns
+    assert np.allclose(rotated(sweep, chain.values, rng)["site_factor"], rows) != turns
     held = Sweep(sweep.schema, sweep.free - {"species_factor"})
-    assert held.frame.scrambled(chain.values, rng)["site_factor"] is rows
+    assert rotated(held, chain.values, rng)["site_factor"] is rows
 
 
 def test_raw_factors_agree_between_chains_of_one_mode():
     rng = np.random.default_rng(0)
     relation = Relation("y", zoo.low_rank(rng, 25, 12) + rng.normal(0, 0.2, (25, 12)), "a", "b")
-    draws = fit([relation], 2, draws=400, tune=100, random_seed=1, **zoo.QUIET).idata.posterior
+    draws = fit([relation], 2, draws=2000, tune=100, random_seed=1, **zoo.QUIET).idata.posterior
     factor = draws["a_factor"]
     assert az.rhat(factor.to_dataset())["a_factor"].max() < 1.05
     # Spinning draws would agree too, but their means would be 0.

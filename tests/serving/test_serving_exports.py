@@ -46,7 +46,10 @@ def test_a_fold_in_moves_no_other_vector():
     pd.testing.assert_frame_equal(later[1], items)
     ada, none = served.embeddings("y", rows="ada", cols=[])
     assert none.empty
-    assert np.abs(items @ ada.loc["ada"] - mean_table(served).loc["ada"]).max() < 0.05
+    wanted = mean_table(served).loc["ada"]
+    assert (items @ ada.loc["ada"]).corr(wanted) > 0.99
+    users, items = served.embeddings("y", dimensions=40)
+    assert np.abs(items @ users.loc["ada"] - wanted).max() < 0.05
 
 
 def test_thin_keeps_spaced_draws_of_everything(tmp_path):
