@@ -164,3 +164,21 @@ def test_a_table_that_has_changed_is_refused(tmp_path, client, shards, change):
         ValueError, match="cannot be read" if change == "deleted" else "has changed"
     ):
         fit([stored], 2, **SHORT, executor=shards and client, shards=shards)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index([f"\ud800{n}" for n in range(40)], dtype=object),
+        pd.Index([*range(20), *"abcdefghijklmnopqrst"], dtype=object),
+        pd.date_range("2024-01-01", periods=40, tz="Europe/Oslo"),
+        pd.period_range("2024-01", periods=40, freq="M"),
+        pd.Index(np.arange(40) + 0.5),
+    ],
+)
+def test_a_sample_depends_on_the_labels_and_not_on_the_order(labels):
+    table = pd.DataFrame(rng.normal(size=(40, 50)), labels)
+    both = (Relation("y", each, "a", "b")._data.cells for each in (table, table[::-1]))
+    one, other = (np.sort(stored_cells.sample_of(each, 0.25).values) for each in both)
+    np.testing.assert_array_equal(one, other)
+    assert len(one) == pytest.approx(500, abs=4.5 * np.sqrt(500 * 0.75))

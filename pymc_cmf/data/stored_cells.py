@@ -4,6 +4,7 @@ One pass checks every part, and keeps the labels, the counts and a sample. That 
 needs to be laid out. Each part is then read again by whoever samples it.
 """
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,9 +24,16 @@ SAMPLE = 200_000
 _PIECE = 2**20
 
 
+def _label_hashes(labels: pd.Index) -> np.ndarray:
+    if (array := labels.to_numpy()).dtype == object:  # pandas cannot hash all text, or mixtures
+        texts = (str(each).encode(errors="surrogatepass") for each in array)
+        array = np.fromiter(map(zlib.crc32, texts), np.uint64, len(array))
+    return hash_array(array)
+
+
 def _hashes(cells: Cells) -> Iterator[np.ndarray]:
     """Of each cell's labels, a piece at a time."""
-    tables = [hash_array(each.to_numpy(), categorize=False) for each in cells.labels]
+    tables = list(map(_label_hashes, cells.labels))
     for start in range(0, len(cells), _PIECE):
         found = np.zeros(1, np.uint64)
         for table, codes in zip(tables, cells.codes, strict=True):

@@ -14,8 +14,8 @@ from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.callbacks import raising_kept_errors
 from pymc_cmf.kernels.noise import random_numbers
 from pymc_cmf.kernels.proposals import LEAPFROG_STEPS, update_rows
-from pymc_cmf.kernels.rows import Rows, Work, Zeros
-from pymc_cmf.kernels.simd import aligned_zeros, padded
+from pymc_cmf.kernels.rows import Rows, Work
+from pymc_cmf.kernels.simd import aligned_zeros
 from pymc_cmf.kernels.tables import copy_columns
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
@@ -23,6 +23,7 @@ from pymc_cmf.schema.parts import Part, Values
 from pymc_cmf.schema.terms.term import Lookup, Side, Term
 from pymc_cmf.sweep.layout import Batches, Layout
 from pymc_cmf.sweep.predictor import Table, TableWriter, fill_products, write_columns
+from pymc_cmf.sweep.row_zeros import allocate_zeros, load_zeros
 from pymc_cmf.sweep.tuning import Tuning
 
 # A Normal row keeps this correlation with its old value, and the leapfrog turns through a
@@ -106,7 +107,7 @@ class RowConditional:
             gap_indptr=layout.gap_indptr,
             gap_partner=layout.gap_partner,
             has_zeros=layout.has_zeros,
-            zeros=self._allocate_zeros(),
+            zeros=allocate_zeros(layout),
             mirror_indptr=layout.mirror_indptr,
             mirror_scale=np.zeros((partners * layout.mirrored, 2, width)),
         )
@@ -146,31 +147,6 @@ class RowConditional:
             layout.partners_of(number, rows.partner_weight),
             bool(layout.from_gaps[number].any()),
         )
-
-    def _allocate_zeros(self) -> Zeros | None:
-        layout = self.layout
-        if not layout.has_zeros.any():
-            return None
-        held = padded(max(map(self._held_width, np.flatnonzero(layout.has_zeros).tolist())))
-        incidences, groups, width = len(layout.incidences), layout.groups, layout.width
-        count, partners = groups * layout.count, layout.partner_edges[-1]
-        return Zeros(
-            weight=np.zeros((incidences, count)),
-            partner_weight=np.zeros(partners),
-            partner_edges=np.array(layout.partner_edges),
-            held=aligned_zeros(incidences, count, held),
-            partner_held=aligned_zeros(partners, held),
-            gram=aligned_zeros(incidences, groups, width, width),
-            cross=aligned_zeros(incidences, groups, held + 1, width),
-        )
-
-    def _held_width(self, number: int) -> int:
-        """Of the terms whose operand at this end is not among the unknowns, and of an exposure."""
-        incidence = self.layout.incidences[number]
-        terms = (term for term in incidence.relation.terms if incidence.end in term.operands)
-        held = (t for t in terms if t.operands[incidence.end].name not in self.layout.columns)
-        exposed = incidence.zeros is not None and incidence.zeros.offsets is not None
-        return sum(term.width for term in held) + exposed
 
     def of_part(self, part: Part) -> np.ndarray:
         """A view (group, row, width) of one part's rows."""
@@ -220,7 +196,9 @@ class RowConditional:
         if incidence.twin is not None:
             self._set_mirror(number, values, lookup)
         if incidence.zeros is not None:
-            self._set_zeros(number, held, values, lookup)
+            load_zeros(
+                self.layout, self.rows, number, self._held_sides(number, held, values, lookup)
+            )
             if not relation.is_normal:
                 return
             offset = None
@@ -240,42 +218,6 @@ class RowConditional:
                 held, values, lookup, incidence.partners.positions, incidence.relation.unit, True
             ),
         )
-
-    def _set_zeros(self, number: int, held: Sequence[Term], values: Values, lookup: Lookup) -> None:
-        """Load what a row needs to meet every partner, after the design and the noise."""
-        layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
-        zeros, sums, end = incidence.zeros, rows.zeros, incidence.end
-        assert zeros is not None and sums is not None
-        design, level, noise, weights, theirs = (
-            layout.partners_of(number, each)
-            for each in (
-                rows.design,
-                rows.partner_offset,
-                rows.partner_weight,
-                sums.partner_weight,
-                sums.partner_held,
-            )
-        )
-        sums.weight[number] = np.tile(zeros.weights[end], layout.groups)
-        if incidence.relation.is_normal:
-            weights[:] = summed = noise * zeros.weights[1 - end]
-        else:  # its Gram matrix serves only the mass matrix, and weighs partners by their activity
-            weights[:], noise[:], summed = zeros.weights[1 - end], zeros.activity[1 - end], noise
-        own, partners = self._held_sides(number, held, values, lookup)
-        pairs = list(zip(own.columns, partners.columns, strict=True))
-        levels = [own.level] * (np.ndim(own.level) > 0)
-        if zeros.offsets is not None:
-            levels.append(zeros.offsets[end])
-            level += zeros.offsets[1 - end]
-        pairs += [(each[..., None], np.ones(1)) for each in levels]
-        ours, at = sums.held[number].reshape(layout.groups, layout.count, sums.held.shape[2]), 0
-        for left, right in pairs:
-            columns = slice(at, at := at + left.shape[-1])
-            ours[..., columns], theirs[..., columns] = left, right
-        for group, root in enumerate(np.sqrt(summed)[..., None]):
-            weighted, known = design[group] * root, np.column_stack([theirs[group], level[group]])
-            sums.gram[number, group] = weighted.T @ weighted
-            sums.cross[number, group] = (known * root).T @ weighted
 
     def _set_mirror(self, number: int, values: Values, lookup: Lookup) -> None:
         """Tell the kernels how a partner changes when the row at the twin end does."""

@@ -4,6 +4,7 @@ import json
 import os
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -295,3 +296,12 @@ def test_initvals_are_where_the_chains_start(longer, monkeypatch):
 def test_bad_initvals(initvals, message):
     with pytest.raises(ValueError, match=message):
         plain(initvals=initvals)
+
+
+@pytest.mark.parametrize(("size", "cores", "used"), [(20, None, 1), (20, 2, 2), (600, None, 2)])
+def test_small_chains_take_turns_unless_cores_are_asked_for(size, cores, used, monkeypatch):
+    monkeypatch.setattr(driver, "usable_cores", lambda: 4)
+    table = np.random.default_rng(0).normal(size=(size, size))
+    with mock.patch.object(driver, "ThreadPoolExecutor", wraps=driver.ThreadPoolExecutor) as pool:
+        fit([Relation("y", table, "a", "b")], 3, draws=1, tune=0, cores=cores, **QUIET)
+    pool.assert_called_once_with(used)
