@@ -105,7 +105,9 @@ def test_workers_read_the_cells_and_the_client_does_not(store, client, tmp_path,
 
 @pytest.mark.usefixtures("small_sample")
 def test_a_sample_misses_no_level_and_no_large_count(store):
-    table = TABLE.assign(y=TABLE["y"].clip(upper=3).where(TABLE.index != 5, 400))
+    numbered = relation(store(TABLE.assign(y=TABLE.index + 0 * TABLE["y"])))
+    missed = TABLE.dropna().index.difference(numbered._data.listed.sample.values)[0]
+    table = TABLE.assign(y=TABLE["y"].clip(upper=3).where(TABLE.index != missed, 400))
     specs = [specify([relation(store(table), family=f)], 2) for f in ("ordinal", "poisson")]
     levels, counts = (each.relations["y"] for each in specs)
     assert 400 not in counts.data.listed.sample.values

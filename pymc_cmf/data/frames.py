@@ -46,6 +46,15 @@ def as_column(values: Any) -> Any:
     return np.fromiter(values, dtype=object)
 
 
+def factorize(column: Any) -> tuple[np.ndarray, Any]:
+    """`pandas.factorize`, which alone would merge texts that have a NUL or a lone surrogate."""
+    if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
+        # With one item that is not text, pandas compares objects and not C strings.
+        codes, distinct = pd.factorize(np.append(np.asarray(column, object), np.array([None])))
+        return codes[:-1], distinct
+    return pd.factorize(column)
+
+
 def has_column(table: Any, name: Hashable) -> bool:
     """Tell whether a frame has a column, or a level of its index, of that name."""
     if name in table.columns:

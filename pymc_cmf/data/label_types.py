@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from pymc_cmf.data.frames import as_column
+from pymc_cmf.data.frames import as_column, factorize
 from pymc_cmf.data.messages import examples, show
 
 _TO_TEXT = "Convert the labels to text, for example with .astype(str)."
@@ -49,7 +49,7 @@ def factorize_labels(values: Any, what: str) -> tuple[np.ndarray, pd.Index]:
     """Return int32 codes of shape (n,), and the distinct labels in order of appearance."""
     column = _label_column(values, what)
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(f"{what}: each label must be a single value. {_TO_TEXT}") from None
     if (codes < 0).any():
@@ -67,7 +67,7 @@ def factorize_labels(values: Any, what: str) -> tuple[np.ndarray, pd.Index]:
     codes = codes.astype(np.int32)
     labels = _canonical(distinct, what)
     if not labels.is_unique:  # a date and the same day as a Timestamp
-        merged, _ = pd.factorize(labels)
+        merged, _ = factorize(labels)
         codes, labels = merged.astype(np.int32)[codes], labels[~labels.duplicated()]
     return codes, labels
 

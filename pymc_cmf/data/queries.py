@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader, require_known
 from pymc_cmf.data.cells import AMOUNTS, Cells, end_names
-from pymc_cmf.data.frames import get_column, has_column, is_frame
+from pymc_cmf.data.frames import factorize, get_column, has_column, is_frame
 from pymc_cmf.data.label_types import factorize_labels
 from pymc_cmf.data.messages import show
 from pymc_cmf.data.values import as_numbers
@@ -43,7 +43,7 @@ class Query(AmountReader):
             return get_column(self.table, given, context) if is_column else given
         if not isinstance(given, pd.Series | pd.DataFrame):
             return given
-        codes, levels = pd.factorize(given.to_numpy(dtype=object).ravel())
+        codes, levels = factorize(given.to_numpy(dtype=object).ravel())
         coded = type(given)(np.where(codes < 0, np.nan, codes).reshape(given.shape), *given.axes)
         return np.append(levels, np.nan)[
             np.nan_to_num(self.aligned(context, coded), nan=-1).astype(int)

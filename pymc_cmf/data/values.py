@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.frames import as_column
+from pymc_cmf.data.frames import as_column, factorize
 from pymc_cmf.data.messages import show
 from pymc_cmf.data.text import (
     AmbiguousText,
@@ -79,7 +79,7 @@ def parse_number(value: Any) -> float | None:
 def distinct_values(column: Any, what: str) -> tuple[np.ndarray, list[Any]]:
     """Return codes of shape (n,), -1 where missing, and the values that they stand for."""
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(
             f"{what}: each entry must be a single value, not a list. Spread the lists over "

@@ -132,7 +132,9 @@ class Checkpoint:
         settings = {**asdict(self._plan), "chains": self._chains, "random_seed": seed}
         # Another release may sample in another way, and so could not continue these chains.
         settings["the version of pymc_cmf"] = version("pymc-cmf")
-        identity = fingerprints(self._schema, [chain.values for chain in starts]) | settings
+        # A sweep may leave a NumPy scalar where a chain that was read back has an array.
+        values = [{name: np.asarray(each) for name, each in c.values.items()} for c in starts]
+        identity = fingerprints(self._schema, values) | settings
         path = self._folder / "run.json"
         if not path.exists():
             size = self._chains * self._plan.draws, bytes_per_draw(self._schema)

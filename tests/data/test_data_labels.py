@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from pandas.testing import assert_index_equal
 
+from pymc_cmf import Relation
 from pymc_cmf.data.labels import UnknownLabelError, as_labels, join_labels, locate, unknown_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -205,3 +206,10 @@ def test_unknown_label_error_reads_cleanly():
 def test_unknown_label_hint(known, asked, hint):
     error = unknown_labels("r", "user", labels(known), labels(asked), "")
     assert f"{asked!r} and {known!r} differ only by {hint}" in str(error)
+
+
+@pytest.mark.parametrize("dtype", [object, "string[python]"])
+@pytest.mark.parametrize("users", [["a", "a\0b", "a\0c"], ["\udce9a", "\udce9b", "\udce9c"]])
+def test_texts_that_are_no_c_strings_stay_apart(users, dtype):
+    table = pd.DataFrame({"user": pd.Series(users, dtype=dtype), "film": [1, 2, 3], "y": 1.0})
+    assert list(Relation.from_long("y", table, "user", "film").cells["user"]) == users

@@ -23,10 +23,14 @@ def stability(result, entity="sample"):
     return result.factors(entity)["stability"].iloc[0].to_numpy()
 
 
-def test_real_dimensions_are_stable_and_spare_ones_are_not():
+def test_real_dimensions_are_stable_and_so_is_only_what_other_seeds_find():
+    """The first spare dimension may be: in every run it follows the strongest noise."""
     result = views_fit(scales=False)
-    found = stability(result)
-    assert found[:3].min() > 0.97 and found[3:].max() < 0.9
+    found, scores = stability(result), result.factors("sample")["mean"]
+    assert found[:3].min() > 0.97 and found[3:].min() < 0.9
+    for seed in (1, 2):
+        other = views_fit(scales=False, random_seed=seed).align_to(result).factors("sample")["mean"]
+        assert correlations(scores, other[scores.columns])[found >= 0.9].min() > 0.9
     table = result.variance_explained()["stability"]
     np.testing.assert_allclose(table["b"].iloc[:6], found)
     assert table.loc["total"].min() > 0.95
@@ -187,9 +191,9 @@ def test_plots_show_stability():
     ):
         ax.figure.canvas.draw()
         grey = [each.get_color() == "0.6" for each in ax.get_yticklabels()[:6]]
-        assert grey == [False] * 3 + [True] * 3
+        assert grey == list(stability(result) < 0.9) and any(grey)
     assert ax.get_xticklabels()[1].get_text() == "$side$: up"
-    ax = plots.top_loadings(result, "a_item", "dim_5", 3)
+    ax = plots.top_loadings(result, "a_item", f"dim_{stability(result).argmin() + 1}", 3)
     assert "unstable" in ax.get_xlabel() and len(ax.get_yticklabels()) == 3
     assert "stability" in plots.embedding(cube_fit(0)[0], "b").get_xlabel()
     pyplot.close("all")

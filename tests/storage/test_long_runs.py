@@ -265,6 +265,14 @@ def test_an_extension_resumes_from_its_checkpoint(tmp_path, longer, no_sweeps):
         other.extend(16, checkpoint=tmp_path)
 
 
+def test_an_extension_resumes_from_a_fit_that_was_saved(tmp_path):
+    for draws in range(1, 9):  # the last sweep makes other moves in each
+        result, folder = plain(draws=draws), tmp_path / str(draws)
+        result.save(tmp_path / "fit.nc")
+        both = (result, load(tmp_path / "fit.nc"))
+        assert_same_draws(*(each.extend(2, checkpoint=folder, progressbar=False) for each in both))
+
+
 def test_initvals_are_where_the_chains_start(longer, monkeypatch):
     last = longer.idata["posterior"]["user_factor"].isel(draw=-1)
     starts, run = [], Sweep.run
