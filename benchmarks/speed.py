@@ -21,9 +21,9 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
-TURNS, SLOW_TURNS = 5, 3
+TURNS = 5
 NUTS_TUNE, NUTS_DRAWS = 150, 250
-CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": SLOW_TURNS, "liked": 1}
+CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": 3, "liked": 1}
 RELEASE = "f4a2ab6"
 
 
@@ -72,7 +72,7 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
         yield from chains[2:]
 
     yield ours("spider", "ours", "small_against_large", data=data, turns=TURNS)
-    for turn, tool in product(range(SLOW_TURNS), ("ours", "mofa")):
+    for turn, tool in product(range(TURNS), ("ours", "mofa")):
         arguments = {"tool": tool, "data": data, "seed": turn}
         yield Job("cll", f"{tool}#{turn}", tool, "timing.any_tool.cll", arguments)
     yield ours("pm-sample", "ours", "through_pm_sample", data=data)
@@ -84,7 +84,7 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
     yield ours("fold-in", "ours", "fold_in_latency", data=data)
     yield ours("top-n", "ours", "top_ten", data=data)
 
-    for turn, name in product(range(SLOW_TURNS), ("release", "cold", "warm")):
+    for turn, name in product(range(TURNS), ("release", "cold", "warm")):
         folder = f"{empty_folder}/{turn}-{name == 'release'}"  # the cold run fills it for the warm
         caches = {
             "NUMBA_CACHE_DIR": f"{folder}/numba",

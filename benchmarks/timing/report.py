@@ -145,7 +145,7 @@ def _kernel_line(get: _Figures) -> str:
         return f"Arithmetic rate of the row kernel: {NOT_RUN}."
     return (
         f"The row kernel reaches {figure(reached)} GFLOP/s, which is {reached / peak:.0%} of one "
-        f"core's peak in double precision,  {figure(peak)}."
+        f"core's peak in double precision, {figure(peak)}."
     )
 
 
