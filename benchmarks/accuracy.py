@@ -14,6 +14,8 @@ from benchmarks.tasks import TASKS as ALL_TASKS
 TASKS = {name: each for name, each in ALL_TASKS.items() if name != "million-alone"}
 PEERS = {"smurff": "SMURFF", "myfm": "myFM", "cmfrec": "cmfrec"}
 TOOLS = ["ours", *PEERS]
+# Fixed, as the peers' lengths are.
+LENGTH = {"tune": 500, "draws": 500}
 # The peer lacks the likelihood.
 INEXPRESSIBLE = {
     ("smurff", "implicit-ordinal"),
@@ -102,7 +104,7 @@ def _run_missing(tool: str, task: str, options: argparse.Namespace) -> bool:
             data = str(options.data.resolve())
             arguments = {"task": task, "data": data, "fold": fold, "seed": seed}
             if tool == "ours":
-                result = run_job("ours.score", arguments, save_as=path)
+                result = run_job("ours.score", arguments | LENGTH, save_as=path)
             else:
                 arguments["tool"] = tool
                 result = run_job(
