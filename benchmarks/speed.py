@@ -119,7 +119,8 @@ def main() -> None:
         archive = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "benchmarks", "pymc_cmf"]
         with tarfile.open(fileobj=BytesIO(subprocess.check_output(archive, cwd=ROOT))) as files:
             files.extractall(empty_folder, filter="data")
-        compileall.compile_dir(empty_folder, quiet=1)
+        for folder in (empty_folder, ROOT / "pymc_cmf"):  # as pip would
+            compileall.compile_dir(folder, quiet=1)
         jobs = list(_jobs(str(options.data.resolve()), empty_folder))
         chosen = [j for j in jobs if j.comparison in options.only and j.tool in options.tools]
         for job in chosen:
