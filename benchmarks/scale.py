@@ -2,13 +2,16 @@
 
 import argparse
 import ctypes
+import gc
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from benchmarks.document import write_block
 from benchmarks.jobs import OUTPUT, Result, read_result, run_job
@@ -56,7 +59,10 @@ def alone(folder: str) -> Result:
 
 
 def _bytes_held() -> float:
-    ctypes.CDLL("libc.so.6").malloc_trim(0)  # what was freed after reading the cells
+    """Without what the allocators keep after reading the cells."""
+    gc.collect()
+    pyarrow.default_memory_pool().release_unused()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
     return memory_bytes("VmRSS")
 
 
@@ -64,6 +70,7 @@ def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, 
     """A sweep's seconds and bytes, what the first worker holds, and the client's growth."""
     address, exchange = min(client.nthreads()), cluster._Cluster.exchange
     sizes: list[int] = []
+    time.sleep(1)  # for the workers to drop the last turn's shards
     held, idle = [client.run(_bytes_held)[address]], _bytes_held()
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak memory
 
@@ -106,12 +113,12 @@ def sharded(folder: str) -> Result:
         turns = np.array(
             [[_sharded_turn(relation, client, n) for n in (2, 1)] for _ in range(TURNS)]
         )
-    (two, one), first = np.median(turns, axis=0), turns[0]
+    two, one = np.median(turns, axis=0)
     return {
-        "client": first[0, 3],
+        "client": two[3],
         "speed": float(np.median(turns[:, 1, 0] / turns[:, 0, 0])),
         "seconds": two[0],
-        "memory": first[0, 2] / first[1, 2],
+        "memory": two[2] / one[2],
         "megabytes": two[1] / 1e6,
         "megabytes_one": one[1] / 1e6,
     }

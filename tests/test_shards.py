@@ -1,7 +1,9 @@
 """A chain that is spread over shards is the chain that is not."""
 
+import gc
 import os
 import pickle
+import time
 from contextlib import contextmanager
 from unittest import mock
 
@@ -109,6 +111,19 @@ def test_a_cluster_fits_saves_and_extends_as_one_process_does(client, tmp_path):
     fit([RATINGS, liked], 2, **SHORT, executor=client, shards=2).save(tmp_path / "fit.nc")
     longer = load(tmp_path / "fit.nc").extend(3, executor=client, shards=2, progressbar=False)
     assert_same_draws(longer, fit([RATINGS, liked], 2, **SHORT | {"draws": 9}))
+
+
+def test_the_workers_drop_their_cells_when_the_fit_ends(client):
+    gc.disable()
+    try:
+        fit([RATINGS], 2, **SHORT, executor=client, shards=2)
+        for _ in range(300):  # the scheduler hears of it a little later
+            if not (held := any(client.has_what().values())):
+                break
+            time.sleep(0.1)
+        assert not held
+    finally:
+        gc.enable()
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The plot of held-out error against time."""
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.jobs import ROOT, Result
 from benchmarks.tasks import TASKS
@@ -23,6 +24,7 @@ def plot_error_against_time(results: dict[str, Result]) -> None:
             )
         axes.set(title=f"{task}, rank {rank}", xlabel="Seconds since the fit began", xscale="log")
         axes.set_ylabel(f"Held-out {TASKS[task].metric}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.25, which="both")

@@ -122,5 +122,5 @@ def sharded_sweep(schema: Schema, client: Any, shards: int, threads: int) -> Ite
         cluster.start(schema, divisions, threads)
         yield ShardedSweep(schema, divisions, cluster.exchange)
     finally:
-        for future in cluster.futures:
-            future.release()
+        if client.status == "running":
+            client.cancel(cluster.futures)  # if only released, their actors would keep them alive
