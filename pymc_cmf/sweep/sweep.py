@@ -35,7 +35,7 @@ from pymc_cmf.sweep.weak_dimensions import weak_dimension_moves
 OCCASIONAL = 0.3
 # The share in which a factor's weak dimensions are stretched.
 STRETCHED = 0.15
-# The share in which thin rows are integrated out.
+# The share in which thin rows are integrated out, if they are short.
 COLLAPSED = 0.25
 
 
@@ -143,7 +143,7 @@ class Sweep:
                 self.reorient(state)
             if rng is not None and not warming:
                 for collapse in self._collapses:
-                    if rng.random() < COLLAPSED:
+                    if rng.random() < COLLAPSED / collapse.rarity:
                         collapse.update(state, rng)
             for likelihood in self.likelihoods.values():
                 likelihood.refresh(state)

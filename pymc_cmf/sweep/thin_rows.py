@@ -26,6 +26,8 @@ from pymc_cmf.sweep.state import State
 
 # A relation has the move if at least this share of its cells are in thin rows.
 THIN_SHARE = 0.5
+# A row's cost grows with the square of its cells, so beyond this many the move is made less often.
+_CHEAP_ROW = 5
 _LEAPFROG_STEPS, _FIRST_STEP, _LONGEST_STEP, _NUDGE = 40, 0.1, 0.5, 1e-4
 # Priors under which all rows have one covariance.
 _ALIKE = (NormalInverseWishart, FixedNormal, Diagonal, Spherical)
@@ -84,6 +86,8 @@ class ThinRowMove:
         self.relation, self.end = layout.incidences[number].relation, layout.incidences[number].end
         relation, self.counts = self.relation, np.diff(layout.indptr[number])
         self.thin_cells = int(self.counts[thin].sum())
+        cells_per_row = np.sum(self.counts[thin] ** 2.0) / max(self.thin_cells, 1)
+        self.rarity = max(1.0, cells_per_row / _CHEAP_ROW) ** 2
         self.order = np.argsort(self.counts, kind="stable")
         other_block = relation.blocks[1 - self.end]
         # A part whose terms multiply it by the rows' unknowns or by nothing is linear in them.

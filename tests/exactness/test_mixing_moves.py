@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import zoo
 
+from pymc_cmf import Relation, fit
 from pymc_cmf.sweep.spreads import SpreadMove, SpreadStretch
 from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.thin_rows import Collapsed
+from pymc_cmf.sweep.thin_rows import Collapsed, ThinRowMove
 from pymc_cmf.sweep.transition import init, transition
 from pymc_cmf.sweep.tuning import Tuning
 
 NO_NOISE = SimpleNamespace(standard_normal=np.zeros)
+QUIET = {"progressbar": False, "check": False, "random_seed": 0}
 
 
 def settled(cmf):
@@ -104,3 +106,13 @@ def test_no_move_changes_a_held_variable(held):
     for _ in range(40):
         transition(sweep, chain, tune=True)
     np.testing.assert_array_equal(chain.values[held], start)
+
+
+@pytest.mark.parametrize(("cells_per_row", "share"), [(4, 1 / 4), (10, 1 / 16)])
+def test_longer_thin_rows_are_integrated_out_less_often(cells_per_row, share, monkeypatch):
+    rng, made = np.random.default_rng(0), []
+    table = rng.normal(size=(40, 12))
+    table[(np.arange(40)[:, None] + np.arange(12)) % 12 >= cells_per_row] = np.nan
+    monkeypatch.setattr(ThinRowMove, "update", lambda *_: made.append(1))
+    fit([Relation("y", table, "a", "b")], 10, draws=800, tune=0, chains=1, **QUIET)
+    assert len(made) == pytest.approx(800 * share, abs=4 * np.sqrt(800 * share))
