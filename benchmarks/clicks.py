@@ -45,16 +45,16 @@ def _besides_draws(result: Fit) -> float:
     return (memory_bytes() - result.idata.posterior.nbytes) / 1e9
 
 
-def _compile(**settings: Any) -> None:
-    cells = pd.DataFrame(np.argwhere(np.tri(30)), columns=ENDS)
-    fit([_clicks(cells)], 2, **settings, **QUIET)
+def _compile(cells: pd.DataFrame, **settings: Any) -> None:
+    """On many cells, since large tables have kernels of their own."""
+    fit([_clicks(cells.head(100_000))], CLICK_RANK, **settings, **QUIET)
 
 
 def ours(row: str, data: str) -> Result:
     task, _, settings = ROWS[row]
     train, test = click_task(task, Path(data))
     relations = [_clicks(train), *(_sides(Path(data)) if row.endswith("sides") else ())]
-    _compile(**{"method": "map"} if "method" in settings else {"draws": 2, "tune": 20})
+    _compile(train, **{"method": "map"} if "method" in settings else {"draws": 2, "tune": 20})
     with Stopwatch() as watch:
         result = fit(relations, CLICK_RANK, **settings, **QUIET)
     peak, known = _besides_draws(result), test["user"].isin(result.labels("user"))
