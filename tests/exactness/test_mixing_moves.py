@@ -15,7 +15,6 @@ from pymc_cmf.sweep.transition import init, transition
 from pymc_cmf.sweep.tuning import Tuning
 
 NO_NOISE = SimpleNamespace(standard_normal=np.zeros)
-QUIET = {"progressbar": False, "check": False, "random_seed": 0}
 
 
 def settled(cmf):
@@ -114,5 +113,13 @@ def test_longer_thin_rows_are_integrated_out_less_often(cells_per_row, share, mo
     table = rng.normal(size=(40, 12))
     table[(np.arange(40)[:, None] + np.arange(12)) % 12 >= cells_per_row] = np.nan
     monkeypatch.setattr(ThinRowMove, "update", lambda *_: made.append(1))
-    fit([Relation("y", table, "a", "b")], 10, draws=800, tune=0, chains=1, **QUIET)
+    fit(
+        [Relation("y", table, "a", "b")],
+        10,
+        draws=800,
+        tune=0,
+        chains=1,
+        random_seed=0,
+        **zoo.QUIET,
+    )
     assert len(made) == pytest.approx(800 * share, abs=4 * np.sqrt(800 * share))
