@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks import ours, simulated
 from pymc_cmf.kernels.proposals import NORMAL, update_rows
 from pymc_cmf.kernels.simd import fma, splat, total
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init
 
 _ROUNDS = 1_000_000
 

@@ -18,7 +18,7 @@ from benchmarks.jobs import OUTPUT, Result, read_result, run_job
 from benchmarks.measuring import memory_bytes
 from benchmarks.ours import sweep_seconds
 from pymc_cmf import Fit, Relation, fit
-from pymc_cmf.runs import cluster
+from pymc_cmf.inference import cluster
 
 RANK, PART, TURNS = 32, 10**7, 5
 RUN: dict[str, Any] = {

@@ -14,7 +14,7 @@ from benchmarks.document import figure, markdown_table, write_block
 from benchmarks.measuring import Stopwatch
 from benchmarks.tasks import Task, load_task, read_long, split_by_position
 from pymc_cmf import Fit, Relation, fit
-from pymc_cmf.results import lists
+from pymc_cmf.predict import lists
 
 QUIET: dict[str, Any] = {"cores": 1, "progressbar": False}
 

@@ -12,23 +12,23 @@ import numpy as np
 
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.families.base import require_positive
+from pymc_cmf.inference.capacity import bytes_per_draw
+from pymc_cmf.inference.chain import Plan
+from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
+from pymc_cmf.inference.driver import Workers, new_run, sample, whole_seed
+from pymc_cmf.inference.extending import default_max_sweeps, record_of_run, sample_until_converged
+from pymc_cmf.inference.initvals import read_initvals
+from pymc_cmf.inference.optimize import optimize, usual_tolerance
+from pymc_cmf.inference.selection import Trials, select
+from pymc_cmf.io.stores import stored_seed
+from pymc_cmf.model.ridges import has_clicks, with_ridges
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify, whole_number
+from pymc_cmf.posterior.idata import to_idata
+from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.priors import Prior
-from pymc_cmf.results.diagnosis import ConvergenceWarning, diagnose
-from pymc_cmf.results.extending import default_max_sweeps, record_of_run, sample_until_converged
-from pymc_cmf.results.fit import Fit
-from pymc_cmf.results.idata import to_idata
-from pymc_cmf.results.record import FitRecord
-from pymc_cmf.runs.capacity import bytes_per_draw
-from pymc_cmf.runs.chain import Plan
-from pymc_cmf.runs.driver import Workers, new_run, sample, whole_seed
-from pymc_cmf.runs.initvals import read_initvals
-from pymc_cmf.runs.optimize import optimize, usual_tolerance
-from pymc_cmf.runs.selection import Trials, select
-from pymc_cmf.runs.stores import stored_seed
-from pymc_cmf.schema.ridges import has_clicks, with_ridges
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify, whole_number
-from pymc_cmf.sweep.sweep import check_proposal
+from pymc_cmf.result import Fit
+from pymc_cmf.sampler.sweep import check_proposal
 
 _CLICK_BYTES = 2 * 10**9
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from pymc_cmf import Relation, evaluate, families, fit
-from pymc_cmf.runs import executors
+from pymc_cmf.inference import executors
 
 QUICK = {"draws": 6, "tune": 6, "check": False, "progressbar": False, "random_seed": 1}
 VALUES = np.random.default_rng(0).normal(size=(12, 8))

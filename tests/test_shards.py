@@ -15,13 +15,14 @@ import zoo
 from test_executors import dask_client
 
 from pymc_cmf import Relation, Slopes, fit, load
-from pymc_cmf.runs import driver, stores
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep import thin_rows
-from pymc_cmf.sweep.shard import Shard
-from pymc_cmf.sweep.sharded import ShardedSweep
-from pymc_cmf.sweep.shares import Division, Splitter, share_of
+from pymc_cmf.inference import driver
+from pymc_cmf.io import stores
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler.moves import thin_rows
+from pymc_cmf.sampler.shards.shard import Shard
+from pymc_cmf.sampler.shards.sharded import ShardedSweep
+from pymc_cmf.sampler.shards.shares import Division, Splitter, share_of
 
 SHORT = {"draws": 6, "tune": 16, "chains": 2, "random_seed": 0, **zoo.QUIET}
 rng = np.random.default_rng(0)

@@ -13,10 +13,11 @@ from test_executors import dask_client
 from test_shards import SHORT, assert_same_draws
 
 from pymc_cmf import Relation, cmf_model, evaluate, families, fit, load
-from pymc_cmf.data import partitions, stored_cells
-from pymc_cmf.schema import relation_model
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
+from pymc_cmf.data import stored_cells
+from pymc_cmf.data.readers import partitions
+from pymc_cmf.model import relation_model
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
 
 rng = np.random.default_rng(0)
 TABLE = pd.DataFrame(

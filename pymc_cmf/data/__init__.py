@@ -1,1 +1,1 @@
-"""Relations, entity labels and features: validated, immutable and free of PyMC."""
+"""Relations and the labels of entities: validated, immutable and free of PyMC."""

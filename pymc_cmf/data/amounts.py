@@ -10,14 +10,14 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_cmf.data.cells import Cells, cell_keys, check_distinct, end_names
-from pymc_cmf.data.frames import get_column
 from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import show, warn
 from pymc_cmf.data.pairs import swapped
-from pymc_cmf.data.tensor import read_array
-from pymc_cmf.data.values import as_numbers
-from pymc_cmf.data.wide import has_labels, read_wide
+from pymc_cmf.data.readers.frames import get_column
+from pymc_cmf.data.readers.tensor import read_array
+from pymc_cmf.data.readers.values import as_numbers
+from pymc_cmf.data.readers.wide import has_labels, read_wide
 
 
 @dataclass(frozen=True)

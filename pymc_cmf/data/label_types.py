@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from pymc_cmf.data.frames import as_column, factorize
 from pymc_cmf.data.messages import examples, show
+from pymc_cmf.data.readers.frames import as_column, factorize
 
 _TO_TEXT = "Convert the labels to text, for example with .astype(str)."
 

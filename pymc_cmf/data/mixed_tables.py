@@ -16,9 +16,9 @@ import pandas as pd
 from scipy.special import logit
 
 from pymc_cmf.data.cells import Cells, cell_keys
-from pymc_cmf.data.column_types import by_column, encode
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.messages import examples, show
+from pymc_cmf.data.readers.column_types import by_column, encode
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Bernoulli, Categorical, Ordinal
 from pymc_cmf.families.continuous import LocationScale

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.cells import end_names
-from pymc_cmf.data.column_types import is_by_column
 from pymc_cmf.data.pairs import pair_of
+from pymc_cmf.data.readers.column_types import is_by_column
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.registry import resolve_family
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader, require_known
 from pymc_cmf.data.cells import AMOUNTS, Cells, end_names
-from pymc_cmf.data.frames import factorize, get_column, has_column, is_frame
 from pymc_cmf.data.label_types import factorize_labels
 from pymc_cmf.data.messages import show
-from pymc_cmf.data.values import as_numbers
+from pymc_cmf.data.readers.frames import factorize, get_column, has_column, is_frame
+from pymc_cmf.data.readers.values import as_numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.amounts import AmountReader
-from pymc_cmf.data.annotated import read_anndata, read_mudata
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.clicks import counted
-from pymc_cmf.data.column_types import is_by_column, read_cells_by_column
-from pymc_cmf.data.frames import get_column, is_frame
-from pymc_cmf.data.long import check_long, read_long, without_empty_rows
 from pymc_cmf.data.options import checked_options
-from pymc_cmf.data.partitions import Partitions, gathered
 from pymc_cmf.data.queries import Query, read_cells
+from pymc_cmf.data.readers.annotated import read_anndata, read_mudata
+from pymc_cmf.data.readers.column_types import is_by_column, read_cells_by_column
+from pymc_cmf.data.readers.frames import get_column, is_frame
+from pymc_cmf.data.readers.long import check_long, read_long, without_empty_rows
+from pymc_cmf.data.readers.partitions import Partitions, gathered
+from pymc_cmf.data.readers.screening import screen
+from pymc_cmf.data.readers.stored_relations import stored_relation
+from pymc_cmf.data.readers.tensor import read_array, tensor_columns
+from pymc_cmf.data.readers.wide import is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.screening import screen
 from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
-from pymc_cmf.data.stored_relations import stored_relation
-from pymc_cmf.data.tensor import read_array, tensor_columns
-from pymc_cmf.data.wide import is_sparse, read_mixed, read_wide
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.mixed import Mixed
 

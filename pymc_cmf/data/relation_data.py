@@ -13,8 +13,8 @@ from pymc_cmf.data.amounts import Amount, at_ends, look_up
 from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
+from pymc_cmf.data.readers.tensor import with_zeros_listed
 from pymc_cmf.data.slopes import Slopes
-from pymc_cmf.data.tensor import with_zeros_listed
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.continuous import Normal
 from pymc_cmf.families.implicit import Implicit

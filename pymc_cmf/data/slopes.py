@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.bases import BasisSource
 from pymc_cmf.data.cells import end_names
-from pymc_cmf.data.feature_codes import is_categorical
-from pymc_cmf.data.feature_table import _is_pair
-from pymc_cmf.data.features import read_features
-from pymc_cmf.data.frames import as_column, get_column, indexed_by_label, is_frame
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.options import end_named
 from pymc_cmf.data.pairs import pair_of
+from pymc_cmf.data.readers.frames import as_column, get_column, indexed_by_label, is_frame
+from pymc_cmf.features.bases import BasisSource
+from pymc_cmf.features.codes import is_categorical
+from pymc_cmf.features.encoder import read_features
+from pymc_cmf.features.table import _is_pair
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,7 +16,7 @@ from pandas.util import hash_array
 
 from pymc_cmf.data.cells import Cells, concatenated
 from pymc_cmf.data.labels import extend_labels
-from pymc_cmf.data.partitions import Partitions
+from pymc_cmf.data.readers.partitions import Partitions
 from pymc_cmf.families import Family, Ordinal
 
 STORED_FROM = 2_000_000  # rows of the table

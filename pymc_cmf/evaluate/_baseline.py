@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.families.base import unflatten
-from pymc_cmf.schema.family_table import density_of
-from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.model.family_table import density_of
+from pymc_cmf.model.relation_model import RelationModel
 
 # Keeps the location finite when, say, every training count is zero.
 _LOCATION_SD = 10.0

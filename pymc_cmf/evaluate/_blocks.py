@@ -11,12 +11,12 @@ import pandas as pd
 
 from pymc_cmf.data.amounts import require_known
 from pymc_cmf.data.cells import cell_keys
-from pymc_cmf.data.frames import as_column
 from pymc_cmf.data.label_types import as_labels, factorize_labels, unique_labels
 from pymc_cmf.data.labels import join_labels, locate, unknown_labels
 from pymc_cmf.data.messages import examples, show
+from pymc_cmf.data.readers.frames import as_column
+from pymc_cmf.data.readers.values import as_dates, as_numbers, distinct_values, text_kind
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.values import as_dates, as_numbers, distinct_values, text_kind
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cmf.evaluate._estimates import Scores, Terms, entity_codes
+from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.grid import Grid
-from pymc_cmf.posterior.retrieval import Retrieval
-from pymc_cmf.posterior.seen import seen_cells
-from pymc_cmf.schema.relation_model import RelationModel
+from pymc_cmf.predict.grid import Grid
+from pymc_cmf.predict.retrieval import Retrieval
+from pymc_cmf.predict.seen import seen_cells
 
 
 def catalogue_terms(

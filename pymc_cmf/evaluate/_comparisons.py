@@ -15,7 +15,7 @@ from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring
 from pymc_cmf.evaluate._trials import Experiment, Model
 from pymc_cmf.evaluate._withholding import feature_tables
-from pymc_cmf.schema.specification import check_names, whole_number
+from pymc_cmf.model.specification import check_names, whole_number
 
 _UNCLEAR = "no clear difference"
 

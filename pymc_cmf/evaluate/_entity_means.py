@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.evaluate._baseline import Baseline, cell_table
+from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.schema.relation_model import RelationModel
 
 _ROUNDS = 20
 _CELLS_FOR_DISPERSIONS = 20_000

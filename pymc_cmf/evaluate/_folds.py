@@ -16,7 +16,7 @@ from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.evaluate._blocks import Blocks, blocks_of_cells, blocks_of_entities
 from pymc_cmf.evaluate._withholding import of_newcomers, subset, without_newcomers
-from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.model.specification import whole_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.data.column_types import by_column
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.mixed_tables import as_given
+from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation import as_relation
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.families import Categorical
 from pymc_cmf.families.mixed import Mixed
-from pymc_cmf.schema.relation_model import RelationModel
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
 
 
 def column_baselines(

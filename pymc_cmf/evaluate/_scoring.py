@@ -24,18 +24,18 @@ from pymc_cmf.evaluate._mixed import column_baselines
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.specification import whole_number
+from pymc_cmf.new_data.newcomers import trained_twin
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.newcomers import trained_twin
-from pymc_cmf.posterior.prediction import (
+from pymc_cmf.predict.predicting import read_request
+from pymc_cmf.predict.prediction import (
     count_runaway_means,
     draw_log_density,
     warn_of_runaway_means,
 )
-from pymc_cmf.posterior.requests import Request, needed_amounts
-from pymc_cmf.results.fit import Fit, record_of
-from pymc_cmf.results.predicting import read_request
-from pymc_cmf.schema.relation_model import RelationModel
-from pymc_cmf.schema.specification import whole_number
+from pymc_cmf.predict.requests import Request, needed_amounts
+from pymc_cmf.result import Fit, record_of
 
 # Few and long, so that each outlasts the chain's memory.
 _BLOCKS = 6

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.bases import BasisSource
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.data.feature_codes import is_categorical
-from pymc_cmf.data.feature_table import _is_pair
-from pymc_cmf.data.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.labels import as_labels, locate
+from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import feature_tables
 from pymc_cmf.families import Ordinal
+from pymc_cmf.features.bases import BasisSource
+from pymc_cmf.features.codes import is_categorical
+from pymc_cmf.features.table import _is_pair
 
 
 def subset(data: RelationData, mask: np.ndarray) -> Relation:

@@ -1,1 +1,1 @@
-"""The PyMC graph of a schema, and reading the schema back from a graph."""
+"""The model as plain data: joined labels, unknowns and their priors. No PyMC model is built."""

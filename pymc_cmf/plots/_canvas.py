@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from pymc_cmf.results.fit import Fit
+from pymc_cmf.result import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,11 +11,11 @@ from scipy import special
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.plots._canvas import add_legend, axes_or_new, describe, require_fit
-from pymc_cmf.posterior.calibration import mean_predictions, randomized_ranks
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.requests import Request, read_amounts
-from pymc_cmf.results.fit import Fit, record_of
-from pymc_cmf.results.predicting import read_held_out, refuse_clicks
+from pymc_cmf.predict.calibration import mean_predictions, randomized_ranks
+from pymc_cmf.predict.predicting import read_held_out, refuse_clicks
+from pymc_cmf.predict.requests import Request, read_amounts
+from pymc_cmf.result import Fit, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

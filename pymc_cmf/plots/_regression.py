@@ -11,7 +11,7 @@ from scipy.cluster import hierarchy
 
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
 from pymc_cmf.plots._dimensions import embedding
-from pymc_cmf.results.fit import Fit, record_of
+from pymc_cmf.result import Fit, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.model.specification import as_relations
 from pymc_cmf.plots._canvas import LITERAL, axes_or_new
-from pymc_cmf.results.fit import Fit, record_of
-from pymc_cmf.schema.specification import as_relations
+from pymc_cmf.result import Fit, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

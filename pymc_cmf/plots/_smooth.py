@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.messages import examples
-from pymc_cmf.data.smooth import SmoothBasis, read_period
+from pymc_cmf.features.smooth import SmoothBasis, read_period
+from pymc_cmf.interpret.smooth_effects import smooth_effect
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
-from pymc_cmf.posterior.smooth_effects import smooth_effect
-from pymc_cmf.results.fit import Fit, record_of
-from pymc_cmf.results.record import FitRecord, check_prob
+from pymc_cmf.posterior.record import FitRecord, check_prob
+from pymc_cmf.result import Fit, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

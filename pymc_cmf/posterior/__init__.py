@@ -1,1 +1,1 @@
-"""Stored draws as arrays: prediction and fold-in, with no PyMC model involved."""
+"""What a fit holds: its draws, as arrays and as ArviZ data."""

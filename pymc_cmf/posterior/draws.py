@@ -14,11 +14,11 @@ import pandas as pd
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import examples
 from pymc_cmf.kernels.predictor import add_draw_terms
-from pymc_cmf.schema.parts import Part, Values
-from pymc_cmf.schema.relation_model import RelationModel
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.terms.regression import LevelTerm
-from pymc_cmf.schema.terms.term import Lookup, Positions
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.regression import LevelTerm
+from pymc_cmf.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
 # The kernel waits for each cache miss in turn. For so few cells, a gather beforehand is quicker.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_cmf.data.features import FeatureEncoder, read_features
+from pymc_cmf.features.encoder import FeatureEncoder, read_features
 
 pytestmark = pytest.mark.filterwarnings("error")
 NUMBERS = pd.Series(np.arange(1, 31) * 1234)

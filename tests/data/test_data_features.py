@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from pymc_cmf.data.features import FeatureEncoder, implicit_features, read_features
+from pymc_cmf.features.encoder import FeatureEncoder, implicit_features, read_features
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from pymc_cmf.data.features import FeatureEncoder, read_features
 from pymc_cmf.data.relation import Relation
+from pymc_cmf.features.encoder import FeatureEncoder, read_features
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the empty label")
 

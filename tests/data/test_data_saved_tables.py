@@ -9,8 +9,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from pymc_cmf import Relation
-from pymc_cmf.data.frames import indexed_by_label
-from pymc_cmf.data.values import as_dates, as_numbers, text_kind
+from pymc_cmf.data.readers.frames import indexed_by_label
+from pymc_cmf.data.readers.values import as_dates, as_numbers, text_kind
 from pymc_cmf.families import CensoredNormal
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from pymc_cmf import ConvergenceWarning, Relation, evaluate, priors
-from pymc_cmf.runs.stores import MemoryStore
+from pymc_cmf.io.stores import MemoryStore
 
 QUICK = {"draws": 30, "tune": 30, "chains": 1, "check": False, "progressbar": False}
 _rng = np.random.default_rng(0)

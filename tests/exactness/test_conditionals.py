@@ -9,11 +9,12 @@ from scipy import stats
 
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.conjugate import Sampler
-from pymc_cmf.sweep import features, invariances
-from pymc_cmf.sweep.block import update_hyperparameters
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sampler import features
+from pymc_cmf.sampler.block import update_hyperparameters
+from pymc_cmf.sampler.moves import invariances
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init
+from pymc_cmf.sampler.tuning import Tuning
 
 every_case = pytest.mark.parametrize("case", zoo.CASES)
 

@@ -15,12 +15,12 @@ import zoo
 from scipy import stats
 
 from pymc_cmf.kernels.conjugate import Sampler
-from pymc_cmf.sweep import block as block_module
-from pymc_cmf.sweep import sweep as sweep_module
-from pymc_cmf.sweep import thin_rows
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.tuning import Tuning
-from pymc_cmf.sweep.view_axes import view_axis_moves
+from pymc_cmf.sampler import block as block_module
+from pymc_cmf.sampler import sweep as sweep_module
+from pymc_cmf.sampler.moves import thin_rows
+from pymc_cmf.sampler.moves.view_axes import view_axis_moves
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.tuning import Tuning
 
 REPLICATES, SWEEPS = 500, 4
 LIMIT = 4.5  # standard errors, for up to 200 statistics

@@ -16,13 +16,13 @@ from scipy import stats
 from pymc_cmf import Relation, Slopes, cmf_model, families, fit
 from pymc_cmf.data import zeros
 from pymc_cmf.kernels import proposals
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep import sweep as sweep_module
-from pymc_cmf.sweep.stretching import line_of
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init, transition
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler import sweep as sweep_module
+from pymc_cmf.sampler.moves.stretching import line_of
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init, transition
+from pymc_cmf.sampler.tuning import Tuning
 
 CASES = ("normal", "implicit", "curved")
 
@@ -185,7 +185,7 @@ def test_an_undirected_row_sees_the_rows_before_it(case):
 
 
 def test_a_normal_chain_is_that_of_listed_zeros(monkeypatch):
-    monkeypatch.setattr("pymc_cmf.sweep.frame.Frame.canonical", lambda _, values: dict(values))
+    monkeypatch.setattr("pymc_cmf.sampler.frame.Frame.canonical", lambda _, values: dict(values))
     relations = relations_of("normal")
     options = {"draws": 10, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
     listed = fit(relations[::2], 2, **options)

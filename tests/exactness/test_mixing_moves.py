@@ -8,11 +8,11 @@ import pytest
 import zoo
 
 from pymc_cmf import Relation, fit
-from pymc_cmf.sweep.spreads import SpreadMove, SpreadStretch
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.thin_rows import Collapsed, ThinRowMove
-from pymc_cmf.sweep.transition import init, transition
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.sampler.moves.spreads import SpreadMove, SpreadStretch
+from pymc_cmf.sampler.moves.thin_rows import Collapsed, ThinRowMove
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init, transition
+from pymc_cmf.sampler.tuning import Tuning
 
 NO_NOISE = SimpleNamespace(standard_normal=np.zeros)
 

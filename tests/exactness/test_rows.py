@@ -10,13 +10,13 @@ from pymc_cmf import Relation, families, fit, priors
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.kernels.noise import random_numbers
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep import rows
-from pymc_cmf.sweep.block import PROPOSALS
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler import rows
+from pymc_cmf.sampler.block import PROPOSALS
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init
+from pymc_cmf.sampler.tuning import Tuning
 
 LIMIT = 4.5  # standard errors
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from pymc_cmf import Relation, families, priors
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init
 
 
 def errors(rank, sigma, cells=(350, 400), share=0.4, unit=1.0):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import zoo
 
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init
-from pymc_cmf.sweep.tuning import Tuning
-from pymc_cmf.sweep.weak_dimensions import WeakStretch
+from pymc_cmf.sampler.moves.weak_dimensions import WeakStretch
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init
+from pymc_cmf.sampler.tuning import Tuning
 
 
 def start(sweep, move, count, values):

@@ -6,8 +6,7 @@ from interpretation_cases import family_fit, network_fit, with_draws
 
 from pymc_cmf import Fit, Relation, UnknownLabelError, cmf_model
 from pymc_cmf.compat import make_container
-from pymc_cmf.posterior import grid, imputation, ranking
-from pymc_cmf.results import lists, recommending
+from pymc_cmf.predict import grid, imputation, lists, ranking, recommending
 
 FAMILIES = ["normal", "bernoulli", "binomial", "poisson", "ordinal"]
 

@@ -10,8 +10,8 @@ import zoo
 from pymc_cmf import Relation, families, fit
 from pymc_cmf.kernels import callbacks, lowering
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
-from pymc_cmf.schema.family_table import cell_function_of
-from pymc_cmf.sweep.rows import RowConditional
+from pymc_cmf.model.family_table import cell_function_of
+from pymc_cmf.sampler.rows import RowConditional
 
 ETA = np.linspace(-3, 3, 11)
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from pymc_cmf import families
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE, SLOPE_AND_LOGP, CellFunction
-from pymc_cmf.schema.family_table import cell_function_of, density_of, log_density_by_draw
+from pymc_cmf.model.family_table import cell_function_of, density_of, log_density_by_draw
 
 ETA = np.array([-40.0, -12.0, -3.0, -0.7, 0.0, 0.4, 2.5, 12.0, 40.0])
 every_family = pytest.mark.parametrize("kind", zoo.FAMILIES)

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_cmf import Relation, fit
 from pymc_cmf.kernels import threads
-from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sampler.sweep import Sweep
 
 RATINGS = Relation("rating", np.random.default_rng(0).normal(size=(12, 8)), "user", "movie")
 QUICK = {"draws": 10, "tune": 10, "check": False, "progressbar": False, "random_seed": 1}

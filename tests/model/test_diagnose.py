@@ -10,7 +10,7 @@ import zoo
 
 from pymc_cmf import ConvergenceWarning, Fit, Relation, cmf_model, fit, load
 from pymc_cmf.compat import groups_of, make_container
-from pymc_cmf.sweep.rows import RowConditional
+from pymc_cmf.sampler.rows import RowConditional
 
 
 def relation(kind="normal"):

@@ -70,7 +70,7 @@ def test_predictions_are_the_summaries_of_their_draws(result):
 
 def test_a_cell_is_predicted_alike_however_it_is_asked_for(result, monkeypatch):
     expected = result.predict("rating", TEST)[COLUMNS].to_numpy()
-    monkeypatch.setattr("pymc_cmf.posterior.requests._CHUNK", 3000)
+    monkeypatch.setattr("pymc_cmf.predict.requests._CHUNK", 3000)
     as_pairs = list(zip(TEST["uid"], TEST["mid"], strict=True))[::-1]
     np.testing.assert_allclose(
         result.predict("rating", as_pairs)[COLUMNS], expected[::-1], rtol=1e-12

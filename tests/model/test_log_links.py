@@ -8,10 +8,10 @@ import zoo
 from scipy import sparse, stats
 
 from pymc_cmf import Relation, cmf_model, evaluate, fit, load, priors
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.tuning import Tuning
 
 SHORT = {"draws": 150, "tune": 60, "chains": 1, "random_seed": 1, **zoo.QUIET}
 EFFORT = pd.Series(np.linspace(0.5, 2, 40)).rename_axis("site")

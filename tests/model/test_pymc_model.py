@@ -15,10 +15,10 @@ from scipy import stats
 
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, priors
 from pymc_cmf.compat import groups_of
-from pymc_cmf.model.distributions import LogCholesky
-from pymc_cmf.model.view import view_of
-from pymc_cmf.steps import block_hessian
-from pymc_cmf.sweep import sweep
+from pymc_cmf.pymc import block_hessian
+from pymc_cmf.pymc.distributions import LogCholesky
+from pymc_cmf.pymc.view import view_of
+from pymc_cmf.sampler import sweep
 
 SHORT = {"draws": 60, "tune": 30, "chains": 2, "random_seed": 1, **zoo.SAMPLE_QUIETLY}
 

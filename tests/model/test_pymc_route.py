@@ -13,11 +13,11 @@ from pymc.model.fgraph import clone_model
 
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, load, priors
 from pymc_cmf.compat import groups_of
-from pymc_cmf.schema.schema import Schema
-from pymc_cmf.schema.specification import specify
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.transition import init, transition
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init, transition
+from pymc_cmf.sampler.tuning import Tuning
 
 
 def in_python():

@@ -18,8 +18,8 @@ from pymc_cmf import (
     load,
     plots,
 )
-from pymc_cmf.data.features import FeatureEncoder, read_features
-from pymc_cmf.results.fit import record_of
+from pymc_cmf.features.encoder import FeatureEncoder, read_features
+from pymc_cmf.result import record_of
 
 SHORT = zoo.QUIET | {"draws": 100, "tune": 100, "chains": 1, "random_seed": 0}
 

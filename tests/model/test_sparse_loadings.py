@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import exp1
 
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, fit, load, priors
+from pymc_cmf.model.specification import specify
 from pymc_cmf.priors.horseshoe import draw_local_scales
-from pymc_cmf.schema.specification import specify
 
 SPARSE = {"gene": priors.Horseshoe()}
 

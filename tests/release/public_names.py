@@ -4,8 +4,8 @@ import inspect
 import json
 
 import pymc_cmf
-from pymc_cmf.results.diagnosis import Diagnosis
-from pymc_cmf.runs.optimize import Convergence
+from pymc_cmf.inference.diagnosis import Diagnosis
+from pymc_cmf.inference.optimize import Convergence
 
 RESULTS = Diagnosis, Convergence, pymc_cmf.evaluate.Fold
 

@@ -9,8 +9,8 @@ import xarray as xr
 from serving_cases import quick, ratings, ratings_fit
 
 from pymc_cmf import Relation, Slopes, UnknownLabelError
-from pymc_cmf.posterior.grid import Grid
-from pymc_cmf.results import lists
+from pymc_cmf.predict import lists
+from pymc_cmf.predict.grid import Grid
 
 ENDS = ["line", "drug", "dose"]
 

@@ -12,7 +12,7 @@ from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, UnknownLabelErro
 from pymc_cmf.compat import make_container
 from pymc_cmf.data.known_values import known_at
 from pymc_cmf.families import CensoredNormal, NegativeBinomial
-from pymc_cmf.posterior.growing import carried_values
+from pymc_cmf.new_data.growing import carried_values
 
 SHORT = {"draws": 3, "tune": 3, "cores": 1, "progressbar": False, "random_seed": 0}
 USERS, ITEMS = (sorted(set(ratings()[end])) for end in ("user", "item"))

@@ -9,9 +9,9 @@ import pytest
 from storage_cases import USERS, assert_same_draws, plain
 
 from pymc_cmf import BlockHessianMH, Relation, cmf_model
-from pymc_cmf.results import lists
-from pymc_cmf.runs import capacity
-from pymc_cmf.steps import caller
+from pymc_cmf.inference import capacity
+from pymc_cmf.predict import lists
+from pymc_cmf.pymc import sample_call as caller
 
 SYSTEMS = {
     "ulimit": {

@@ -13,9 +13,9 @@ from storage_cases import QUIET, assert_same_draws, laplace, plain, plain_table,
 
 from pymc_cmf import Relation, fit, load, priors
 from pymc_cmf.compat import groups_of
+from pymc_cmf.inference import driver
 from pymc_cmf.kernels.threads import Team
-from pymc_cmf.runs import driver
-from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.sampler.sweep import Sweep
 
 
 @pytest.fixture(scope="module")

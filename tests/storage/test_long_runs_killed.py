@@ -16,8 +16,8 @@ import pytest
 from storage_cases import assert_same_draws, plain
 
 from pymc_cmf import load
-from pymc_cmf.runs import driver
-from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.inference import driver
+from pymc_cmf.sampler.sweep import Sweep
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and POSIX signals"),

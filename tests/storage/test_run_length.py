@@ -8,9 +8,9 @@ import pytest
 from storage_cases import assert_same_draws, plain
 
 from pymc_cmf import ConvergenceWarning, Relation, fit, fitting, load
-from pymc_cmf.runs.chain import Plan
-from pymc_cmf.runs.stores import Checkpoint
-from pymc_cmf.sweep.sweep import Sweep
+from pymc_cmf.inference.chain import Plan
+from pymc_cmf.io.stores import Checkpoint
+from pymc_cmf.sampler.sweep import Sweep
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def test_each_round_triples_the_stride_up_to_the_cap(hard):
 
 
 def test_chains_that_agree_lose_no_sweeps_to_tuning_again(hard, monkeypatch):
-    monkeypatch.setattr("pymc_cmf.results.extending.chains_agree", lambda diagnosis: True)
+    monkeypatch.setattr("pymc_cmf.inference.extending.chains_agree", lambda diagnosis: True)
     first, second = (hard(max_sweeps=cap).idata["posterior"] for cap in (45, 46))
     assert (first.attrs["sweeps"], second.attrs["sweeps"]) == (25, 25 + 7 * 3)
     np.testing.assert_array_equal(second["user_factor"][:, :3], first["user_factor"][:, [3, 6, 9]])

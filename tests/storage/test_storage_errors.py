@@ -12,7 +12,7 @@ from storage_cases import assert_same_draws, laplace, plain
 
 from pymc_cmf import families, load
 from pymc_cmf.compat import groups_of, make_container
-from pymc_cmf.results.storage import files, writing
+from pymc_cmf.io import files, writing
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from pymc_cmf import Relation, fit, load
-from pymc_cmf.results.storage import mapping
+from pymc_cmf.io import mapping
 
 CELLS = [(0, 3), (250, 1)]
 

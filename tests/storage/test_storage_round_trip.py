@@ -33,7 +33,7 @@ from storage_cases import (
 
 from pymc_cmf import Fit, Relation, cmf_model, families, fit, load, priors
 from pymc_cmf.compat import PYMC_6, groups_of, make_container
-from pymc_cmf.runs import codec
+from pymc_cmf.io import codec
 
 SHORT = {"draws": 2, "tune": 0, "chains": 1, "random_seed": 0, **QUIET}
 

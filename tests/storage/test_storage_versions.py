@@ -10,9 +10,9 @@ import pytest
 from storage_cases import DAYS, ITEMS, TAGS, USERS, laplace, predictions, user_features
 
 from pymc_cmf import families, load
-from pymc_cmf.results.storage.files import FORMAT_VERSION
-from pymc_cmf.sweep.sweep import Sweep
-from pymc_cmf.sweep.tuning import Tuning
+from pymc_cmf.io.files import FORMAT_VERSION
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.tuning import Tuning
 
 
 @cache

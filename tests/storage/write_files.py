@@ -9,7 +9,7 @@ from pathlib import Path
 from storage_cases import everything, plain, predictions, with_newcomers
 
 from pymc_cmf import priors
-from pymc_cmf.results.storage.files import FORMAT_VERSION
+from pymc_cmf.io.files import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / f"version_{FORMAT_VERSION}"
 

@@ -1,0 +1,292 @@
+"""Read a table whose columns have families of their own, and tell those from their types."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+from scipy import stats
+
+from pymc_cmf import families
+from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples, show, suggestion, warn
+from pymc_cmf.data.readers.frames import as_column
+from pymc_cmf.data.readers.values import as_numbers, distinct_values, text_kind
+from pymc_cmf.families import Bernoulli, Categorical, Family, Ordinal
+from pymc_cmf.families.mixed import Column, Mixed
+from pymc_cmf.families.registry import resolve_family
+
+_MOST_CATEGORIES = 30  # that "auto" takes on trust
+_MOST_GRADES = 7
+_TYPED_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_ONE_OF_THEM = "as in family=dict.fromkeys(table, 'auto') | {{{}: {!r}}}"
+
+
+def is_by_column(family: Any) -> bool:
+    """Whether what the user gave as ``family`` has to be read column by column."""
+    if isinstance(family, str):
+        return family in ("auto", Categorical.name)
+    return isinstance(family, Mapping | pd.Series | Mixed | Categorical)
+
+
+def read_columns(
+    context: str, asked: Any, labels: pd.Index, arrays: Sequence[Any]
+) -> tuple[Mixed, list[np.ndarray]]:
+    """Each column's family, and its values as numbers, with NaN for the missing ones."""
+    series = [_tidied(each) for each in arrays]
+    names = [f"{context}, column {show(label)}" for label in labels]
+    wishes, columns, doubtful = _wishes(context, asked, labels, series), [], []
+    for label, what, values, wish in zip(labels, names, series, wishes, strict=True):
+        if isinstance(wish, str) and wish == "auto":
+            wish = _guess(what, label, values)
+            if isinstance(wish, Ordinal) and not _is_ordered(values) and values.nunique() > 2:
+                doubtful.append(label)
+        columns.append(wish if isinstance(wish, Column) else _column(what, wish, values))
+        _warn_of_respelled_levels(what, columns[-1].levels)
+    if doubtful:
+        warn(
+            f"{context}: the column(s) {examples(doubtful, 10)} hold a few whole numbers, which "
+            "may be grades, counts or codes. They count as grades ('ordinal'). Name the family, "
+            f"{_ONE_OF_THEM.format(show(doubtful[0]), 'categorical')}."
+        )
+    return Mixed(labels, tuple(columns)), list(map(encode, names, columns, series))
+
+
+def _warn_of_respelled_levels(what: str, levels: pd.Index | None) -> None:
+    """Genotypes such as "Aa" and "AA" do differ, so they stay apart. A Categorical is trusted."""
+    first: dict[str, str] = {}
+    for level in () if levels is None or isinstance(levels, pd.CategoricalIndex) else levels:
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_TYPED_PUNCTUATION)
+        if (other := first.setdefault(" ".join(plain.split()).rstrip("."), level)) != level:
+            warn(
+                f"{what}: the levels {other!r} and {level!r} differ only in how they were typed, "
+                "and count as two. Spell them alike or, if they do differ, convert the column "
+                "with .astype('category')."
+            )
+            return
+
+
+def read_cells_by_column(
+    context: str, asked: Any, cells: Cells, values: Any
+) -> tuple[Cells, Mixed]:
+    """The same for listed cells, whose values are of any dtype."""
+    places = dict(by_column(cells.codes[1]))
+    every = [places.get(code, np.arange(0)) for code in range(cells.shape[1])]
+    family, columns = read_columns(context, asked, cells.labels[1], [values[at] for at in every])
+    numbers = np.empty(len(cells))
+    for at, column in zip(every, columns, strict=True):
+        numbers[at] = column
+    return replace(cells, values=numbers), family
+
+
+def by_column(codes: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each code that occurs, and the places that have it."""
+    return iter(pd.Series(codes).groupby(codes).indices.items())
+
+
+def encode(what: str, column: Column, given: Any) -> np.ndarray:
+    """A column's values as numbers in its family's support."""
+    values = _tidied(given)
+    if column.levels is None:
+        numbers = as_numbers(values, what, "row {} (counting from 0)".format)
+        filled = numbers[~np.isnan(numbers)]
+        if (outside := column.family.outside_support(filled, None)).any():
+            raise ValueError(
+                f"{what}: {examples(np.unique(filled[outside]))} is outside the support of the "
+                f"{column.family.name} family ({column.family.support}). Correct it, mark it "
+                "missing with NaN, or choose another family."
+            )
+        return numbers
+    codes, distinct = distinct_values(as_column(values), what)
+    numbers_of = dict(zip(column.levels, column.numbers, strict=True))
+    if unseen := [each for each in distinct if each not in numbers_of]:
+        raise ValueError(
+            f"{what}: the level {examples(unseen)} is not among those of the training table or "
+            f"the family: {examples(column.levels, 10)}.{suggestion(unseen[0], column.levels)} "
+            "Correct it, mark it missing with NaN, or fit with it among the column's categories."
+        )
+    return np.array([*map(numbers_of.get, distinct), np.nan])[codes]
+
+
+def _tidied(given: Any) -> pd.Series:
+    """With blank text as missing."""
+    values = pd.Series(given, dtype=object if given.dtype == object else None, copy=False)
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    return values.mask(np.array([isinstance(x, str) and not x.strip() for x in values], bool))
+
+
+def _is_ordered(values: pd.Series) -> bool:
+    return bool(getattr(values.dtype, "ordered", False))
+
+
+def _wishes(context: str, asked: Any, labels: pd.Index, series: list[pd.Series]) -> list[Any]:
+    if isinstance(asked, Mixed):
+        asked = dict(zip(asked, asked.declared.columns, strict=True))
+    elif not isinstance(asked, Mapping | pd.Series):
+        if asked != "auto" and (asked := resolve_family(asked)).levels is None:  # type: ignore[attr-defined]
+            everything = pd.Series(np.concatenate([each.dropna().unique() for each in series]))
+            numeric = all(each.dtype.kind in "iuf" for each in series)
+            # Codes are those of the whole table, since a column may lack one by chance.
+            if numeric and everything.nunique() <= _MOST_CATEGORIES:
+                asked = Categorical(np.unique(everything).tolist())
+        return [asked] * len(labels)
+    elif unknown := [key for key, _ in asked.items() if key not in labels]:
+        raise ValueError(
+            f"{context}: family names {examples(unknown)}, which the table has no column for."
+            f"{suggestion(unknown[0], labels)} Its columns are {examples(labels, 10)}."
+        )
+    keys, wishes = pd.Index(list(asked.keys()), tupleize_cols=False), [x for _, x in asked.items()]
+    if (lacking := (places := locate(keys, labels)) < 0).any():
+        raise ValueError(
+            f"{context}: family says nothing of the column(s) {examples(labels[lacking], 10)}. "
+            "Give each a family or 'auto', as in family=dict.fromkeys(table, 'auto') | {...}, or "
+            "drop it."
+        )
+    return [wishes[at] for at in places]
+
+
+def _is_named(what: str, values: pd.Series) -> bool:
+    """Whether it holds categories, booleans or words, and not numbers or dates."""
+    if values.dtype.kind != "O":
+        return values.dtype.kind == "b"
+    if isinstance(values.dtype, pd.CategoricalDtype) or infer_dtype(values) == "boolean":
+        return True
+    return text_kind(distinct_values(as_column(values), what)[1]) is None
+
+
+def _levels(what: str, values: pd.Series) -> pd.Index:
+    """In the column's own dtype."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.CategoricalIndex(values.dtype.categories, dtype=values.dtype)
+    distinct = distinct_values(as_column(values), what)[1]
+    if values.dtype.kind == "b" or infer_dtype(values) == "boolean":
+        distinct = [False, True]
+    ordered = sorted(distinct, key=lambda x: (0, x) if values.dtype.kind in "iuf" else (1, str(x)))
+    return pd.Index(ordered, dtype=values.dtype)
+
+
+def _guess(what: str, label: Any, values: pd.Series) -> Family:
+    if not _is_named(what, values):
+        return _guess_for_numbers(as_numbers(values.dropna(), what))
+    levels, cure = _levels(what, values), _ONE_OF_THEM.format(show(label), "categorical")
+    if not isinstance(levels, pd.CategoricalIndex) and len(levels) > 2:
+        words = [each for each in levels if text_kind([each]) != "number"]
+        if 2 * len(words) < len(levels):
+            raise ValueError(
+                f"{what} is ambiguous: it holds numbers, and also {examples(words)}. Replace the "
+                "words with numbers, or with NaN (na_values= in pandas.read_csv). If all are "
+                f"categories, say so, {cure}."
+            )
+        if len(levels) > _MOST_CATEGORIES or len(levels) == values.count() >= 10:
+            raise ValueError(
+                f"{what} is ambiguous: it holds {len(levels):,} different texts, such as "
+                f"{examples(levels)}. Make ids the index with .set_index(), and drop free text. If "
+                f"they are categories, say so, {cure}."
+            )
+    if len(levels) <= 2:
+        return Bernoulli()
+    return Ordinal() if _is_ordered(values) else Categorical()
+
+
+def _guess_for_numbers(numbers: np.ndarray) -> Family:
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if len(distinct) and np.isin(distinct, (0, 1)).all():
+        return Bernoulli()
+    if len(distinct) < 2 or (distinct % 1).any():
+        return families.Normal()
+    few = len(distinct) <= _MOST_GRADES and len(numbers) >= 3 * len(distinct)
+    skewed = 0 <= distinct[0] <= 1 and len(distinct) > 2 and stats.skew(numbers) > 0.5
+    if skewed and not few and counts[-1] >= max(5, 0.01 * len(numbers), 2 * counts[-2]):
+        # A pile at the top, as of days in a month, is a bound that a log link would overshoot.
+        return families.CensoredNormal(float(distinct[0]), float(distinct[-1]))
+    # Counts start at 0 and tail off. One that varies less than a Poisson is better off as Normal.
+    tails_off = distinct[0] == 0 and counts[-1] < 0.02 * len(numbers)
+    if skewed and (tails_off if few else numbers.var() > 0.9 * numbers.mean()):
+        return families.NegativeBinomial()
+    return Ordinal() if few else families.Normal()
+
+
+def _member(what: str, wish: Any) -> Any:
+    """The family of one column, in which "column" needs no saying."""
+    try:
+        family = resolve_family(wish)
+    except ValueError as error:
+        raise ValueError(f"{what}: {error}") from None
+    own_code = not type(family).__module__.startswith("pymc_cmf.")
+    alone = families.Custom | families.Implicit | families.Binomial | Mixed
+    if own_code or isinstance(family, alone):
+        raise ValueError(
+            f"{what}: the {family.name} family cannot be one among several. Give this column a "
+            "Relation of its own, with the same rows."
+        )
+    options = {each.name: getattr(family, each.name) for each in fields(family)}  # type: ignore[arg-type]
+    by = {key: each for key, each in options.items() if isinstance(each, str)}
+    if family.known() or set(by.values()) - {"column"}:
+        raise ValueError(f"{what}: the options of one column's family must be numbers or None.")
+    return replace(family, **dict.fromkeys(by))  # type: ignore[type-var]
+
+
+def _column(what: str, wish: Any, values: pd.Series) -> Column:
+    family = _member(what, wish)
+    if isinstance(family, Categorical):
+        return _categories(what, family, values)
+    if not (family.has_levels and _is_named(what, values)):
+        if isinstance(family, Ordinal) and family.levels is None and values.nunique() > 1:
+            family = _with_levels(what, family, np.unique(as_numbers(values.dropna(), what)))
+        dtype = getattr(values.dtype, "subtype", values.dtype)
+        return Column(family, dtype=str(dtype) if dtype.kind in "iuf" else "float64")
+    levels = _levels(what, values)
+    if len(levels) <= 2:
+        return Column(Bernoulli(), levels)
+    if isinstance(family, Bernoulli):
+        raise ValueError(
+            f"{what} has {len(levels)} levels ({examples(levels, 5)}), but the bernoulli family "
+            "has two. Use 'categorical'."
+        )
+    if not (_is_ordered(values) or _are_rising_numbers(levels)):
+        raise ValueError(
+            f"{what} is ordinal, but its levels ({examples(levels, 5)}) have no order. Convert it "
+            "with pandas.Categorical(column, levels_in_order, ordered=True)."
+        )
+    return Column(_with_levels(what, family, levels), levels)
+
+
+def _categories(what: str, family: Categorical, values: pd.Series) -> Column:
+    levels = _levels(what, values)
+    if family.levels is not None:
+        declared = pd.Index(family.levels, tupleize_cols=False)
+        # The user's dtype is kept if it can hold the levels that the column lacks.
+        with suppress(TypeError, ValueError):
+            if set(declared) <= set(getattr(levels, "categories", declared)):
+                kept = declared.astype(levels.dtype)
+                declared = kept if kept.tolist() == declared.tolist() else declared
+        levels = declared
+    elif levels.dtype.kind == "f" and len(levels) > _MOST_CATEGORIES and (levels % 1 != 0).any():
+        raise ValueError(
+            f"{what}: its {len(levels):,} values, such as {examples(levels)}, are measurements "
+            "and not categories. Use another family, or bin them with pandas.cut."
+        )
+    return Column(_with_levels(what, family, levels), levels)
+
+
+def _are_rising_numbers(levels: Any) -> bool:
+    listed = levels.tolist()
+    numeric = all(isinstance(x, int | float) and not isinstance(x, bool) for x in listed)
+    return numeric and listed == sorted(listed)
+
+
+def _with_levels(what: str, family: Any, levels: Any) -> Family:
+    """Numbers stand for themselves, and other levels for their position."""
+    try:
+        numbers = levels.tolist() if _are_rising_numbers(levels) else range(len(levels))
+        return replace(family, levels=numbers)
+    except ValueError as error:
+        raise ValueError(f"{what}: {error}") from None

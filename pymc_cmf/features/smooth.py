@@ -1,0 +1,275 @@
+"""Features from a place in time or space."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label, is_frame
+from pymc_cmf.data.readers.values import as_dates, as_numbers, distinct_values, text_kind
+from pymc_cmf.features.bases import Basis, BasisSource
+from pymc_cmf.features.lattice import Lattice, lattices
+
+_MOST_AXES, _MIXED_UNITS, _EARTH_KM = 6, 300, 6371.0
+_DAY = np.timedelta64(1, "D")
+_DEGREES = (r"(decimal_?)?(lon|lng|long|longitude)", r"(decimal_?)?(lat|latitude)")
+
+
+class Smooth(BasisSource):
+    """Features for a place in time or space: near entities get near rows.
+
+    Give it in ``features=``, alone or in a list with tables and other such features. It makes
+    local basis functions at several widths, and the data choose among them, so the length scale is
+    learned. Time and memory are linear in the entities. New places and dates fold in, with
+    intervals that widen away from the data.
+
+    Parameters
+    ----------
+    coordinates : DataFrame of shape (entity, axis), Series or Index
+        Numbers, dates or durations, indexed by label. An Index holds labels that are their own
+        coordinates. Entities may share a place. The columns must be in one unit, since distance
+        treats them alike: give position, depth and date a ``Smooth`` each.
+    period : float, Timedelta, str or a list of them, optional
+        Cycles of a single coordinate, in its units. For dates, a number counts days, and text is
+        read by ``pandas.Timedelta``. The cycles are added to a trend, unless the coordinate is a
+        number that stays within one cycle, such as an angle.
+    sphere : bool, optional
+        Whether the two columns are longitude and latitude in degrees. Distances are then taken on
+        the globe, across the date line and the poles. By default they are if they are named so.
+        Columns with other names are read as longitude first.
+
+    Examples
+    --------
+    >>> days = pd.date_range("2024-01-01", periods=730)
+    >>> features = {"day": Smooth(days, period=[7, 365.25])}
+    """
+
+    _kind = "Smooth"
+
+    def __init__(self, coordinates: Any, *, period: Any = None, sphere: bool | None = None) -> None:
+        if isinstance(coordinates, pd.Index) and coordinates.nlevels == 1:
+            coordinates = coordinates.to_series()
+        if isinstance(coordinates, pd.Series):
+            coordinates = coordinates.to_frame(coordinates.name or "coordinate")
+        if not is_frame(coordinates):
+            raise ValueError(
+                "Smooth: expected a DataFrame or Series of numbers or dates, indexed by label, got "
+                f"{type(coordinates).__name__}. Coordinates need labels to be joined by."
+            )
+        if sphere not in (None, True, False):
+            raise ValueError(f"Smooth: sphere must be True, False or None, not {sphere!r}.")
+        self._frame = coordinates.copy() if hasattr(coordinates, "copy") else coordinates
+        self._cycles = [] if period is None else [period] if np.ndim(period) == 0 else list(period)
+        self._periods, self._sphere = tuple(sorted(set(map(read_period, self._cycles)))), sphere
+
+    def __repr__(self) -> str:
+        return f"<Smooth of {len(self._frame):,} entities over {examples(self._frame.columns)}>"
+
+    def _labelled(self, entity: str, known: pd.Index | None) -> Smooth:
+        frame, context = self._frame, f"features of {entity!r}, Smooth"
+        if not (isinstance(frame, pd.DataFrame) and frame.shape[1] == 1):
+            frame = indexed_by_label(frame, entity, context, known)
+        frame = frame.set_axis(unique_labels(frame.index, context))
+        frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+        if not frame.columns.is_unique:
+            raise ValueError(f"{context}: several columns have one name. Rename them.")
+        return self._with(frame)
+
+    def _learn(self, context: str, unplaced: pd.Index) -> SmoothBasis:
+        frame, context = self._frame, f"{context}, Smooth"
+        columns, kinds = tuple(frame.columns), set(map(_kind, column_arrays(frame)))
+        if len(columns) > 1 and (kinds != {"number"} or self._periods):
+            raise ValueError(
+                f"{context}: dates, durations and period= need a single column, but it has "
+                f"{examples(columns)}. Give a list with a Smooth for each."
+            )
+        if len(columns) > _MOST_AXES:
+            raise ValueError(
+                f"{context}: its {len(columns)} columns are more than the {_MOST_AXES} axes that "
+                "local bases can cover. Give them as a table, or a kernel of them as a Similarity."
+            )
+        (unit,), zone = kinds, ""
+        if unit == "number" and not all(isinstance(each, Real) for each in self._cycles):
+            raise ValueError(
+                f"{context}: {columns[0]!r} holds numbers, so give period= as a number too."
+            )
+        if unit == "date":
+            zone = str(as_dates(frame.iloc[:, 0], context).tz or "")
+        if ordered := _longitude_first(context, columns, unit, self._sphere):
+            columns, unit = ordered, "degree"
+        places = _places(context, frame, columns, unit, zone)
+        points = _points(places, unit)
+        origin, extents = points.min(axis=0), np.ptp(points, axis=0)
+        if extents.max() == 0:
+            raise ValueError(f"{context}: all its entities are at one place. Leave it out.")
+        if unit == "number" and extents.max() > _MIXED_UNITS * extents[extents > 0].min():
+            warn(
+                f"{context}: its columns {examples(columns, 6)} span "
+                f"{', '.join(f'{each:.3g}' for each in extents)}, so the narrowest hardly counts. "
+                "If they are in different units, give a list with a Smooth for each."
+            )
+        found = [each for period in self._periods for each in lattices(points - origin, period)]
+        if unit == "date" or extents.max() > max(self._periods, default=0):
+            found += lattices(points - origin)
+        learned = np.unique(places, axis=0), origin, tuple(found)
+        return SmoothBasis(unplaced, columns, unit, zone, self._periods, *learned)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothBasis(Basis):
+    columns: tuple[str, ...]
+    unit: str  # "number"; "date" or "duration", in days; or "degree", with widths in km
+    zone: str  # of dates, which count by the clock there, as daily cycles do
+    periods: tuple[float, ...]
+    places: np.ndarray  # (place, column): the distinct trained ones
+    origin: np.ndarray  # (axis,), of the lattices
+    lattices: tuple[Lattice, ...]
+
+    kind = "Smooth"
+
+    @property
+    def name(self) -> str:
+        return ", ".join(self.columns)
+
+    @property
+    def groups(self) -> list[tuple[str, int]]:
+        unit, found = {"number": "", "degree": " km"}.get(self.unit, " days"), []
+        for each in self.lattices:
+            cycle = f"cycle {each.cells * each.width:.5g}, " * bool(each.cells)
+            found.append((f"{self.name} ({cycle}width {each.width:.3g}{unit})", len(each.knots)))
+        return found
+
+    def reads(self, source: BasisSource) -> bool:
+        return set(source._frame.columns) == set(self.columns)
+
+    def at(self, places: np.ndarray) -> list[sparse.csr_array]:
+        """Each lattice's functions at some places (place, column)."""
+        points = _points(places, self.unit) - self.origin
+        return [each.design(points) for each in self.lattices]
+
+    def evaluate(self, context: str, source: Smooth) -> tuple[list[sparse.csr_array], np.ndarray]:
+        values = self.at(self._places_of(context, source))
+        squares = np.column_stack([each.power(2).sum(axis=1) for each in values])
+        return values, np.maximum(1 - squares, 0)
+
+    def extended(self, context: str, source: Smooth) -> SmoothBasis:
+        places = self._places_of(context, source)
+        points = _points(places, self.unit) - self.origin
+        longer = tuple(each.extended(points) for each in self.lattices)
+        return replace(self, places=np.unique([*self.places, *places], axis=0), lattices=longer)
+
+    def _places_of(self, context: str, source: Smooth) -> np.ndarray:
+        frame, context = source._frame, f"{context}, Smooth"
+        if frame.shape[1] == len(self.columns) == 1:
+            frame = frame.set_axis(self.columns, axis=1)
+        elif not self.reads(source):
+            raise ValueError(
+                f"{context}: training had the columns {examples(self.columns, 6)}, not "
+                f"{examples(frame.columns, 6)}. Give the same ones."
+            )
+        spherical = self.unit == "degree"
+        if source._periods not in ((), self.periods) or source._sphere not in (None, spherical):
+            raise ValueError(
+                f"{context}: period= or sphere= differs from training. Leave them out, and new "
+                "entities take the trained ones."
+            )
+        return _places(context, frame, self.columns, self.unit, self.zone)
+
+
+def read_period(period: Any) -> float:
+    """In days, if it is a duration."""
+    length = np.nan
+    if isinstance(period, str | datetime.timedelta | np.timedelta64):
+        try:
+            length = pd.Timedelta(period) / _DAY
+        except ValueError:
+            length = np.nan
+    elif isinstance(period, Real) and not isinstance(period, bool):
+        length = float(period)
+    if not 0 < length < np.inf or (isinstance(period, str) and not re.search("[a-zA-Z:]", period)):
+        raise ValueError(
+            "Smooth: a period must be a positive number or a fixed duration, such as 24, '7D' or "
+            f"'365.25D', not {show(period)}."
+        )
+    return length
+
+
+def _kind(values: Any) -> str:
+    if values.dtype.kind in "biufMm":
+        return {"M": "date", "m": "duration"}.get(values.dtype.kind, "number")
+    distinct = distinct_values(values, "Smooth")[1]
+    if distinct and all(isinstance(x, datetime.date | np.datetime64 | pd.Period) for x in distinct):
+        return "date"
+    return text_kind(distinct) or "number"
+
+
+def _longitude_first(
+    context: str, columns: tuple[str, ...], unit: str, sphere: bool | None
+) -> tuple[str, ...] | None:
+    """The columns in that order, if they are degrees on a sphere."""
+    named = [[x for x in columns if re.fullmatch(each, x.strip(), re.I)] for each in _DEGREES]
+    if sphere and (len(columns) != 2 or unit != "number"):
+        raise ValueError(
+            f"{context}: sphere=True needs two columns, longitude and latitude, not "
+            f"{examples(columns)}."
+        )
+    if sphere is False or len(columns) != 2 or not (sphere or all(named)):
+        return None
+    return columns[::-1] if columns[1] in named[0] or columns[0] in named[1] else columns
+
+
+def _places(
+    context: str, frame: pd.DataFrame, columns: tuple[str, ...], unit: str, zone: str
+) -> np.ndarray:
+    """(entity, column), as numbers."""
+    points = np.column_stack(
+        [_axis(f"{context}, column {name!r}", frame[name], unit, zone) for name in columns]
+    )
+    wrong, cure = ~np.isfinite(points), "Give all of an entity's coordinates, or none."
+    if unit == "degree" and not wrong.any():
+        wrong = np.abs(points) > (360, 90)
+        cure = "That is no angle on a globe. Put longitude first, or pass sphere=False."
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"{context}: {columns[column]!r} is {points[row, column]:g} for the label "
+            f"{show(frame.index[row])}. {cure}"
+        )
+    return points
+
+
+def _points(places: np.ndarray, unit: str) -> np.ndarray:
+    """(place, axis), where distance is Euclidean."""
+    if unit != "degree":
+        return places
+    east, north = np.radians(places).T
+    flat = np.cos(north)
+    return _EARTH_KM * np.column_stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)])
+
+
+def _axis(what: str, column: pd.Series, unit: str, zone: str) -> np.ndarray:
+    trained = "number" if unit == "degree" else unit
+    if (kind := _kind(column_arrays(column.to_frame())[0])) != trained:
+        raise ValueError(f"{what}: training had {trained}s here, not {kind}s. Convert them.")
+    if kind == "number":
+        return as_numbers(column, what, lambda at: f"label {show(column.index[at])}")
+    if kind == "duration":
+        return column.to_numpy() / _DAY
+    dates = as_dates(column, what)
+    if (own := str(dates.tz or "")) != zone:
+        if not (own and zone):
+            raise ValueError(
+                f"{what}: the training dates had {'a' if zone else 'no'} time zone. Make these "
+                "alike with tz_localize."
+            )
+        dates = dates.tz_convert(zone)
+    return (dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / _DAY

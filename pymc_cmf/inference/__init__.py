@@ -1,0 +1,1 @@
+"""Drive sweeps outside `pm.sample`: chains, MAP iteration, selection and the verdict."""

@@ -1,0 +1,126 @@
+"""Keep the shards of a chain on the workers of a Dask cluster, as actors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+
+from pymc_cmf.data.stored_cells import StoredCells
+from pymc_cmf.inference.executors import is_loss, lost_worker
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.sampler.shards.shard import Command, Piece, Shard
+from pymc_cmf.sampler.shards.sharded import ShardedSweep
+from pymc_cmf.sampler.shards.shares import Division, Splitter, require_shardable, share_of
+
+_LOOK_SECONDS = 2.0
+
+
+def check_client(client: Any, shards: int) -> None:
+    if not hasattr(client, "get_executor"):
+        raise ValueError(
+            "shards= needs a Dask client as executor=, such as distributed.Client(). On one "
+            "machine, threads= does the same."
+        )
+    if (workers := len(client.nthreads())) < shards:
+        raise ValueError(
+            f"shards={shards} needs as many workers, but the cluster has {workers}. Lower it, or "
+            f"scale the cluster and call client.wait_for_workers({shards})."
+        )
+
+
+def _split(shared: bytes, number: int, frame: Any) -> list[Piece]:
+    source, splitter = cloudpickle.loads(shared)
+    return list(splitter.pieces(source.cells_of(number, frame)))
+
+
+class _Actor:
+    """Messages are pickled here, so that what all shards get is pickled once."""
+
+    def __init__(self, read: dict[str, list[Piece]]) -> None:
+        self._read = read
+
+    def start(self, message: bytes) -> None:
+        share, sent = cloudpickle.loads(message)
+        self._shard, self._read = Shard(share, self._read | sent), {}
+
+    def run(self, commands: bytes, own: bytes) -> bytes:
+        return cloudpickle.dumps(self._shard.run(*map(cloudpickle.loads, (commands, own))))
+
+
+class _Cluster:
+    def __init__(self, client: Any, shards: int) -> None:
+        self._client, self._addresses = client, sorted(client.nthreads())[:shards]
+        self.futures: list[Any] = []
+
+    def start(self, schema: Schema, divisions: dict[str, Division], threads: int) -> None:
+        """Workers read the stored tables, and trade the pieces. Others are sent from here."""
+        client, read, sent = self._client, {}, {}
+        for name, relation in schema.relations.items():
+            splitter = Splitter.of(relation, divisions)
+            if relation.stored is None:
+                sent[name] = splitter.pieces(relation.data.cells)
+            else:
+                read[name] = self._read(relation.stored, splitter)
+        for shard, at in enumerate(self._addresses):
+            own = {name: each[shard] for name, each in read.items()}
+            self.futures.append(client.submit(_Actor, own, actor=True, workers=[at], pure=False))
+        with client.as_current():
+            self._actors = list(map(self._wait, self.futures))
+        read = own = {}  # so that Dask forgets the pieces
+        calls = []
+        for shard, actor in enumerate(self._actors):
+            share = share_of(schema, divisions, shard, threads)
+            calls.append(
+                actor.start(cloudpickle.dumps((share, {n: [next(p)] for n, p in sent.items()})))
+            )
+            if sent:  # to hold one shard's cells at a time
+                self._wait(calls[-1])
+        list(map(self._wait, calls))
+
+    def _read(self, cells: StoredCells, splitter: Splitter) -> list[list[Any]]:
+        """For each shard, the futures of its pieces."""
+        import dask
+
+        shared = dask.delayed(cloudpickle.dumps((cells.source, splitter)), pure=True)
+        split = dask.delayed(_split, nout=len(self._addresses))
+        parts = [split(shared, *each) for each in enumerate(cells.partitions.tasks())]
+        futures = self._client.compute([piece for part in parts for piece in part])
+        return [futures[shard :: len(self._addresses)] for shard in range(len(self._addresses))]
+
+    def exchange(self, commands: Sequence[Command], own: Sequence[Sequence[Any]]) -> list[Any]:
+        if lost := [each for each in self.futures if each.status != "finished"]:
+            raise lost_worker(OSError(f"its shard is {lost[0].status}"))
+        message, pairs = cloudpickle.dumps(commands), zip(self._actors, own, strict=True)
+        calls = [actor.run(message, cloudpickle.dumps(each)) for actor, each in pairs]
+        return [cloudpickle.loads(self._wait(call)) for call in calls]
+
+    def _wait(self, future: Any) -> Any:
+        """Dask would wait for ever for a worker that has gone, since the shard is tied to it."""
+        while True:
+            try:
+                return future.result(_LOOK_SECONDS)
+            except TimeoutError:
+                if gone := set(self._addresses) - set(self._client.nthreads()):
+                    raise lost_worker(OSError(f"{gone.pop()} has left the cluster")) from None
+            except Exception as error:
+                if isinstance(error, OSError) or is_loss(error):
+                    raise lost_worker(error) from error
+                raise
+
+
+@contextmanager
+def sharded_sweep(schema: Schema, client: Any, shards: int, threads: int) -> Iterator[ShardedSweep]:
+    """The workers hold their cells until the context ends."""
+    require_shardable(schema)
+    check_client(client, shards)
+    divisions = {name: Division(schema, name, shards) for name in schema.blocks}
+    cluster = _Cluster(client, shards)
+    try:
+        cluster.start(schema, divisions, threads)
+        yield ShardedSweep(schema, divisions, cluster.exchange)
+    finally:
+        if client.status == "running":
+            client.cancel(cluster.futures)  # if only released, their actors would keep them alive

@@ -1,0 +1,126 @@
+"""Hold out part of a target's training data, in the way that it will be predicted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.model.specification import Specification
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.prediction import log_density
+from pymc_cmf.predict.requests import make_request
+from pymc_cmf.predict.retrieval import Retrieval
+
+CELLS = "cells"
+_CELL_SHARE, _ENTITY_SHARE = 0.15, 0.25
+# Lists are long, so that many hits count. The limits keep scoring cheaper than fitting.
+_LIST_LENGTH, _MOST_LISTS, _MOST_CELLS = 50, 2000, 100_000
+
+
+def usual_holdout(specification: Specification, target: str) -> str:
+    """The entity type whose absent members own most of the target's unknown cells, or "cells".
+
+    A complete table can only be predicted for new entities, of a type that other data describe.
+    """
+    data = specification.relations[target].data
+    sizes = [len(specification.entities[entity].labels) for entity in data.entities]
+    unknown = math.prod(sizes) - len(data.cells) * (1 + data.undirected)
+    others = [
+        each.data.entities for name, each in specification.relations.items() if name != target
+    ]
+    absent = {
+        entity: (1 - len(np.unique(codes)) / size) * math.prod(sizes)
+        for entity, codes, size in zip(data.entities, data.cells.codes, sizes, strict=True)
+        if not data.pair
+        and (any(entity in each for each in others) or specification.entities[entity].encoder)
+    }
+    return next(
+        (e for e in sorted(absent, key=lambda e: -absent[e]) if absent[e] >= unknown / 2), CELLS
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout:
+    """Held-out entities stay in the other relations, which then predict them."""
+
+    train: RelationData
+    test: Cells
+    end: int | None  # of the held-out entities
+
+    @classmethod
+    def draw(
+        cls, specification: Specification, target: str, by: str, rng: np.random.Generator
+    ) -> Holdout:
+        data = specification.relations[target].data
+        cells, labels = data.cells, [specification.entities[e].labels for e in data.entities]
+        # By position among the sorted labels, so that the order of the input has no effect.
+        ends = data.canonical(cells.positions_in(labels))
+        if by == CELLS:
+            end, held = None, np.zeros(len(cells), bool)
+            held[_some(np.lexsort(ends), _CELL_SHARE, rng)] = True
+            train = cells.take(~held)
+        else:
+            own = [at for at, entity in enumerate(data.entities) if entity == by]
+            end, chosen = own[0], _some(np.unique([ends[at] for at in own]), _ENTITY_SHARE, rng)
+            held = np.isin([ends[at] for at in own], chosen).sum(axis=0) > 0
+            train = _without_labels(cells.take(~held), own, labels[end][chosen])
+        tested = np.lexsort(ends)
+        tested = tested[(held & (cells.values > 0) if data.implied else held)[tested]]
+        if min(len(train), len(tested)) < 2:
+            raise ValueError(
+                f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
+            )
+        if data.implied:
+            owners = ends[0][tested]
+            tested = tested[np.isin(owners, rng.permutation(np.unique(owners))[:_MOST_LISTS])]
+        else:
+            tested = rng.permutation(tested)[:_MOST_CELLS]
+        return cls(
+            replace(data, listed=train) if data.implied else data.with_cells(train),
+            cells.take(tested),
+            end,
+        )
+
+    @property
+    def metric(self) -> str:
+        if self.train.implied:
+            return f"ndcg_at_{_LIST_LENGTH}"
+        return "minus_squared_error" if self.train.family.name == "normal" else "log_density"
+
+    def terms(self, posterior: Posterior) -> np.ndarray:
+        """Independent terms whose mean is the metric. Higher is better."""
+        relation, test = posterior.schema.relations[self.train.name], self.test
+        query = replace(self.train, listed=test, absent="missing").as_query()
+        request = make_request(posterior, relation, query, "", True)
+        if self.train.implied:
+            retrieval = Retrieval.of(posterior, relation, request.ends, _LIST_LENGTH)
+            return retrieval.scores(retrieval.lists())[1]
+        if self.metric == "log_density":
+            terms = log_density(posterior, request, test.values)
+        else:
+            terms = np.empty(len(test))
+            for at, eta, _ in request.chunks(posterior):
+                terms[at] = -np.square(test.values[at] - eta.mean(axis=1))
+        if self.end is None:
+            return terms
+        sums = np.bincount(np.unique(request.ends[self.end], return_inverse=True)[1], terms)
+        return sums * len(sums) / len(terms)
+
+
+def _some(candidates: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    return rng.permutation(candidates)[: math.ceil(share * len(candidates))]
+
+
+def _without_labels(cells: Cells, ends: list[int], dropped: pd.Index) -> Cells:
+    """An entity that a relation does not name has no implied zeros in it."""
+    labels, codes = list(cells.labels), list(cells.codes)
+    for end in ends:
+        keep = locate(dropped, labels[end]) < 0
+        labels[end], codes[end] = labels[end][keep], (np.cumsum(keep) - 1)[codes[end]]
+    return replace(cells, labels=tuple(labels), codes=tuple(codes))

@@ -1,0 +1,212 @@
+"""Choose the weights of side relations, and an implicit target's confidence, on held-out data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.progress import Progress
+
+from pymc_cmf.families.implicit import Implicit
+from pymc_cmf.inference.holdout import CELLS, Holdout, usual_holdout
+from pymc_cmf.inference.optimize import optimize, usual_tolerance
+from pymc_cmf.kernels.threads import serial_blas
+from pymc_cmf.model.ridges import with_ridges
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import Specification, check_names
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.sampler.sweep import Sweep
+from pymc_cmf.sampler.transition import init, transition
+
+# The lowest switches a relation off in all but name: its own variables can still be drawn.
+_WEIGHTS = (0.25, 0.05, 0.001)
+_CONFIDENCE_STEP, _CONFIDENCE_STEPS = 2.5, 3
+_FEWEST_SWEEPS, _MOST_SWEEPS, _MOST_DRAWS = 30, 100, 50
+# A trial for an implicit target is a point estimate, which ranks about as a chain does.
+_CLICK_START, _CLICK_SWEEPS = 5, 3
+
+# By relation: its weight, or for the target its confidence.
+Settings = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What the trials take from the fit that they are for."""
+
+    sweeps: int | None  # of all its chains, or None for a point estimate
+    ridged: Collection[str]  # the entity types whose prior is the default
+    seed: int
+    threads: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """What ``fit(target=)`` chose.
+
+    Attributes
+    ----------
+    target : str
+    holdout : str
+        "cells", or the entity type whose members were held out.
+    metric : str
+        Higher is better.
+    weights : dict of str to float
+        Of the relations whose weight was chosen.
+    confidence : float or None
+        Of an implicit target, if it was chosen.
+    """
+
+    target: str
+    holdout: str
+    metric: str
+    weights: dict[str, float]
+    confidence: float | None
+    _trials: np.ndarray  # (trial, setting and then the score)
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        """The settings that were tried, in order, and the held-out score of each."""
+        settings = [f"{name} weight" for name in self.weights]
+        settings += ["confidence"] * (self.confidence is not None)
+        return pd.DataFrame(self._trials, columns=[*settings, self.metric]).rename_axis("trial")
+
+    def __repr__(self) -> str:
+        chosen = [f"weight {each:g} for {name!r}" for name, each in self.weights.items()]
+        chosen += [] if self.confidence is None else [f"confidence {self.confidence:.3g}"]
+        if not chosen:
+            return f"For {self.target!r}, there was no weight or confidence to choose."
+        held = CELLS if self.holdout == CELLS else f"{self.holdout!r} entities"
+        return f"For {self.target!r}, on held-out {held}: {', '.join(chosen)}."
+
+
+def select(
+    specification: Specification,
+    target: str,
+    holdout: str | None,
+    trials: Trials,
+    progressbar: bool,
+) -> tuple[Specification, Selection]:
+    """Search one setting at a time."""
+    relations = specification.relations
+    check_names(
+        "target", {target if isinstance(target, str) else repr(target): 0}, "relation", relations
+    )
+    own = relations[target]
+    by = usual_holdout(specification, target) if holdout is None else holdout
+    if by not in (choices := list(dict.fromkeys((CELLS, *own.data.entities)))):
+        raise ValueError(f"holdout must be one of {choices}, not {by!r}.")
+    # What the user has set stays. The largest relation goes first, since it can hide the others.
+    sides = [name for name, each in relations.items() if name != target and each.data.weight == 1]
+    sides.sort(key=lambda name: -len(relations[name].data.cells))
+    start = dict.fromkeys(sides, 1.0)
+    if isinstance(own.family, Implicit) and getattr(own.data.family, "confidence", 0) is None:
+        start[target] = max(own.family.confidence or 0.0, 1.0)
+    held = Holdout.draw(specification, target, by, np.random.default_rng(trials.seed))
+    search = _Search(specification, held, start, trials)
+    with Progress(*Progress.get_default_columns()[:2], disable=not progressbar) as progress:
+        # First all at once, since one relation that is too heavy makes the others look useful.
+        if len(sides) > 1:
+            search.offer([dict.fromkeys(sides, weight) for weight in _WEIGHTS])
+        for name in progress.track(start, description=f"Validating on {target!r}"):
+            if name != target:
+                search.offer([{name: weight} for weight in (1.0, *_WEIGHTS)])
+            elif not search.scale(target, _CONFIDENCE_STEP):
+                search.scale(target, 1 / _CONFIDENCE_STEP)
+    best, tried = search.best, [(*key, terms.mean()) for key, terms in search.tried.items()]
+    weights, table = {name: best[name] for name in sides}, np.reshape(tried, (-1, len(best) + 1))
+    selection = Selection(target, by, held.metric, weights, best.get(target), table)
+    return _with_settings(specification, target, best), selection
+
+
+def _with_settings(specification: Specification, target: str, settings: Settings) -> Specification:
+    relations: dict[str, Any] = dict(specification.relations)
+    for name, setting in settings.items():
+        spec = relations[name]
+        if name == target:
+            data = replace(spec.data, family=replace(spec.data.family, confidence=setting))
+            relations[name] = replace(
+                spec, data=data, family=replace(spec.family, confidence=setting)
+            )
+        else:
+            relations[name] = replace(spec, data=replace(spec.data, weight=setting))
+    return replace(specification, relations=relations)
+
+
+class _Search:
+    """Every trial is a short fit from the same start, so that their scores can be paired."""
+
+    def __init__(
+        self, specification: Specification, holdout: Holdout, start: Settings, trials: Trials
+    ) -> None:
+        self._target = name = holdout.train.name
+        trained = {name: replace(specification.relations[name], data=holdout.train)}
+        self._specification = replace(specification, relations=specification.relations | trained)
+        self._holdout, self._trials, self._start = holdout, trials, start
+        self.best = dict(start)
+        self.tried: dict[tuple[float, ...], np.ndarray] = {}
+
+    def offer(self, changes: list[Settings]) -> bool:
+        """Make the best of these changes, if it gains more than half its standard error."""
+        before = self._terms(self.best)
+        options = ({**self.best, **each} for each in changes)
+        best = max(options, key=lambda settings: self._terms(settings).mean())
+        gains = self._terms(best) - before
+        if accepted := bool(gains.mean() > gains.std() / np.sqrt(len(gains)) / 2):
+            self.best = best
+        return accepted
+
+    def scale(self, name: str, factor: float) -> bool:
+        """Multiply a setting for as long as that gains. Returns whether it did."""
+        steps = 0
+        while steps < _CONFIDENCE_STEPS and self.offer([{name: self.best[name] * factor}]):
+            steps += 1
+        return steps > 0
+
+    def _terms(self, settings: Settings) -> np.ndarray:
+        if (key := tuple(settings.values())) not in self.tried:
+            self.tried[key] = self._holdout.terms(self._fit(settings))
+        return self.tried[key]
+
+    def _fit(self, settings: Settings) -> Posterior:
+        trials = self._trials
+        if self._holdout.train.is_implicit:
+            return self._climb(settings, self._common_start, _CLICK_SWEEPS)
+        if trials.sweeps is None:
+            return self._climb(settings, {}, _FEWEST_SWEEPS)
+        share = trials.sweeps // (1 + len(_WEIGHTS) * (len(settings) + 1))
+        sweeps = int(np.clip(share, _FEWEST_SWEEPS, _MOST_SWEEPS))
+        schema = Schema(_with_settings(self._specification, self._target, settings))
+        sweep = Sweep(schema, threads=trials.threads)
+        chain, count = (
+            init(schema, np.random.default_rng(trials.seed)),
+            min(sweeps // 2, _MOST_DRAWS),
+        )
+        draws = {name: np.empty((count, *each.shape)) for name, each in chain.values.items()}
+        with serial_blas():
+            for at in range(count - sweeps, count):
+                transition(sweep, chain, tune=True)
+                for name, each in draws.items() if at >= 0 else ():
+                    each[at] = chain.values[name]
+        return Posterior(schema, draws, 1, count)
+
+    @cached_property
+    def _common_start(self) -> dict[str, np.ndarray]:
+        """ALS soon forgets its start, so its trials share their first sweeps."""
+        draws = self._climb(self._start, {}, _CLICK_START).draws
+        return {name: each[0] for name, each in draws.items()}
+
+    def _climb(self, settings: Settings, start: dict[str, np.ndarray], sweeps: int) -> Posterior:
+        trials, specification = (
+            self._trials,
+            _with_settings(self._specification, self._target, settings),
+        )
+        schema = Schema(with_ridges(specification, trials.ridged, self._target))
+        tolerance = usual_tolerance(specification)
+        arrays, _ = optimize(schema, trials.seed, [start], sweeps, tolerance, trials.threads)
+        return Posterior(
+            schema, {name: arrays[name][0] for name in schema.variables.free}, 1, 1, True
+        )

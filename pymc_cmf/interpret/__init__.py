@@ -1,0 +1,1 @@
+"""Aligned dimensions, slopes and correlations: what a fit says about its data."""

@@ -1,0 +1,1 @@
+"""Saved fits and checkpoints. docs/file_format.md describes both."""

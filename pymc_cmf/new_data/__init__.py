@@ -1,0 +1,1 @@
+"""Take in later entities and cells, by fold-in or by an update."""

@@ -1,0 +1,333 @@
+"""Draw new entities' rows from their conditional posterior, once for each stored draw.
+
+Each (draw, new entity) pair is one row of a single block, so the sampler's kernels do the work.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.kernels.cell_function import DENSITY
+from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
+from pymc_cmf.kernels.noise import new_key
+from pymc_cmf.kernels.threads import Team, serial_blas
+from pymc_cmf.model.dispersions import Dispersion, FamilyParameter, Noise
+from pymc_cmf.model.family_table import table_width
+from pymc_cmf.new_data.newcomers import Newcomers, join_new_labels
+from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
+from pymc_cmf.priors.horseshoe import draw_local_scales
+from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
+from pymc_cmf.sampler.layout import Incidence, Layout
+from pymc_cmf.sampler.rows import RowConditional
+from pymc_cmf.sampler.tuning import Tuning
+from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.term import Lookup
+
+_WORKING_DOUBLES = 4_000_000
+_NEWTON_STEPS = 100
+# An entry and its local scale follow each other, so sparse rows burn in this many times as long.
+_SPARSE_PATIENCE = 5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long each new row's chain runs from its mode, and which of its states are kept."""
+
+    proposal: str = "leapfrog"
+    burn_in: int = 20
+    repeats: int = 1
+    thin: int = 1
+
+
+def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
+    """(draw or nothing, entity or 1, width)."""
+    mean = part.mean(shared)[..., None, :]
+    if newcomers.features is None or part.features is None:
+        return mean
+    used = np.unique(newcomers.features.indices)
+    design, beta = newcomers.features[:, used], part.as_matrix(shared[part.named("beta")][:, used])
+    draws = len(beta)
+    flat = design @ beta.transpose(1, 0, 2).reshape(len(used), draws * part.width)
+    return mean + flat.reshape(-1, draws, part.width).transpose(1, 0, 2)
+
+
+def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
+    """(draw, entity): the factor on the prior covariance from weights that were never trained."""
+    if (leftover := newcomers.leftover) is None or part.features is None:
+        return None
+    return 1 + shared[part.named("beta_sd")][:, : leftover.shape[1]] ** 2 @ leftover.T
+
+
+def _dispersions_by(posterior: Posterior, entity: str) -> list[Dispersion]:
+    """Those of which each entity of this type has its own."""
+    return [
+        each
+        for relation in posterior.schema.relations.values()
+        for each in relation.dispersions
+        if each.by_entity and each.end is not None and relation.entities[each.end] == entity
+    ]
+
+
+def _with_slots(posterior: Posterior, newcomers: Newcomers, incidence: Incidence) -> Incidence:
+    labels = [posterior.labels[entity] for entity in incidence.relation.entities]
+    labels[incidence.end] = newcomers.labels
+    return replace(incidence, slots=incidence.relation.slots_of(incidence.cells.ends, labels))
+
+
+class FoldIn:
+    """Buffers for folding the same newcomers into one set of draws after another."""
+
+    def __init__(self, newcomers: Newcomers, schedule: Schedule) -> None:
+        self._newcomers, self._schedule = newcomers, schedule
+        self._conditionals: dict[tuple[str, int], RowConditional] = {}
+
+    def _has_own_priors(self, parts: Sequence[Part]) -> bool:
+        return self._newcomers.leftover is not None or parts[0].prior.sparse
+
+    def draw(
+        self, posterior: Posterior, rng: np.random.Generator, offsets: Mapping[str, np.ndarray]
+    ) -> Cohort:
+        """``offsets`` are (draw or 1, cell). The cohort has ``repeats`` rows for each draw."""
+        newcomers, repeats = self._newcomers, self._schedule.repeats
+        count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
+        parts += newcomers.fibres
+        choose = Maximizer() if posterior.is_point else Sampler(rng)
+        # For their covariates. Those that are known stand last too, and keep their old rows.
+        posterior = posterior.with_cohort(replace(newcomers.cohort({}), positions=None))
+        shape = posterior.count, repeats, count
+        found = {part.name: np.empty((*shape, part.width)) for part in parts}
+        for each in _dispersions_by(posterior, newcomers.entity):
+            drawn = each.of_new_entities(posterior.draws, repeats * count, choose)
+            found[each.name] = drawn.reshape(*shape, *drawn.shape[2:])
+        width = sum(part.width for part in parts) + 8
+        incidences = sum(
+            (5 + table_width(new.relation.family)) * len(new.cells) + width * new.partners.count
+            for new in newcomers.incidences
+        )
+        incidences += count * width**2 * self._has_own_priors(parts)
+        size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
+        with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+            for block in dict.fromkeys(part.block for part in parts):
+                for start in range(0, posterior.count, size):
+                    draws = slice(start, min(start + size, posterior.count))
+                    out = {name: array[draws] for name, array in found.items()}
+                    self._draw_block(posterior, block, draws, choose, offsets, out)
+        found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
+        flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
+        for part in (part for part in parts if part.prior.sparse):  # for an update to start from
+            sd = np.repeat(posterior.draws[part.named("sd")], repeats, axis=0)[:, None]
+            flat[part.named("local")] = draw_local_scales(flat[part.name] / sd, rng)
+        return newcomers.cohort(flat)
+
+    def _draw_block(
+        self,
+        posterior: Posterior,
+        block: str,
+        draws: slice,
+        choose: Chooser,
+        offsets: Mapping[str, np.ndarray],
+        out: Mapping[str, np.ndarray],
+    ) -> None:
+        newcomers, parts = self._newcomers, posterior.schema.blocks[block]
+        parts = [*parts, *(part for part in newcomers.fibres if part.block == block)]
+        incidences = [new for new in newcomers.incidences if new.relation.blocks[new.end] == block]
+        key = block, draws.stop - draws.start
+        if key not in self._conditionals:
+            incidences = [_with_slots(posterior, newcomers, each) for each in incidences]
+            layout = Layout(parts, incidences, len(newcomers.labels), key[1])
+            self._conditionals[key] = RowConditional(layout, Team(1), self._has_own_priors(parts))
+        conditional = self._conditionals[key]
+        shared = posterior.at(draws)
+        for part in parts:
+            mean = _prior_mean(part, newcomers, shared)
+            conditional.of_part(part)[:] = mean
+            conditional.set_prior(part, mean, part.precision(shared))
+            if (widening := _widening(part, newcomers, shared)) is not None:
+                conditional.widen_prior(part, widening)
+        own = {name: array[:, 0].copy() for name, array in out.items()}
+        chain = _RowChain(conditional, shared, posterior.lookup(draws), own, choose, self._schedule)
+        for number, incidence in enumerate(conditional.layout.incidences):
+            offset = offsets.get(incidence.relation.name)
+            offset = offset if offset is None or len(offset) == 1 else offset[draws]
+            conditional.set_incidence(number, *chain.sources, incidence.cells.total_offset(offset))
+            if offset is not None and incidence.relation.is_bent:
+                layout, cells = conditional.layout, incidence.cells
+                ceilings = cells.trials * np.exp(offset[..., cells.order])
+                layout.cells_of(number, layout.trials)[:] = ceilings[..., layout.positions[number]]
+        chain.start()
+        for repeat in range(self._schedule.repeats):
+            chain.advance()
+            for part in parts:
+                out[part.name][:, repeat] = conditional.of_part(part)
+            for _, each in chain.dispersions:
+                out[each.name][:, repeat] = own[each.name]
+        chain.require_finite(newcomers)
+
+
+class _RowChain:
+    """The chains of all new rows of one block, with their own noise or dispersions."""
+
+    def __init__(
+        self,
+        conditional: RowConditional,
+        shared: Values,
+        lookup: Lookup,
+        own: dict[str, np.ndarray],
+        choose: Chooser,
+        schedule: Schedule,
+    ) -> None:
+        self._conditional, self._own = conditional, own
+        self.sources = shared, lookup, lambda name, entity, at: own[name][:, at]
+        self._choose, self._schedule, self._tuning = choose, schedule, Tuning()
+        layout = conditional.layout
+        self.dispersions = [
+            (number, each)
+            for number, incidence in enumerate(layout.incidences)
+            for each in incidence.relation.dispersions
+            if each.end == incidence.end
+        ]
+        self._sparse = [part for part in layout.parts if part.prior.sparse]
+        self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if self._sparse else 1)
+        for part in self._sparse:  # wide, since an entry that starts at zero is slow to leave it
+            conditional.scale_prior(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
+        self._closed_form = schedule.proposal == "leapfrog" and not (
+            layout.is_curved.any() or self.dispersions or self._sparse
+        )
+        self._step = conditional.first_steps(schedule.proposal)
+
+    def start(self) -> None:
+        """Find each mode, freeze the curvature there, and burn in."""
+        conditional, rng = self._conditional, self._choose.rng
+        if self._closed_form and rng is not None:
+            return
+        for _ in range(_NEWTON_STEPS):
+            decrement = conditional.climb()
+            if rng is None or any(isinstance(d, FamilyParameter) for _, d in self.dispersions):
+                self._update_dispersions(None)
+            if not (decrement > (1e-16 if rng is None else 1e-2)).any():
+                break
+        if rng is not None:
+            for sweep in range(self._burn_in):
+                self._tuning.sweeps, self._tuning.active = sweep, sweep < self._burn_in // 2
+                self._move(rng)
+
+    def advance(self) -> None:
+        if (rng := self._choose.rng) is not None:
+            self._tuning.active = False
+            for _ in range(1 if self._closed_form else self._schedule.thin):
+                self._move(rng)
+
+    def _move(self, rng: np.random.Generator) -> None:
+        self._conditional.move(self._schedule.proposal, new_key(rng), self._step, self._tuning, 0.0)
+        for part in self._sparse:
+            sd, rows = self.sources[0][part.named("sd")][:, None], self._conditional.of_part(part)
+            self._conditional.scale_prior(part, sd * draw_local_scales(rows / sd, rng))
+        self._update_dispersions(rng)
+
+    def _update_dispersions(self, rng: np.random.Generator | None) -> None:
+        conditional, layout = self._conditional, self._conditional.layout
+        for number, each in self.dispersions:
+            weight, eta = layout.incidences[number].relation.weight, conditional.eta(number)
+            counts = np.diff(layout.indptr[number]).reshape(layout.groups, -1)
+            typical = self.sources[0][each.typical]
+            if isinstance(each, Noise):
+                errors = layout.cells_of(number, layout.value).ravel() - eta
+                given = weight * counts, weight * self._by_row(number, errors**2)
+                choose = Maximizer() if rng is None else self._choose
+                self._own[each.name] = each.given_errors(typical[:, None], *given, choose)
+            elif isinstance(each, FamilyParameter):
+                values = {each.typical: typical, each.name: self._own[each.name]}
+                at = partial(self._loglik, number, eta, each.name)
+                update = EntryUpdate(each, at, counts, weight, Walker(self._tuning, rng))
+                update.run(values, at(values))
+                self._own[each.name] = values[each.name]
+            conditional.set_weights(number, *self.sources)
+
+    def _by_row(self, number: int, by_cell: np.ndarray) -> np.ndarray:
+        """Sums (draw, new entity)."""
+        layout = self._conditional.layout
+        sums = np.bincount(layout.ends[number][0], by_cell, layout.groups * layout.count)
+        return sums.reshape(layout.groups, -1)
+
+    def _loglik(self, number: int, eta: np.ndarray, name: str, values: Values) -> np.ndarray:
+        """(draw, new entity), with that variable of the new entities as in ``values``."""
+        conditional, layout = self._conditional, self._conditional.layout
+        self._own[name] = values[name]
+        conditional.set_weights(number, *self.sources)
+        tables = conditional.rows.parameters[number]
+        y, trials, index = (
+            layout.cells_of(number, each)
+            for each in (layout.value, layout.trials, layout.parameter_index)
+        )
+        index = index + tables.shape[1] * np.arange(layout.groups, dtype=np.int32)[:, None]
+        function, out = layout.incidences[number].relation.cell_function, np.empty(len(eta))
+        function(DENSITY, eta, y.ravel(), trials.ravel(), tables, out, index.ravel())
+        return self._by_row(number, out)
+
+    def require_finite(self, newcomers: Newcomers) -> None:
+        """A row whose every proposal failed would silently stay at its prior mean."""
+        conditional = self._conditional
+        if self._choose.rng is None or not np.isnan(conditional.acceptance).any():
+            return
+        failed = np.flatnonzero(~np.isfinite(conditional.climb()))
+        if len(failed):
+            label = newcomers.labels[failed[0] % len(newcomers.labels)]
+            raise FloatingPointError(
+                f"fold-in of {newcomers.entity!r}: the density of {label!r} is not finite. Check "
+                "its values, offsets and features."
+            )
+
+
+def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
+    """Entities about which nothing is known. Each label has its own fixed random numbers."""
+    new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
+    choosers = [
+        Maximizer()
+        if posterior.is_point
+        else Sampler(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
+        for label in new
+    ]
+    parts = posterior.schema.entity_parts(entity)
+    # Under Horseshoe a draw from the prior would have no mean.
+    draw = _from_trained if parts[0].features or parts[0].prior.sparse else _from_prior
+    found = draw(posterior, parts, choosers)
+    for dispersion in _dispersions_by(posterior, entity):
+        drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
+        found[dispersion.name] = np.hstack(drawn)
+    return Cohort(entity, new, found, PRIOR)
+
+
+def _from_prior(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
+) -> dict[str, np.ndarray]:
+    found = {}
+    for part in parts:
+        rows = np.stack([each.noise(posterior.count, part.width) for each in choosers], axis=1)
+        if not posterior.is_point:
+            rows = rows @ np.linalg.cholesky(part.cov(posterior.draws)).swapaxes(-1, -2)
+        rows += part.mean(posterior.draws)[..., None, :]
+        found[part.name] = np.ascontiguousarray(part.from_matrix(rows))
+    return found
+
+
+def _from_trained(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
+) -> dict[str, np.ndarray]:
+    """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
+    trained = {part.name: posterior.draws[part.name] for part in parts}
+    if posterior.is_point:
+        return {
+            name: np.repeat(rows.mean(axis=1, keepdims=True), len(choosers), axis=1)
+            for name, rows in trained.items()
+        }
+    picks = [
+        each.rng.integers(parts[0].count, size=posterior.count) for each in choosers if each.rng
+    ]
+    at = np.arange(posterior.count)[:, None], np.stack(picks, axis=1)
+    return {name: np.ascontiguousarray(rows[at]) for name, rows in trained.items()}

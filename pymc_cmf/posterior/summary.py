@@ -1,0 +1,97 @@
+"""What a `Fit` prints. It reads no factors, so it is quick at any size."""
+
+from __future__ import annotations
+
+import html
+import math
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.mixed_tables import as_given
+from pymc_cmf.families import Implicit
+from pymc_cmf.inference.optimize import Convergence
+from pymc_cmf.inference.selection import Selection
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.posterior.draws import Posterior
+
+
+def as_text(
+    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
+) -> str:
+    tables = (each.to_string(index=False) for each in _tables(posterior))
+    return "\n\n".join([_heading(posterior, convergence), *tables, _advice(convergence, selection)])
+
+
+def as_html(
+    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
+) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        tables = "".join(each.to_html(index=False, escape=True) for each in _tables(posterior))
+    heading, advice = map(
+        html.escape, (_heading(posterior, convergence), _advice(convergence, selection))
+    )
+    # The classes keep a notebook from view a name between dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{tables}'
+        f"<p>{advice}</p></div>"
+    )
+
+
+def _heading(posterior: Posterior, convergence: Convergence | None) -> str:
+    chains, draws = posterior.chains, posterior.count // posterior.chains
+    size = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
+    return f"Fit of rank {posterior.schema.rank}: {size if convergence is None else 'MAP estimate'}"
+
+
+def _advice(convergence: Convergence | None, selection: Selection | None = None) -> str:
+    if selection is not None:
+        return f"{selection} {_advice(convergence)}"
+    if convergence is None:
+        return "Check it with diagnose(); read it with variance_explained() and factors()."
+    return f"{convergence}."
+
+
+def _tables(posterior: Posterior) -> list[pd.DataFrame]:
+    schema = posterior.schema
+    relations = [_relation(posterior, each) for each in schema.relations.values()]
+    entities = [
+        {
+            "entity": entity,
+            "trained": f"{len(labels):,}",
+            "folded in": f"{len(posterior.labels[entity]) - len(labels):,}",
+            "features": f"{len(features.names) if (features := schema.features[entity]) else 0:,}",
+        }
+        for entity, labels in schema.labels.items()
+    ]
+    tables = map(pd.DataFrame, (relations, entities))
+    return [table.loc[:, ~table.isin(["", "0"]).all()] for table in tables]
+
+
+def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
+    data = as_given(relation.data)
+    count = len(data.cells) if data.is_implicit or relation.zeros is None else relation.count
+    filled = count / math.prod(data.listed.shape) * (1 + data.undirected)
+    if data.pair:  # the diagonal is left out
+        filled /= 1 - 1 / data.listed.shape[data.pair[0]]
+    learned = []
+    for each in relation.dispersions:
+        key, draws = each.key, posterior.draws[each.name]
+        if each.by_entity:
+            key, draws = f"median {key}", np.median(draws, axis=1)
+        if draws.ndim == 1:
+            spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
+            learned.append(f"{key} {draws.mean():.3g}{spread}")
+    options = [f"private={data.private}"] * bool(data.private)
+    if isinstance(family := relation.family, Implicit):
+        options.append(f"confidence={family.confidence:.3g}")
+    options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
+    return {
+        "relation": relation.name,
+        "between": f"{' x '.join(relation.entities)}",
+        "family": relation.family.name,
+        "cells": f"{count:,}",
+        "observed": f"{100 * filled:.3g}%",
+        "noise": ", ".join(learned),
+        "options": ", ".join(options),
+    }

@@ -1,0 +1,1 @@
+"""Predictions of cells, completed tables and ranked lists."""

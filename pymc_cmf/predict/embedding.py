@@ -1,0 +1,89 @@
+"""Short vectors whose inner products approximate the posterior mean of eta.
+
+That mean is ``A @ B.T / draws``, with vectors that run over all draws. Averaging the factors would
+blur it, since they rotate from draw to draw. So this is its truncated SVD, found by randomized
+subspace iteration without forming it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cmf.predict.grid import Grid
+from pymc_cmf.predict.ranking import allowed_cells
+
+_OVERSAMPLING = 8
+_TRIAL_CELLS = 20_000_000
+# By default, the width doubles until so many rows keep this share of their top ten.
+_TRIAL_ROWS, _KEPT, _LIST = 500, 0.965, 10
+_WIDEST, _MOST_TIMES = 320, 8  # it stops at the larger: this width, or so many times a draw's
+
+
+class Embedding:
+    """It rests on the trained entities alone, so folding others in moves no vector."""
+
+    def __init__(self, grid: Grid, dimensions: int | None) -> None:
+        rows, cols = map(np.arange, grid.relation.shape)
+        grid = replace(grid, posterior=grid.posterior.trained, own=rows, partners=cols)
+        width = grid.width - 2
+        most = min(*grid.shape, width * grid.posterior.count)
+        if dimensions is not None:
+            self._maps = _singular_maps(grid, min(dimensions, most))
+            return
+        trial = np.unique(
+            np.linspace(0, len(rows) - 1, min(_TRIAL_ROWS, _TRIAL_CELLS // len(cols) + 1)).astype(
+                int
+            )
+        )
+        some = replace(grid, own=trial)
+        allowed = allowed_cells(some, True)
+        exact = _best(some.mean_eta(), allowed)
+        most = min(most, max(_WIDEST, _MOST_TIMES * width))
+        for doubling in itertools.count():
+            self._maps = _singular_maps(grid, size := min(width << doubling, most))
+            found = _best(self.vectors(some, True) @ self.vectors(some, False).T, allowed)
+            if size == most or (found & exact).sum() >= _KEPT * exact.sum():
+                break
+
+    def vectors(self, grid: Grid, is_own: bool) -> np.ndarray:
+        """(entity, dimension + 2). The last two carry the rows' levels and the columns'."""
+        mapping = self._maps[not is_own]
+        found = np.ones((grid.shape[not is_own], mapping.shape[1] + 2))
+        for at, columns, levels in grid.sides(is_own):
+            found[at, :-2] = _flat(columns).T @ mapping
+            found[at, -1 - is_own] = levels.mean(axis=0) + grid.relation.center * is_own
+        return found
+
+
+def _singular_maps(grid: Grid, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take ``A`` to ``U sqrt(S)``, and ``B`` to ``V sqrt(S)``."""
+    length = grid.posterior.count * (grid.width - 2)
+    start = np.random.default_rng(0).normal(size=(length, min(size + _OVERSAMPLING, *grid.shape)))
+    of_rows = _projected(grid, True, _projected(grid, False, start))
+    of_cols = _projected(grid, False, of_rows)
+    left, values, right = np.linalg.svd(of_rows.T @ of_cols / grid.posterior.count)
+    useful = values[:size] > 1e-12 * values[0]
+    scale = np.divide(
+        1 / grid.posterior.count, np.sqrt(values[:size]), out=np.zeros(size), where=useful
+    )
+    return of_cols @ right[:size].T * scale, of_rows @ left[:, :size] * scale
+
+
+def _projected(grid: Grid, is_own: bool, mapping: np.ndarray) -> np.ndarray:
+    """``X.T @ Q``, for one side's ``X`` and an orthonormal basis ``Q`` of ``X @ mapping``."""
+    basis = np.linalg.qr(np.vstack([_flat(x).T @ mapping for _, x, _ in grid.sides(is_own)]))[0]
+    return sum((_flat(x) @ basis[at] for at, x, _ in grid.sides(is_own)), np.zeros(()))
+
+
+def _flat(columns: np.ndarray) -> np.ndarray:
+    return columns.reshape(-1, columns.shape[-1])
+
+
+def _best(scores: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """A mask of each row's highest scores. A row with no choice to make ranks all its cells."""
+    n = min(_LIST, scores.shape[1])
+    scores[~allowed & (allowed.sum(axis=1) > n)[:, None]] = -np.inf
+    return scores >= np.partition(scores, -n, axis=1)[:, -n, None]

@@ -1,0 +1,335 @@
+"""Predictions for every pair of some entities and some partners, through matrix products."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf import families
+from pymc_cmf.families.base import row_quantiles
+from pymc_cmf.families.links import bent
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.catalogue import Catalogue, MeanTable
+from pymc_cmf.predict.requests import Request
+from pymc_cmf.terms.term import Side
+
+# Families whose mean is one increasing function of eta, the same in every draw.
+_LINKS: dict[type, str] = {
+    families.Normal: "identity",
+    families.StudentT: "identity",
+    families.Implicit: "identity",
+    families.Bernoulli: "logit",
+    families.Binomial: "logit",
+    families.Poisson: "log",
+    families.NegativeBinomial: "log",
+    families.Gamma: "log",
+}
+_HELD = 8_000_000  # numbers of one side that are held at once
+_TILE = 1_000_000  # (draw, entity, partner) values that are worked on at once
+_INNER = 1024  # terms that are summed in one matrix product
+_ROUNDING = 2.0**-23  # twice single precision's, which covers the second-order terms
+_UNDERFLOW = 1e-33
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Tables are (own, partner). Positions count among all known entities.
+
+    A row of the table may be more than an entity: in a tensor it has one at every end but the
+    partners', and it may bring its cells' covariates. Then ``fibres`` lists such rows,
+    and ``own`` holds positions in that list.
+    """
+
+    posterior: Posterior
+    relation: RelationModel
+    end: int  # the end of the relation that ``own`` is at
+    own: np.ndarray
+    partners: np.ndarray
+    offset: np.ndarray | None = None  # with the log exposure
+    trials: np.ndarray | None = None
+    fibres: Mapping[Any, np.ndarray] | None = None  # by axis
+    catalogue: Catalogue | MeanTable | None = None  # for `bounds`; it must hold all of the partners
+
+    def require_covariates(self) -> None:
+        """Refuse a grid that lacks any of which the relation has slopes."""
+        relation, axes = self.relation, self.own_axes()
+        if not set(relation.covariates.values()) <= {*axes, self.partner_end}:
+            name = next(each.covariates[0] for each in relation.data.slopes if not each.of)
+            raise ValueError(
+                f"{relation.data.context} has Slopes on {name!r}, which each cell brings. Use "
+                "predict() or top_n(), with that column beside the labels."
+            )
+        self.posterior.require_covariates(relation, axes | {self.partner_end: self.partners})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.own), len(self.partners)
+
+    @property
+    def partner_end(self) -> int:
+        taken = (self.end,) if self.fibres is None else self.fibres
+        return next(end for end in range(len(self.relation.entities)) if end not in taken)
+
+    def own_axes(self, at: Any = slice(None)) -> dict[Any, np.ndarray]:
+        """What some rows of the table have at each of their axes."""
+        if self.fibres is None:
+            return {self.end: self.own[at]}
+        return {axis: each[self.own[at]] for axis, each in self.fibres.items()}
+
+    def ends(self, own: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The positions at each end of some cells, from their places in the table."""
+        axes = self.own_axes(own) | {self.partner_end: self.partners[partners]}
+        return tuple(axes[end] for end in range(len(self.relation.entities)))
+
+    def request(self, own: np.ndarray, partners: np.ndarray) -> Request:
+        """Some cells, by their places in the table."""
+        offset = None if self.offset is None else self.offset[own, partners][None]
+        trials = None if self.trials is None else self.trials[own, partners]
+        covariates = {key: each for key, each in self.own_axes(own).items() if isinstance(key, str)}
+        return Request(self.relation, self.ends(own, partners), offset, trials, covariates)
+
+    def means(self) -> np.ndarray:
+        """The posterior mean of each cell's expected value, in double precision."""
+        if self.link == "identity":
+            return self.mean_eta()
+        return self._summarize(None)
+
+    def mean_eta(self) -> np.ndarray:
+        return self._mean_eta(np.float64)[0]
+
+    def bounds(self, quantile: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Limits between which `means`, or that quantile of the expected value, is sure to lie."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.link is None:
+                middle = self._summarize(quantile)
+                error = 1e-9 * np.abs(middle).max(axis=1, keepdims=True)
+                lower, upper = middle - error, middle + error
+            elif quantile is not None:
+                lower, upper = self._quantile_bounds(quantile)
+            elif self.link == "identity":
+                upper, error = self._rough_mean_eta()
+                lower = upper - error
+                upper += error
+            else:
+                lower, upper = self._curved_mean_bounds()
+        overflowed = ~(np.isfinite(lower) & np.isfinite(upper))
+        lower[overflowed], upper[overflowed] = -np.inf, np.inf
+        return lower, upper
+
+    @property
+    def link(self) -> str | None:
+        """None if only `_summarize` will do, as for fibres, which are no product of two sides."""
+        return None if self.relation.fibres else _LINKS.get(type(self.relation.family))
+
+    @property
+    def width(self) -> int:
+        joint = (term for term in self.relation.all_terms if len(term.operands) > 1)
+        return sum(term.width for term in joint if self.partner_end in term.operands) + 2
+
+    def _side(self, is_own: bool, at: Any, draws: slice) -> Side:
+        """Of some rows of the table, or of some of its columns. It lacks the relation's centre."""
+        posterior, relation = self.posterior, self.relation
+        axes = self.own_axes(at) if is_own else {self.partner_end: self.partners[at]}
+        sources = posterior.at(draws), posterior.lookup(draws), axes
+        terms = (term for term in relation.all_terms if term not in relation.fibres)
+        return Side.of(terms, *sources, relation.unit, is_own)
+
+    def sides(self, is_own: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For some entities at a time: their place, columns (draw, width, entity) and levels."""
+        count, width = self.posterior.count, self.width - 2
+        for at in _slices(self.shape[not is_own], max(_TILE // (count * width), 16)):
+            side, size = self._side(is_own, at, slice(None)), at.stop - at.start
+            columns = np.empty((count, width, size))
+            _fill(columns.transpose(2, 0, 1), side.columns)
+            yield at, columns, np.broadcast_to(side.level, (count, size))
+
+    def new_catalogue(self, by_draw: bool) -> Catalogue:
+        """Of all the trained entities at the partners' end."""
+        count = self.relation.shape[self.partner_end]
+        pieces = replace(self, posterior=self.posterior.trained, partners=np.arange(count)).sides(
+            False
+        )
+        return Catalogue((self.posterior.count, self.width - 2, count), pieces, by_draw)
+
+    def new_mean_table(self) -> MeanTable:
+        own, partners = (np.arange(self.relation.shape[e]) for e in (self.end, self.partner_end))
+        whole = Grid(self.posterior.trained, self.relation, self.end, own, partners)
+        with np.errstate(over="ignore", invalid="ignore"):
+            means, errors = whole._mean_eta(np.float32)
+        return MeanTable(means, errors.max(axis=1, keepdims=True))
+
+    def _from_catalogue(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray]]:
+        """As `_tiles`, a row at a time."""
+        assert isinstance(self.catalogue, Catalogue)
+        whole = np.array_equal(self.partners, np.arange(self.catalogue.count))
+        chosen = slice(None) if whole else self.partners
+        for at, columns, levels in self.sides(True):
+            for place, row in enumerate(range(at.start, at.stop)):
+                eta, error = self.catalogue.eta(columns[..., place], levels[:, place])
+                yield (slice(row, row + 1), slice(None)), eta[:, None, chosen], error[None, chosen]
+
+    def _rough_tiles(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray]]:
+        return self._tiles(np.float32) if self.catalogue is None else self._from_catalogue()
+
+    def _rough_mean_eta(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.catalogue is None:
+            return self._mean_eta(np.float32)
+        if isinstance(table := self.catalogue, MeanTable):
+            own, offset = self.own_axes()[self.end], 0.0 if self.offset is None else self.offset
+            mean = table.means[own].take(self.partners, axis=1) + offset
+            return mean, table.errors[own] + 1e-12 * np.abs(offset)
+        (mean, error), shift = np.empty((2, *self.shape)), self._shift(slice(None))
+        for at, eta, bound in self._from_catalogue():
+            mean[at], error[at] = eta[0], bound
+        return mean + shift, error + 1e-12 * np.abs(shift)
+
+    def _shift(self, at: Any) -> Any:
+        return self.relation.center + (0.0 if self.offset is None else self.offset[at])
+
+    def _knots(self, at: tuple[slice, slice]) -> np.ndarray:
+        """Where the link bends in a tile, with the offsets."""
+        if self.partner_end == 1:
+            knots = self.posterior.knots(self.relation, self.partners[at[1]])
+        else:
+            knots = self.posterior.knots(self.relation, self.own_axes(at[0])[1])[:, None]
+        return knots if self.offset is None else knots + self.offset[at]
+
+    def _bent(self, eta: np.ndarray, at: tuple[slice, slice]) -> np.ndarray:
+        return bent(eta, self._knots(at)) if self.relation.is_bent else eta
+
+    def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
+        """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
+        side, relation = self._side(is_own, at, draws), self.relation
+        positions = (self.own if is_own else self.partners)[at]
+        count = len(range(self.posterior.count)[draws])
+        design: np.ndarray = np.empty((len(positions), count, self.width), dtype)
+        by_draw = _fill(design, side.columns)
+        # The unit stays on one side, so that the error bound does not depend on it.
+        by_draw[..., -2], by_draw[..., -1] = (
+            (side.level, relation.unit) if is_own else (1.0, side.level / relation.unit)
+        )
+        return design
+
+    def _mean_eta(self, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+        """One product over (draw, width), and the most that single precision can be off by."""
+        count, everyone = self.posterior.count, slice(None)
+        step = max(min(_INNER, _HELD // max(self.shape)) // self.width, 1)
+        total: np.ndarray = np.zeros(self.shape, dtype)
+        product = np.empty_like(total)
+        squares = [np.zeros(size) for size in self.shape]
+        for draws in _slices(count, step):
+            sides = [self._design(is_own, everyone, draws, dtype) for is_own in (True, False)]
+            left, right = (each.reshape(len(each), -1) for each in sides)
+            total += np.matmul(left, right.T, out=product)
+            for square, each in zip(squares, (left, right), strict=True):
+                square += np.einsum("ij,ij->i", each, each) / count
+        mean, shift = np.divide(total, count, dtype=float), self._shift(everyone)
+        mean += shift
+        error = _product_error(step * self.width + count // step + 1, *squares)
+        error += 1e-12 * np.abs(shift)
+        return mean, error
+
+    def _tiles(self, dtype: type) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray]]:
+        """Each tile's place, eta (draw, own, partner) without the shift, and its error bound."""
+        count, draws = self.posterior.count, slice(None)
+        held = max(2 * _HELD // (count * self.width), 1)
+        # Odd sizes, because strides of a power of two make the cache miss at every draw.
+        tall = min(int((_TILE / count) ** 0.5), held, len(self.own)) | 1
+        wide = min(_TILE // (count * tall), held // 8) | 1
+        for outer in _slices(len(self.own), held):
+            left = self._design(True, outer, draws, dtype)
+            own_squares = _largest_square(left)
+            bands = [(at, left[at].transpose(1, 0, 2).copy()) for at in _slices(len(left), tall)]
+            for partners in _slices(len(self.partners), wide):
+                right = self._design(False, partners, draws, dtype)
+                error = _product_error(self.width, own_squares, _largest_square(right))
+                right = np.ascontiguousarray(right.transpose(1, 2, 0))
+                for inner, band in bands:
+                    own = slice(outer.start + inner.start, outer.start + inner.stop)
+                    yield (own, partners), band @ right, error[inner]
+
+    def _summarize(self, quantile: float | None) -> np.ndarray:
+        table, family = np.empty(self.shape), self.relation.family
+        for at, eta, _ in self._tiles(np.float64):
+            eta += self._shift(at)
+            ends = self.ends(*np.mgrid[at].reshape(2, -1))
+            if fibres := self.relation.fibres:
+                sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
+                eta += self.relation.sum_of(fibres, *sources).reshape(eta.shape)
+            eta = self._bent(eta, at)
+            keywords = self.posterior.family_parameters(self.relation, ends)
+            if self.trials is not None:
+                keywords["trials"] = self.trials[at].reshape(-1, 1)
+            means = family.mean(eta.reshape(len(eta), -1).T, **keywords)
+            found = means.mean(axis=1) if quantile is None else row_quantiles(means, [quantile])
+            table[at] = found.reshape(eta.shape[1:])
+        return table
+
+    def _curved_mean_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.empty(self.shape), np.empty(self.shape)
+        for at, eta, error in self._rough_tiles():
+            shift = self._shift(at)
+            eta += np.asarray(shift, np.float32)
+            if self.link == "logit":
+                np.exp(np.negative(eta, out=eta), out=eta)
+                np.reciprocal(np.add(eta, 1, out=eta), out=eta)
+            elif self.relation.is_bent:
+                knots = self._knots(at).astype(np.float32)
+                below, error = np.minimum(eta, knots), error + _ROUNDING * np.abs(knots)
+                eta -= below
+                eta += 1
+                eta *= np.exp(below, out=below)
+            else:
+                np.exp(eta, out=eta)
+            # Under either link, an error in eta changes the mean by at most its exponential.
+            # A quarter more covers the rounding of eta with its shift.
+            error = 1.25 * error + _ROUNDING * (2 * np.abs(shift) + len(eta) + 16)
+            mean = eta.sum(axis=0).astype(float) / len(eta)
+            low, high = mean / np.exp(error) - _UNDERFLOW, (mean + _UNDERFLOW) * np.exp(error)
+            if self.link == "logit":  # whose slope is at most a quarter
+                reach = error / 4 + _ROUNDING * (len(eta) + 16)
+                low, high = np.maximum(low, mean - reach), np.minimum(high, mean + reach)
+            trials = 1.0 if self.trials is None else self.trials[at]
+            lower[at], upper[at] = trials * low, trials * high
+        return lower, upper
+
+    def _quantile_bounds(self, quantile: float) -> tuple[np.ndarray, np.ndarray]:
+        """The quantile lies between two order statistics, which the link keeps in order."""
+        lower, upper, count = np.empty(self.shape), np.empty(self.shape), self.posterior.count
+        below = int(np.clip(quantile * count - 0.5, 0, count - 1))
+        above, mean = min(below + 1, count - 1), self.relation.family.mean
+        for at, eta, error in self._rough_tiles():
+            ordered = eta.transpose(1, 2, 0).copy()
+            ordered.sort()
+            keywords = {} if self.trials is None else {"trials": self.trials[at]}
+            shift = self._shift(at)
+            error = error + 1e-12 * np.abs(shift)
+            lower[at] = mean(self._bent(ordered[..., below] - error + shift, at), **keywords)
+            upper[at] = mean(self._bent(ordered[..., above] + error + shift, at), **keywords)
+        return lower, upper
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def _fill(design: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+    """Write columns side by side into (entity, draw, width). Returns a view by draw."""
+    by_draw, start = design.transpose(1, 0, 2), 0
+    for rows in columns:
+        by_draw[..., start : (start := start + rows.shape[-1])] = rows
+    return by_draw
+
+
+def _largest_square(design: np.ndarray) -> np.ndarray:
+    return np.einsum("isk,isk->is", design, design).max(axis=1).astype(float)
+
+
+def _product_error(terms: int, left_squares: np.ndarray, right_squares: np.ndarray) -> np.ndarray:
+    """A rounded inner product is off by at most ``terms * eps * |x| * |y|``, in any order."""
+    left, right = np.sqrt(left_squares + _UNDERFLOW), np.sqrt(right_squares + _UNDERFLOW)
+    return np.outer((terms + 4) * _ROUNDING * left, right)

@@ -1,0 +1,177 @@
+"""Predict listed cells."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cmf.data.cells import check_cells
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import show
+from pymc_cmf.data.mixed_tables import in_levels_of, like_trained
+from pymc_cmf.data.queries import Query
+from pymc_cmf.data.readers.column_types import by_column
+from pymc_cmf.data.readers.values import as_numbers
+from pymc_cmf.data.relation import Relation, data_of, read_query
+from pymc_cmf.families.mixed import Column, Mixed
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.new_data.fold_in import prior_cohort
+from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
+from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
+from pymc_cmf.predict import prediction
+from pymc_cmf.predict.requests import Request, make_request, per_cell
+
+
+def read_request(
+    record: FitRecord, name: str, cells: Any, unknown: str, **amounts: Any
+) -> tuple[Posterior, Query, Request]:
+    if unknown not in ("raise", "prior"):
+        raise ValueError(f"unknown must be 'raise' or 'prior', not {unknown!r}.")
+    posterior = record.posterior
+    relation = posterior.schema.relation(name)
+    query = read_query(relation.data, cells)
+    for entity, labels in zip(relation.entities, query.cells.labels, strict=True):
+        if unknown == "prior" and (unseen := locate(posterior.labels[entity], labels) < 0).any():
+            posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
+    cure = "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
+    return (
+        posterior,
+        query,
+        make_request(posterior, relation, query, cure, unknown == "prior", **amounts),
+    )
+
+
+def predict(
+    record: FitRecord, name: str, cells: Any, prob: float, unknown: str, amounts: dict[str, Any]
+) -> pd.DataFrame:
+    check_prob(prob)
+    posterior, query, request = read_request(record, name, cells, unknown, **amounts)
+    relation = request.relation
+    labels = zip(relation.data.label_columns, query.labels, strict=True)
+    table = prediction.summarize(posterior, request, prob)
+    sources = np.array(list(map(posterior.sources, relation.entities, request.ends)))
+    table["source"] = np.full(len(request), TRAINED, dtype=object)
+    for source in (FOLDED_IN, PRIOR):
+        table["source"][(sources == source).any(axis=0)] = source
+    if isinstance(relation.family, Mixed):
+        table["level"] = _most_probable(posterior, request, relation.family, query)
+    return labelled(dict(labels), table).set_axis(query.index)
+
+
+def _columns(family: Mixed, query: Query) -> list[tuple[Any, Column, np.ndarray]]:
+    """The label, the column and the places of each column that is asked about."""
+    numbers = locate(family.labels, query.cells.labels[1])[query.cells.codes[1]]
+    return [
+        (family.labels[number], family.columns[number], at) for number, at in by_column(numbers)
+    ]
+
+
+def _most_probable(posterior: Posterior, request: Request, family: Mixed, query: Query) -> Any:
+    """The level of each cell whose column has named levels, and None for the others."""
+    found = np.full(len(request), None)
+    if named := [(own, at) for _, own, at in _columns(family, query) if own.levels is not None]:
+        guesses = prediction.best_guesses(posterior, request)
+        for column, at in named:
+            found[at] = column.restored(guesses[at]).tolist()
+    return found
+
+
+def predict_draws(
+    record: FitRecord,
+    name: str,
+    cells: Any,
+    kind: str,
+    unknown: str,
+    random_seed: Any,
+    amounts: dict[str, Any],
+) -> xr.DataArray:
+    if kind not in ("mean", "observation"):
+        raise ValueError(f"kind must be 'mean' or 'observation', not {kind!r}.")
+    posterior, query, request = read_request(record, name, cells, unknown, **amounts)
+    asked = name, *request.ends
+    rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
+    shape = posterior.chains, posterior.count // posterior.chains, len(request)
+    draws = prediction.cell_draws(posterior, request, rng).reshape(shape)
+    labels = zip(
+        request.relation.data.label_columns,
+        query.labels,
+        strict=True,
+    )
+    dims = "chain", "draw", "cell"
+    coords = {
+        f"{key}_id" if key in dims else key: ("cell", each.to_numpy()) for key, each in labels
+    }
+    return xr.DataArray(draws, coords | record.sample_coords, dims, name)
+
+
+def probabilities(
+    record: FitRecord, name: str, cells: Any, unknown: str, offsets: Any
+) -> pd.DataFrame:
+    relation = record.schema.relation(name)
+    if not relation.family.has_levels:
+        raise ValueError(
+            f"{relation.data.context} is {relation.family.name}, which has no levels, as binary, "
+            "ordinal and categorical cells do. Use predict() or predict_draws()."
+        )
+    posterior, query, request = read_request(record, name, cells, unknown, offsets=offsets)
+    family = relation.family
+    for label, column, _ in _columns(family, query) if isinstance(family, Mixed) else ():
+        if not column.family.has_levels:
+            raise ValueError(
+                f"{relation.data.context}: the column {show(label)} is {column.family.name}, which "
+                "has no levels. Leave its cells out, or use predict()."
+            )
+    index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
+    return pd.DataFrame(prediction.probabilities(posterior, request), index).rename_axis(
+        columns="level"
+    )
+
+
+def log_density(
+    record: FitRecord, name: str, cells: Any, values: Any, unknown: str, amounts: dict[str, Any]
+) -> np.ndarray:
+    return prediction.log_density(*read_held_out(record, name, cells, values, unknown, **amounts))
+
+
+def refuse_clicks(relation: RelationModel) -> None:
+    if relation.data.is_implicit:
+        raise ValueError(
+            f"{relation.data.context} is implicit: its scores rank, and give values no density or "
+            "calibration. Judge it with evaluate.score, or use 'bernoulli' with absent='zero'."
+        )
+
+
+def read_held_out(
+    record: FitRecord, name: str, cells: Any, values: Any, unknown: str, **amounts: Any
+) -> tuple[Posterior, Request, np.ndarray]:
+    posterior, query, request = read_request(record, name, cells, unknown, **amounts)
+    refuse_clicks(request.relation)
+    context = f"relation {name!r}, values"
+    if values is None and not isinstance(cells, Relation):
+        raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")
+    if isinstance(family := request.relation.family, Mixed):
+        if values is None:
+            return posterior, request, like_trained(data_of(cells), family).cells.values
+        given = np.atleast_1d(np.array(query.levels(context, values), dtype=object))
+        per_cell(context, np.zeros(len(given)), len(request))
+        given = np.broadcast_to(given, len(request))
+        return posterior, request, in_levels_of(family, context, query.cells, given).values
+    values = cells.values if values is None else query.aligned(context, values)
+    numbers = per_cell(context, as_numbers(values, context), len(request))
+    amounts = {} if request.trials is None else {"trials": request.trials}
+    held = replace(query.cells, values=numbers, amounts=amounts)
+    check_cells(name, held, request.relation.family)
+    return posterior, request, held.values
+
+
+def seeded_generator(random_seed: Any, *context: Any) -> np.random.Generator:
+    """Without a seed, one that is fixed by the context."""
+    if random_seed is None:
+        plain = [each.tolist() if np.ndim(each) else each for each in context]
+        random_seed = zlib.crc32(repr(plain).encode())
+    return np.random.default_rng(random_seed)

@@ -1,0 +1,202 @@
+"""Turn the cells that a user asks about into positions, with their offsets and trials."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cmf.data.cells import add_offsets
+from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.messages import warn
+from pymc_cmf.data.queries import Query
+from pymc_cmf.data.readers.column_types import by_column
+from pymc_cmf.families.links import bent
+from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.posterior.draws import Posterior
+
+# The number of (cell, draw) values that are worked on at once.
+_CHUNK = 1_000_000
+# Each keyword for amounts, and the column of the cells that stands in for it.
+_COLUMNS = {"offsets": "offset", "trials": "trials", "exposure": "exposure"}
+
+
+def per_cell(context: str, given: Any, count: int) -> np.ndarray:
+    """A finite number for each cell, from one number or from that many."""
+    array = _finite(context, given)
+    if array.shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{context}: its shape is {array.shape}, but there are {count} cells. Give one "
+            "number, or one for each cell."
+        )
+    return np.broadcast_to(array, count)
+
+
+def per_draw_and_cell(context: str, given: Any, posterior: Posterior, count: int) -> np.ndarray:
+    """An offset as (draw or 1, cell). It may come as (chain, draw, cell)."""
+    if isinstance(given, xr.DataArray) and {"chain", "draw"} <= set(given.dims):
+        given = given.transpose("chain", "draw", ...)
+    if np.ndim(given) < 2:
+        return per_cell(context, given, count)[None]
+    array, shape = (
+        _finite(context, given),
+        (posterior.chains, posterior.count // posterior.chains, count),
+    )
+    if array.shape != shape:
+        raise ValueError(
+            f"{context}: its shape is {array.shape}. Give (cell,) = ({count},), or "
+            f"(chain, draw, cell) = {shape}."
+        )
+    return array.reshape(posterior.count, count)
+
+
+def _finite(context: str, given: Any) -> np.ndarray:
+    try:
+        array = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{context} must be numbers: {error}") from None
+    if not np.isfinite(array).all():
+        at = int(np.argmin(np.isfinite(array)))
+        raise ValueError(f"{context} must be finite, but is {array.flat[at]} at position {at}.")
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Cells of one relation, by position among all known entities."""
+
+    relation: RelationModel
+    ends: tuple[np.ndarray, ...]
+    offset: np.ndarray | None = None  # (draw or 1, cell), with the log exposure
+    trials: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)  # the cells' own, encoded
+    whole: bool = True  # whether a categorical cell is meant, or only the first of its choices
+
+    def __len__(self) -> int:
+        return len(self.ends[0])
+
+    def chunks(
+        self, posterior: Posterior
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, Any]]]:
+        """For each share of the cells: their places, and the family's ``eta`` and keywords.
+
+        ``eta`` is (cell, draw), and has passed through any bend of the link.
+        """
+        # In the order of the largest factor, a chunk reads few of its rows.
+        order = np.argsort(self.ends[np.argmax(self.relation.shape)], kind="stable")
+        family = self.relation.family
+        depth = 1 + (family.depth // 4 if isinstance(family, Mixed) else 0)
+        size = max(_CHUNK // depth // max(posterior.count, 500), 1)
+        for start in range(0, len(order), size):
+            at = order[start : start + size]
+            ends = [end[at] for end in self.ends]
+            eta = posterior.eta(
+                self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
+            )
+            if self.relation.is_bent:
+                eta = bent(eta, posterior.knots(self.relation, ends[1])[:, None])
+            if self.offset is not None:
+                eta += self.offset[:, at].T
+            keywords = posterior.family_parameters(self.relation, ends)
+            if self.trials is not None:
+                keywords["trials"] = self.trials[at, None]
+            if self.whole and isinstance(family, Mixed):
+                keywords |= self._whole_cells(posterior, family, at)
+            yield at, eta, keywords
+
+    def _whole_cells(self, posterior: Posterior, family: Mixed, at: np.ndarray) -> dict[str, Any]:
+        """Each cell's column, and the log-odds (choice, cell, draw) of its later choices."""
+        entities = posterior.labels[self.relation.entities[1]]
+        columns = locate(family.labels, entities)[self.ends[1][at]]
+        positions, present = locate(entities, family.labels), dict(by_column(columns))
+        most = max(len(family.columns[number].later) for number in present)
+        later = np.zeros((most, len(at), posterior.count))
+        for number, places in present.items():
+            own = {key: each[at[places]] for key, each in self.covariates.items()}
+            for odds, other in zip(later, family.columns[number].later, strict=False):
+                ends = self.ends[0][at[places]], np.full(len(places), positions[other])
+                choice = family.columns[other]
+                odds[places] = choice.center + choice.unit * posterior.eta(self.relation, ends, own)
+        return {"column": columns[:, None], "later": later}
+
+
+def positions_of(
+    context: str, entity: str, known: pd.Index, labels: pd.Index, cure: str
+) -> np.ndarray:
+    positions = locate(known, labels)
+    if (positions < 0).any():
+        raise unknown_labels(context, entity, known, labels[positions < 0], cure)
+    return positions
+
+
+def needed_amounts(relation: RelationModel, given: Mapping[str, Any]) -> dict[str, str]:
+    """The keywords that the relation's cells need, with their columns. Others are refused."""
+    has = {*relation.data.listed.amount_names, *["offset"] * relation.has_offset}
+    for keyword, column in _COLUMNS.items():
+        if given.get(keyword) is not None and column not in has:
+            raise ValueError(
+                f"{relation.data.context} was fitted without {keyword}. Leave {keyword}= out."
+            )
+    return {keyword: column for keyword, column in _COLUMNS.items() if column in has}
+
+
+def read_amounts(
+    relation: RelationModel,
+    posterior: Posterior,
+    count: int,
+    columns: Mapping[str, Any],
+    **given: Any,
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The total offset and the trials of ``count`` cells, from keywords or else from columns."""
+    context, needed, found = relation.data.context, needed_amounts(relation, given), {}
+    for keyword, column in _COLUMNS.items():
+        if keyword not in needed:
+            if column in columns:
+                warn(f"{context} was fitted without {keyword}: the column {column!r} is not used.")
+            continue
+        value = columns.get(column) if given.get(keyword) is None else given[keyword]
+        if value is None:
+            raise ValueError(
+                f"{context} was fitted with {keyword}, so these cells need them too. Pass "
+                f"{keyword}=, or add a column {column!r} to the cells."
+            )
+        if keyword == "offsets":
+            found[keyword] = per_draw_and_cell(f"{context}, offsets", value, posterior, count)
+            # With both kinds of offset, the column is the relation's and the keyword the model's.
+            if (
+                relation.has_offset
+                and column in relation.data.listed.amount_names
+                and given.get(keyword) is not None
+            ):
+                found[keyword] = found[keyword] + per_cell(context, columns.get(column, 0.0), count)
+            continue
+        found[keyword] = amounts = per_cell(f"{context}, {keyword}", value, count)
+        if (amounts <= 0).any() or (keyword == "trials" and (amounts % 1).any()):
+            kind = "whole numbers of at least 1" if keyword == "trials" else "positive"
+            raise ValueError(f"{context}: {keyword} must be {kind}.")
+    log_exposure = np.log(found["exposure"])[None] if "exposure" in found else None
+    return add_offsets(found.get("offsets"), log_exposure), found.get("trials")
+
+
+def make_request(
+    posterior: Posterior,
+    relation: RelationModel,
+    query: Query,
+    cure: str,
+    unseen: bool = False,
+    **amounts: Any,
+) -> Request:
+    context, cells = relation.data.context, query.cells
+    ends = tuple(
+        positions_of(context, entity, posterior.labels[entity], labels, cure)[codes]
+        for entity, labels, codes in zip(relation.entities, cells.labels, cells.codes, strict=True)
+    )
+    amounts = {key: query.aligned(f"{context}, {key}", each) for key, each in amounts.items()}
+    posterior.require_covariates(relation, dict(enumerate(ends)))
+    offset, trials = read_amounts(relation, posterior, len(cells), cells.amounts, **amounts)
+    return Request(relation, ends, offset, trials, relation.encode_covariates(cells, unseen))

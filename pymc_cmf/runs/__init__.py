@@ -1,1 +1,0 @@
-"""Drive sweeps outside `pm.sample`: chains in segments, checkpoints, and MAP iteration."""

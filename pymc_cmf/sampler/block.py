@@ -1,0 +1,158 @@
+"""The update of one block: its rows, then its feature weights, then its hyperparameters."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Collection
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pymc_cmf.kernels.noise import new_key
+from pymc_cmf.kernels.threads import Team
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.sampler.features import FeatureUpdate, trade_cov_for_shrinkage, update_shrinkage
+from pymc_cmf.sampler.layout import Incidence, Layout
+from pymc_cmf.sampler.rows import CORRELATION, RowConditional, step_for
+from pymc_cmf.sampler.state import State
+from pymc_cmf.sampler.tuning import Tuning
+from pymc_cmf.sampler.weight_blocks import CollapsedGroup, weight_blocks
+from pymc_cmf.terms.parts import Part
+from pymc_cmf.terms.term import rows_in
+
+PROPOSALS = ("leapfrog", "newton", "random_walk")
+# The share of sweeps in which feature weights are also drawn in blocks.
+BLOCKED = 0.25
+
+# Chains that run at the same time share their layouts, which are as large as the data.
+_LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDictionary()
+
+
+def layout_of(schema: Schema, block: str, free: Collection[str]) -> Layout | None:
+    parts = [part for part in schema.blocks[block] if part.name in free and part.in_rows]
+    if not parts:
+        return None
+    known, key = _LAYOUTS.setdefault(schema, {}), tuple(part.name for part in parts)
+    if key not in known:
+        incidences = [Incidence.of(*each, parts) for each in schema.ends(block)]
+        known[key] = Layout(parts, incidences, parts[0].count)
+    return known[key]
+
+
+def update_hyperparameters(part: Part, state: State) -> None:
+    if free := [suffix for suffix, name in part.hyper_names.items() if name in state.free]:
+        vectors = state.unexplained(part), state.relative_beta(part)
+        found = part.prior.update(part.hyper(state.values), free, *vectors, state.choose)
+        state.values |= part.by_name(found)
+
+
+class BlockUpdate:
+    def __init__(
+        self,
+        schema: Schema,
+        block: str,
+        free: Collection[str],
+        proposal: str,
+        team: Team,
+        layout: Layout | None,
+    ) -> None:
+        self.name, self.parts, self._proposal = block, schema.blocks[block], proposal
+        features, sparse = self.parts[0].features, self.parts[0].prior.sparse
+        self.conditional = None if layout is None else RowConditional(layout, team, sparse)
+        weighted = [part for part in self.parts if part.named("beta") in free]
+        self._features = FeatureUpdate(weighted, features) if features and weighted else None
+        self._blocks = weight_blocks(features) if features and weighted else []
+
+    def update(self, state: State) -> None:
+        if self._features is not None:
+            self._features.load(state)
+        self.update_rows(state)
+        if self._features is not None:
+            self._update_weights(self._features, state)
+        for part in self.parts:
+            update_shrinkage(part, state)
+            update_hyperparameters(part, state)
+            trade_cov_for_shrinkage(part, state)
+
+    @property
+    def acceptance(self) -> np.ndarray:
+        """(row,): the chance of each row's last proposal, or NaN if that was not finite."""
+        if self.conditional is None:
+            return np.ones(self.parts[0].count)
+        return self.conditional.acceptance
+
+    def update_rows(self, state: State) -> None:
+        if (conditional := self.conditional) is not None:
+            self.load(conditional, state)
+            rng = state.choose.rng
+            self.move_rows(conditional, state, None if rng is None else new_key(rng))
+            for part in conditional.layout.parts:
+                state.values[part.name] = conditional.export(part)
+
+    def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
+        rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
+        if isinstance(first, CollapsedGroup) and first.suffices(state):
+            share = max(share, first.share)
+        else:
+            single_sites.update(state)
+        if rng is None or state.tuning.warming or rng.random() < share:
+            for block in self._blocks:
+                block.update(single_sites.parts, state)
+
+    @staticmethod
+    def load(conditional: RowConditional, state: State) -> None:
+        values, layout, lookup = state.values, conditional.layout, rows_in(state.values)
+        for part in layout.parts:
+            conditional.set_rows(part, values[part.name])
+            mean = (
+                part.mean(values)
+                if part.features is None
+                else part.mean(values) + state.shift(part)
+            )
+            conditional.set_prior(part, mean, state.precision(part))
+            if part.prior.sparse:
+                conditional.scale_prior(
+                    part, values[part.named("sd")] * values[part.named("local")]
+                )
+        for number, incidence in enumerate(layout.incidences):
+            offset = state.offsets[incidence.relation.name]
+            conditional.set_incidence(number, values, lookup, lookup, offset)
+
+    @cached_property
+    def _cell_order(self) -> np.ndarray:
+        assert self.conditional is not None
+        layout = self.conditional.layout
+        return np.array(zlib.crc32(layout.partner.data, zlib.crc32(layout.indptr.data)))
+
+    def _renew_curvature(self, tuning: Tuning, like: np.ndarray) -> bool:
+        """Start afresh, unless the chain has curvatures of these cells, in this order."""
+        name, order, key = f"{self.name}/curvature", self._cell_order, f"{self.name}/cell_order"
+        same = name in tuning.arrays and tuning.arrays[name].shape == like.shape
+        if unset := not (same and tuning.arrays.get(key, order) == order):
+            tuning.arrays |= {name: np.zeros_like(like), key: order}
+        return unset
+
+    def move_rows(self, conditional: RowConditional, state: State, key: int | None) -> None:
+        """Without a ``key`` for their random numbers, they climb."""
+        tuning = state.tuning
+        if key is None:
+            conditional.climb()
+            return
+        # The paper's proposals are rarely accepted at a mode, where the Newton steps leave a row.
+        proposal = "leapfrog" if tuning.warming else self._proposal
+        if proposal == "leapfrog" and conditional.layout.curvatures:
+            name, blank = f"{self.name}/curvature", conditional.rows.curvature
+            unset = tuning.arrays.get(name) is not blank and self._renew_curvature(tuning, blank)
+            conditional.use_curvature(tuning.arrays[name])
+            if tuning.warming:
+                conditional.climb()
+            if tuning.active or unset:
+                conditional.track_curvature(1.0 if unset else tuning.curvature_rate)
+        if tuning.warming:
+            # From a mode, only a quarter turn has the full variance. Less would shrink the noise.
+            quarter = np.full(conditional.layout.count, step_for(0.0))
+            conditional.move(proposal, key, quarter, tuning, 0.0)
+        else:
+            step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
+            conditional.move(proposal, key, step, tuning, CORRELATION)

@@ -1,0 +1,44 @@
+"""The log prior density of each variable, on its natural scale. It equals the PyMC model's."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.priors.base import LOG_2PI
+from pymc_cmf.priors.variances import sd_logp
+from pymc_cmf.sampler.state import State
+from pymc_cmf.terms.parts import Part
+
+
+def log_priors(schema: Schema, state: State) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for part in (part for part in schema.parts if part.prior.proper):
+        found |= _of_part(part, state)
+    for relation in schema.relations.values():
+        for each in filter(None, (term.coefficient for term in relation.all_terms)):
+            scores = state.values[each.name] / each.sd
+            constant = scores.size * (LOG_2PI / 2 + math.log(each.sd))
+            found[each.name] = -float(np.vdot(scores, scores)) / 2 - constant
+        for dispersion in relation.dispersions:
+            found |= dispersion.log_density(state.values)
+    return found
+
+
+def _of_part(part: Part, state: State) -> dict[str, float]:
+    values, precision = state.values, state.inverse(part)
+    found = part.by_name(part.prior.log_density(part.hyper(values), precision))
+    if part.prior.sparse:
+        local = values[part.named("local")]
+        found[part.name] = precision.normal_logp(values[part.name] / local) - np.log(local).sum()
+    else:
+        mean = None if part.prior.centred else part.mean(values)
+        found[part.name] = precision.normal_logp(state.unexplained(part), mean)
+    if part.features is not None:
+        sd = values[part.named("beta_sd")]
+        stretch = part.width * float(np.diff(part.features.group_edges) @ np.log(sd))
+        found[part.named("beta")] = precision.normal_logp(state.relative_beta(part)) - stretch
+        found[part.named("beta_sd")] = sd_logp(sd, *part.features.sd_prior)
+    return found

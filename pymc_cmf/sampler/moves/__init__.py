@@ -1,0 +1,1 @@
+"""Moves that change several unknowns together, where one at a time would mix slowly."""

@@ -1,0 +1,1 @@
+"""One chain whose cells are divided among the workers of a cluster."""

@@ -1,0 +1,43 @@
+"""A random starting point for a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.terms.parts import Values
+
+# The variance of a factor's entries, times the square root of the rank; and of an intercept.
+START_VARIANCE = 0.5
+
+
+def randomize_start(
+    schema: Schema, values: Values, free: Collection[str], rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], bool]:
+    """Scatter the factors that are still at their defaults. Also say whether all of them were.
+
+    Their variances start wide: a dimension that is not needed shrinks within a few sweeps, but one
+    that has collapsed takes hundreds to grow back.
+    """
+
+    def at_default(name: str) -> bool:
+        default = schema.variables.free[name].start
+        return name in free and np.allclose(values[name], default, rtol=1e-6, atol=0)
+
+    products = (term for each in schema.relations.values() for term in each.products)
+    factors = {part for term in products for part in term.operands.values()}
+    started, untouched = dict(values), True
+    for part in (part for part in schema.parts if part.name in free):
+        if not at_default(part.name):
+            untouched = False
+            continue
+        variance = START_VARIANCE / np.sqrt(part.width)
+        if part in factors:
+            noise = rng.normal(0, np.sqrt(variance) / 2, (part.count, part.width))
+            started[part.name] = values[part.name] + noise
+        if part.cov_name and at_default(part.cov_name):
+            wide = part.by_name(part.prior.hyperparameters(variance))[part.cov_name].start
+            started[part.cov_name] = np.full_like(values[part.cov_name], wide)
+    return started, untouched

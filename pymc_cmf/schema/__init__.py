@@ -1,1 +1,0 @@
-"""The model as plain data: joined labels, unknowns and their priors. No PyMC model is built."""

@@ -1,1 +1,0 @@
-"""PyMC step methods: thin adapters over a sweep."""

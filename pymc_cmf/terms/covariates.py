@@ -1,0 +1,161 @@
+"""How covariates become numbers: a centred design, or a code for one of many levels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.label_types import as_labels
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.features.codes import Code, _level, is_categorical
+from pymc_cmf.features.encoder import FeatureEncoder, read_features
+
+# A category with more levels is not written out as columns, so their number costs nothing.
+MOST_COLUMN_LEVELS = 16
+_MOST_COLUMNS = 512
+
+
+def _frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
+    return [each for each in tables if isinstance(each, pd.DataFrame)]
+
+
+def _column(context: str, tables: Sequence[Any], name: Any, labels: pd.Index) -> pd.Series:
+    """One covariate for each of the labels, with NaN where its table lacks the label."""
+    for frame in (frame for frame in _frames(tables) if name in frame.columns):
+        found = locate(as_labels(frame.index, context), labels)
+        return frame[name].reset_index(drop=True).reindex(found).set_axis(labels)
+    raise ValueError(f"{context}: the covariate {name!r} is missing. Give the training columns.")
+
+
+def _refuse_gaps(context: str, column: pd.Series, entity: str, cure: str) -> None:
+    if column.isna().any():
+        raise ValueError(
+            f"{context}: the covariate {column.name!r} is missing for {entity} "
+            f"{examples(column.index[column.isna()])}. {cure}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Numbers and small categories, encoded as features are, and centred."""
+
+    encoder: FeatureEncoder
+    center: np.ndarray
+    columns: tuple[Any, ...]  # those that it reads from frames
+    complete: tuple[Any, ...]  # those of them that had no gap in training
+    takes_others: bool  # whether it reads tables that are not frames
+    limits: np.ndarray  # (2, covariate): the range of the entities that have cells
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.encoder.names
+
+    def encode(self, context: str, tables: Sequence[Any], labels: pd.Index) -> np.ndarray:
+        """(label, covariate)."""
+        entity = self.encoder.entity
+        for name in self.columns:
+            column = _column(context, tables, name, labels)
+            if name in self.complete:
+                _refuse_gaps(context, column, entity, "It had no gap in training, so give a value.")
+        table = read_features(entity, _select(tables, self.columns, self.takes_others))
+        design = self.encoder.encode(table, labels).toarray() - self.center
+        low, high = self.limits
+        far = (np.maximum(design - high, low - design) > high - low) & (high > low)
+        for at in np.flatnonzero(far.any(axis=0)).tolist():
+            warn(
+                f"{context}: the covariate {self.names[at]!r} is far outside its training range "
+                f"for {self.encoder.entity} {examples(labels[far[:, at]])}, so its slope is "
+                "extrapolated. Check its units."
+            )
+        return design
+
+
+def _select(tables: Sequence[Any], columns: Sequence[Any], others: bool) -> list[Any]:
+    frames, left = [], set(columns)
+    for frame in _frames(tables):  # two relations may list the same column
+        frames.append(frame.loc[:, frame.columns.isin(left)])
+        left -= set(frame.columns)
+    rest = [each for each in tables if others and not isinstance(each, pd.DataFrame)]
+    return [frame for frame in frames if frame.shape[1]] + rest
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A category with many levels."""
+
+    entity: str
+    column: Any
+    levels: pd.Index
+
+    @property
+    def names(self) -> Sequence[str]:
+        return [f"{self.column}={level}" for level in self.levels]
+
+    def encode(
+        self, context: str, tables: Sequence[Any], labels: pd.Index, unseen: bool = False
+    ) -> np.ndarray:
+        """(label,): the position of each level. With ``unseen``, that of a new one is -1."""
+        column = _column(context, tables, self.column, labels)
+        _refuse_gaps(context, column, self.entity, "Give it a level, such as 'unknown'.")
+        codes = locate(self.levels, as_labels(column, context))
+        if not unseen and (codes < 0).any():
+            raise ValueError(
+                f"{context}: the level {show(column.iloc[codes.argmin()])} of {self.column!r} was "
+                "not seen in training. Make the column a Categorical that lists it before "
+                "fitting, or predict with unknown='prior'."
+            )
+        return codes.astype(np.int32)
+
+
+def _with_unused_levels(code: Code, columns: Mapping[Any, pd.Series]) -> Code:
+    """A Categorical may list levels that only new cells will have."""
+    column = next((each for name, each in columns.items() if str(name) == code.name), None)
+    if code.kind != "category" or column is None or column.dtype != "category":
+        return code
+    listed = (level for level in map(_level, column.cat.categories) if level.strip())
+    return replace(code, levels=tuple(dict.fromkeys([*code.levels, *listed])))
+
+
+def learn_codings(
+    context: str, entity: str, tables: Sequence[Any], used: pd.Index
+) -> list[Design | Levels]:
+    """One design for all but the categories with many levels, and then each of those.
+
+    ``used`` are the labels that have cells.
+    """
+    wide, columns = [], {}
+    for name, column in (item for frame in _frames(tables) for item in frame.items()):
+        levels = (
+            column.dropna().astype("category").cat.categories
+            if is_categorical(column.array)
+            else ()
+        )
+        if len(levels) > MOST_COLUMN_LEVELS:
+            wide.append(Levels(entity, name, as_labels(levels, f"{context}, {name!r}")))
+        else:
+            columns[name] = column
+    takes_others = len(_frames(tables)) < len(tables)
+    if not (columns or takes_others):
+        return list(wide)
+    table = read_features(entity, _select(tables, list(columns), takes_others))
+    encoder = FeatureEncoder.learn(entity, table)
+    codes = (_with_unused_levels(code, columns) for code in encoder._codes)
+    encoder = replace(encoder, _codes=tuple(codes))
+    if len(encoder.names) > _MOST_COLUMNS:
+        raise ValueError(
+            f"{context}: they have {len(encoder.names):,} columns, and the limit is "
+            f"{_MOST_COLUMNS}. Give so many as features=, which act through the factors."
+        )
+    # Sorted, so that the order of the input has no effect.
+    design = np.sort(encoder.encode(table, used).toarray(), axis=0)
+    center = design.mean(axis=0)
+    complete = tuple(name for name, each in columns.items() if each.count() == len(table.labels))
+    return [
+        Design(encoder, center, tuple(columns), complete, takes_others, design[[0, -1]] - center),
+        *wide,
+    ]

@@ -1,0 +1,89 @@
+"""The level of a relation, and of each entity in it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.priors import FixedNormal, Prior, Spherical
+from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
+
+
+@dataclass(frozen=True)
+class Base(TermSpec):
+    """``base ~ Normal(0, sd)``."""
+
+    sd: float
+
+    @classmethod
+    def settle(cls, context: TermContext) -> list[Base]:
+        return [cls(3.0)] if context.data.intercepts or context.family.needs_base else []
+
+    def lay_out(self, unknowns: Unknowns) -> list[Term]:
+        return [Term("base", 1, {}, Coefficient(unknowns.named("base"), self.sd))]
+
+
+@dataclass(frozen=True)
+class Intercepts(TermSpec):
+    """``intercept[entity]`` at each of the ``ends``."""
+
+    ends: tuple[int, ...]
+    prior: Prior
+
+    @classmethod
+    def settle(cls, context: TermContext) -> list[Intercepts]:
+        chosen, columns = context.data.intercepts, context.data.label_columns
+        ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
+        return [cls(ends, Spherical(2.0, 0.1))] if context.data.intercepts else []
+
+    def lay_out(self, unknowns: Unknowns) -> list[Term]:
+        parts = {end: unknowns.part(end, "intercept", self.prior) for end in self.ends}
+        return [Term("intercept", 1, {end: part}) for end, part in parts.items()]
+
+
+def level_names(data: RelationData) -> list[str]:
+    """The keys of ``prior=`` for a relation: its base, all its intercepts, and each end's."""
+    ends = (f"{data.end_prefix(end)}intercept" for end in range(len(data.entities)))
+    return [f"{data.name}_{suffix}" for suffix in dict.fromkeys(["base", "intercept", *ends])]
+
+
+def with_level_priors(
+    data: RelationData, terms: Sequence[TermSpec], priors: Mapping[str, Prior]
+) -> tuple[tuple[TermSpec, ...], float]:
+    """The terms with these priors, and the base's prior mean, which the centre takes over."""
+    found: list[TermSpec] = []
+    (base, every, *_), used, shift = level_names(data), set[str](), 0.0
+    for term in terms:
+        if isinstance(term, Base) and base in priors:
+            normal = _checked(base, priors[base], FixedNormal)
+            found.append(Base(float(normal.cov.item()) ** 0.5))
+            used, shift = used | {base}, normal.mean.item()
+        elif isinstance(term, Intercepts) and priors.keys() - {base}:
+            by_name: dict[str, list[int]] = {}
+            for end in term.ends:
+                own = f"{data.name}_{data.end_prefix(end)}intercept"
+                by_name.setdefault(own if own in priors else every, []).append(end)
+            for name, ends in by_name.items():
+                prior = _checked(name, priors.get(name, term.prior), Spherical, FixedNormal)
+                found.append(Intercepts(tuple(ends), prior))
+            used |= by_name.keys()
+        else:
+            found.append(term)
+    if unused := [name for name in priors if name not in used]:
+        raise ValueError(
+            f"prior of {unused[0]!r}: {data.context} has no such term that is left to set. Leave "
+            "it out, or change intercepts=."
+        )
+    return tuple(found), shift
+
+
+def _checked(name: str, prior: Prior, *kinds: type) -> Any:
+    if not isinstance(prior, kinds):
+        listed = " or ".join(f"priors.{kind.__name__}(...)" for kind in kinds)
+        raise ValueError(f"prior of {name!r}: give {listed}, not {prior!r}.")
+    try:
+        return prior.at_rank(1)
+    except ValueError as error:
+        raise ValueError(f"prior of {name!r}: {error}") from None

@@ -1,0 +1,177 @@
+"""Slopes: fixed covariates times coefficients that are common, and that vary by entity."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.slopes import labels_in
+from pymc_cmf.priors import Diagonal, Prior, Spherical
+from pymc_cmf.terms.covariates import Design, Levels, learn_codings
+from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.term import (
+    Coefficient,
+    Lookup,
+    Positions,
+    Term,
+    TermContext,
+    TermSpec,
+    Unknowns,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """An operand that is fixed: a row for each entity at one end, or else for each cell.
+
+    The cells' own are an axis of their own, under this name, which holds the encoded values.
+    """
+
+    name: str
+    entity: str | None
+    coding: Design | Levels
+    table: np.ndarray | None  # encoded, for the trained entities
+    listed: np.ndarray | None  # (entity,): whether the user's table has it
+
+    def encoded(self, lookup: Lookup, at: Any) -> np.ndarray:
+        if self.table is None or self.entity is None:
+            return at
+        trained = isinstance(at, slice) or at.max(initial=0) < len(self.table)
+        return self.table[at] if trained else lookup(self.name, self.entity, at)
+
+    def rows(self, lookup: Lookup, at: Any) -> np.ndarray:
+        """(item, covariate)."""
+        encoded = self.encoded(lookup, at)
+        if isinstance(self.coding, Levels):
+            return (encoded[:, None] == np.arange(len(self.coding.levels))).astype(float)
+        return encoded
+
+    def of_cells(self, context: str, cells: Cells, unseen: bool = False) -> np.ndarray:
+        """Encode the covariates that the cells bring."""
+        frame = pd.DataFrame(cells.covariates, pd.RangeIndex(len(cells)))
+        if len(cells) == 0:
+            return np.empty(
+                (0,) if isinstance(self.coding, Levels) else (0, len(self.coding.names))
+            )
+        if isinstance(self.coding, Levels):
+            return self.coding.encode(context, [frame], frame.index, unseen)
+        return self.coding.encode(context, [frame], frame.index)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelTerm(Term):
+    """``effects[level]`` or ``effects[entity, level]``: a one-hot product, as a gather."""
+
+    effects: Part = field(kw_only=True)
+    axis: Any = field(kw_only=True)  # of the covariate
+    by: int | None = field(kw_only=True)
+
+    def index(self, lookup: Lookup, positions: Positions) -> Any:
+        """Where each item's effect stands in `effects`."""
+        codes = self.operands[self.axis].encoded(lookup, positions[self.axis])
+        return codes if self.by is None else (positions[self.by], codes)
+
+    def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
+        index = self.index(lookup, positions)
+        found = unit * lookup(self.effects.name, self.effects.entity, index)
+        if (unseen := (index if self.by is None else index[1]) < 0).any():
+            # A level from its prior, with the same fixed random numbers for every such level.
+            sd = values[self.effects.named("sd")]
+            scores = np.random.default_rng(self.by is None).standard_normal(len(sd)) * (len(sd) > 1)
+            found[:, unseen] = unit * (sd * scores)[:, None]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(TermSpec):
+    """``covariates @ (slope + deviation[entity at the end by])``.
+
+    ``slope`` is ``Normal(0, sd)``, or has the ``prior`` if it is the effect of many levels. The
+    deviations have the ``prior``.
+    """
+
+    suffix: str  # of its names, to tell it from the relation's others
+    of: int | None
+    by: int | None
+    coding: Design | Levels
+    table: np.ndarray | None
+    listed: np.ndarray | None
+    sd: float
+    prior: Prior
+
+    @classmethod
+    def settle(cls, context: TermContext) -> list[Regression]:
+        data = context.data
+        found: list[Regression] = []
+        what = f"{data.context}, slopes"
+        for slopes in data.slopes:
+            of, by = (
+                e if e is None else data.label_columns.index(e) for e in (slopes.of, slopes.by)
+            )
+            tables, listed = slopes.covariates, None
+            if of is None:
+                tables = [pd.DataFrame({name: data.cells.covariates[name] for name in tables})]
+                used = tables[0].index
+            else:
+                labels = context.labels[data.entities[of]]
+                listed = locate(labels_in(data.entities[of], tables), labels) >= 0
+                used = data.cells.labels[of][np.unique(data.cells.codes[of])]
+                used = data.cells.labels[of] if data.implied else used
+                if len(lacking := used[locate(labels[listed], used) < 0]):
+                    cure = "They have cells, so add them to the table of covariates."
+                    raise unknown_labels(what, data.entities[of], labels[listed], lacking, cure)
+            for coding in learn_codings(
+                what, "cell" if of is None else data.entities[of], tables, used
+            ):
+                table = None
+                if listed is not None:
+                    encoded = coding.encode(what, tables, labels[listed])
+                    table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
+                    table[listed] = encoded
+                prior = (Spherical if isinstance(coding, Levels) else Diagonal)(1.5, 0.02)
+                suffix = f"_{len(found) + 1}" if found else ""
+                found.append(cls(suffix, of, by, coding, table, listed, 1.5, prior))
+        return found
+
+    def lay_out(self, unknowns: Unknowns) -> list[Term]:
+        dim, stem = (
+            unknowns.dim(f"covariate{self.suffix}", self.coding.names),
+            f"slope{self.suffix}",
+        )
+        entity = None if self.of is None else unknowns.data.entities[self.of]
+        covariates = Covariates(dim, entity, self.coding, self.table, self.listed)
+        axis, width = dim if self.of is None else self.of, len(self.coding.names)
+        wide, common = isinstance(self.coding, Levels), {axis: covariates}
+        if wide:
+            effects = unknowns.levels(stem, self.prior, dim)
+            terms: list[Term] = [
+                LevelTerm("slopes", width, common, effects=effects, axis=axis, by=None)
+            ]
+        else:
+            terms = [Term("slopes", width, common, Coefficient(unknowns.named(stem), self.sd, dim))]
+        if self.by is not None:
+            part = unknowns.part(self.by, stem, self.prior, dim, in_rows=not wide)
+            operands = common | {self.by: part}
+            if wide:
+                terms.append(
+                    LevelTerm("slopes", width, operands, effects=part, axis=axis, by=self.by)
+                )
+            else:
+                terms.append(Term("slopes", width, operands))
+        return terms
+
+
+def covariates_in(terms: Sequence[Term]) -> dict[Covariates, Any]:
+    """Each with its axis: an end, or its own name if the cells bring it."""
+    return {o: axis for t in terms for axis, o in t.operands.items() if isinstance(o, Covariates)}
+
+
+def is_cell_term(term: Term) -> bool:
+    """Whether it is computed cell by cell, and not as a product of two tables."""
+    return isinstance(term, LevelTerm) or any(isinstance(axis, str) for axis in term.operands)

@@ -1,0 +1,143 @@
+"""The one form that every term of a linear predictor has.
+
+    term[cell] = sum_l coefficient[l] * prod_end operand[end][cell's entity at that end, l]
+
+The graph, the sweep, prediction and fold-in know only this form. So a new kind of term declares
+its unknowns and says where they enter, and that is all.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import pandas as pd
+
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.families import Family
+from pymc_cmf.priors import Prior
+from pymc_cmf.terms.parts import Part, Values
+
+# (variable, entity type, positions or a slice) -> those rows of the variable, as (..., row, ...).
+Lookup = Callable[[str, str, Any], Any]
+# By end: positions among its entities, or a slice. They run in step, one for each item. The cells'
+# own covariates are further axes, by name.
+Positions = Mapping[Any, Any]
+
+
+def rows_in(values: Values) -> Lookup:
+    """The lookup for one state, of arrays or of tensors."""
+    return lambda name, entity, at: values[name][at]
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """An unknown that all cells share. Each entry is ``Normal(0, sd)``."""
+
+    name: str
+    sd: float
+    dim: str | None = None  # None for a scalar
+    start: float = 0.0
+
+    def as_vector(self, values: Values) -> Any:
+        """(..., width)."""
+        return values[self.name] if self.dim else values[self.name][..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    name: str
+    width: int
+    operands: Mapping[Any, Any]  # by end: a Part, or fixed covariates, with their `rows`
+    coefficient: Coefficient | None = None
+
+    def weights(self, values: Values, unit: float = 1.0) -> Any:
+        """The coefficient times ``unit``: (..., 1, width), or a number."""
+        if self.coefficient is None:
+            return unit
+        return unit * self.coefficient.as_vector(values)[..., None, :]
+
+    def product(self, lookup: Lookup, positions: Positions, weights: Any = None) -> Any:
+        """``weights`` times the operands at the given ends: (..., item, width)."""
+        for end, operand in self.operands.items():
+            if end in positions:
+                rows = operand.rows(lookup, positions[end])
+                weights = rows if weights is None else rows * weights
+        return 1.0 if weights is None else weights
+
+    def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
+        """``unit`` times the term (..., item), at items that have all its operands."""
+        whole = self.product(lookup, positions, self.weights(values, unit))
+        return whole[..., 0] if self.width == 1 else whole.sum(axis=-1)
+
+
+class Side(NamedTuple):
+    """What some terms need from some of the ends.
+
+    With the side of the other ends, their sum is ``level + other.level + sum(columns *
+    other.columns)``: a product of two tables, which is all that the kernels compute.
+    """
+
+    columns: list[Any]  # (..., item, width) for each term that has operands on both sides
+    level: Any  # (..., item), or a number: the terms that have none on the other side
+
+    @classmethod
+    def of(
+        cls,
+        terms: Iterable[Term],
+        values: Values,
+        lookup: Lookup,
+        positions: Positions,
+        unit: float,
+        weighted: bool,
+    ) -> Side:
+        """One of the two sides is ``weighted``: it takes what belongs to neither."""
+        columns, level = [], 0.0
+        for term in terms:
+            here = [end in positions for end in term.operands]
+            if all(here) and (here or weighted):
+                level = level + term.total(values, lookup, positions, unit)
+            elif any(here):
+                weights = term.weights(values, unit) if weighted else None
+                columns.append(term.product(lookup, positions, weights))
+        return cls(columns, level)
+
+
+class Unknowns(Protocol):
+    """Declares the unknowns of one relation's terms."""
+
+    data: RelationData
+    factors: Sequence[Part]  # the shared factor at each end
+    labels: Sequence[pd.Index]  # of each end
+
+    def named(self, suffix: str) -> str: ...
+    def dim(self, suffix: str, coordinate: Sequence[Any]) -> str: ...
+    def part(
+        self, end: int, suffix: str, prior: Prior, dim: str | None = None, in_rows: bool = True
+    ) -> Part: ...
+    def levels(self, suffix: str, prior: Prior, dim: str, across: str | None = None) -> Part: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TermContext:
+    """What decides which terms a relation has."""
+
+    data: RelationData
+    family: Family
+    scaled: bool
+    labels: Mapping[str, pd.Index]  # by entity type
+
+
+class TermSpec(ABC):
+    """A kind of term, as a frozen dataclass of all its constants. A saved file holds these."""
+
+    @classmethod
+    @abstractmethod
+    def settle(cls, context: TermContext) -> Sequence[TermSpec]:
+        """The terms of this kind that a relation asks for."""
+
+    @abstractmethod
+    def lay_out(self, unknowns: Unknowns) -> list[Term]:
+        """Declare the unknowns, and say where they enter."""
