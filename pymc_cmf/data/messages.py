@@ -2,12 +2,15 @@
 
 import difflib
 import inspect
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
+
+_TYPED_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def show(value: Any) -> str:
@@ -34,3 +37,20 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pymc_cmf."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def warn_of_respelled_levels(what: str, levels: Iterable[Any]) -> None:
+    """Name two levels that differ only in case or punctuation.
+
+    They are not merged, because such levels can really differ, as the genotypes "Aa" and "AA" do.
+    """
+    first: dict[str, Any] = {}
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_TYPED_PUNCTUATION)
+        if (other := first.setdefault(" ".join(plain.split()).rstrip("."), level)) != level:
+            warn(
+                f"{what}: the levels {other!r} and {level!r} differ only in how they were typed, "
+                "and count as two. Spell them alike or, if they do differ, convert the column "
+                "with .astype('category')."
+            )
+            return

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.messages import examples, show, suggestion, warn, warn_of_respelled_levels
 from pymc_cmf.data.readers.text import is_formatted_number
 from pymc_cmf.data.readers.values import (
     as_dates,
@@ -21,8 +21,9 @@ from pymc_cmf.data.readers.values import (
 from pymc_cmf.features.table import Column
 
 _MANY_LEVELS = 10
-# A new value is far out when it misses the range of training by this many times its width.
-_FAR = 2
+# How far a new value may miss the range of training, in widths of that range. Beyond the first
+# it may be a real extreme, and beyond the second it is another unit or a code for a gap.
+FAR, TOO_FAR = 2, 10
 
 # Rows, columns and values of the non-zero entries; then the mask of the rows that are gaps.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -60,7 +61,8 @@ def learn_column(context: str, column: Column) -> Code:
     kind = _kind(what, column.values)
     if kind == "category":
         codes, levels = _categories(what, column)
-        known = sorted({levels[code] for code in np.unique(codes[codes >= 0])}, key=_level_order)
+        present = {levels[code].strip() for code in np.unique(codes[codes >= 0])}
+        known = sorted(present, key=_level_order)
         _warn_of_doubtful_levels(what, column.values, known)
         if known:
             has_gaps = bool((codes[column.rows] < 0).any() or (column.rows < 0).any())
@@ -88,13 +90,15 @@ def encode_column(context: str, code: Code, column: Column, rows: np.ndarray) ->
         codes, levels = _categories(what, column)
         codes = np.append(codes, -1)[rows]
         position = {level: j for j, level in enumerate(code.levels)}
+        places = [position.get(level, position.get(level.strip(), -1)) for level in levels]
         present = np.flatnonzero(codes >= 0)
-        cols = np.array([position.get(level, -1) for level in levels], dtype=int)[codes[present]]
+        cols = np.array(places, dtype=int)[codes[present]]
         if (cols < 0).any():
             at = present[cols.argmin()]
             raise ValueError(
                 f"{what}: the category {levels[codes[at]]!r} of label "
-                f"{show(column.labels[rows[at]])} was not seen in training. Use one of "
+                f"{show(column.labels[rows[at]])} was not seen in training."
+                f"{suggestion(levels[codes[at]], code.levels)} Use one of "
                 f"{examples(code.levels, 10)}, or NaN to treat it as a gap."
             )
         return present, cols, np.full(len(present), code.spread), codes < 0
@@ -102,7 +106,7 @@ def encode_column(context: str, code: Code, column: Column, rows: np.ndarray) ->
         numbers = np.full(len(rows), np.nan)
     else:
         numbers = np.append(_numbers(what, column, code.kind), np.nan)[rows]
-    _warn_of_far_values(what, code, column, rows, numbers)
+    _check_far_values(what, code, column, rows, numbers)
     gaps = np.isnan(numbers)
     present = np.flatnonzero(~gaps & (code.spread > 0))
     values = (numbers[present] - code.center) / (code.spread or 1.0)
@@ -150,15 +154,18 @@ def _kind(what: str, values: Any) -> str:
     many = len(distinct) >= _MANY_LEVELS
     words = [x for x in distinct if parse_number(x) is None and not (many and _is_number(x))]
     if words and many and len(words) <= len(distinct) // 5:
-        warn(
-            f"{what} holds mostly numbers, but counts as categories because of "
-            f"{examples(words)}. Replace those with NaN, or say .astype('category')."
+        raise ValueError(
+            f"{what} holds mostly numbers, but also {examples(words)}. Replace those with NaN or, "
+            "if the numbers are names too, say .astype('category')."
         )
     return "category" if words else "number"
 
 
 def _warn_of_doubtful_levels(what: str, values: Any, levels: list[str]) -> None:
-    if len(levels) < _MANY_LEVELS or isinstance(values.dtype, pd.CategoricalDtype):
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    warn_of_respelled_levels(what, levels)
+    if len(levels) < _MANY_LEVELS:
         return
     if text_kind(levels) == "date":
         warn(
@@ -177,20 +184,25 @@ def _is_number(value: Any) -> bool:
     return parse_number(value) is not None or is_formatted_number(value)
 
 
-def _warn_of_far_values(
+def _check_far_values(
     what: str, code: Code, column: Column, rows: np.ndarray, numbers: np.ndarray
 ) -> None:
     if code.low is None or code.high is None or code.spread == 0:
         return
     beyond = np.fmax(np.maximum(code.low - numbers, numbers - code.high), 0)
-    if far := np.count_nonzero(beyond > _FAR * (code.high - code.low)):
-        row, numeric = rows[beyond.argmax()], code.kind in ("number", "boolean")
-        warn(
-            f"{what}: {far:,} value(s) lie far outside those of training"
-            + (f" ({code.low:g} to {code.high:g})" if numeric else "")
-            + f", such as {show(column.values[row])} for {show(column.labels[row])}. Predictions "
-            "for them extrapolate wildly. Check the unit, and give NaN for a missing value."
-        )
+    widths = beyond / (code.high - code.low)
+    if not (far := np.count_nonzero(widths > FAR)):
+        return
+    row, numeric = rows[widths.argmax()], code.kind in ("number", "boolean")
+    fault = (
+        f"{what}: {far:,} value(s) lie far outside those of training"
+        + (f" ({code.low:g} to {code.high:g})" if numeric else "")
+        + f", such as {show(column.values[row])} for {show(column.labels[row])}."
+    )
+    cure = "Check the unit, and give NaN for a missing value."
+    if numeric and widths.max() > TOO_FAR:
+        raise ValueError(f"{fault} {cure} If the value is real, fit the logarithm of the column.")
+    warn(f"{fault} Their predictions are extrapolated. {cure}")
 
 
 def _time_kind(distinct: list[Any]) -> str | None:

@@ -1,6 +1,6 @@
 """Turn an entity type's features into a scaled sparse design matrix with groups of columns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -141,7 +141,7 @@ class FeatureEncoder:
         return replace(self, bases=tuple(bases)), sparse.hstack(pieces, format="csr")
 
     def _sources(self, table: FeatureTable | None) -> dict[Basis, BasisSource]:
-        """Pair the table's sources with the bases: by their columns, or else in order."""
+        """Pair the table's sources with the bases: by their columns, or as the last of a kind."""
         if table is None:
             return {}
         trained = sorted(basis.kind for basis in self.bases)
@@ -152,12 +152,18 @@ class FeatureEncoder:
                 "them in the form that they had in training, with a row of NaN where unknown."
             )
         paired, left = {}, list(table.bases)
-        for strict in (True, False):
-            for basis in (basis for basis in self.bases if basis not in paired):
-                alike = (source for source in left if source._kind == basis.kind)
-                if source := next((x for x in alike if basis.reads(x) or not strict), None):
-                    paired[basis] = source
-                    left.remove(source)
+        for basis in self.bases:
+            if source := next((x for x in left if x._kind == basis.kind and basis.reads(x)), None):
+                paired[basis] = source
+                left.remove(source)
+        for basis in (basis for basis in self.bases if basis not in paired):
+            paired[basis], *others = (source for source in left if source._kind == basis.kind)
+            if others:
+                names = [each.name for each in self.bases if each.kind == basis.kind]
+                raise ValueError(
+                    f"features of {self.entity!r}: {paired[basis]!r} is none of those of training, "
+                    f"which were over {examples(names, 6)}. Name its columns as they were there."
+                )
         return paired
 
     def _encode_codes(self, table: FeatureTable | None, labels: pd.Index) -> sparse.csr_array:
@@ -179,27 +185,6 @@ class FeatureEncoder:
         )
         design.eliminate_zeros()
         return design
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return plain data that survives JSON exactly."""
-        return {
-            "entity": self.entity,
-            "group_names": list(self.group_names),
-            "codes": [vars(code) | {"levels": list(code.levels)} for code in self._codes],
-            "code_groups": list(self._code_groups),
-            "group_norms": list(self._group_norms),
-        }
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "FeatureEncoder":
-        """Rebuild an encoder from the result of `to_dict`."""
-        return cls(
-            data["entity"],
-            tuple(data["group_names"]),
-            tuple(Code(**code | {"levels": tuple(code["levels"])}) for code in data["codes"]),
-            tuple(data["code_groups"]),
-            tuple(data["group_norms"]),
-        )
 
     def __repr__(self) -> str:
         return (

@@ -17,8 +17,12 @@ from pymc_cmf.data.messages import examples, show, warn
 from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label, is_frame
 from pymc_cmf.data.readers.values import as_dates, as_numbers, distinct_values, text_kind
 from pymc_cmf.features.bases import Basis, BasisSource
+from pymc_cmf.features.codes import TOO_FAR
 from pymc_cmf.features.lattice import Lattice, lattices
 
+# Dates that were typed as whole numbers, by their number of digits.
+_DIGIT_DATES = ((8, "%Y%m%d"), (6, "%y%m%d"), (6, "%Y%m"))
+_CALENDAR_CYCLES = (1, 7, 365.25)  # in days
 _MOST_AXES, _MIXED_UNITS, _EARTH_KM = 6, 300, 6371.0
 _DAY = np.timedelta64(1, "D")
 _DEGREES = (r"(decimal_?)?(lon|lng|long|longitude)", r"(decimal_?)?(lat|latitude)")
@@ -35,7 +39,8 @@ class Smooth(BasisSource):
     Parameters
     ----------
     coordinates : DataFrame of shape (entity, axis), Series or Index
-        Numbers, dates or durations, indexed by label. An Index holds labels that are their own
+        Numbers, dates or durations, indexed by label. Whole numbers such as 20241231 are read as
+        dates if they cross the end of a month. An Index holds labels that are their own
         coordinates. Entities may share a place. The columns must be in one unit, since distance
         treats them alike: give position, depth and date a ``Smooth`` each.
     period : float, Timedelta, str or a list of them, optional
@@ -98,6 +103,8 @@ class Smooth(BasisSource):
                 "local bases can cover. Give them as a table, or a kernel of them as a Similarity."
             )
         (unit,), zone = kinds, ""
+        if len(columns) == 1 and (dates := _typed_dates(context, frame.iloc[:, 0])) is not None:
+            frame, unit = dates.to_frame(), "date"
         if unit == "number" and not all(isinstance(each, Real) for each in self._cycles):
             raise ValueError(
                 f"{context}: {columns[0]!r} holds numbers, so give period= as a number too."
@@ -117,6 +124,8 @@ class Smooth(BasisSource):
                 f"{', '.join(f'{each:.3g}' for each in extents)}, so the narrowest hardly counts. "
                 "If they are in different units, give a list with a Smooth for each."
             )
+        if unit == "date":
+            _check_cycles(context, self._cycles, points[:, 0])
         found = [each for period in self._periods for each in lattices(points - origin, period)]
         if unit == "date" or extents.max() > max(self._periods, default=0):
             found += lattices(points - origin)
@@ -149,7 +158,8 @@ class SmoothBasis(Basis):
         return found
 
     def reads(self, source: BasisSource) -> bool:
-        return set(source._frame.columns) == set(self.columns)
+        given, own = (sorted(map(str.casefold, x)) for x in (source._frame.columns, self.columns))
+        return given == own
 
     def at(self, places: np.ndarray) -> list[sparse.csr_array]:
         """Each lattice's functions at some places (place, column)."""
@@ -157,7 +167,9 @@ class SmoothBasis(Basis):
         return [each.design(points) for each in self.lattices]
 
     def evaluate(self, context: str, source: Smooth) -> tuple[list[sparse.csr_array], np.ndarray]:
-        values = self.at(self._places_of(context, source))
+        places = self._places_of(context, source)
+        self._warn_of_other_units(context, places)
+        values = self.at(places)
         squares = np.column_stack([each.power(2).sum(axis=1) for each in values])
         return values, np.maximum(1 - squares, 0)
 
@@ -171,7 +183,7 @@ class SmoothBasis(Basis):
         frame, context = source._frame, f"{context}, Smooth"
         if frame.shape[1] == len(self.columns) == 1:
             frame = frame.set_axis(self.columns, axis=1)
-        elif not self.reads(source):
+        elif set(frame.columns) != set(self.columns):
             raise ValueError(
                 f"{context}: training had the columns {examples(self.columns, 6)}, not "
                 f"{examples(frame.columns, 6)}. Give the same ones."
@@ -182,7 +194,24 @@ class SmoothBasis(Basis):
                 f"{context}: period= or sphere= differs from training. Leave them out, and new "
                 "entities take the trained ones."
             )
+        if self.unit == "date":
+            days = self.places[:, 0]
+            for dates in _digit_readings(frame.iloc[:, 0]):
+                if abs((dates.iloc[0] - pd.Timestamp(0)) / _DAY - days[0]) < TOO_FAR * np.ptp(days):
+                    frame = dates.to_frame()
         return _places(context, frame, self.columns, self.unit, self.zone)
+
+    def _warn_of_other_units(self, context: str, places: np.ndarray) -> None:
+        low, high = self.places.min(axis=0), self.places.max(axis=0)
+        beyond = np.maximum(low - places, places - high).max(axis=1)
+        extent = max(*high - low, *self.periods, 0)
+        if self.unit == "number" and np.median(beyond) > TOO_FAR * extent:
+            far, axis = places[beyond.argmax()], int(np.ptp(self.places, axis=0).argmax())
+            warn(
+                f"{context}, Smooth: most new places lie far outside those of training, so their "
+                f"position says nothing of them. {self.columns[axis]!r} ran from {low[axis]:g} to "
+                f"{high[axis]:g}, and is now {far[axis]:g}. Check the unit."
+            )
 
 
 def read_period(period: Any) -> float:
@@ -201,6 +230,61 @@ def read_period(period: Any) -> float:
             f"'365.25D', not {show(period)}."
         )
     return length
+
+
+def _check_cycles(context: str, cycles: list[Any], days: np.ndarray) -> None:
+    """Notice a period of evenly spaced dates that was meant in steps, but counts days."""
+    steps = np.diff(np.unique(days))
+    single = steps[steps < 1.15 * steps.min()]  # months differ by a ninth
+    if 2 * len(single) < len(steps):
+        return
+    step = single.mean()
+    for given in cycles:
+        period = read_period(given)
+        cure = f"If it counts steps, give period={period * step:.4g}, since a number counts days."
+        if period <= 1.001 * steps.min():
+            raise ValueError(
+                f"{context}: the period {show(given)} is no longer than one step of the dates, "
+                f"{step:.3g} days. {cure}"
+            )
+        in_days, in_steps = (
+            np.isclose(each, _CALENDAR_CYCLES, rtol=0.02).any() for each in (period, period * step)
+        )
+        if isinstance(given, Real) and in_steps and not in_days:
+            warn(
+                f"{context}: the period {given} is read as {given} days. {cure} "
+                f"If it does mean days, write '{given}D'."
+            )
+
+
+def _digit_readings(column: pd.Series) -> list[pd.Series]:
+    """Each way in which all of a column's whole numbers are dates, such as 20241231."""
+    if (
+        column.dtype.kind not in "iuf"
+        or (column % 1 != 0).any()
+        or not column.between(1e4, 3e7).all()
+    ):
+        return []
+    text = column.astype(int).map("{:06}".format)  # a year such as 03 has lost its zero
+    forms = (form for digits, form in _DIGIT_DATES if (text.str.len() == digits).all())
+    readings = (pd.to_datetime(text, format=form, errors="coerce") for form in forms)
+    return [dates for dates in readings if dates.dt.year.between(1800, 2200).all()]
+
+
+def _typed_dates(context: str, column: pd.Series) -> pd.Series | None:
+    """The dates that a column of numbers stands for, if it is too long for that to be chance."""
+    # Within one month or year, the numbers are as far apart as the dates are.
+    readings = _digit_readings(column) if column.nunique() >= 10 else []
+    if not readings or (column // 100).nunique() == 1 or (column % 100).nunique() < 4:
+        return None
+    if len(readings) > 1 and (column // 10_000).nunique() == 1:
+        return readings[-1]  # twelve days of each month are far less likely than twelve months
+    if len(readings) > 1:
+        raise ValueError(
+            f"{context}: {column.name!r} holds dates such as {column.iloc[0]:.0f}, which may be "
+            "year and month, or year, month and day. Convert them with pandas.to_datetime."
+        )
+    return readings[0]
 
 
 def _kind(values: Any) -> str:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import join_labels, locate
-from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label, is_frame, stored_entries
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.features.bases import BasisSource
@@ -148,11 +148,10 @@ def _block(
 
     data = as_numbers(stored.data, context, where)
     if (gaps := np.isnan(data)).any():
-        warn(
-            f"{context}: {gaps.sum()} NaN in sparse columns count as 0, such as at "
-            f"{where(int(gaps.argmax()))}. Make a column dense to have its gaps modelled."
+        raise ValueError(
+            f"{context}: sparse columns cannot have gaps, but hold {gaps.sum()} NaN, such as at "
+            f"{where(int(gaps.argmax()))}. Make those columns dense, or fill them with 0."
         )
-        data[gaps] = 0
     values = sparse.csr_array((data, (stored.row, stored.col)), shape=stored.shape)
     if values.nnz < len(data):
         raise ValueError(

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -86,8 +84,8 @@ def test_constant_columns_encode_as_zeros():
     assert encode(encoder, pd.DataFrame({"x": [9], "c": "a", "e": "text"})).nnz == 0
 
 
-def test_a_stray_word_among_numbers_warns():
-    with pytest.warns(UserWarning, match="mostly numbers.*'n/a'"):
+def test_a_stray_word_among_numbers_is_refused():
+    with pytest.raises(ValueError, match=r"mostly numbers.*'n/a'"):
         learn(pd.DataFrame({"x": [*map(str, range(10)), "n/a"]}))
 
 
@@ -115,9 +113,9 @@ def test_sparse_columns_are_matched_by_name():
         encode(encoder, [table[[0]], table[[1, 2]]])
 
 
-def test_nan_stored_in_a_sparse_block_warns():
-    with pytest.warns(UserWarning, match=r"NaN in sparse columns count as 0.*label 'b'"):
-        assert_allclose(learn((sparse.csr_array([[1], [nan]]), ["a", "b"]))[1], [[2**0.5], [0]])
+def test_nan_stored_in_a_sparse_block_is_refused():
+    with pytest.raises(ValueError, match=r"cannot have gaps.*label 'b'"):
+        learn((sparse.csr_array([[1], [nan]]), ["a", "b"]))
 
 
 def test_tables_are_joined_by_label():
@@ -147,14 +145,6 @@ def test_names_are_unique():
     encoder, _ = learn(pd.DataFrame({"boolean": ["a", "b"], "boolean=a": [0, 1]}))
     assert encoder.names == ("boolean=a", "boolean=b", "boolean=a (2)")
     assert encoder.group_names == ("boolean", "boolean (2)")
-
-
-def test_json_round_trip_is_exact():
-    table = [TABLE.assign(x=[0.1, nan, 1 / 3, 7]), (sparse.csr_array(BITS / 7), range(4))]
-    encoder, design = learn(table)
-    loaded = FeatureEncoder.from_dict(json.loads(json.dumps(encoder.to_dict(), allow_nan=False)))
-    assert loaded == encoder
-    assert_array_equal(encode(loaded, table).toarray(), design)
 
 
 @pytest.mark.parametrize(

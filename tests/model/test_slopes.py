@@ -104,7 +104,7 @@ def test_new_sites_need_their_covariates_and_use_their_cells(survey, fitted, tmp
         fitted.predict("y", [(999, "a")], unknown="prior")
     with pytest.raises(ValueError, match="'depth' is missing for site 100"):
         fitted.fold_in("site", covariates=new.assign(depth=new["depth"].shift()))
-    with pytest.warns(UserWarning, match="'depth'.* far outside"):
+    with pytest.raises(ValueError, match=r"'depth'.* far outside"):
         fitted.fold_in("site", covariates=new.assign(depth=100 * new["depth"]))
 
 

@@ -192,7 +192,8 @@ def test_a_far_place_has_the_variance_of_every_width():
     relation = Relation("y", waves(x, rng)[1] > 0, "a", "b", "bernoulli")
     result = fit([relation], 1, features={"a": Smooth(x)}, **SHORT)
     far = Smooth(pd.Series(1e4, range(100, 300)))
-    posterior = record_of(result.fold_in("a", features=far)).posterior
+    with pytest.warns(UserWarning, match="far outside"):
+        posterior = record_of(result.fold_in("a", features=far)).posterior
     draws, rows = posterior.draws, posterior.newcomers[0].draws["a_factor"][..., 0]
     variance = draws["a_cov"][:, 0] * (1 + np.square(draws["a_beta_sd"]).sum(1, keepdims=True))
     assert np.std((rows - draws["a_mu"]) / np.sqrt(variance)) == pytest.approx(1, abs=0.03)
