@@ -75,8 +75,19 @@ nav:
       - sampler.md
       - paper.md
       - departures.md
-      - benchmarks.md
       - limits.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/ratings.md
+      - benchmarks/ecology.md
+      - benchmarks/drugs.md
+      - benchmarks/omics.md
+      - benchmarks/surveys.md
+      - benchmarks/time.md
+      - benchmarks/tensors.md
+      - benchmarks/clicks.md
+      - benchmarks/choices.md
+      - benchmarks/speed.md
   - Reference:
       - api.md
       - file_format.md

@@ -1,4 +1,4 @@
-"""Clicks beside the ALS of the `implicit` package. See docs/benchmarks.md."""
+"""Clicks beside the ALS of the `implicit` package. See docs/benchmarks/clicks.md."""
 
 import argparse
 from pathlib import Path

@@ -1,12 +1,10 @@
-"""Write generated tables into docs/benchmarks.md."""
+"""Write generated tables into the pages of the manual."""
 
 import math
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 from benchmarks.jobs import ROOT
 
-PAGE = ROOT / "docs" / "benchmarks.md"
 NOT_RUN = "not run"
 
 
@@ -23,12 +21,14 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def write_block(marker: str, text: str, page: Path = PAGE) -> None:
+def write_block(marker: str, text: str) -> None:
     """Replace what stands between ``<!-- marker:start -->`` and ``<!-- marker:end -->``."""
     print(text)
     start, end = f"<!-- {marker}:start -->", f"<!-- {marker}:end -->"
-    before, _, rest = page.read_text(encoding="utf-8").partition(start)
-    _, found, after = rest.partition(end)
-    if not found:
-        raise ValueError(f"{page} needs the line {start}, and after it {end}.")
-    page.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
+    for page in (ROOT / "docs").rglob("*.md"):
+        before, _, rest = page.read_text(encoding="utf-8").partition(start)
+        _, found, after = rest.partition(end)
+        if found:
+            page.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
+            return
+    raise ValueError(f"No page of the manual has the line {start}, and after it {end}.")

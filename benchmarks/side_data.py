@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.document import markdown_table, write_block
-from benchmarks.jobs import ROOT
 from benchmarks.tasks import load_task
 from pymc_cmf import Relation, evaluate
-
-PAGE = ROOT / "docs" / "evaluation.md"
 
 
 def main() -> None:
@@ -53,7 +50,7 @@ def main() -> None:
         f"{task.rank}, one chain of {options.draws} tuning sweeps and {options.draws} draws, seed "
         f"{options.seed}."
     )
-    write_block("side_data", f"{markdown_table(header, rows)}\n\n{method}", PAGE)
+    write_block("side_data", f"{markdown_table(header, rows)}\n\n{method}")
 
 
 if __name__ == "__main__":

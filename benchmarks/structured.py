@@ -77,7 +77,13 @@ TASKS: dict[str, Callable[..., float]] = {
 }
 
 
-METRICS = {"davis": "MSE", "kiba": "MSE", "metro": "RMSE", "new": "relative MSE"}
+# The table that each task goes to, and its measure.
+BLOCKS = {
+    "davis": ("affinities", "MSE"),
+    "kiba": ("affinities", "MSE"),
+    "metro": ("metro", "RMSE"),
+    "new": ("new_objects", "relative MSE"),
+}
 
 
 def score(name: str, data: str, seeds: int) -> Result:
@@ -97,16 +103,14 @@ def main() -> None:
     for name in options.only:
         arguments = {"name": name, "data": options.data, "seeds": options.seeds}
         run_job("structured.score", arguments, save_as=folder / f"{name}.json")
-    rows = []
+    rows: dict[str, list[list[str]]] = {}
     for name in TASKS:
         if own := read_result(folder / f"{name}.json"):
-            task = f"**{name}**, {METRICS[name.split('-')[0]]}"
-            rows.append(
-                [task, f"{own['score']:.4g}", str(own["seeds"]), f"{own['cpu_seconds']:.0f}"]
-            )
-    write_block(
-        "structured", markdown_table(["Task", "Error", "Seeds", "CPU seconds a seed"], rows)
-    )
+            block, metric = BLOCKS[name.split("-")[0]]
+            figures = f"{own['score']:.4g}", str(own["seeds"]), f"{own['cpu_seconds']:.0f}"
+            rows.setdefault(block, []).append([f"**{name}**, {metric}", *figures])
+    for block, lines in rows.items():
+        write_block(block, markdown_table(["Task", "Error", "Seeds", "CPU seconds a seed"], lines))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Tensors beside TensorLy's masked CP and SMURFF. See docs/benchmarks.md."""
+"""Tensors beside TensorLy's masked CP and SMURFF. See docs/benchmarks/tensors.md."""
 
 import argparse
 from pathlib import Path

@@ -60,4 +60,5 @@ def test_the_api_reference_lists_every_exported_name():
 
 def test_the_readme_links_to_every_page():
     linked = set(re.findall(r"]\((docs/[^)#]+\.md)", (ROOT / "README.md").read_text("utf-8")))
-    assert linked | {"docs/index.md"} == set(map(page_name, (ROOT / "docs").rglob("*.md")))
+    pages = set((ROOT / "docs").rglob("*.md")) - set((ROOT / "docs/benchmarks").iterdir())
+    assert linked | {"docs/index.md"} == set(map(page_name, pages))
