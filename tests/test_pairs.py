@@ -9,7 +9,7 @@ import pytest
 import zoo
 
 from pymc_cmf import Relation, Similarity, Slopes, Smooth, families, fit, load, priors
-from pymc_cmf.data import zeros
+from pymc_cmf.data import coverage
 
 # Those of one group answer the same question, so they make no pair.
 FAMILIES = ("by column", "ordinal", "implicit", "mixed", "absent zeros")
@@ -153,7 +153,7 @@ def live(chosen, folder):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
-@mock.patch.object(zeros, "IMPLIED_FROM", 20)
+@mock.patch.object(coverage, "IMPLIED_FROM", 20)
 def test_two_features_work_together_or_are_refused(pair, tmp_path):
     if pair not in REFUSED:
         return live(set(pair), tmp_path)

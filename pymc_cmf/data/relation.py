@@ -20,7 +20,7 @@ from pymc_cmf.data.readers.partitions import Partitions, gathered
 from pymc_cmf.data.readers.screening import screen
 from pymc_cmf.data.readers.stored_relations import stored_relation
 from pymc_cmf.data.readers.tensor import read_array, tensor_columns
-from pymc_cmf.data.readers.wide import is_sparse, read_mixed, read_wide
+from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
 from pymc_cmf.families.base import Family
@@ -141,7 +141,8 @@ class Relation:
             keep_nan = absent == "zero"
             cells = read_wide(context, matrix, (rows, cols), keep_nan=keep_nan, repeats=clicks)
         cells = counted(context, cells, zeros_fill=dense) if clicks else cells
-        data = RelationData(**options, listed=cells, row_major=True)
+        measured = isinstance(matrix, LabelledMatrix)
+        data = RelationData(**options, listed=cells, row_major=True, measured=measured)
         reader = AmountReader(cells, data.entities)
         data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
         screen(data, blanks_unexplained=dense and absent != "missing" and not clicks)
@@ -325,6 +326,7 @@ class Relation:
         """Make a relation from an AnnData, labelled by its ``obs_names`` and ``var_names``.
 
         What a sparse matrix does not store is an observed zero, unless ``absent="missing"``.
+        Variables that new data lack were not measured, so their cells are missing.
 
         Parameters
         ----------

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data import pairs, zeros
+from pymc_cmf.data import coverage, pairs
 from pymc_cmf.data.amounts import Amount, at_ends, look_up
-from pymc_cmf.data.cells import Cells, check_amounts, check_cells, end_names
+from pymc_cmf.data.cells import Cells, cell_keys, check_amounts, check_cells, end_names
+from pymc_cmf.data.coverage import Coverage
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.readers.tensor import with_zeros_listed
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.continuous import Normal
@@ -65,6 +65,7 @@ class RelationData:
     implied: bool = False
     slopes: tuple[Slopes, ...] = ()
     fibres: tuple[str, ...] | None = None
+    measured: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -73,6 +74,19 @@ class RelationData:
     def context(self) -> str:
         """How a message about it begins."""
         return f"relation {self.name!r}"
+
+    @property
+    def coverage(self) -> Coverage:
+        """What it says about the cells that are not listed."""
+        if self.absent == "missing":
+            return Coverage.FILLED if self.zeros_are_unseen else Coverage.LISTED
+        if self.implied:
+            return Coverage.CLICKS if self.is_implicit else Coverage.IMPLIED
+        return Coverage.MEASURED if self.measured else Coverage.ALL_PAIRS
+
+    def only(self, cells: Cells) -> "RelationData":
+        """The same relation over just these cells, which are not checked."""
+        return replace(self, listed=cells, absent="missing", implied=False, amounts={})
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -119,7 +133,7 @@ class RelationData:
             return self.listed
         if self.implied:
             return self.listed.take(~np.isnan(self.listed.values))
-        absent = zeros.own_zeros(self.context, self.listed, self.directed)
+        absent = coverage.unlisted(self.context, self.listed, self.pair, self.undirected)
         return self._with_zeros(self.listed, absent)
 
     @property
@@ -132,12 +146,12 @@ class RelationData:
         if self.absent == "missing" or self.implied:
             return len(self.cells)
         gaps = np.count_nonzero(np.isnan(self.listed.values))
-        return zeros.pair_count(self.listed.shape, self.directed) - int(gaps)
+        return coverage.pair_count(self.listed.shape, self.directed) - int(gaps)
 
     @property
     def can_imply_zeros(self) -> bool:
         """Whether it is large and sparse, and its zeros' amounts are those of their two ends."""
-        if self.absent != "zero" or self.implied or self.count <= zeros.IMPLIED_FROM:
+        if self.absent != "zero" or self.implied or self.count <= coverage.IMPLIED_FROM:
             return False
         if self.family.varies:  # a tile of zeros is evaluated at one set of parameters
             return False
@@ -168,13 +182,13 @@ class RelationData:
         """The values of its cells, with implied zeros in proportion."""
         if (whole := self.written_out()) is self:
             return self.cells.values
-        return zeros.with_some_zeros(self.cells.values, whole.count)
+        return coverage.with_some_zeros(self.cells.values, whole.count)
 
     def cells_against(self, end: int, partners: pd.Index) -> Cells:
-        """The observed cells of new entities at `end`, with absent zeros over all `partners`."""
-        if self.absent == "missing" or self.implied:
+        """The cells of new entities at `end`, with an edge list's zeros over `partners`."""
+        if self.coverage is not Coverage.ALL_PAIRS:
             return self.cells
-        found = zeros.zeros_against(self.context, self.listed, self.directed, end, partners)
+        found = coverage.zeros_against(self.context, self.listed, self.directed, end, partners)
         cells = self._with_zeros(*found)
         check_amounts(self.name, cells)
         return cells
@@ -206,10 +220,8 @@ class RelationData:
             cells = pairs.merge_mirrors(self.context, cells, self.pair, zero_is_absent=filler)
         absent, unseen = self.absent, self.absent == "zero" and not self.implied
         if unseen and len(self.entities) > 2:
-            cells = with_zeros_listed(
-                self.context, cells, self.pair, self.undirected, zeros.MAX_CELLS
-            )
-            cells, absent = cells.take(~np.isnan(cells.values)), "missing"
+            zeros = coverage.unlisted(self.context, cells, self.pair, self.undirected)
+            cells, absent = coverage.with_zeros(cells, zeros), "missing"
         listed = self._with_amounts(cells)
         return replace(self, listed=listed, absent=absent, zeros_are_unseen=unseen).checked()
 
@@ -219,7 +231,7 @@ class RelationData:
         if self.absent == "missing" or not any(self.listed.shape):
             self.require_cells()
         if self.can_imply_zeros and not isinstance(self.family, Normal):
-            zeros.check_time(self.context, self.count)
+            coverage.check_time(self.context, self.count)
         cells = self.with_zeros_implied().cells
         if self.family_given:
             check_cells(self.name, cells, self.family)
@@ -239,6 +251,7 @@ class RelationData:
         return replace(cells, amounts=cells.amounts | found)
 
     def _with_zeros(self, listed: Cells, absent: Cells) -> Cells:
-        unknown = {key: np.full(len(absent), np.nan) for key in listed.amounts}
-        absent = self._with_amounts(replace(absent, amounts=unknown))
-        return zeros.with_zeros(listed, absent, row_major=self.row_major)
+        cells = coverage.with_zeros(listed, self._with_amounts(absent))
+        if not self.row_major:
+            return cells
+        return cells.take(np.argsort(cell_keys(cells.codes, cells.shape), kind="stable"))

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data import zeros
+from pymc_cmf.data import coverage
 from pymc_cmf.data.amounts import Amount, ByCell, ByLabel
 from pymc_cmf.data.cells import Cells, cell_keys, seal
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.labels import check_label_types, extend_labels, locate
 from pymc_cmf.data.readers.frames import is_frame
-from pymc_cmf.data.readers.tensor import with_zeros_listed
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families.base import Family
@@ -73,9 +72,8 @@ def without_spare_labels(cells: Cells, pair: Sequence[int]) -> Cells:
 def completed(old: RelationData, merged: RelationData) -> RelationData:
     """Checked, and with the zeros of new labels in a tensor, whose zeros are all listed."""
     if merged.zeros_are_unseen and len(merged.entities) > 2:
-        cells = with_zeros_listed(
-            old.context, merged.listed, old.pair, old.undirected, zeros.MAX_CELLS
-        )
+        zeros = coverage.unlisted(old.context, merged.listed, old.pair, old.undirected)
+        cells = coverage.with_zeros(merged.listed, zeros)
         is_new = np.any(
             [at >= n for at, n in zip(cells.codes, old.listed.shape, strict=True)], axis=0
         )

@@ -14,7 +14,7 @@ import zoo
 from scipy import stats
 
 from pymc_cmf import Relation, Slopes, cmf_model, families, fit
-from pymc_cmf.data import zeros
+from pymc_cmf.data import coverage
 from pymc_cmf.kernels import proposals
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
@@ -28,7 +28,7 @@ CASES = ("normal", "implicit", "curved")
 
 
 def implied():
-    return mock.patch.object(zeros, "IMPLIED_FROM", 20)
+    return mock.patch.object(coverage, "IMPLIED_FROM", 20)
 
 
 def sparse(name, family, rows, cols, shape, rng, **options):
@@ -231,7 +231,7 @@ def test_sweeps_over_curved_zeros_keep_the_joint_distribution(monkeypatch):
             if spec.data.absent == "zero":
                 gaps = spec.data.listed.take(np.isnan(spec.data.listed.values))
                 kept = (cells.values != 0) | (np.arange(len(cells)) == 0)
-                cells = zeros.with_zeros(cells.take(kept), gaps, row_major=False)
+                cells = coverage.with_zeros(cells.take(kept), gaps)
             specs[name] = replace(
                 spec, data=replace(spec.data, listed=cells, implied=name != "side", weight=1.0)
             )

@@ -21,7 +21,7 @@ from pymc_cmf import (
     load,
     plots,
 )
-from pymc_cmf.data import zeros
+from pymc_cmf.data import coverage
 
 SHORT = {"draws": 40, "tune": 40, "chains": 1, "random_seed": 0, **zoo.QUIET}
 MAP = {"method": "map", "random_seed": 0}
@@ -145,7 +145,7 @@ def test_what_has_no_meaning_for_clicks_is_refused(result):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["implicit", "bernoulli"])
 def test_pm_sample_ranks_as_well(family, fold):
-    with mock.patch.object(zeros, "IMPLIED_FROM", 20), pm.Model():
+    with mock.patch.object(coverage, "IMPLIED_FROM", 20), pm.Model():
         cmf = cmf_model([clicks(fold.train.cells, family, absent="zero")], 4)
         step = BlockHessianMH(thin=1)
         idata = pm.sample(30, tune=40, chains=1, step=step, random_seed=0, **zoo.SAMPLE_QUIETLY)
@@ -160,7 +160,7 @@ def test_implied_zeros_are_summarised_scored_and_folded_in_as_listed_ones(family
     table = pd.concat([test.assign(n=np.nan), table]).drop_duplicates(["user", "item"])
     new, found = clicks(LOG[LOG.user == 5].assign(user=999), family, absent="zero"), []
     for least in (20, 10**6):
-        with mock.patch.object(zeros, "IMPLIED_FROM", least):
+        with mock.patch.object(coverage, "IMPLIED_FROM", least):
             result = fit([clicks(table, family, absent="zero")], 4, **SHORT | {"draws": 100})
             result.save(tmp_path / f"{least}.nc")
         result = load(tmp_path / f"{least}.nc")

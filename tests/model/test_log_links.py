@@ -65,7 +65,7 @@ def test_the_sweep_and_the_graph_bend_alike(implied, directed, monkeypatch):
     with pm.Model():
         written = cmf_model([relation], 2)
     if implied:
-        monkeypatch.setattr("pymc_cmf.data.zeros.IMPLIED_FROM", 0)
+        monkeypatch.setattr("pymc_cmf.data.coverage.IMPLIED_FROM", 0)
     with pm.Model():
         cmf = cmf_model([relation], 2)
     assert (cmf._schema.relations["n"].zeros is not None) == implied

@@ -1,7 +1,6 @@
 """Read a table with any number of ends: a long frame, a DataArray or an array."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,26 +55,3 @@ def read_array(context: str, array: Any, entities: tuple[str, ...], *, keep_nan:
     values = as_numbers(array.ravel(), context, describe).reshape(array.shape)
     listed = np.ones(values.shape, dtype=bool) if keep_nan else ~np.isnan(values)
     return Cells(labels, np.nonzero(listed), seal(values[listed]))
-
-
-def with_zeros_listed(
-    context: str, cells: Cells, pair: tuple[int, ...], undirected: bool, limit: int
-) -> Cells:
-    """Add a zero for every combination of labels that is not listed. Amounts are NaN there."""
-    if (size := np.prod(cells.shape, dtype=float)) > limit:
-        raise ValueError(
-            f"{context}: absent='zero' makes every combination of labels a cell, {size:,.0f} here, "
-            f"and the limit is {limit:,}. List a sample of the zeros, with absent='missing'."
-        )
-    absent = np.ones(cells.shape, dtype=bool)
-    absent[cells.codes] = False
-    codes = np.array(np.nonzero(absent & absent.swapaxes(*pair) if undirected else absent))
-    if pair:
-        codes = codes[:, (np.less if undirected else np.not_equal)(*codes[list(pair)])]
-    zeros = np.zeros(codes.shape[1])
-    return replace(
-        cells,
-        codes=tuple(np.hstack([cells.codes, codes])),
-        values=np.append(cells.values, zeros),
-        amounts={key: np.append(each, zeros * np.nan) for key, each in cells.amounts.items()},
-    )
