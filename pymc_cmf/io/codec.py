@@ -1,8 +1,7 @@
 """The package's records as JSON and numeric arrays, with their types and without pickle.
 
-What JSON has stays as it is. Anything else is an object whose one key names its kind. The kind of
-a dataclass is its name, and its fields are stored by theirs, so saved files fix both: renaming one
-takes a migration. A field that a file lacks takes its default, which must be what older fits had.
+What JSON has stays as it is. Anything else is an object whose one key names its kind: one of the
+kinds of value below, or one of the records in `records.RECORDS`.
 """
 
 from __future__ import annotations
@@ -11,7 +10,6 @@ import datetime
 import math
 import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,65 +17,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data import amounts, cells, relation_data
 from pymc_cmf.data.messages import warn
-from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.data.stored_cells import StoredCells
-from pymc_cmf.families import Family, Parameter
-from pymc_cmf.families.known import Known
-from pymc_cmf.families.mixed import Column
-from pymc_cmf.features import bases, lattice
-from pymc_cmf.features import codes as feature_codes
-from pymc_cmf.features import encoder as features
-from pymc_cmf.inference.chain import Plan, Run
-from pymc_cmf.inference.optimize import Convergence
-from pymc_cmf.inference.selection import Selection
-from pymc_cmf.model.bend import Bend
-from pymc_cmf.model.dispersions import Dispersion
-from pymc_cmf.model.specification import EntitySpec, RelationSpec, Specification
-from pymc_cmf.posterior.draws import Cohort, SeenCells
-from pymc_cmf.priors import Prior
-from pymc_cmf.sampler.transition import Chain
-from pymc_cmf.sampler.tuning import Tuning
-from pymc_cmf.terms.covariates import Design, Levels
-from pymc_cmf.terms.term import TermSpec
+from pymc_cmf.io.records import Record, as_object, as_record, map_records
 
 Put = Callable[[np.ndarray], Any]  # stores a numeric array, and returns JSON that finds it again
 Get = Callable[[Any], np.ndarray]
-# A file can make only these, and the package's own subclasses of them.
-SAVABLE: list[type] = [
-    *(
-        Specification,
-        EntitySpec,
-        RelationSpec,
-        Bend,
-        TermSpec,
-        Dispersion,
-        Prior,
-        Family,
-        Parameter,
-    ),
-    *(relation_data.RelationData, cells.Cells, amounts.Constant, amounts.ByLabel, amounts.ByCell),
-    *(features.FeatureEncoder, feature_codes.Code, Slopes, Design, Levels),
-    *(bases.Basis, lattice.Lattice),
-    *(Known, Column),
-    *(Cohort, SeenCells),
-    *(Run, Plan, Chain, Tuning, Convergence, Selection),
-]
-_FIELD_TYPES: dict[Any, Any] = {"str": str, "int": Real, "float": Real | np.ndarray}
 
 
 class UnsavableError(ValueError):
     """An object that only pickle could hold."""
-
-
-def kinds() -> dict[str, Any]:
-    """The dataclasses that can be saved, by name."""
-    found = list(SAVABLE)
-    for each in found:
-        found += each.__subclasses__()
-    ours = (each for each in found if each.__module__.startswith("pymc_cmf."))
-    return {each.__name__: each for each in ours if is_dataclass(each)}
 
 
 def encode(value: Any, put: Put) -> Any:
@@ -117,17 +66,19 @@ def encode(value: Any, put: Put) -> Any:
         return {"generator": value.bit_generator.state}
     if isinstance(value, StoredCells):
         return encode(value.whole, put)
-    # A user's subclass of a prior can only have changed its defaults.
-    for kind in type(value).__mro__[: None if isinstance(value, Prior) else 1]:
-        if kinds().get(kind.__name__) is kind:
-            names = (each.name for each in fields(kind) if each.init)
-            return {kind.__name__: {name: encode(getattr(value, name), put) for name in names}}
+    if (record := as_record(value)) is not None:
+        return {record.kind: {name: encode(each, put) for name, each in record.items()}}
     raise UnsavableError(f"a {type(value).__name__} object")
 
 
 def decode(entry: Any, get: Get) -> Any:
+    return map_records(decode_plain(entry, get), as_object)
+
+
+def decode_plain(entry: Any, get: Get) -> Any:
+    """The value of an entry, with a `Record` in place of each of the package's objects."""
     if isinstance(entry, list):
-        return [decode(each, get) for each in entry]
+        return [decode_plain(each, get) for each in entry]
     if not isinstance(entry, dict):
         return entry
     ((tag, content),) = entry.items()
@@ -136,10 +87,10 @@ def decode(entry: Any, get: Get) -> Any:
         "scalar": lambda: _decode_array(content, get)[()],
         "float": lambda: float(content),
         "floats": lambda: np.array(content, dtype=float),  # for constants in migrations
-        "tuple": lambda: tuple(decode(content, get)),
-        "mapping": lambda: dict(decode(content, get)),
+        "tuple": lambda: tuple(decode_plain(content, get)),
+        "mapping": lambda: dict(decode_plain(content, get)),
         "index": lambda: pd.Index(each := _decode_array(content, get), dtype=each.dtype),
-        "frame": lambda: _frame(*decode(content, get)),
+        "frame": lambda: _frame(*decode_plain(content, get)),
         "period": lambda: pd.Period(ordinal=content[0], freq=content[1]),
         "time": lambda: decode({"index": content}, get)[0],
         "uuid": lambda: uuid.UUID(content),
@@ -156,11 +107,7 @@ def decode(entry: Any, get: Get) -> Any:
         rng = np.random.Generator(np.random.PCG64(0))
         rng.bit_generator.state = content
         return rng
-    record = kinds()[tag](**{name: decode(each, get) for name, each in content.items()})
-    for each in fields(record):
-        if not isinstance(getattr(record, each.name), _FIELD_TYPES.get(each.type, object)):
-            raise TypeError(f"{tag}.{each.name} is no {each.type}")
-    return record
+    return Record(tag, **{name: decode_plain(each, get) for name, each in content.items()})
 
 
 def _frame(index: pd.Index, names: pd.Index, *columns: pd.Index) -> pd.DataFrame:

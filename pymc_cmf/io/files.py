@@ -13,16 +13,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pymc_cmf.io import version_1
+from pymc_cmf.io import version_1, version_2
 from pymc_cmf.io.arrays import Entry, Pool, checksum, packing, read_checked
+from pymc_cmf.io.codec import decode_plain
 from pymc_cmf.io.families import RefusalError
 from pymc_cmf.io.groups import MANIFEST, OWN_GROUP
 from pymc_cmf.io.mapping import DrawReader
+from pymc_cmf.io.records import Record
 
-FORMAT_VERSION = 2
-# To change the format: raise FORMAT_VERSION, and add the function that turns a manifest of the
+FORMAT_VERSION = 3
+# To change a released format, raise FORMAT_VERSION, and add the function that turns a fit of the
 # version before it into the new one, under that older version. Keep every older test file.
-MIGRATIONS: dict[int, Callable[[Entry], Entry]] = {1: version_1.migrate}
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {2: version_2.migrate}
 
 
 def write_manifest(group: Any, manifest: Entry) -> None:
@@ -39,7 +41,10 @@ def write_manifest(group: Any, manifest: Entry) -> None:
 def saved_file(
     path: str | os.PathLike[str], lazy: bool | None = False
 ) -> Iterator[tuple[Any, Entry, Pool, DrawReader]]:
-    """The open file, its manifest in today's format, its arrays, and the reader of its draws."""
+    """The open file, its manifest, its arrays, and the reader of its draws.
+
+    The manifest's "fit" is a `Record` in today's format, whatever the version of the file.
+    """
     context = f"load: {os.fspath(path)!r}"
     path = Path(path).expanduser()
     if (path / "run.json").exists():
@@ -86,6 +91,11 @@ def _read_manifest(context: str, file: Any) -> Entry:
         )
     entry = {"dtype": "uint8", "crc32": np.asarray(group.attrs["manifest_crc32"]).item()}
     manifest = json.loads(read_checked(group[MANIFEST], entry).tobytes())
-    for older in range(found, FORMAT_VERSION):
-        manifest = MIGRATIONS[older](manifest)
-    return manifest
+    if found == 1:
+        manifest = version_1.migrate(manifest)
+    if found <= 2:
+        manifest = version_2.rename(manifest)
+    fit = decode_plain({"fit": manifest["fit"]}, Pool(group).get)
+    for older in range(max(found, 2), FORMAT_VERSION):
+        fit = MIGRATIONS[older](fit)
+    return manifest | {"fit": fit}

@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 
 from pymc_cmf.data.cells import cell_keys
 from pymc_cmf.families import Family
-from pymc_cmf.io.codec import encode, kinds
+from pymc_cmf.io.codec import encode
+from pymc_cmf.io.records import KINDS
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 
@@ -41,7 +42,7 @@ def signature(family: Family, unit: float, values: Any, trials: Any) -> dict[str
 
 def own_signature(relation: RelationModel) -> dict[str, Any] | None:
     """That of a relation's family, if it is the user's own code."""
-    if type(relation.family) in kinds().values():
+    if type(relation.family) in KINDS:
         return None
     cells, at = relation.cells, relation.probes
     trials = None if cells.trials is None else cells.trials[at]

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_cmf.compat import groups_of
 from pymc_cmf.io.arrays import Pool
-from pymc_cmf.io.codec import UnsavableError, decode, encode
+from pymc_cmf.io.codec import UnsavableError, encode
 from pymc_cmf.io.families import Families, by_key, restore, with_family
 from pymc_cmf.io.files import saved_file, write_manifest
 from pymc_cmf.io.fingerprint import own_signature
 from pymc_cmf.io.groups import OWN_GROUP, read_groups, write_groups
+from pymc_cmf.io.records import DETAILS, as_object, attributes, map_records
 from pymc_cmf.io.writing import new_file
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.pymc.cell_labels import labels_by_dim
-
-_DETAILS = [
-    each.name for each in fields(FitRecord) if each.name not in ("posterior", "idata", "_cache")
-]
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
@@ -31,15 +28,15 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     own = {name: found for name, each in relations.items() if (found := own_signature(each))}
     bare = {name: with_family(specification.relations[name], None, None) for name in own}
     content = {
-        "specification": replace(specification, relations=specification.relations | bare),
+        "model": replace(specification, relations=specification.relations | bare),
         "own_families": own,
         "newcomers": fit.posterior.newcomers,
-        "details": {name: getattr(fit, name) for name in _DETAILS},
+        **{name: getattr(fit, own) for name, own in attributes(DETAILS).items()},
     }
     with new_file(path) as file:
         pool = Pool(group := file.create_group(OWN_GROUP))
         try:
-            manifest = {key: encode(each, pool.put) for key, each in content.items()}
+            manifest = {"fit": {key: encode(each, pool.put) for key, each in content.items()}}
         except UnsavableError as error:
             raise ValueError(f"save: the model holds {error}, which a file cannot.") from None
         manifest["idata"] = write_groups(file, fit.idata, pool, labels_by_dim(fit.schema))
@@ -53,8 +50,9 @@ def load(path: str | os.PathLike[str], families: Families, lazy: bool | None = N
     if lazy not in (None, True, False):
         raise ValueError(f"lazy must be True, False or None, not {lazy!r}.")
     with saved_file(path, lazy) as (file, manifest, pool, draws):
-        keys = "specification", "own_families", "newcomers", "details"
-        specification, own, newcomers, details = decode([manifest[key] for key in keys], pool.get)
+        content = map_records(dict(manifest["fit"]), as_object)
+        specification, own, newcomers = map(content.pop, ("model", "own_families", "newcomers"))
+        details = {attributes(DETAILS)[name]: each for name, each in content.items()}
         for name, saved in own.items():
             specification.relations[name] = restore(specification.relations[name], saved, given)
         schema = Schema(specification)

@@ -71,10 +71,9 @@ def test_a_newer_file(path):
 
 
 def test_an_older_file_is_migrated(path, monkeypatch):
-    def migrate(manifest):
-        _, first = manifest["specification"]["Specification"]["relations"]["mapping"][0]
-        first["RelationSpec"]["data"]["RelationData"]["weight"] = 0.25
-        return manifest
+    def migrate(fit):
+        fit["model"]["relations"]["rating"]["table"]["weight"] = 0.25
+        return fit
 
     monkeypatch.setitem(files.MIGRATIONS, files.FORMAT_VERSION, migrate)
     monkeypatch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)

@@ -285,26 +285,6 @@ def test_options_of_families(family):
     assert codec.decode(codec.encode(family, None), None) == family
 
 
-def test_a_new_prior_needs_no_storage_code_and_a_new_field_takes_its_default():
-    @dataclasses.dataclass(frozen=True)
-    class Novel(priors.Spherical):
-        __module__ = "pymc_cmf.priors.novel"
-        tail: float = 4.0
-
-    entry = codec.encode(Novel(3.0, 0.5, 7.0), None)
-    assert codec.decode(entry, None) == Novel(3.0, 0.5, 7.0)
-    del entry["Novel"]["tail"]
-    assert codec.decode(entry, None) == Novel(3.0, 0.5, 4.0)
-
-
-def test_kinds_have_distinct_names():
-    found = list(codec.SAVABLE)
-    for each in found:
-        found += each.__subclasses__()
-    ours = {each for each in found if each.__module__.startswith("pymc_cmf.")}
-    assert len({each.__name__ for each in ours}) == len(ours)
-
-
 @pytest.mark.parametrize(
     "labels",
     [

@@ -10,7 +10,6 @@ import pytest
 from storage_cases import DAYS, ITEMS, TAGS, USERS, laplace, predictions, user_features
 
 from pymc_cmf import families, load
-from pymc_cmf.io.files import FORMAT_VERSION
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.tuning import Tuning
 
@@ -20,9 +19,9 @@ def load_once(path):
     return load(path, families=[laplace()])
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("version_*")), ids=lambda path: path.name)
 def folder(request):
-    return Path(__file__).parent / f"version_{request.param}"
+    return request.param
 
 
 @pytest.fixture
