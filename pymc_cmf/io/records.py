@@ -58,7 +58,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationData,
         "name entities family family_given absent weight intercepts standardize private "
         "implicit_features directed cells=listed amounts source_columns row_major "
-        "zeros_are_unseen implied slopes fibres",
+        "zeros_are_unseen implied slopes fibres measured",
     ),
     "cells": (Cells, "labels codes values amounts covariates"),
     "constant_amount": (Constant, "value"),
