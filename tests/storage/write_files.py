@@ -6,6 +6,7 @@ Once a version is released, its files are never written again.
 import json
 from pathlib import Path
 
+import feature_cases
 from storage_cases import everything, plain, predictions, with_newcomers
 
 from pymc_cmf import priors
@@ -36,3 +37,4 @@ if __name__ == "__main__":
         result.save(FOLDER / f"{name}.nc")
     expected = {name: describe(result) for name, result in fits.items()}
     (FOLDER / "expected.json").write_text(json.dumps(expected) + "\n")
+    feature_cases.write(FOLDER, feature_cases.CASES)
