@@ -15,11 +15,11 @@ from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.readers.annotated import read_anndata, read_mudata
 from pymc_cmf.data.readers.column_types import is_by_column, read_cells_by_column
 from pymc_cmf.data.readers.frames import get_column, is_frame
-from pymc_cmf.data.readers.long import check_long, read_long, without_empty_rows
-from pymc_cmf.data.readers.partitions import Partitions, gathered
+from pymc_cmf.data.readers.long import long_columns, read_long, without_empty_rows
+from pymc_cmf.data.readers.partitions import Partitions, is_partitioned
 from pymc_cmf.data.readers.screening import screen
 from pymc_cmf.data.readers.stored_relations import stored_relation
-from pymc_cmf.data.readers.tensor import read_array, tensor_columns
+from pymc_cmf.data.readers.tensor import read_array
 from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
@@ -209,17 +209,15 @@ class Relation:
             implicit_features=implicit_features,
             directed=directed,
         )
-        context = f"relation {name!r}"
-        chosen = (*end_names(rows, cols), name) if columns is None else columns
+        if not (is_frame(table) or is_partitioned(table)):
+            raise ValueError(
+                f"relation {name!r}: from_long needs a pandas or polars DataFrame, a Dask frame or "
+                f"the path of a Parquet table, got {type(table).__name__}. Convert it to one with "
+                "a row per cell."
+            )
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        table = Partitions.of(table, chosen, 2, [*amounts.values(), *cell_covariates(slopes)])
-        if not slopes and (stored := stored_relation(options, table, chosen, declared, amounts)):
-            return as_relation(stored, cls)
-        table = gathered(table, chosen, 2)
-        names = check_long(context, table, chosen, options["absent"])
-        data = _from_frame(options, table, names, declared, amounts)
-        return as_relation(_with_slopes(data, slopes, table).cleaned(), cls)
+        return as_relation(_from_long(options, table, columns, declared, amounts, slopes), cls)
 
     @classmethod
     def from_tensor(
@@ -287,28 +285,23 @@ class Relation:
         )
         context, types, labels = f"relation {name!r}", options["entities"], labels or {}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        ends = end_names(*types)
-        chosen = (*ends, name) if columns is None else columns
-        others = [*amounts.values(), *cell_covariates(slopes)]
-        data = gathered(Partitions.of(data, chosen, len(ends), others), chosen, len(ends))
-        if set(labels) - set(types) or (not is_frame(data) and (columns or labels)):
+        is_long = is_frame(data) or is_partitioned(data)
+        if set(labels) - set(types) or (not is_long and (columns or labels)):
             raise ValueError(
                 f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "
                 f"the types {types}."
             )
-        if is_frame(data):
-            names = tensor_columns(context, chosen, len(types), absent)
-            declared = {f"labels of {e!r}": labels.get(t) for e, t in zip(ends, types, strict=True)}
-            found = _from_frame(options, data, names, declared, amounts)
+        if is_long:
+            ends = zip(end_names(*types), types, strict=True)
+            declared = {f"labels of {end!r}": labels.get(entity) for end, entity in ends}
+            found = _from_long(options, data, columns, declared, amounts, slopes)
         else:
             cells = read_array(context, data, types, keep_nan=absent == "zero")
             found = RelationData(**options, listed=cells, row_major=True)
             screen(found, blanks_unexplained=absent == "zero")
             found = _with_amounts(found, AmountReader(cells, types), **amounts)
-        found = _with_fibres(found, fibres)
-        return as_relation(
-            _with_slopes(found, slopes, data).cleaned(zeros_fill=not is_frame(data)), cls
-        )
+            found = _with_slopes(found, slopes, None).cleaned(zeros_fill=True)
+        return as_relation(_with_fibres(found, fibres), cls)
 
     @classmethod
     def from_anndata(
@@ -489,14 +482,23 @@ def _with_fibres(data: RelationData, given: Any) -> RelationData:
     return replace(data, fibres=tuple(data.label_columns[end] for end in ends))
 
 
-def _from_frame(
+def _from_long(
     options: Mapping[str, Any],
     table: Any,
-    columns: tuple[Hashable, ...],
+    columns: Any,
     declared: Mapping[str, Any],
     amounts: Mapping[str, Any],
+    slopes: Any,
 ) -> RelationData:
     context = f"relation {options['name']!r}"
+    chosen = (*end_names(*options["entities"]), options["name"]) if columns is None else columns
+    columns = long_columns(context, chosen, len(declared), options["absent"])
+    if is_partitioned(table):
+        named = [each for each in amounts.values() if isinstance(each, str)]
+        parts = Partitions(context, table, [*columns, *named, *cell_covariates(slopes)])
+        if not slopes and (stored := stored_relation(options, parts, columns, declared, amounts)):
+            return stored
+        table = parts.gathered(len(declared))
     table, amounts = without_empty_rows(context, table, columns, amounts)
     if is_by_column(options["family"]):
         cells = read_long(context, table, columns[:-1], declared)
@@ -510,7 +512,7 @@ def _from_frame(
     screen(data)
     index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
     reader = AmountReader(cells, data.entities, data.source_columns, index, table)
-    return _with_amounts(data, reader, **amounts)
+    return _with_slopes(_with_amounts(data, reader, **amounts), slopes, table).cleaned()
 
 
 def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> RelationData:

@@ -16,7 +16,7 @@ from pandas.util import hash_array
 
 from pymc_cmf.data.cells import Cells, concatenated
 from pymc_cmf.data.labels import extend_labels
-from pymc_cmf.data.readers.partitions import Partitions
+from pymc_cmf.data.readers.partitions import MUST_STAY, Partitions
 from pymc_cmf.families import Family, Ordinal
 
 STORED_FROM = 2_000_000  # rows of the table
@@ -75,7 +75,7 @@ class _Summary(NamedTuple):
     checksum: int
 
 
-def _summarise(read: Any, family: Family, share: float, frame: pd.DataFrame) -> _Summary:
+def _summarise(read: Any, family: Family, share: float, _: int, frame: pd.DataFrame) -> _Summary:
     cells = read(frame)
     counts = list(map(cells.counts, range(len(cells.labels))))
     return _Summary(sample_of(cells, share), _extremes(cells, family), counts, _checksum(cells))
@@ -92,9 +92,7 @@ class Source:
     def cells_of(self, number: int, frame: pd.DataFrame) -> Cells:
         if _checksum(cells := self.read(frame)) != self.checksums[number]:
             raise ValueError(
-                f"{self.context}: its table has changed since the Relation was made. One of over "
-                f"{STORED_FROM:,} rows is read again when it is needed, so leave it as it is, or "
-                "make the Relation anew."
+                f"{self.context}: its table has changed since the Relation was made. {MUST_STAY}"
             )
         return cells
 
@@ -135,7 +133,7 @@ class StoredCells(Cells):
         labels, counts = list(declared), [np.zeros(len(each), int) for each in declared]
         samples, extremes, checksums = [], [], []
         # Twice as many, since some rows may be gaps.
-        for part in partitions.summarise(partial(_summarise, read, family, 2 * SAMPLE / rows)):
+        for part in partitions.map(partial(_summarise, read, family, 2 * SAMPLE / rows)):
             places = []
             for end, own in enumerate(part.sample.labels):
                 labels[end], at = extend_labels(labels[end], own)
@@ -176,7 +174,7 @@ class StoredCells(Cells):
 
     def parts(self) -> Iterator[Cells]:
         """Each with labels of its own."""
-        return (self.source.cells_of(*each) for each in enumerate(self.partitions.frames()))
+        return self.partitions.map(self.source.cells_of)
 
     @cached_property
     def whole(self) -> Cells:

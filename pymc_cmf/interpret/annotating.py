@@ -42,8 +42,8 @@ def annotate(
             f"such as {examples(scores.index)}. Name the entity type of the observations."
         )
     loadings = {}
-    for name, each in tables.items():
-        own = partners.get(relation or name) or _best_partner(record, partners, each.var_names)
+    for name, own in _variable_types(record, partners, tables, relation).items():
+        each = tables[name]
         found = scores.iloc[:0] if own is None else _means(record, own)
         loadings[name] = found.reindex(each.var_names)
     explained = variance_explained(record, 0.9, False, offsets).iloc[:-1]
@@ -89,6 +89,26 @@ def _partners(record: FitRecord, entity: str) -> dict[str, str]:
         for name, each in record.schema.relations.items()
         if len(each.entities) == 2 and entity in each.entities
     }
+
+
+def _variable_types(
+    record: FitRecord, partners: Mapping[str, str], tables: Mapping[str, Any], relation: str | None
+) -> dict[str, str | None]:
+    """By modality, the entity type of its variables, or None if it was not fitted."""
+
+    def shared(name: str, entity: str) -> int:
+        return int(tables[name].var_names.isin(record.labels(entity).map(str)).sum())
+
+    found = {}
+    for name, each in tables.items():
+        # A relation belongs to the modality of its name, or to the one with most of its labels.
+        free = {
+            key: entity
+            for key, entity in partners.items()
+            if key not in tables and shared(name, entity) == max(shared(n, entity) for n in tables)
+        }
+        found[name] = partners.get(relation or name) or _best_partner(record, free, each.var_names)
+    return found
 
 
 def _best_partner(record: FitRecord, partners: Mapping[str, str], names: pd.Index) -> str | None:

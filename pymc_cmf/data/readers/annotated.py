@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from pymc_cmf.data.messages import examples, suggestion
@@ -137,7 +138,9 @@ def _obs_column(context: str, name: Any, adata: Any, outer: pd.DataFrame | None)
     if not isinstance(name, str):
         raise ValueError(f"{context}: name columns of obs, not a {type(name).__name__}.")
     if name in adata.obs.columns:
-        return adata.obs[name].rename_axis(None)
+        column = adata.obs[name]  # a DataArray, if the AnnData was read lazily
+        column = column.to_series() if isinstance(column, xr.DataArray) else column
+        return column.rename_axis(None)
     if outer is None or name not in outer.columns:
         known = [*adata.obs.columns, *(() if outer is None else outer.columns)]
         raise ValueError(

@@ -9,28 +9,23 @@ import pandas as pd
 from pymc_cmf.data.cells import Cells, check_distinct, describe_cell, seal
 from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import extend_labels
-from pymc_cmf.data.readers.frames import as_column, get_column, is_frame, is_polars
+from pymc_cmf.data.readers.frames import as_column, get_column, is_polars
 from pymc_cmf.data.readers.values import as_numbers
 
 _NAME_THEM = "Name them with columns=: the labels, then the value."
 
 
-def check_long(context: str, table: Any, columns: Any, absent: str | None) -> tuple[Hashable, ...]:
-    """Check the kind of table and the choice of columns, and return the names."""
-    if not is_frame(table):
-        raise ValueError(
-            f"{context}: from_long needs a pandas or polars DataFrame, got "
-            f"{type(table).__name__}. Convert it to one with a row per cell."
-        )
+def long_columns(context: str, columns: Any, ends: int, absent: str) -> tuple[Hashable, ...]:
+    """Check the names of the label columns, and then of the values unless the table lists ones."""
     names = tuple(columns) if isinstance(columns, list | tuple | pd.Index) else ()
-    if len(names) not in (2, 3) or len(set(names)) < len(names):
+    needed = f"{ends} different label columns and then the value's"
+    if len(names) not in (ends, ends + 1) or len(set(names)) < len(names):
+        count = "two or three different columns" if ends == 2 else needed
+        raise ValueError(f"{context}: expected {count}, got {columns!r}. {_NAME_THEM}")
+    if len(names) == ends and absent != "zero":
         raise ValueError(
-            f"{context}: expected two or three different columns, got {columns!r}. {_NAME_THEM}"
-        )
-    if len(names) == 2 and absent != "zero":
-        raise ValueError(
-            f"{context}: two columns make an edge list of ones, which needs absent='zero'. Pass "
-            "that, or family='implicit' for clicks, or name a column of values as well."
+            f"{context}: labels alone make an edge list of ones, which needs absent='zero'. Pass "
+            f"that, or family='implicit' for clicks, or name {needed}."
         )
     return names
 

@@ -24,16 +24,15 @@ from pymc_cmf.families import Custom, Family
 
 def stored_relation(
     options: Mapping[str, Any],
-    table: Any,
-    columns: Any,
+    table: Partitions,
+    columns: tuple[Hashable, ...],
     declared: Mapping[str, Any],
     amounts: Mapping[str, Any],
 ) -> RelationData | None:
     """None unless the table is large, and each part of it can be read without the others."""
     family, named = options["family"], {k: v for k, v in amounts.items() if v is not None}
     if not (
-        isinstance(table, Partitions)
-        and len(set(columns)) == len(columns) == 3
+        len(declared) == 2
         and options["absent"] == "missing"
         and options["directed"] is None
         and not (options["implicit_features"] or is_by_column(family) or isinstance(family, Custom))
@@ -47,11 +46,11 @@ def stored_relation(
         for key, own in declared.items()
     ]
     checked = family if options["family_given"] else None
-    read = partial(_read_part, options["name"], tuple(columns), named, checked)
+    read = partial(_read_part, options["name"], columns, named, checked)
     cells = stored_cells.StoredCells(context, table, read, family, rows, first)
     for labels in cells.labels:
         check_label_types(context, labels)
-    data = RelationData(**options, listed=cells, source_columns=tuple(columns[:2]))
+    data = RelationData(**options, listed=cells, source_columns=columns[:2])
     data.require_cells()
     screen(replace(data, listed=cells.sample))
     return data

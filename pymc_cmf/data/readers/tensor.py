@@ -1,6 +1,5 @@
-"""Read a table with any number of ends: a long frame, a DataArray or an array."""
+"""Read a DataArray or an array with any number of ends."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,6 @@ import xarray as xr
 from pymc_cmf.data.cells import Cells, describe_cell, end_names, seal
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.readers.values import as_numbers
-
-
-def tensor_columns(context: str, columns: Any, count: int, absent: str) -> tuple[Hashable, ...]:
-    """The label columns, and then that of the values unless the table lists ones."""
-    names = () if isinstance(columns, str) else tuple(columns)
-    if len(names) not in (count + 1, count + (absent != "zero")) or len(set(names)) < len(names):
-        raise ValueError(
-            f"{context}: it has {count} ends, so columns= must name {count} different label "
-            f"columns and then the value's, but is {columns!r}."
-        )
-    return names
 
 
 def read_array(context: str, array: Any, entities: tuple[str, ...], *, keep_nan: bool) -> Cells:
