@@ -17,7 +17,7 @@ from pymc_cmf.data.readers.column_types import is_by_column, read_cells_by_colum
 from pymc_cmf.data.readers.frames import get_column, is_frame
 from pymc_cmf.data.readers.long import long_columns, read_long, without_empty_rows
 from pymc_cmf.data.readers.partitions import Partitions, is_partitioned
-from pymc_cmf.data.readers.screening import screen
+from pymc_cmf.data.readers.screening import check_blanks, find_totals, screen, with_blanks_as_zeros
 from pymc_cmf.data.readers.stored_relations import stored_relation
 from pymc_cmf.data.readers.tensor import read_array
 from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
@@ -140,15 +140,12 @@ class Relation:
         else:
             keep_nan = absent == "zero"
             cells = read_wide(context, matrix, (rows, cols), keep_nan=keep_nan, repeats=clicks)
-        cells = counted(context, cells, zeros_fill=dense) if clicks else cells
         measured = isinstance(matrix, LabelledMatrix)
         data = RelationData(**options, listed=cells, row_major=True, measured=measured)
-        reader = AmountReader(cells, data.entities)
-        data = _with_amounts(data, reader, trials=trials, exposure=exposure, offset=offset)
-        screen(data, blanks_unexplained=dense and absent != "missing" and not clicks)
-        vars(self).update(
-            vars(as_relation(_with_slopes(data, slopes, None).cleaned(zeros_fill=dense)))
-        )
+        if dense and absent is None and not clicks:
+            check_blanks(data)
+        amounts = {"trials": trials, "exposure": exposure, "offset": offset}
+        vars(self).update(vars(as_relation(_completed(data, amounts, slopes, dense=dense))))
 
     @classmethod
     def from_long(
@@ -298,9 +295,7 @@ class Relation:
         else:
             cells = read_array(context, data, types, keep_nan=absent == "zero")
             found = RelationData(**options, listed=cells, row_major=True)
-            screen(found, blanks_unexplained=absent == "zero")
-            found = _with_amounts(found, AmountReader(cells, types), **amounts)
-            found = _with_slopes(found, slopes, None).cleaned(zeros_fill=True)
+            found = _completed(found, amounts, slopes, dense=True)
         return as_relation(_with_fibres(found, fibres), cls)
 
     @classmethod
@@ -453,7 +448,7 @@ def read_query(data: RelationData, cells: Any) -> Query:
 
 
 def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
-    slopes = bind_slopes(data.context, data.entities, data.undirected, given)
+    slopes = bind_slopes(data.context, data.entities, data.undirected, given, data.listed.labels)
     covariates = cell_columns(data.context, slopes, table)
     if covariates and data.absent == "zero":
         raise ValueError(
@@ -507,12 +502,39 @@ def _from_long(
         options = {**options, "family": family}
     else:
         cells = read_long(context, table, columns, declared, repeats=options["implied"])
-    cells = counted(context, cells, zeros_fill=False) if options["implied"] else cells
     data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
-    screen(data)
-    index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
+    return _completed(data, amounts, slopes, table=table)
+
+
+def _completed(
+    data: RelationData,
+    amounts: Mapping[str, Any],
+    slopes: Any,
+    *,
+    dense: bool = False,
+    table: Any = None,
+) -> RelationData:
+    """A relation with its amounts and slopes, from the cells of a matrix or of a long `table`."""
+    context, cells = data.context, data.listed
+    if data.is_implicit:
+        cells = counted(context, cells, zeros_fill=dense)
+    elif data.absent == "zero":
+        cells = with_blanks_as_zeros(context, cells)
+    nouns = ("row", "column") if len(data.entities) == 2 else data.label_columns
+    totals = find_totals(context, nouns, cells, can_drop=not isinstance(data.family, Mixed))
+    # Amounts and covariates are lined up with the table as it came, but margins need none.
+    if has_totals := any(map(np.any, totals)):
+        in_margin = np.any(list(map(np.take, totals, cells.codes)), axis=0)
+        cells = replace(cells, values=np.where(in_margin, np.nan, cells.values))
+    screen(data := replace(data, listed=cells))
+    index = None if table is None else getattr(table, "index", pd.RangeIndex(len(table)))
     reader = AmountReader(cells, data.entities, data.source_columns, index, table)
-    return _with_slopes(_with_amounts(data, reader, **amounts), slopes, table).cleaned()
+    data = _with_slopes(_with_amounts(data, reader, **amounts), slopes, table)
+    if has_totals:
+        cells = data.listed.take(~in_margin)
+        labels = tuple(own[~mask] for own, mask in zip(cells.labels, totals, strict=True))
+        data = replace(data, listed=replace(cells.among(labels), labels=labels))
+    return data.cleaned(zeros_fill=dense)
 
 
 def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> RelationData:

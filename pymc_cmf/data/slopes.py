@@ -64,7 +64,11 @@ class Slopes:
 
 
 def bind_slopes(
-    context: str, entities: tuple[str, ...], undirected: bool, given: Any
+    context: str,
+    entities: tuple[str, ...],
+    undirected: bool,
+    given: Any,
+    labels: Sequence[pd.Index],
 ) -> tuple[Slopes, ...]:
     """With their ends named by label column, and their own copies of the tables in a list."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
@@ -93,7 +97,7 @@ def bind_slopes(
             )
         covariates = each.covariates
         if of is not None:
-            covariates = label_tables(f"{context}, slopes", entities[of], covariates)
+            covariates = label_tables(f"{context}, slopes", entities[of], covariates, labels[of])
         ends = {key: e if e is None else names[e] for key, e in (("of", of), ("by", by))}
         bound.append(replace(each, covariates=covariates, **ends))
     return tuple(bound)
@@ -107,8 +111,10 @@ def feature_tables(features: Any) -> list[Any]:
     return list(features) if several else [features]
 
 
-def label_tables(context: str, entity: str, covariates: Any) -> list[Any]:
-    """A list of tables, in which every frame is a pandas frame indexed by label."""
+def label_tables(
+    context: str, entity: str, covariates: Any, known: pd.Index | None = None
+) -> list[Any]:
+    """A list of tables, with every frame indexed by label. The `known` labels help to find ids."""
     tables = [t.to_frame() if isinstance(t, pd.Series) else t for t in feature_tables(covariates)]
     for at, table in enumerate(tables):
         if isinstance(table, BasisSource):
@@ -117,7 +123,7 @@ def label_tables(context: str, entity: str, covariates: Any) -> list[Any]:
                 f"Give it as features={{{entity!r}: ...}}, where each partner gets its own curve."
             )
         if is_frame(table):
-            tables[at] = frame = indexed_by_label(table, entity, context).copy()
+            tables[at] = frame = indexed_by_label(table, entity, context, known).copy()
             for position, (_, column) in enumerate(frame.items()):
                 frame.isetitem(position, _with_levels(column))
     return tables

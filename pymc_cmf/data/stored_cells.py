@@ -71,14 +71,15 @@ def _extremes(cells: Cells, family: Family) -> Cells:
 class _Summary(NamedTuple):
     sample: Cells
     extremes: Cells
-    counts: list[np.ndarray]
+    tallies: list[np.ndarray]  # (2, label) at each end: the number of cells, and their sum
     checksum: int
 
 
 def _summarise(read: Any, family: Family, share: float, _: int, frame: pd.DataFrame) -> _Summary:
     cells = read(frame)
-    counts = list(map(cells.counts, range(len(cells.labels))))
-    return _Summary(sample_of(cells, share), _extremes(cells, family), counts, _checksum(cells))
+    ends = zip(cells.codes, cells.shape, strict=True)
+    tallies = [np.array([np.bincount(c, w, n) for w in (None, cells.values)]) for c, n in ends]
+    return _Summary(sample_of(cells, share), _extremes(cells, family), tallies, _checksum(cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +108,15 @@ class StoredCells(Cells):
         A uniform sample, with all the labels.
     with_extremes : Cells
         That, and the cells that show the range of the values.
+    sums : list of arrays of shape (label,)
+        The sum of each label's values, at each end.
     """
 
     partitions: Partitions
     source: Source
     sample: Cells
     with_extremes: Cells
+    sums: list[np.ndarray]
     _counts: list[np.ndarray]
     _count: int
 
@@ -130,20 +134,22 @@ class StoredCells(Cells):
         declared: Sequence[pd.Index],
     ) -> None:
         """``read`` checks a part and gives its observed cells. ``declared`` labels come first."""
-        labels, counts = list(declared), [np.zeros(len(each), int) for each in declared]
+        labels, tallies = list(declared), [np.zeros((2, len(each))) for each in declared]
         samples, extremes, checksums = [], [], []
         # Twice as many, since some rows may be gaps.
         for part in partitions.map(partial(_summarise, read, family, 2 * SAMPLE / rows)):
             places = []
             for end, own in enumerate(part.sample.labels):
                 labels[end], at = extend_labels(labels[end], own)
-                counts[end] = np.pad(counts[end], (0, len(labels[end]) - len(counts[end])))
-                counts[end][at] += part.counts[end]
+                added = len(labels[end]) - tallies[end].shape[1]
+                tallies[end] = np.pad(tallies[end], [(0, 0), (0, added)])
+                tallies[end][:, at] += part.tallies[end]
                 places.append(at)
             samples.append(_recoded(part.sample, places))
             extremes.append(_recoded(part.extremes, places))
             extremes = [_extremes(concatenated(extremes, labels), family)]
             checksums.append(part.checksum)
+        counts = [each[0].astype(int) for each in tallies]
         sample = sample_of(concatenated(samples, labels), SAMPLE / max(counts[0].sum(), 1))
         vars(self).update(
             labels=tuple(labels),
@@ -152,6 +158,7 @@ class StoredCells(Cells):
             source=Source(context, read, checksums),
             sample=sample,
             with_extremes=concatenated([sample, *extremes], labels),
+            sums=[each[1] for each in tallies],
             _counts=counts,
             _count=int(counts[0].sum()),
         )

@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pymc_cmf import Relation
+from pymc_cmf import Relation, Slopes
+from pymc_cmf.data import stored_cells
 from pymc_cmf.data.readers.frames import indexed_by_label
 from pymc_cmf.data.readers.values import as_dates, as_numbers, text_kind
 from pymc_cmf.families import CensoredNormal
@@ -62,14 +63,30 @@ def test_ids_in_the_last_column_of_a_filtered_table_or_in_polars():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (COUNTS.assign(site_id=COUNTS.index), "'site_id' counts as data"),
         (COUNTS.reset_index(drop=True).assign(site_id=7), "'site_id' counts as data"),
-        (COUNTS.set_axis(range(1, 13)).reset_index(names="Nr"), "'Nr' .* number the rows"),
+        (COUNTS.assign(Nr=range(12))[["Nr", *COUNTS]], "'Nr' .* number the rows"),
     ],
 )
 def test_a_column_that_may_be_ids_is_named(table, message):
     with pytest.warns(UserWarning, match=message):
         assert wide(table).shape == (12, 7)
+
+
+def test_ids_are_not_fitted_as_a_species():
+    with pytest.warns(UserWarning, match="'site_id' repeats the labels, and is left out"):
+        assert_clean(wide(COUNTS.assign(site_id=COUNTS.index)))
+    with pytest.warns(UserWarning, match="'Nr' counts as the labels"):
+        found = wide(COUNTS.set_axis(range(1, 13)).reset_index(names="Nr"))
+    assert (found.shape, found.cells["site"].min()) == (COUNTS.shape, 1)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_covariates_are_joined_by_a_first_column_that_shuffles_the_labels(first):
+    plots = np.random.default_rng(0).permutation(12) + first
+    slopes = Slopes(pd.DataFrame({"plot": plots, "x": plots / 7}), of="site")
+    with pytest.warns(UserWarning, match="'plot' fits the labels of 'site'"):
+        relation = wide(COUNTS.set_axis(range(first, 12 + first)), slopes=slopes)
+    assert relation.slopes[0].covariates[0].to_dict() == {"x": {at: at / 7 for at in plots}}
 
 
 def test_text_labels_under_any_name_are_named():
@@ -210,26 +227,43 @@ def test_an_empty_or_padded_label(label, message):
 
 
 @pytest.mark.parametrize(("how", "name"), [("sum", "All"), ("mean", "All"), ("sum", "Yhteensä")])
-def test_margins(how, name):
+def test_margins_are_left_out(how, name, tmp_path, monkeypatch):
     table = LONG.pivot_table("n", "site", "species", how, margins=True, margins_name=name).round(2)
     message = f"relation 'n': the row '{name}' is the {how} .* the column '{name}' is the {how}"
     with pytest.warns(UserWarning, match=message):
-        wide(table)
+        assert_clean(relation := wide(table, "poisson", exposure=COUNTS["a"] + 1))
+    assert relation.exposure.tolist() == np.repeat(COUNTS["a"] + 1, 6).tolist()
+    melted = table.stack().rename("n").reset_index().sample(frac=1, random_state=0)
     with pytest.warns(UserWarning, match=message):
-        long(table.stack().rename("n").reset_index().sample(frac=1, random_state=0))
+        assert_clean(relation := long(melted.assign(x=melted["n"]), slopes=Slopes(["x"])))
+    assert relation._data.cells.covariates["x"].tolist() == relation.values.tolist()
+    monkeypatch.setattr(stored_cells, "STORED_FROM", 0)
+    melted.astype({"site": str}).to_parquet(tmp_path / "n.parquet")
+    with pytest.warns(UserWarning, match=message):
+        assert long(tmp_path).shape == COUNTS.shape
+
+
+def test_margins_of_a_mixed_table_are_refused():
+    with pytest.raises(ValueError, match=r"the column 'Total' is the sum.*Drop it"):
+        wide(COUNTS.assign(Total=COUNTS.sum(axis=1)) / 7, "auto")
+
+
+def test_a_word_that_names_a_margin_is_data_in_a_sparse_table():
+    tags = pd.DataFrame({"site": np.repeat(range(30), 3), "species": ["all", "a", "b"] * 30})
+    assert long(tags.assign(n=[2] + [1] * 89)).shape == (30, 3)
 
 
 def test_a_slice_of_totals_in_a_tensor():
     cube = np.random.default_rng(0).normal(size=(4, 5, 3))
     cube = np.concatenate([cube, cube.sum(axis=2, keepdims=True)], axis=2)
     with pytest.warns(UserWarning, match="the year 3 is the sum of the others"):
-        Relation.from_tensor("n", cube, ("site", "species", "year"))
+        assert Relation.from_tensor("n", cube, ("site", "species", "year")).shape == (4, 5, 3)
 
 
 def test_a_row_of_totals_under_features():
     table = pd.DataFrame({"area": [2.0, 3.0, 5.0], "soil": ["a", "b", None]}, ["p", "q", "Total"])
     with pytest.warns(UserWarning, match="features: the row 'Total' is the sum"):
-        indexed_by_label(table, "site", "features")
+        assert list(indexed_by_label(table, "site", "features").index) == ["p", "q"]
 
 
 def test_clean_tables_raise_no_alarm():
@@ -242,14 +276,30 @@ def test_clean_tables_raise_no_alarm():
         wide(rng.poisson(0.7, rng.integers(1, 7, 2)))
 
 
-@pytest.mark.parametrize("absent", [None, "zero"])
-def test_blanks_that_mean_zero(absent):
-    sheet = (COUNTS // 3).replace(0, np.nan)
+def test_blanks_that_mean_zero():
+    sheet, counts = (COUNTS // 3).replace(0, np.nan), (COUNTS // 3).to_numpy().ravel().tolist()
+    melted = sheet.reset_index().melt("site", var_name="species", value_name="n")
+    assert wide(sheet, "poisson", absent="zero").values.tolist() == counts
+    assert sorted(long(melted, absent="zero").values) == sorted(counts)
+    with pytest.raises(ValueError, match=r"relation 'n': the table has no 0.*absent='zero'"):
+        wide(sheet, "poisson")
     with pytest.warns(UserWarning, match=r"relation 'n': the table has no 0.*fillna\(0\)"):
-        assert len(wide(sheet, "poisson", absent=absent).values) == sheet.count().sum()
+        wide(COUNTS.mask(COUNTS.isin([0, 5])), "poisson")
+    with pytest.warns(UserWarning, match=r"1 zero\(s\), so its .* blank cells count as missing"):
+        wide(sheet.fillna(0, limit=1).where(sheet.notna() | (sheet.columns == "a")), absent="zero")
     wide(sheet, "poisson", absent="missing")
     wide(sheet, "ordinal")
-    wide((COUNTS // 3).mask(COUNTS == 4), "poisson", absent=absent)
+    gappy = (COUNTS // 3).mask(COUNTS == 4)
+    for absent in (None, "zero"):
+        assert len(wide(gappy, "poisson", absent=absent).values) == gappy.count().sum()
+
+
+def test_zeros_of_melted_clicks_are_no_dislikes():
+    clicks = LONG.assign(n=(LONG["n"] > 3).astype(int))
+    with pytest.warns(UserWarning, match="zeros count as pairs with no event"):
+        melted = long(clicks, family="implicit")
+    assert_frame_equal(melted.cells, wide(COUNTS > 3, "implicit").cells)
+    assert 0 in long(clicks[::5], family="implicit").values
 
 
 @pytest.mark.parametrize(("name", "sign"), [("lower", 1), ("upper", -1)])

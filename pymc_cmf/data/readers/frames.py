@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pymc_cmf.data.messages import examples, show, suggestion
 from pymc_cmf.data.readers import layout
-from pymc_cmf.data.readers.id_columns import warn_of_guessed_labels, with_ids_as_index
-from pymc_cmf.data.readers.totals import warn_of_total_row
+from pymc_cmf.data.readers.id_columns import with_ids_as_index, without_ids_as_data
+from pymc_cmf.data.readers.totals import without_total_row
 
 
 def is_polars(value: Any, kind: str = "DataFrame") -> bool:
@@ -88,16 +88,14 @@ def indexed_by_label(
     If the frame has only row numbers for an index, a column of ids holds them. The `known` labels
     of the type, if there are any, help to tell which. Columns that a fit was `trained` on are data.
     """
-    frame = _labelled(table, entity, context, known, trained)
-    warn_of_total_row(context, frame)
-    return frame
+    return without_total_row(context, _labelled(table, entity, context, known, trained))
 
 
 def as_matrix_frame(table: Any, rows: str, context: str) -> pd.DataFrame:
     """Return a wide table of cells as a pandas frame indexed by the labels of `rows`."""
-    frame = _labelled(table, rows, context, None, ())
-    warn_of_guessed_labels(context, rows, table.columns, frame)
-    return frame
+    return without_ids_as_data(
+        context, rows, table.columns, _labelled(table, rows, context, None, ())
+    )
 
 
 def _labelled(

@@ -14,6 +14,7 @@ from pymc_cmf.data.readers.layout import is_numbered, is_unnamed
 _ID_WORDS = "id|ids|uuid"
 _LABEL_WORDS = "no|nr|num|number|code|key|name|label"
 _ANY_ID = re.compile(r"(?i:(^|[^a-z])(uu)?id$|^id[^a-z])|[a-z]I[Dd]$")
+_MANY = 10  # rows, from which a column does not match their numbers or labels by chance
 _SAVED_INDEX = ("index", "level0", "rownames", "indexlevel0")
 
 
@@ -39,6 +40,9 @@ def with_ids_as_index(
         if _names_entity(name, entity, _ID_WORDS) or (
             is_numbered(frame) and _is_bare_id(name) and name == frame.columns[0]
         ):
+            if pd.Index(frame[name]).equals(frame.index):  # as set_index(drop=False) leaves it
+                warn(f"{context}: the column {show(name)} repeats the labels, and is left out.")
+                return frame.drop(columns=name)
             warn(
                 f"{context}: the column {show(name)} counts as data, and the labels come from the "
                 f"index. If it holds the labels, one to a row, call .set_index({show(name)}); "
@@ -62,16 +66,21 @@ def _id_column(
     if known is not None and len(known):
         by_index = known.isin(frame.index).sum()
         fits = {name: known.isin(column).sum() for name, column in usable.items()}
-        # A name that says "id" settles a tie with the index.
-        better = [name for name in usable if fits[name] + _named_as_id(name, entity) > by_index]
+        # A tie with the index goes to a column that is named as an id, or that shuffles the index.
+        likely = {x: _named_as_id(x, entity) or _shuffles(usable[x], frame.index) for x in usable}
+        better = [name for name in usable if fits[name] + likely[name] > by_index]
         return max(better, key=fits.__getitem__, default=None)
-    renumbered = len(frame) > 0 and frame.index.min() == 0 and frame.index.max() == len(frame) - 1
     for name in usable:
         if _names_entity(name, entity, f"{_ID_WORDS}|") or _is_bare_id(name):
             return name
-        if renumbered and _named_as_id(name, entity):
+        if _is_renumbered(frame) and _named_as_id(name, entity):
             return name
     return None
+
+
+def _shuffles(column: pd.Series, index: pd.Index) -> bool:
+    """Whether a column of distinct values holds the row numbers, in another order."""
+    return len(column) >= _MANY and column.isin(index).all() and (column != column.index).any()
 
 
 def _candidates(frame: pd.DataFrame, entity: str, trained: Container[str]) -> list[Any]:
@@ -137,33 +146,44 @@ def _without_row_numbers(
     return frame
 
 
-def warn_of_guessed_labels(
+def without_ids_as_data(
     context: str, entity: str, given: pd.Index | list[str], frame: pd.DataFrame
-) -> None:
-    """Warn if a matrix with the columns `given` became `frame` by a guess, or still holds ids.
+) -> pd.DataFrame:
+    """Settle the labels of a matrix that had the columns `given`, and warn of any guess.
 
     Unlike features, a relation has no other labels by which a guess could be confirmed.
     """
     name = frame.index.name
-    if name not in (None, entity) and name in given and name not in frame.columns:
+    guessed = name not in (None, entity) and name in given and name not in frame.columns
+    named = frame.columns.dtype.kind == "O" and frame.columns.is_unique and frame.shape[1] > 1
+    # In a table of ranks every column is serial.
+    if not guessed and named and _is_serial(frame.iloc[:, 0]) and not _is_serial(frame.iloc[:, -1]):
+        name = frame.columns[0]
+        if guessed := _is_renumbered(frame):
+            frame = frame.set_index(name)
+        else:
+            warn(
+                f"{context}: the column {show(name)} counts as data, but its values number the "
+                f"rows. If it holds their labels, call .set_index({show(name)}); otherwise drop it."
+            )
+    if guessed:
         warn(
             f"{context}: the column {show(name)} counts as the labels of the rows, not as data. "
             f"Call .set_index({show(name)}) to confirm that, or rename it if it is data."
         )
-        return
-    if frame.columns.dtype.kind != "O" or frame.shape[1] < 2 or len(frame) < 10:
-        return
-    # In a table of ranks every column is serial.
-    if _is_serial(frame.iloc[:, 0]) and not _is_serial(frame.iloc[:, -1]):
-        first = show(frame.columns[0])
-        warn(
-            f"{context}: the column {first} counts as data, but its values number the rows. If it "
-            f"holds their labels, call .set_index({first}); otherwise drop it."
-        )
+    return frame
+
+
+def _is_renumbered(frame: pd.DataFrame) -> bool:
+    """Whether the index is unnamed and runs from 0 to the last row's number, in any order."""
+    index = frame.index
+    return (
+        is_numbered(frame) and len(index) > 0 and (index.min(), index.max()) == (0, len(index) - 1)
+    )
 
 
 def _is_serial(column: pd.Series) -> bool:
-    """Whether the values are 0, 1, 2, ... or another run of integers, in any order."""
-    if column.dtype.kind not in "iu" or not _could_be_ids(column):
+    """Whether the values are 0, 1, 2, ... or another long run of integers, in any order."""
+    if column.dtype.kind not in "iu" or len(column) < _MANY or not _could_be_ids(column):
         return False
     return int(column.max()) - int(column.min()) == len(column) - 1

@@ -17,6 +17,7 @@ from pymc_cmf.data.readers.frames import get_column
 from pymc_cmf.data.readers.long import read_long, without_empty_rows
 from pymc_cmf.data.readers.partitions import Partitions
 from pymc_cmf.data.readers.screening import screen
+from pymc_cmf.data.readers.totals import may_have_totals
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Custom, Family
@@ -48,8 +49,11 @@ def stored_relation(
     checked = family if options["family_given"] else None
     read = partial(_read_part, options["name"], columns, named, checked)
     cells = stored_cells.StoredCells(context, table, read, family, rows, first)
-    for labels in cells.labels:
+    for end, labels in enumerate(cells.labels):
         check_label_types(context, labels)
+        partners = np.count_nonzero(cells.counts(1 - end))
+        if may_have_totals(labels, cells.counts(end), cells.sums[end], partners):
+            return None  # only the whole table can tell
     data = RelationData(**options, listed=cells, source_columns=columns[:2])
     data.require_cells()
     screen(replace(data, listed=cells.sample))

@@ -18,50 +18,42 @@ _MARGINS = [
 ]
 # How many sums of two or more cells must agree before a line with any label counts as a total.
 _MIN_AGREEING = 5
-_DROP_IT = "A margin of totals counts as an entity and distorts the fit. Drop it from the table."
+# The share of its partners for which a margin has a cell, and in which a named one agrees.
+_MOSTLY = 0.75
 
 
-def warn_of_totals(
-    context: str,
-    nouns: Sequence[str],
-    labels: Sequence[pd.Index],
-    ends: Sequence[np.ndarray],
-    values: np.ndarray,
-) -> None:
-    """Warn of a row or column that is the sum of the others, or is named and valued as a mean.
-
-    `values` and each of `ends` have the shape (n_cells,). `ends` holds positions in `labels`.
-    """
-    found = [
-        f"the {noun} {show(labels[end][at])} is the {kind} of the others"
-        for end, noun in enumerate(nouns)
-        for at, kind in _margins(labels[end], ends[end], [*ends[:end], *ends[end + 1 :]], values)
-    ]
-    if found:
-        warn(f"{context}: {', and '.join(found[:4])}. {_DROP_IT}")
+def may_have_totals(labels: pd.Index, counts: np.ndarray, sums: np.ndarray, partners: int) -> bool:
+    """Whether some label's number of cells and their sum, each (label,), could be a margin's."""
+    halves = np.isclose(2 * sums, sums.sum(), rtol=1e-3)
+    full = counts >= _MOSTLY * partners
+    return len(labels) > 2 and bool((full & (halves | _is_named(labels))).any())
 
 
-def warn_of_total_row(context: str, frame: pd.DataFrame) -> None:
-    """Warn of a row of features that is named and valued as the sum or the mean of the others."""
-    if frame.index.nlevels > 1 or frame.index.dtype.kind != "O":
-        return
-    if (named := frame.index.isin(_MARGINS)).any():
-        values = frame.select_dtypes("number").iloc[:, :200].to_numpy(np.float64, na_value=np.nan)
-        rows, cols = np.nonzero(~np.isnan(values))
-        for at, kind in _margins(frame.index.astype(object), rows, [cols], values[rows, cols]):
-            if named[at]:
-                warn(
-                    f"{context}: the row {show(frame.index[at])} is the {kind} of the other rows. "
-                    + _DROP_IT
-                )
+def without_total_row(context: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a row of features that is named and valued as the others' sum or mean."""
+    if frame.index.nlevels > 1 or not (named := _is_named(frame.index)).any():
+        return frame
+    values = frame.select_dtypes("number").iloc[:, :200].to_numpy(np.float64, na_value=np.nan)
+    rows, cols = np.nonzero(~np.isnan(values))
+    kept = np.ones(len(frame), dtype=bool)
+    for at, kind in margins(frame.index, rows, [cols], values[rows, cols]):
+        if named[at]:
+            kept[at], label = False, show(frame.index[at])
+            warn(f"{context}: the row {label} is the {kind} of the other rows, and is left out.")
+    return frame[kept]
 
 
-def _margins(
+def _is_named(labels: pd.Index) -> np.ndarray:
+    return labels.isin(_MARGINS) if labels.dtype.kind == "O" else np.zeros(len(labels), dtype=bool)
+
+
+def margins(
     labels: pd.Index, own: np.ndarray, partners: Sequence[np.ndarray], values: np.ndarray
 ) -> Iterator[tuple[int, str]]:
+    """The position and kind of each margin at one end, given the cells' codes at every end."""
     if len(labels) < 3 or len(values) == 0:
         return
-    named = labels.isin(_MARGINS) if labels.dtype == object else np.zeros(len(labels), dtype=bool)
+    named = _is_named(labels)
     # A line of totals holds half of the sum of all cells, so only one can be it.
     sums = np.bincount(own, values, len(labels))
     rest = sums[~named].sum()
@@ -79,7 +71,9 @@ def _margins(
         line = np.flatnonzero(own == at)
         if len(line) == 1 and rest and np.isclose(values[line[0]], rest, rtol=1e-3):
             yield at, "sum"
-        elif kind := _named_margin(values[line], moments[:, partner[line]]):
+        elif len(line) >= _MOSTLY * np.count_nonzero(moments[3]) and (
+            kind := _named_margin(values[line], moments[:, partner[line]])
+        ):
             yield at, kind
     if halves:
         line = np.flatnonzero(own == nearest)
@@ -101,9 +95,10 @@ def _named_margin(line: np.ndarray, moments: np.ndarray) -> str:
     telling = (line != 0) | (moments[1] > 0)
     line, (total, size, count, terms) = line[telling], moments[:, telling]
     # Displayed margins are rounded, and their name makes up for a loose match.
-    for kind, scale in (("sum", 1), ("mean", count)):
+    # A mean agrees by chance more easily, as in an edge list of ones, so it must do so at 3 values.
+    for kind, scale, needed in (("sum", 1, 1), ("mean", count, 3)):
         agree = np.abs(line * scale - total) <= 2e-2 * size
-        trivial = (line == 1).all() or not line.any()  # as in an edge list, or centred data
-        if (agree & (terms > 1)).any() and agree.mean() >= 0.75 and not trivial:
+        evidence = np.unique(line[agree & (terms > 1) & (line != 0)])
+        if len(evidence) >= needed and agree.mean() >= _MOSTLY and not (line == 1).all():
             return kind
     return ""
