@@ -80,8 +80,7 @@ def test_the_relation_and_its_draws_are_those_of_pandas(store, case):
     assert repr(stored) == repr(plain)
     found, wanted = (fit([each], 2, **SHORT) for each in (stored, plain))
     assert "whole" not in vars(stored._data.listed)
-    if case != "counts":  # whose knots see each column's largest cell twice
-        assert_same_draws(found, wanted)
+    assert_same_draws(found, wanted)
     pd.testing.assert_frame_equal(stored.cells, plain.cells)
     for name in ("values", "offset", "exposure", "trials"):
         np.testing.assert_array_equal(getattr(stored, name), getattr(plain, name))

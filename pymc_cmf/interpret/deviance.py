@@ -47,8 +47,7 @@ def deviance_explained(
     fitted = np.empty(len(draws))
     for at, draw in enumerate(draws):
         values = posterior.at(slice(draw, draw + 1))
-        eta = Posterior(posterior.schema, values, 1, 1).eta_of_cells(relation)
-        eta = relation.log_mean(eta, cells.ends[1])[:, 0]
+        eta = Posterior(posterior.schema, values, 1, 1).eta_of_cells(relation)[:, 0]
         fitted[at] = density(eta + offsets[draw % len(offsets)]).sum()
     return (fitted - null) / (best - null)
 

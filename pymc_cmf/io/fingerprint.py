@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,6 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         layout = "listed", "amounts", "source_columns", "row_major", "family", "family_given"
         found[f"the options of {name!r}"] = _without(relation.data, *layout)
         rest.append(_without(specification.relations[name], "data", "family", "bend"))
-        rest.append(relation.knots(np.arange(relation.shape[1])) if relation.is_bent else None)
     for name, entity in specification.entities.items():
         found[f"the labels of {name!r}"] = entity.labels
         found[f"the prior of {name!r}"] = entity.prior
@@ -82,9 +81,7 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
 def _cells_of(relation: RelationModel) -> Any:
     if relation.stored is not None:
         return sum(relation.stored.source.checksums) % 2**64
-    # Under a bent link the trials are ceilings, which follow from the family.
-    cells = replace(relation.cells, trials=None) if relation.is_bent else relation.cells
-    return _without(cells, "places")
+    return _without(relation.cells, "places")
 
 
 def _without(record: Any, *names: str) -> list[Any]:

@@ -52,7 +52,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationSpec,
         "table=data family center unit terms dispersions has_offset bend priors probes",
     ),
-    "bend": (Bend, "labels knots highest"),
+    "bend": (Bend, "labels knots highest follows_cells"),
     # The data
     "table": (
         RelationData,

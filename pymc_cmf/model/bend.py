@@ -1,20 +1,24 @@
-"""A log link that turns into a straight line beyond the data.
+"""Predictions under a log link, kept on the scale of the data.
 
-Rows and intercepts have heavy tails, so ``exp(eta)`` has no mean for an entity of which little is
-known. Up to a *knot*, the mean is ``exp(eta)``. Beyond it, it follows the tangent there:
+The likelihood has the plain link. But rows and intercepts have heavy tails, so ``exp(eta)`` has no
+mean for an entity of which little is known. A predicted mean is therefore ``exp(eta)`` only up to
+a *knot*, and follows the tangent beyond it:
 
     mean = exp(knot) * (1 + eta - knot)
 
-Known offsets and the log exposure add to both ``eta`` and the knot, so a mean stays in proportion
-to its exposure. Kernels read each cell's *ceiling*, ``exp(knot)``, in the place of its trials.
+A cell's knot is about the log of its column's largest rate, or one more than the 5% quantile of its
+own ``eta`` if that is higher. So a cell that is known to be large is predicted at its own level,
+and only an uncertain one has its upper tail shortened. Offsets are added afterwards.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
@@ -23,17 +27,42 @@ from pymc_cmf.model.indexed_cells import IndexedCells
 
 # A few cells say little of a column's range. With this many, its knot has come about two thirds of
 # the way from the whole table's largest rate to its own.
-_FEW_CELLS = 5
+FEW_CELLS = 5
 _NOISE_SHARE, _MOST_NOISE = 0.25, 0.5
+# A knot is at least so far above this quantile of its cell's draws.
+_HEADROOM, _QUANTILE = 1.0, 0.05
+
+
+def bent(eta: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The log of the mean. It increases in both arguments, and shifts when both do."""
+    return np.minimum(eta, knots) + np.log1p(np.maximum(eta - knots, 0))
+
+
+def bent_tensor(eta: Any, knots: Any) -> Any:
+    """`bent` in a graph."""
+    return pt.minimum(eta, knots) + pt.log1p(pt.maximum(eta - knots, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Bend:
-    """The knots: about the log of each column's largest rate, and the highest for others."""
+    """The knots of a relation's columns.
+
+    Attributes
+    ----------
+    labels : Index
+        The columns that have cells.
+    knots : array of shape (column,)
+    highest : float
+        The knot of any other column.
+    follows_cells : bool
+        Whether a knot rises with its cell's own draws. It does not in fits of file format 2,
+        whose likelihood was bent at the same knots.
+    """
 
     labels: pd.Index
     knots: np.ndarray
     highest: float
+    follows_cells: bool = False
 
     @classmethod
     def settle(cls, data: RelationData, family: Family) -> Bend:
@@ -45,7 +74,7 @@ class Bend:
             counts[:] = cells.shape[0] * cells.shape[1] // width
         knots = _largest_rates(family, cells.values, cells.total_offset, columns, counts)
         highest, own = float(knots.max()), np.flatnonzero(counts * (not paired))
-        return cls(cells.labels[1][own], _pooled(knots, counts, highest)[own], highest)
+        return cls(cells.labels[1][own], _pooled(knots, counts, highest)[own], highest, True)
 
     def of_new_columns(self, family: Family, cells: IndexedCells, count: int) -> np.ndarray:
         """(count,): the knots that training would have given columns with these cells."""
@@ -53,9 +82,25 @@ class Bend:
         knots = _largest_rates(family, cells.values, cells.offset, cells.ends[1], counts)
         return _pooled(np.where(counts, knots, self.highest), counts, self.highest)
 
+    def at_cells(self, knots: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Each cell's own knot (...), from its column's and from its draws ``eta`` (draw, ...)."""
+        knots = np.array(np.broadcast_to(knots, eta.shape[1:]))
+        if self.follows_cells:
+            place = int(_QUANTILE * len(eta))
+            large = np.count_nonzero(eta <= knots - _HEADROOM, axis=0) <= place  # few are
+            knots[large] = np.partition(eta[:, large], place, axis=0)[place] + _HEADROOM
+        return knots
+
     def by_position(self, labels: pd.Index) -> np.ndarray:
         """The knots of these columns, and then that of any other."""
         return np.append(self.knots, self.highest)[np.append(locate(self.labels, labels), -1)]
+
+
+def rise_above(knots: np.ndarray, cells: IndexedCells, end: int, count: int) -> np.ndarray:
+    """(count,): the log of each entity's total over that of its cells' ``knots``, or else 0."""
+    most = np.exp(knots + (0.0 if cells.offset is None else cells.offset))
+    own, usual = (np.bincount(cells.ends[end], each, count) for each in (cells.values, most))
+    return np.log(np.divide(own, usual, out=np.ones(count), where=own > usual))
 
 
 def _largest_rates(
@@ -83,4 +128,4 @@ def _largest_rates(
 
 def _pooled(knots: np.ndarray, counts: np.ndarray, highest: float) -> np.ndarray:
     """Those of columns with few cells are raised toward the highest."""
-    return np.maximum(knots, highest + (highest - knots) * np.expm1(-counts / _FEW_CELLS))
+    return np.maximum(knots, highest + (highest - knots) * np.expm1(-counts / FEW_CELLS))

@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
@@ -36,11 +35,10 @@ def table_width(family: Family) -> int:
     return sum(size or 1 for size in family.keyword_sizes().values())
 
 
-def cell_function_of(family: Family, bent: bool = False) -> CellFunction:
-    """With ``bent``, the function reads each cell's ceiling in the place of its trials."""
+def cell_function_of(family: Family) -> CellFunction:
     if isinstance(family, Mixed):
         return _dispatch(family.forms)
-    return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies, bent)
+    return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies)
 
 
 @cache
@@ -63,14 +61,13 @@ def _compile_form(family: Family) -> CellFunction:
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.
 @cache
-def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool, bent: bool) -> CellFunction:
+def _compile(family: Family, sizes: tuple[Any, ...], indexed: bool) -> CellFunction:
     def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
         given = {"trials": trials} if family.uses_trials else {}
-        eta = bent_tensor(eta, pt.log(trials)) if bent else eta
         return family.logp(value, eta, **unflatten(dict(sizes), flat), **given)
 
     count = sum(size or 1 for _, size in sizes)
-    function = CellFunction(logp, count, isinstance(family, Custom), indexed, bent)
+    function = CellFunction(logp, count, isinstance(family, Custom), indexed)
     if not function.vectorised:
         warn(
             f"Family {family.name!r} will be tens of times slower than a built-in one: vector "

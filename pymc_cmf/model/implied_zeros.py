@@ -8,7 +8,7 @@ that needs only the tables' Gram matrices. Other families visit every pair, and 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,7 @@ class ImpliedZeros:
     ----------
     weights : two arrays of shape (entity,)
         0 for an entity that the relation does not name. A zero's weight is its precision relative
-        to ``sigma**-2``, or in other families its trials or its ceiling.
+        to ``sigma**-2``, or in other families its trials.
     listed : IndexedCells
     targets, precisions : arrays of shape (listed cell,)
         The Normal observation that each listed cell is.
@@ -75,14 +75,6 @@ class ImpliedZeros:
         offsets = tuple(map(np.log, by_end("exposure", 1))) if "exposure" in data.amounts else None
         normal = listed.values, np.broadcast_to(1.0, len(listed))
         return cls(by_end("trials", 0), listed, *normal, gaps, data.undirected, offsets)
-
-    def with_ceilings(self, knots: np.ndarray) -> ImpliedZeros:
-        """For a link bent at ``knots`` (column,): a pair's weights multiply to its ceiling."""
-        rows, cols = self.offsets or (0.0, 0.0)
-        logs = (rows + knots / 2, cols + knots / 2) if self.undirected else (rows, cols + knots)
-        return replace(
-            self, weights=tuple(on * np.exp(x) for on, x in zip(self.named, logs, strict=True))
-        )
 
     def of_newcomers(
         self, family: Implicit, listed: IndexedCells, end: int, named: np.ndarray, partners: int

@@ -27,7 +27,7 @@ class IndexedCells:
 
     ends: tuple[np.ndarray, ...]  # positions among the entities at each end
     values: np.ndarray
-    trials: np.ndarray | None  # or under a bent link, the ceilings
+    trials: np.ndarray | None
     offset: np.ndarray | None  # the known offset, with the log exposure
     places: np.ndarray | Callable[[], np.ndarray]  # `order`, or how to find it
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (cell, ...) by operand

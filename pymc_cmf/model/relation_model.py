@@ -16,7 +16,6 @@ from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.stored_cells import SAMPLE, StoredCells, sample_of
 from pymc_cmf.families import Custom, Implicit, Normal
-from pymc_cmf.families.links import bent
 from pymc_cmf.kernels.cell_function import CellFunction
 from pymc_cmf.model.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.model.implied_zeros import ImpliedZeros
@@ -54,17 +53,14 @@ class RelationModel:
         intercepts = (term.operands for term in terms if term.name == "intercept")
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
         self.bend, self._probes = spec.bend, spec.probes
-        self._knots = None if spec.bend is None else spec.bend.by_position(labels[1])
         self.size = len(data.cells)  # with the cells of any other shards
         self.stored = data.cells if isinstance(data.cells, StoredCells) else None
         self.zeros = None
         if self.stored is None:
             cells = self._sorted(data.cells)
             self.check_density(cells, data.cells.describe)
-            self.cells = self.with_ceilings(cells)
+            self.cells = cells
             self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
-        if self.zeros is not None and self._knots is not None:
-            self.zeros = self.zeros.with_ceilings(self._knots[:-1])
 
     def _sorted(self, cells: Cells) -> IndexedCells:
         ends = self.data.canonical(cells.positions_in(self.labels))
@@ -81,30 +77,13 @@ class RelationModel:
         def order() -> np.ndarray:
             return self._sorted(self.data.cells).order
 
-        found = IndexedCells.gather(self.data.context, pieces, count, self.labels, order)
-        return self.with_ceilings(found)
+        return IndexedCells.gather(self.data.context, pieces, count, self.labels, order)
 
-    @property
-    def is_bent(self) -> bool:
-        return self._knots is not None
-
-    def knots(self, columns: np.ndarray) -> np.ndarray:
-        """Where the link bends, without offsets, at some positions among all known columns."""
-        assert self._knots is not None
-        return self._knots.take(columns, mode="clip")
-
-    def log_mean(self, eta: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """What the family takes for ``eta`` (cell, draw), before offsets."""
-        return bent(eta, self.knots(columns)[:, None]) if self.is_bent else eta
-
-    def with_ceilings(self, cells: IndexedCells, knots: np.ndarray | None = None) -> IndexedCells:
-        """The cells as its cell function reads them. New columns bring their ``knots``."""
-        if not self.is_bent:
-            return cells
-        knots = self.knots(cells.ends[1]) if knots is None else knots[cells.ends[1]]
-        return replace(
-            cells, trials=np.exp(knots if cells.offset is None else knots + cells.offset)
-        )
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """Where predictions bend in each trained column, and then in any other."""
+        assert self.bend is not None
+        return self.bend.by_position(self.labels[1])
 
     @cached_property
     def count(self) -> int:
@@ -126,7 +105,7 @@ class RelationModel:
 
     def with_cells(self, cells: Cells) -> RelationModel:
         """The same terms over these cells alone, for summaries that read cells one by one."""
-        other = self._holding(self.with_ceilings(self._sorted(cells)))
+        other = self._holding(self._sorted(cells))
         other.data = replace(self.data, listed=cells, absent="missing", implied=False)
         other.size = len(cells)
         return other
@@ -297,7 +276,7 @@ class RelationModel:
 
     @cached_property
     def cell_function(self) -> CellFunction:
-        return cell_function_of(self.family, self.is_bent)
+        return cell_function_of(self.family)
 
     def check_density(self, cells: IndexedCells, describe: Callable[[int], str]) -> None:
         """Refuse values to which a user's own family gives no density."""

@@ -156,10 +156,6 @@ class FoldIn:
             offset = offsets.get(incidence.relation.name)
             offset = offset if offset is None or len(offset) == 1 else offset[draws]
             conditional.set_incidence(number, *chain.sources, incidence.cells.total_offset(offset))
-            if offset is not None and incidence.relation.is_bent:
-                layout, cells = conditional.layout, incidence.cells
-                ceilings = cells.trials * np.exp(offset[..., cells.order])
-                layout.cells_of(number, layout.trials)[:] = ceilings[..., layout.positions[number]]
         chain.start()
         for repeat in range(self._schedule.repeats):
             chain.advance()

@@ -39,8 +39,6 @@ from pymc_cmf.predict.requests import positions_of
 from pymc_cmf.sampler.layout import Incidence
 from pymc_cmf.terms.parts import Part, Values
 
-_FAR_BEYOND = 20
-
 
 @dataclass(frozen=True, eq=False)
 class Newcomers:
@@ -347,18 +345,11 @@ def _incidences(
         posterior.require_covariates(relation, {e: at for e, at in enumerate(ends) if e != end})
         indexed = IndexedCells.sort(some, ends, relation.encode_covariates(some))
         relation.check_density(indexed, some.describe)
-        if relation.bend is not None and end == 1:
-            at = locate(relation.labels[1], new)  # one that is drawn again keeps its knot
-            own_knots = relation.knots(at % (relation.shape[1] + 1))
-            if not (needs_offsets or (data.undirected and 1 in data.pair)):
-                fresh = relation.bend.of_new_columns(relation.family, indexed, len(new))
-                own_knots = np.where(at < 0, fresh, own_knots)
-            knots[relation.named("knot")] = own_knots
-            indexed = relation.with_ceilings(indexed, own_knots)
-        elif relation.is_bent:
-            indexed = relation.with_ceilings(indexed, _all_knots(posterior, relation))
-        if relation.is_bent and not needs_offsets:
-            _warn_of_values_beyond_the_bend(context, indexed, some)
+        if not needs_offsets:  # an undirected pair gives a newcomer's at both of its ends
+            for name, found_knots in posterior.knots_of_newcomers(
+                relation, end, indexed, len(new)
+            ).items():
+                knots[name] = np.maximum(knots.get(name, -np.inf), found_knots)
         indexed = replace(indexed, places=places[chosen[indexed.order]])
         parts = posterior.schema.blocks[relation.blocks[end]]
         first = len(posterior.labels[entity])
@@ -376,23 +367,6 @@ def _incidences(
                 zeros = replace(zeros, weights=tuple(weights))
             found.append(Incidence.with_zeros(relation, end, 0, zeros, first))
     return found
-
-
-def _all_knots(posterior: Posterior, relation: RelationModel) -> np.ndarray:
-    return posterior.knots(relation, np.arange(len(posterior.labels[relation.entities[1]])))
-
-
-def _warn_of_values_beyond_the_bend(context: str, indexed: IndexedCells, cells: Cells) -> None:
-    assert indexed.trials is not None
-    ratios = indexed.values / np.maximum(indexed.trials, 1)
-    if ratios.max(initial=0) > _FAR_BEYOND:
-        at = int(ratios.argmax())
-        warn(
-            f"{context}: {cells.describe(indexed.order[at])} holds {indexed.values[at]:g}, over "
-            f"{_FAR_BEYOND} times the most that training leads one to expect in its column. The "
-            "link is a straight line that far out, so the newcomer may be fitted badly. Check "
-            "the value and the exposure, or fit again with it."
-        )
 
 
 def _from_the_new_end(

@@ -14,6 +14,8 @@ import pandas as pd
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import examples
 from pymc_cmf.kernels.predictor import add_draw_terms
+from pymc_cmf.model.bend import bent, rise_above
+from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.terms.parts import Part, Values
@@ -193,13 +195,39 @@ class Posterior:
                 table[inside], known[inside] = cohort.covariates[name][rows[inside]], True
         return table, known
 
-    def knots(self, relation: RelationModel, columns: np.ndarray) -> np.ndarray:
-        """Where a relation's link bends in some columns, trained or folded in."""
-        knots, name = relation.knots(columns), relation.named("knot")
-        for cohort, inside, rows in self.split(relation.entities[1], columns):
-            if name in cohort.covariates:
-                knots[inside] = cohort.covariates[name][rows[inside]]
-        return knots
+    def log_mean(
+        self, relation: RelationModel, eta: np.ndarray, ends: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """What predictions take for ``eta`` (cell, draw), before offsets: see `model.bend`."""
+        if relation.bend is None:
+            return eta
+        knots = self.knots(relation, dict(enumerate(ends)))
+        return bent(eta, relation.bend.at_cells(knots, eta.T)[:, None])
+
+    def knots(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> np.ndarray:
+        """The knots of cells' columns, raised for large newcomers. The positions broadcast."""
+        total = 0.0 if 1 in ends else relation.knots[-1]
+        for end, at in ends.items():
+            own = relation.knots.take(at.ravel(), mode="clip") if end == 1 else np.zeros(at.size)
+            name, is_rise = _knot_key(relation, end)
+            for cohort, inside, rows in self.split(relation.entities[end], at.ravel()):
+                if name in cohort.covariates:
+                    found = cohort.covariates[name][rows[inside]]
+                    own[inside] = own[inside] + found if is_rise else found
+            total = total + own.reshape(at.shape)
+        return total
+
+    def knots_of_newcomers(
+        self, relation: RelationModel, end: int, cells: IndexedCells, count: int
+    ) -> dict[str, np.ndarray]:
+        """What `knots` reads from a cohort of ``count`` entities with these cells at an end."""
+        if relation.bend is None:
+            return {}
+        name, is_rise = _knot_key(relation, end)
+        if not is_rise:
+            return {name: relation.bend.of_new_columns(relation.family, cells, count)}
+        partners = {other: at for other, at in enumerate(cells.ends) if other != end}
+        return {name: rise_above(self.knots(relation, partners), cells, end, count)}
 
     def require_covariates(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> None:
         """Refuse entities, by their positions at some ends, whose covariates are not known."""
@@ -284,6 +312,14 @@ class Posterior:
         return known | {
             key: each.T if key in by_cell else each.T[..., None, :] for key, each in found.items()
         }
+
+
+def _knot_key(relation: RelationModel, end: int) -> tuple[str, bool]:
+    """A cohort holds new columns' knots, and at other ends how far its entities raise those."""
+    paired = relation.undirected and end in relation.data.pair
+    if end == 1 and not paired:
+        return relation.named("knot"), False
+    return relation.named(f"rise_{relation.data.pair[0] if paired else end}"), True
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, Any]:

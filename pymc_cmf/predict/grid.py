@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_cmf import families
 from pymc_cmf.families.base import row_quantiles
-from pymc_cmf.families.links import bent
+from pymc_cmf.model.bend import bent
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
@@ -190,16 +190,15 @@ class Grid:
     def _shift(self, at: Any) -> Any:
         return self.relation.center + (0.0 if self.offset is None else self.offset[at])
 
-    def _knots(self, at: tuple[slice, slice]) -> np.ndarray:
-        """Where the link bends in a tile, with the offsets."""
-        if self.partner_end == 1:
-            knots = self.posterior.knots(self.relation, self.partners[at[1]])
-        else:
-            knots = self.posterior.knots(self.relation, self.own_axes(at[0])[1])[:, None]
-        return knots if self.offset is None else knots + self.offset[at]
-
-    def _bent(self, eta: np.ndarray, at: tuple[slice, slice]) -> np.ndarray:
-        return bent(eta, self._knots(at)) if self.relation.is_bent else eta
+    def _knots(self, at: tuple[slice, slice], eta: np.ndarray, shift: Any = 0.0) -> Any:
+        """Where a tile's predictions bend, if they do, given draws of ``eta + shift``."""
+        if (bend := self.relation.bend) is None:
+            return None
+        own = self.own_axes(at[0]).items()
+        ends = {end: each[:, None] for end, each in own if isinstance(end, int)}
+        knots = self.posterior.knots(self.relation, ends | {self.partner_end: self.partners[at[1]]})
+        offset = 0.0 if self.offset is None else self.offset[at]
+        return bend.at_cells(knots + offset - shift, eta) + shift
 
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
         """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
@@ -260,7 +259,8 @@ class Grid:
             if fibres := self.relation.fibres:
                 sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
                 eta += self.relation.sum_of(fibres, *sources).reshape(eta.shape)
-            eta = self._bent(eta, at)
+            if (knots := self._knots(at, eta)) is not None:
+                eta = bent(eta, knots)
             keywords = self.posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at].reshape(-1, 1)
@@ -277,8 +277,8 @@ class Grid:
             if self.link == "logit":
                 np.exp(np.negative(eta, out=eta), out=eta)
                 np.reciprocal(np.add(eta, 1, out=eta), out=eta)
-            elif self.relation.is_bent:
-                knots = self._knots(at).astype(np.float32)
+            elif (knots := self._knots(at, eta)) is not None:
+                knots = knots.astype(np.float32)
                 below, error = np.minimum(eta, knots), error + _ROUNDING * np.abs(knots)
                 eta -= below
                 eta += 1
@@ -308,8 +308,12 @@ class Grid:
             keywords = {} if self.trials is None else {"trials": self.trials[at]}
             shift = self._shift(at)
             error = error + 1e-12 * np.abs(shift)
-            lower[at] = mean(self._bent(ordered[..., below] - error + shift, at), **keywords)
-            upper[at] = mean(self._bent(ordered[..., above] + error + shift, at), **keywords)
+            knots = self._knots(at, eta, shift)
+            for bound, place, sign in ((lower, below, -1), (upper, above, 1)):
+                value = ordered[..., place] + shift
+                if knots is not None:
+                    value = bent(value, knots)
+                bound[at] = mean(value + sign * error, **keywords)
         return lower, upper
 
 

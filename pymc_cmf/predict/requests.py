@@ -15,7 +15,6 @@ from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.readers.column_types import by_column
-from pymc_cmf.families.links import bent
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
@@ -98,8 +97,7 @@ class Request:
             eta = posterior.eta(
                 self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
             )
-            if self.relation.is_bent:
-                eta = bent(eta, posterior.knots(self.relation, ends[1])[:, None])
+            eta = posterior.log_mean(self.relation, eta, ends)
             if self.offset is not None:
                 eta += self.offset[:, at].T
             keywords = posterior.family_parameters(self.relation, ends)

@@ -14,6 +14,7 @@ from scipy.special import gammaln, multigammaln
 
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
+from pymc_cmf.model.bend import bent_tensor
 
 
 class LogCholesky(Transform):
@@ -149,9 +150,17 @@ def scaled_normal_rows(name: str, sd: Any, cov: Any, shape: tuple[int, int], **o
 
 
 def family_variable(
-    name: str, family: Family, eta: Any, parameters: Mapping[str, Any], **options: Any
+    name: str,
+    family: Family,
+    eta: Any,
+    parameters: Mapping[str, Any],
+    knot: float | None = None,
+    **options: Any,
 ) -> Any:
-    """A random variable with one value for each element of ``eta``."""
+    """A random variable with one value for each element of ``eta``.
+
+    Its random draws bend at the ``knot``, if one is given. Its density does not.
+    """
     # CustomDist takes only parameters that broadcast to the cells, so vectors are unpacked.
     sizes = family.keyword_sizes()
     flat = [
@@ -167,6 +176,7 @@ def family_variable(
         return family.logp(value.astype("float64"), eta, **keywords(entries))
 
     def draw(eta: Any, *entries_and_size: Any) -> Any:
+        eta = eta if knot is None else bent_tensor(eta, knot)
         return family.distribution(eta, **keywords(entries_and_size))
 
     def draw_with_numpy(eta: Any, *entries: Any, rng: Any, size: Any) -> np.ndarray:

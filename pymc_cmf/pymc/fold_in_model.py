@@ -19,14 +19,14 @@ import xarray as xr
 
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, read_query
-from pymc_cmf.families.links import bent_tensor
 from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.model.bend import FEW_CELLS, bent_tensor
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
 from pymc_cmf.new_data.newcomers import offset_cells, read_newcomers
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.predict.requests import make_request, per_cell
+from pymc_cmf.predict.requests import Request, make_request, per_cell
 from pymc_cmf.pymc.caller import variables_of_call
 from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.pymc.distributions import family_variable
@@ -59,6 +59,17 @@ def _offset_tensor(context: str, given: Any, cells: Query, trained: Any, model: 
             shape = tuple(trained[name].shape.eval(mode="FAST_COMPILE"))
             pm.Flat(name, shape=shape)
     return pt.broadcast_to(given(*(model[name] for name in names)), (count,))
+
+
+def _knots(posterior: Posterior, request: Request) -> np.ndarray:
+    """(cell,). One draw does not tell whether a cell is known to be large, so the data do.
+
+    Newcomers bring knots from their own cells, and cells of well-observed entities have none.
+    """
+    relation, ends = request.relation, dict(enumerate(request.ends))
+    counts = (np.append(relation.counts(end), 0).take(at, mode="clip") for end, at in ends.items())
+    known = np.min(list(counts), axis=0) >= FEW_CELLS
+    return np.where(known, np.inf, posterior.knots(relation, ends))
 
 
 def _check_trace(schema: Schema, prefix: str) -> None:
@@ -170,8 +181,8 @@ def build_fold_in_model(
                 keywords["trials"] = pt.as_tensor(request.trials)
             add_cell_dim(model, dim, CellLabels.of(schema, relation.data, queries[name].cells))
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
-            if relation.is_bent:
+            if relation.bend is not None:
                 known = 0.0 if request.offset is None else request.offset[0]
-                eta = bent_tensor(eta, widened.knots(relation, request.ends[1]) + known + later)
+                eta = bent_tensor(eta, _knots(widened, request) + known + later)
             family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

@@ -11,7 +11,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmf.data.messages import examples
-from pymc_cmf.families.links import bent_tensor
 from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
@@ -28,6 +27,10 @@ from pymc_cmf.pymc.ops import CellProducts, RowSums
 from pymc_cmf.pymc.zeros import zeros_logp
 from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.term import Side, rows_in
+
+# Replicates bend at this multiple of the largest value: beyond the reach of the posterior's means,
+# and soon enough to keep the prior's on the scale of the data.
+_BEYOND_DATA = 4
 
 
 def add_coords(model: Any, coords: Mapping[str, Any]) -> None:
@@ -126,12 +129,9 @@ class GraphBuilder:
             self.normal(part.name, mean, sd)
 
     def _at_cells(
-        self, relation: RelationModel, offset: Any, chosen: np.ndarray | slice, linear: bool = False
+        self, relation: RelationModel, offset: Any, chosen: np.ndarray | slice
     ) -> tuple[Any, dict[str, Any]]:
-        """The family's ``eta`` and keywords at some places in the user's order.
-
-        Unless it is to be ``linear``, ``eta`` has passed through any bend of the link.
-        """
+        """The family's ``eta`` and keywords at some places in the user's order."""
         tensors, cells, lookup = self._tensors, relation.data.cells, rows_in(self._tensors)
         ends = [relation.cells.unsorted(end)[chosen] for end in relation.cells.ends]
         partners, terms, unit = Partners.of(ends, 0, relation.shape), relation.terms, np.float64(1)
@@ -151,8 +151,6 @@ class GraphBuilder:
         axes: dict[Any, Any] = {**dict(enumerate(ends)), **own}
         summed += [term.total(tensors, lookup, axes, unit) for term in relation.cell_terms]
         eta = np.float64(relation.center) + np.float64(relation.unit) * pt.add(*summed)
-        if relation.is_bent and not linear:
-            eta = bent_tensor(eta, pt.as_tensor(relation.knots(ends[1])))
         if offset is not None:
             eta = eta + pt.broadcast_to(offset, (len(cells),))[chosen]
         if (known := cells.total_offset) is not None:
@@ -180,8 +178,9 @@ class GraphBuilder:
         eta, keywords = self._at_cells(relation, offset, slice(None))
         add_cell_dim(self._model, named("cell"), CellLabels.of(self._schema, relation.data))
         marked = pt.specify_shape(self._mark(name)(eta), len(values))
+        knot = None if relation.bend is None else np.log(_BEYOND_DATA * values.max(initial=0) or 1)
         variable = family_variable(
-            name, family, marked, keywords, observed=values, dims=named("cell")
+            name, family, marked, keywords, knot, observed=values, dims=named("cell")
         )
         if relation.weight != 1:
             # Apart from the observed variable, so that its pointwise log-likelihood is untempered.
@@ -203,7 +202,7 @@ class GraphBuilder:
         if zeros is not None:
             derived[named("loglik")] += zeros
         probes = cells.order[relation.probes]
-        derived[named("eta")] = self._at_cells(relation, offset, probes, linear=True)[0]
+        derived[named("eta")] = self._at_cells(relation, offset, probes)[0]
         for name, value in derived.items():
             tensor = pt.stack(value) if isinstance(value, list) else value
             pm.Deterministic(name, tensor, dims=self._schema.variables.derived[name] or None)

@@ -64,7 +64,8 @@ def require_same_likelihood(schema: Schema, draw: Mapping[str, np.ndarray], pref
     for name, own in sweep.evaluate(sweep.state(values, None, Tuning())).loglik.items():
         relation = schema.relations[name]
         stored = draw.get(key := prefix + relation.named("loglik"))
-        if stored is None or relation.has_offset:
+        fitted_with_bend = relation.bend is not None and not relation.bend.follows_cells
+        if stored is None or relation.has_offset or fitted_with_bend:
             continue
         if not np.isclose(stored, own, rtol=1e-4, atol=1e-4):
             raise ValueError(

@@ -9,7 +9,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_cmf.families.links import bent_tensor
 from pymc_cmf.model.implied_zeros import ImpliedZeros
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.pymc.ops import CellProducts
@@ -56,7 +55,6 @@ def _over_tiles(
     def logp(eta: Any, trials: Any, parameters: Any) -> Any:
         given = dict(zip(keywords, parameters, strict=True))
         given |= {"trials": trials} if family.uses_trials else {}
-        eta = bent_tensor(eta, pt.log(trials)) if relation.is_bent else eta
         return family.logp(pt.zeros_like(eta), eta, **given)
 
     def tile(left: Any, own: Any, counted: Any, right: Any, *parameters: Any) -> Any:

@@ -140,7 +140,7 @@ class CurvedZeros(Zeros):
             )
             eta, excepted = tables[0][rows] @ right, (own[within] - start, other[within])
             trials = None
-            if self._relation.family.uses_trials or self._relation.is_bent:
+            if self._relation.family.uses_trials:
                 trials = np.outer(zeros.weights[0][rows], zeros.weights[1][cols])
             # A large count's density as a zero would drown the others, so it is moved aside.
             eta[excepted] = self._relation.center

@@ -58,9 +58,8 @@ def quadrature(result, state, cells, own="a", shift=(0, 0), column_noise=False):
         for each in model.dispersions:
             if each.end is not None:
                 keywords[each.key] = keywords[each.key][seen]
-        bent = model.log_mean(eta.T, np.arange(len(cells))).T
         graph = model.family.logp(
-            pm.math.constant(cells[seen]), pm.math.constant(bent[:, seen]), **keywords
+            pm.math.constant(cells[seen]), pm.math.constant(eta[:, seen]), **keywords
         )
         logp = model.weight * graph.eval(mode=zoo.PYTHON).sum(axis=1)
     weights = np.exp(logp - logp.max() - (z**2).sum(axis=1) / 2)

@@ -41,6 +41,7 @@ def test_means_follow_the_tangent_beyond_the_largest_rate(result):
     site, eta = 40 + wildest, etas[wildest].T
     cells = [(site, j) for j in range(8)]
     assert (np.exp(eta) > 2 * top).any()
+    top = np.maximum(top, np.exp(np.quantile(eta, 0.05, axis=0, method="lower") + 1))
     expected = np.where(np.exp(eta) < top, np.exp(eta), top * (1 + eta - np.log(top)))
     means = folded.predict_draws("n", cells, exposure=10).values[0]
     np.testing.assert_allclose(means, 10 * expected, rtol=3e-3)
@@ -54,7 +55,7 @@ def test_means_follow_the_tangent_beyond_the_largest_rate(result):
 
 @pytest.mark.parametrize("directed", [None, False])
 @pytest.mark.parametrize("implied", [False, True])
-def test_the_sweep_and_the_graph_bend_alike(implied, directed, monkeypatch):
+def test_the_sweep_and_the_graph_have_one_density(implied, directed, monkeypatch):
     values = np.random.default_rng(0).poisson(0.4, (7, 7)) * (1 - np.eye(7))
     if directed is None:
         options = {"cols": "b", "exposure": EFFORT[:7].rename_axis("a")}
@@ -100,10 +101,10 @@ def test_the_bend_is_saved(result, tmp_path):
 def test_a_column_with_one_cell_is_not_capped_by_it():
     values = table().astype(float).assign(rare=np.r_[1.0, np.full(39, np.nan)]).rename(columns=str)
     relation = Schema(specify([Relation("n", values, "a", "b", "poisson")], 1)).relations["n"]
-    assert np.exp(relation.knots(np.array([8]))) > values.max(axis=None) ** 0.75
+    assert np.exp(relation.knots[8]) > values.max(axis=None) ** 0.75
 
 
-def test_offsets_that_come_with_a_fold_in_move_the_bend():
+def test_offsets_that_come_with_a_fold_in_count_as_its_own():
     offset = np.log(EFFORT)
     trained = fit([counts(exposure=None, offset=offset)], 2, method="map", check=False)
     row, shift = table().iloc[[3]].set_axis([99]) * 50, float(np.log(50))
@@ -112,10 +113,46 @@ def test_offsets_that_come_with_a_fold_in_move_the_bend():
     np.testing.assert_allclose(*(each.factor_draws("site", [99]) for each in (first, second)))
 
 
-def test_a_newcomer_far_beyond_the_bend_is_named(result):
-    row = pd.DataFrame([[10**6, 1]], [99])
-    with pytest.warns(UserWarning, match=r"99.*holds 1e\+06"):
-        result.fold_in("site", [Relation("n", row, "site", "species", exposure=1)])
+def uneven():
+    """Expected and observed counts, of which the first row is 40 times the others."""
+    rng = np.random.default_rng(5)
+    truth = np.outer(np.r_[40, rng.uniform(0.7, 1.4, 29)], rng.uniform(4, 20, 16))
+    return truth, pd.DataFrame(rng.poisson(truth), dtype=float)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_gaps_of_a_large_row_are_at_its_own_level(transposed):
+    truth, values = uneven()
+    values.iloc[0, 8:] = np.nan
+    given = (values.T, "species", "site") if transposed else (values, "site", "species")
+    result = fit([Relation("n", *given, "poisson")], 1, **SHORT)
+    found = result.predict("n", pd.DataFrame({"site": 0, "species": range(8, 16)}))
+    np.testing.assert_allclose(found["mean"], truth[0, 8:], rtol=0.25)
+    whole = result.impute("n")
+    np.testing.assert_allclose((whole.T if transposed else whole).iloc[0, 8:], found["mean"])
+    for options in ({}, {"quantile": 0.9}):
+        best = result.top_n("n", 0, n=2, entity="site", **options)
+        column = "mean_upper" if options else "mean"
+        ranked = result.predict("n", found[["site", "species"]], prob=0.8).nlargest(2, column)
+        assert list(best["species"]) == list(ranked["species"])
+
+
+def test_a_large_newcomer_is_at_its_own_level_in_both_routes():
+    truth, values = uneven()
+    result = fit([Relation("n", values[1:], "site", "species", "poisson")], 1, **SHORT)
+    new = [Relation("n", values.iloc[:1, :8], "site", "species")]
+    cells = [(0, species) for species in range(8, 16)]
+    found = result.fold_in("site", new, random_seed=1).predict("n", cells)
+    np.testing.assert_allclose(found["mean"], truth[0, 8:], rtol=0.3)
+    with result.cmf.fold_in_model("site", new, predict={"n": cells}):
+        drawn = pm.sample_posterior_predictive(
+            result.idata,
+            var_names=["n"],
+            random_seed=0,
+            progressbar=False,
+            compile_kwargs={"mode": zoo.PYTHON},
+        ).posterior_predictive["n"]
+    np.testing.assert_allclose(drawn.mean(("chain", "draw")), found["mean"], rtol=0.15)
 
 
 @pytest.mark.parametrize("standardize", [True, False])

@@ -87,5 +87,10 @@ def test_the_priors_are_those_that_it_was_fitted_with(file, stored):
     result = stored(file)
     sweep, last = Sweep(result._record.schema), result._record.posterior.draws
     state = sweep.state({name: np.array(each[-1]) for name, each in last.items()}, None, Tuning())
-    found = sum(sweep.log_densities(sweep.evaluate(state)).values())
+    terms = sweep.log_densities(sweep.evaluate(state))
+    for name, relation in result._record.schema.relations.items():
+        if relation.bend is not None and not relation.bend.follows_cells:  # its likelihood bent too
+            recorded = result.idata["posterior"][relation.named("loglik")]
+            terms[name] = relation.weight * recorded.values[-1, -1]
+    found = sum(terms.values())
     assert found == pytest.approx(result.idata["sample_stats"]["joint_logp"].values[-1, -1], 1e-10)
