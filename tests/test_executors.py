@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import pickle
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -11,7 +12,8 @@ import pandas as pd
 import pytest
 
 from pymc_cmf import Relation, evaluate, families, fit
-from pymc_cmf.inference import executors
+from pymc_cmf.inference import driver, executors
+from pymc_cmf.io import stores
 
 QUICK = {"draws": 6, "tune": 6, "check": False, "progressbar": False, "random_seed": 1}
 VALUES = np.random.default_rng(0).normal(size=(12, 8))
@@ -138,6 +140,32 @@ def test_a_cluster_without_workers_does_not_hang(monkeypatch):
             fit([RATINGS], 2, executor=client, **QUICK)
         with pytest.raises(RuntimeError, match="has had no worker"):
             evaluate.cross_validate([RATINGS], 2, FOLDS, executor=client, **QUICK)
+
+
+def pause(client, worker):
+    """As Dask does when the worker's memory is nearly full."""
+    worker.memory_manager.memory_limit = 10**6
+    while executors.worker_states(client)[worker.address] != "paused":
+        time.sleep(0.02)
+
+
+def test_a_paused_worker_does_not_hang(monkeypatch):
+    monkeypatch.setattr(executors, "NO_WORKER_SECONDS", 0.3)
+    monkeypatch.setattr(executors, "_PAUSED_SECONDS", 0)
+    with dask_client(processes=False) as client:
+        pause(client, client.cluster.workers[0])
+        with pytest.raises(RuntimeError, match=LOST), pytest.warns(UserWarning, match="paused"):
+            fit([RATINGS], 2, executor=client, **QUICK)
+        with pytest.raises(ValueError, match="Dask has paused 1 of"):
+            fit([RATINGS], 2, executor=client, shards=1, **QUICK)
+
+
+def test_a_checkpoint_is_saved_by_the_clock(threads, tmp_path, monkeypatch):
+    saved = []
+    monkeypatch.setattr(driver, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(stores.Checkpoint, "save", lambda _, __, chain: saved.append(chain.sweeps))
+    fit([RATINGS], 2, chains=1, executor=threads, checkpoint=tmp_path, **QUICK)
+    assert saved == list(range(1, 13))
 
 
 def test_something_else_is_not_an_executor():

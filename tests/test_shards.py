@@ -15,7 +15,7 @@ import zoo
 from test_executors import dask_client
 
 from pymc_cmf import Relation, Slopes, fit, load
-from pymc_cmf.inference import driver
+from pymc_cmf.inference import cluster, driver
 from pymc_cmf.io import stores
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
@@ -76,7 +76,8 @@ def assert_same_draws(first, second):
 
 @pytest.fixture(scope="module")
 def client():
-    with dask_client(processes=False, workers=2) as client:
+    lingering = mock.patch.object(cluster, "_LINGER_SECONDS", 0)
+    with dask_client(processes=False, workers=2) as client, lingering:
         yield client
 
 
@@ -125,6 +126,22 @@ def test_the_workers_drop_their_cells_when_the_fit_ends(client):
         assert not held
     finally:
         gc.enable()
+
+
+def test_an_adaptive_cluster_keeps_the_shards_until_the_fit_ends(client):
+    def closable():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.workers_to_close(n=2))
+
+    def wait_until(count):
+        for _ in range(300):
+            if len(closable()) == count:
+                return
+            time.sleep(0.1)
+        pytest.fail(f"{len(closable())} workers could be closed, and not {count}")
+
+    with cluster.sharded_sweep(Schema(specify([RATINGS], 2)), client, 2, 1):
+        wait_until(0)
+    wait_until(2)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from pymc_cmf.kernels.threads import serial_blas
@@ -84,10 +85,19 @@ def advance(
 
 
 def advance_elsewhere(
-    schema: Schema, chain: Chain, plan: Plan, threads: int, until: int
-) -> tuple[Chain, dict[int, Record]]:
-    """A segment for an executor. It changes none of its arguments, so it is safe to retry."""
+    model: bytes, chain: Chain, plan: Plan, threads: int, seconds: float
+) -> tuple[Chain, dict[int, Record], float]:
+    """Sweep for some seconds on an executor. It changes no argument, so it is safe to retry.
+
+    ``model`` is the pickled schema. Returns the chain, its draws, and the seconds of setting up.
+    """
+    started, first = time.monotonic(), chain.sweeps
     chain, records = copy.deepcopy(chain), {}  # type: ignore[var-annotated]
-    sweep = Sweep(schema, None, plan.proposal, threads)
-    advance(sweep, chain, plan, records.__setitem__, lambda: chain.sweeps >= until)
-    return chain, records
+    sweep = Sweep(cloudpickle.loads(model), None, plan.proposal, threads)
+    ready = time.monotonic()
+
+    def pause() -> bool:
+        return chain.sweeps > first and time.monotonic() > ready + seconds
+
+    advance(sweep, chain, plan, records.__setitem__, pause)
+    return chain, records, ready - started

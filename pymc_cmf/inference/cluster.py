@@ -2,33 +2,61 @@
 
 from __future__ import annotations
 
+import threading
+import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
 
 from pymc_cmf.data.stored_cells import StoredCells
-from pymc_cmf.inference.executors import is_loss, lost_worker
+from pymc_cmf.inference.executors import PAUSED_CURE, Stall, is_loss, lost_worker, worker_states
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.shards.shard import Command, Piece, Shard
 from pymc_cmf.sampler.shards.sharded import ShardedSweep
 from pymc_cmf.sampler.shards.shares import Division, Splitter, require_shardable, share_of
 
 _LOOK_SECONDS = 2.0
+# A run that lengthens itself needs its workers again once it has checked its draws.
+_LINGER_SECONDS = 10.0
 
 
-def check_client(client: Any, shards: int) -> None:
+def check_client(client: Any, shards: int) -> list[str]:
+    """The addresses of the workers that are to hold the shards."""
     if not hasattr(client, "get_executor"):
         raise ValueError(
             "shards= needs a Dask client as executor=, such as distributed.Client(). On one "
             "machine, threads= does the same."
         )
-    if (workers := len(client.nthreads())) < shards:
+    states = worker_states(client)
+    if len(states) < shards:
         raise ValueError(
-            f"shards={shards} needs as many workers, but the cluster has {workers}. Lower it, or "
-            f"scale the cluster and call client.wait_for_workers({shards})."
+            f"shards={shards} needs as many workers, but the cluster has {len(states)}. Lower it, "
+            f"or scale the cluster and call client.wait_for_workers({shards})."
         )
+    ready = sorted(address for address, state in states.items() if state != "paused")
+    if len(ready) < shards:
+        raise ValueError(
+            f"shards={shards} needs as many workers, but Dask has paused {len(states) - len(ready)}"
+            f" of the cluster's {len(states)} for their memory. {PAUSED_CURE}"
+        )
+    return ready[:shards]
+
+
+def _occupy() -> None:
+    """Run until released. An adaptive cluster would take a worker with only an actor for idle."""
+    from distributed import Status, get_worker, secede
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    secede()  # so that it takes none of the worker's threads
+    while task.state not in ("cancelled", "resumed") and worker.status in (
+        Status.running,
+        Status.paused,
+    ):
+        time.sleep(0.2)
 
 
 def _split(shared: bytes, number: int, frame: Any) -> list[Piece]:
@@ -52,8 +80,16 @@ class _Actor:
 
 class _Cluster:
     def __init__(self, client: Any, shards: int) -> None:
-        self._client, self._addresses = client, sorted(client.nthreads())[:shards]
-        self.futures: list[Any] = []
+        self._client, self._addresses = client, check_client(client, shards)
+        self._occupying = [client.submit(_occupy, workers=[a], pure=False) for a in self._addresses]
+        self._futures: list[Any] = []
+
+    def close(self) -> None:
+        if self._client.status == "running":
+            self._client.cancel(self._futures)  # if only released, the actors would keep them alive
+        release = threading.Timer(_LINGER_SECONDS, self._occupying.clear)
+        release.daemon = True
+        release.start()
 
     def start(self, schema: Schema, divisions: dict[str, Division], threads: int) -> None:
         """Workers read the stored tables, and trade the pieces. Others are sent from here."""
@@ -66,9 +102,9 @@ class _Cluster:
                 read[name] = self._read(relation.stored, splitter)
         for shard, at in enumerate(self._addresses):
             own = {name: each[shard] for name, each in read.items()}
-            self.futures.append(client.submit(_Actor, own, actor=True, workers=[at], pure=False))
+            self._futures.append(client.submit(_Actor, own, actor=True, workers=[at], pure=False))
         with client.as_current():
-            self._actors = list(map(self._wait, self.futures))
+            self._actors = [self._wait(each, Stall(client)) for each in self._futures]
         read = own = {}  # so that Dask forgets the pieces
         calls = []
         for shard, actor in enumerate(self._actors):
@@ -91,20 +127,25 @@ class _Cluster:
         return [futures[shard :: len(self._addresses)] for shard in range(len(self._addresses))]
 
     def exchange(self, commands: Sequence[Command], own: Sequence[Sequence[Any]]) -> list[Any]:
-        if lost := [each for each in self.futures if each.status != "finished"]:
+        if lost := [each for each in self._futures if each.status != "finished"]:
             raise lost_worker(OSError(f"its shard is {lost[0].status}"))
         message, pairs = cloudpickle.dumps(commands), zip(self._actors, own, strict=True)
         calls = [actor.run(message, cloudpickle.dumps(each)) for actor, each in pairs]
         return [cloudpickle.loads(self._wait(call)) for call in calls]
 
-    def _wait(self, future: Any) -> Any:
-        """Dask would wait for ever for a worker that has gone, since the shard is tied to it."""
+    def _wait(self, future: Any, stall: Stall | None = None) -> Any:
+        """Dask would wait for ever for a worker that has gone, since the shard is tied to it.
+
+        A paused worker still answers an actor's calls, so only a task can ``stall``.
+        """
         while True:
             try:
                 return future.result(_LOOK_SECONDS)
             except TimeoutError:
                 if gone := set(self._addresses) - set(self._client.nthreads()):
                     raise lost_worker(OSError(f"{gone.pop()} has left the cluster")) from None
+                if stall is not None and stall.is_hopeless():
+                    raise lost_worker(CancelledError()) from None
             except Exception as error:
                 if isinstance(error, OSError) or is_loss(error):
                     raise lost_worker(error) from error
@@ -115,12 +156,10 @@ class _Cluster:
 def sharded_sweep(schema: Schema, client: Any, shards: int, threads: int) -> Iterator[ShardedSweep]:
     """The workers hold their cells until the context ends."""
     require_shardable(schema)
-    check_client(client, shards)
     divisions = {name: Division(schema, name, shards) for name in schema.blocks}
     cluster = _Cluster(client, shards)
     try:
         cluster.start(schema, divisions, threads)
         yield ShardedSweep(schema, divisions, cluster.exchange)
     finally:
-        if client.status == "running":
-            client.cancel(cluster.futures)  # if only released, their actors would keep them alive
+        cluster.close()

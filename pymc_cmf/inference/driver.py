@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
@@ -28,9 +29,9 @@ from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init
 
 _SEGMENT_SECONDS = 1.0
-# A segment lasts at least this many times as long as saving it takes.
+# A segment lasts at least this many times as long as saving it, or setting it up elsewhere, takes.
 _SEGMENT_PER_SAVE = 20
-_REMOTE_SEGMENTS = 5
+_BYTES_PER_SECOND = 1e8  # what a network is taken to carry
 _SMALL_SWEEP = 700_000  # cells times the rank, or their like
 
 
@@ -155,6 +156,7 @@ class _Driver:
         self._interrupted = False
         self._seconds = _SEGMENT_SECONDS
         self._idle: list[Sweep] = []
+        self._pickled = b"" if workers.executor is None else cloudpickle.dumps(schema)
 
     def drive(self) -> bool:
         """Until the plan is done. Returns whether the user interrupted it."""
@@ -212,19 +214,22 @@ class _Driver:
         workers, plan, chain = self._workers, self._plan, self._chains[number]
         if workers.executor is None:
             return pool.submit(self._segment, number)
-        until = chain.sweeps + -(-plan.sweeps // _REMOTE_SEGMENTS)
-        arguments = self._schema, chain, plan, workers.threads, until
+        arguments = self._pickled, chain, plan, workers.threads, self._seconds
         return submit(workers.executor, advance_elsewhere, *arguments)
 
     def _collect(self, future: Future[Any], number: int) -> int:
         if self._workers.executor is None:
             future.result()
             return number
-        chain, records = result_of(future)
+        started = time.monotonic()
+        chain, records, setting_up = result_of(future)
         for draw, record in records.items():
             self._store.keep(number, draw, record)
         self._chains[number] = chain
         self._store.save(number, chain)
+        cost = setting_up + len(self._pickled) / _BYTES_PER_SECOND + time.monotonic() - started
+        # Segments at most double, since a worker's first setting up also compiles.
+        self._seconds = min(max(_SEGMENT_SECONDS, _SEGMENT_PER_SAVE * cost), 2 * self._seconds)
         return number
 
     def _segment(self, number: int) -> None:

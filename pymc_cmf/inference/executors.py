@@ -18,15 +18,60 @@ from typing import Any
 
 import cloudpickle
 
+from pymc_cmf.data.messages import warn
+
 # Long enough for a cluster to replace its workers.
 NO_WORKER_SECONDS = 300.0
+_PAUSED_SECONDS = 5.0  # a shorter pause is not worth a warning
+PAUSED_CURE = "Give the workers more memory, or restart them."
+
+
+def worker_states(client: Any) -> dict[str, str]:
+    """Whether each of a Dask cluster's workers is "busy", "idle" or "paused", by its address."""
+
+    def ask(dask_scheduler: Any) -> dict[str, str]:  # nested, so that it is sent as code
+        return {
+            address: "paused" if each not in dask_scheduler.running else "idle"
+            for address, each in dask_scheduler.workers.items()
+        } | {
+            address: "busy"
+            for address, each in dask_scheduler.workers.items()
+            if set(each.executing) - each.long_running
+        }
+
+    return client.run_on_scheduler(ask)
+
+
+class Stall:
+    """Dask waits for ever for a worker that is missing or paused. This notices such a wait."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._warned = client, False
+        self.restart()
+
+    def restart(self) -> None:
+        self._since = time.monotonic()
+
+    def is_hopeless(self) -> bool:
+        """Whether no worker has worked for `NO_WORKER_SECONDS`."""
+        states: dict[str, str] = {}
+        with suppress(Exception):  # A scheduler that cannot be asked has no workers to offer.
+            states = worker_states(self._client)
+        if "busy" in states.values():
+            self.restart()
+        waited = time.monotonic() - self._since
+        paused = [address for address, state in states.items() if state == "paused"]
+        if paused and waited > _PAUSED_SECONDS and not self._warned:
+            self._warned = True
+            warn(f"Waiting for {paused[0]}, which Dask has paused for its memory. {PAUSED_CURE}")
+        return waited > NO_WORKER_SECONDS
 
 
 class _DaskExecutor(Executor):
-    """Dask waits for a worker for ever. This cancels the tasks when none comes."""
+    """It cancels the tasks for which no worker comes."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._executor = client, client.get_executor(pure=False)
+        self._stall, self._executor = Stall(client), client.get_executor(pure=False)
         self._pending: set[Future[Any]] = set()
         self._lock, self._watching = threading.Lock(), False
 
@@ -36,6 +81,7 @@ class _DaskExecutor(Executor):
             self._pending.add(future)
             if not self._watching:
                 self._watching = True
+                self._stall.restart()
                 threading.Thread(target=self._watch, daemon=True).start()
         future.add_done_callback(self._forget)
         return future
@@ -43,9 +89,9 @@ class _DaskExecutor(Executor):
     def _forget(self, future: Future[Any]) -> None:
         with self._lock:
             self._pending.discard(future)
+        self._stall.restart()
 
     def _watch(self) -> None:
-        last_seen = time.monotonic()
         while True:
             time.sleep(min(1.0, NO_WORKER_SECONDS / 4))
             with self._lock:
@@ -53,10 +99,7 @@ class _DaskExecutor(Executor):
                 if not pending:
                     self._watching = False
                     return
-            with suppress(Exception):  # A scheduler that cannot be asked has no workers to offer.
-                if self._client.nthreads():
-                    last_seen = time.monotonic()
-            if time.monotonic() - last_seen > NO_WORKER_SECONDS:
+            if self._stall.is_hopeless():
                 for future in pending:
                     future.cancel()
 
@@ -80,7 +123,7 @@ def _call_pickled(payload: bytes) -> bytes:
 def lost_worker(error: BaseException) -> RuntimeError:
     cause = f"{type(error).__name__}: {error}"
     if isinstance(error, CancelledError):
-        cause = f"as it is when a Dask cluster has had no worker for {NO_WORKER_SECONDS:g} s"
+        cause = f"as it is when a Dask cluster has had no worker free for {NO_WORKER_SECONDS:g} s"
     return RuntimeError(
         f"A worker died or its task was cancelled ({cause}). It may have run out of memory. "
         "Start a new executor and run again; fit(checkpoint=...) resumes."
