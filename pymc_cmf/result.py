@@ -970,9 +970,9 @@ def load(
         The `Custom` families that the fit used, defined as they were then. A mapping is keyed
         by the relation's name or the family's.
     lazy : bool, optional
-        Whether the draws stay in the file, read-only, and are read as they are used. Then replace
-        the file only with `Fit.save` or by renaming, and never write into it. By default they stay
-        if it has over 64 MB. True also skips their checksums, so that it reads none of them.
+        Whether the draws stay on disk, and are read as they are used. By default, those of a file
+        of over 64 MB stay in a private temporary copy. True leaves them in the file itself, unread
+        and unchecked: then replace that file only with `Fit.save` or by renaming.
 
     Returns
     -------

@@ -129,6 +129,8 @@ class SimilarityBasis(Basis):
         self, context: str, source: Similarity
     ) -> tuple[list[sparse.csr_array], np.ndarray]:
         frame, cure = source._frame, "Give the new entities' rows, against every trained one."
+        # A product's rounding depends on the order of its rows, and a checkpoint would notice.
+        frame = frame.iloc[order := np.argsort(frame.index.astype(str), kind="stable")]
         matrix = _against(f"{context}, Similarity", frame, self.labels, cure)
         if len(frame) == len(self.labels) and (at := locate(self.labels, frame.index)).min() >= 0:
             matrix = (matrix + matrix[np.argsort(at)].T[at]) / 2  # the training matrix, repaired
@@ -143,7 +145,8 @@ class SimilarityBasis(Basis):
                 "not fit the trained matrix, so its predictions may be far off. Compute it in the "
                 "same way and on the same scale, and include its own column."
             )
-        return [sparse.csr_array(values)], np.maximum(leftover, 0)[:, None]
+        back = np.argsort(order)
+        return [sparse.csr_array(values[back])], np.maximum(leftover[back], 0)[:, None]
 
 
 def _holds_ids(column: pd.Series) -> bool:

@@ -10,6 +10,8 @@ import datetime
 import math
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,6 +25,13 @@ from pymc_cmf.io.records import Record, as_object, as_record, map_records
 
 Put = Callable[[np.ndarray], Any]  # stores a numeric array, and returns JSON that finds it again
 Get = Callable[[Any], np.ndarray]
+# Values that are stored as text: their type, and the function that reads that text.
+_AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time_of_day": (datetime.time, datetime.time.fromisoformat),
+    "decimal": (Decimal, Decimal),
+    "uuid": (uuid.UUID, uuid.UUID),
+}
 
 
 class UnsavableError(ValueError):
@@ -55,8 +64,11 @@ def encode(value: Any, put: Put) -> Any:
         if isinstance(value, pd.Period):
             return {"period": [value.ordinal, value.freqstr]}
         return {"time": _encode_array(pd.Index([value]), put)}
-    if isinstance(value, datetime.date | uuid.UUID):
-        return {"uuid" if isinstance(value, uuid.UUID) else "date": str(value)}
+    for tag, (kind, _) in _AS_TEXT.items():
+        if isinstance(value, kind):
+            return {tag: str(value)}
+    if isinstance(value, pd.Interval):
+        return {"interval": encode([value.left, value.right, value.closed], put)}
     if value is pd.NA:
         return {"missing": None}
     if sparse.issparse(value):
@@ -93,12 +105,13 @@ def decode_plain(entry: Any, get: Get) -> Any:
         "frame": lambda: _frame(*decode_plain(content, get)),
         "period": lambda: pd.Period(ordinal=content[0], freq=content[1]),
         "time": lambda: decode({"index": content}, get)[0],
-        "uuid": lambda: uuid.UUID(content),
-        "date": lambda: datetime.date.fromisoformat(content),
+        "interval": lambda: pd.Interval(*decode(content, get)),
         "missing": lambda: pd.NA,
     }
     if tag in readers:
         return readers[tag]()
+    if tag in _AS_TEXT:
+        return _AS_TEXT[tag][1](content)
     if tag == "sparse":
         matrix = sparse.csr_array(tuple(map(get, content[:3])), shape=tuple(content[3:]))
         matrix.check_format()  # The kernels trust its indices.
@@ -120,14 +133,20 @@ def _encode_array(values: Any, put: Put) -> dict[str, Any]:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"type": "zoned", "utc": put(values.tz_convert(None)), "zone": _zone_name(dtype.tz)}
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = {"levels": _encode_array(dtype.categories, put), "ordered": bool(dtype.ordered)}
+        try:
+            names = _encode_array(dtype.categories, put)
+        except UnsavableError:  # Levels are told apart by their text, whatever their class.
+            names = _encode_array(dtype.categories.map(str), put)
+        levels = {"levels": names, "ordered": bool(dtype.ordered)}
         return {"type": "categories", "codes": put(values.codes), **levels}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufcMm":
         return {"type": "numbers", "array": put(values)}
     items = encode(np.asarray(values, dtype=object).ravel().tolist(), put)
     if not isinstance(dtype, np.dtype):
-        return {"type": "nullable", "items": items, "dtype": str(dtype)}
-    kind = "text" if dtype.kind == "U" else "objects"
+        with suppress(TypeError, NotImplementedError):  # pandas cannot read every type's name
+            pd.api.types.pandas_dtype(str(dtype))
+            return {"type": "nullable", "items": items, "dtype": str(dtype)}
+    kind = "text" if isinstance(dtype, np.dtypes.StrDType) else "objects"
     return {"type": kind, "items": items, "shape": list(values.shape)}
 
 

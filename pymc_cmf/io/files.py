@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -18,7 +18,7 @@ from pymc_cmf.io.arrays import Entry, Pool, checksum, packing, read_checked
 from pymc_cmf.io.codec import decode_plain
 from pymc_cmf.io.families import RefusalError
 from pymc_cmf.io.groups import MANIFEST, OWN_GROUP
-from pymc_cmf.io.mapping import DrawReader
+from pymc_cmf.io.mapping import DrawReader, is_large, private_copy
 from pymc_cmf.io.records import Record
 
 FORMAT_VERSION = 3
@@ -51,12 +51,15 @@ def saved_file(
         raise ValueError(
             f"{context} is a checkpoint, not a saved fit. Repeat the call to fit() that made it."
         )
-    with open(path, "rb") as raw:
+    with ExitStack() as stack:
+        raw: IO[bytes] = stack.enter_context(open(path, "rb"))
         if raw.read(8) != b"\x89HDF\r\n\x1a\n":
             raise ValueError(
                 f"{context} is not a saved fit: it is empty, cut short or not a netCDF-4 file. "
                 "Give a file that Fit.save wrote."
             )
+        if lazy is None and is_large(raw):
+            raw = stack.enter_context(private_copy(raw))
         try:
             with h5py.File(raw, "r") as file:
                 yield (

@@ -60,6 +60,9 @@ def load(path: str | os.PathLike[str], families: Families, lazy: bool | None = N
         fit = FitRecord.of(schema, idata, **details)
         fit = replace(fit, posterior=replace(fit.posterior, newcomers=newcomers))
         _check_shapes(fit)
+    # The fit predicts from the same memory, so a change in place would change its predictions.
+    for name in fit.posterior.draws:
+        idata["posterior"][fit.prefix + name].values.flags.writeable = False
     return fit
 
 

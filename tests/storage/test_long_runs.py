@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from storage_cases import QUIET, assert_same_draws, laplace, plain, plain_table, user_features
 
-from pymc_cmf import Relation, fit, load, priors
+from pymc_cmf import Relation, Similarity, Slopes, fit, load, priors
 from pymc_cmf.compat import groups_of
 from pymc_cmf.inference import driver
 from pymc_cmf.kernels.threads import Team
@@ -65,6 +65,23 @@ def test_shuffled_rows_resume(tmp_path, longer):
     table, features = plain_table().sample(frac=1, random_state=0), user_features().iloc[::-1]
     resumed = plain(table, features={"user": features}, checkpoint=tmp_path)
     assert_same_draws(resumed, longer, slice(6))
+
+
+def test_shuffled_covariates_and_similarities_resume(tmp_path):
+    rng = np.random.default_rng(0)
+    table, sites = rng.normal(size=(37, 4)), pd.DataFrame(rng.normal(size=(37, 2)))
+    kernel = pd.DataFrame(np.exp(-np.abs(np.subtract.outer(*[sites[0].to_numpy()] * 2))))
+
+    def run(sites, kernel):
+        relation = Relation("y", table, "a", "b", slopes=Slopes(sites, of="a"))
+        options = {"draws": 2, "tune": 2, "chains": 1, "checkpoint": tmp_path, **QUIET}
+        return fit([relation], 1, features={"a": Similarity(kernel)}, **options)
+
+    first = run(sites, kernel)
+    for order in (rng.permutation(37) for _ in range(5)):
+        assert_same_draws(run(sites.iloc[order], kernel.iloc[order, order[::-1]]), first)
+    with pytest.raises(ValueError, match="the covariates of 'y'"):
+        run(sites**2, kernel)
 
 
 def test_a_checkpoint_of_another_run_is_refused_untouched(folder):

@@ -2,6 +2,7 @@
 
 import mmap
 import pickle
+import shutil
 import tracemalloc
 
 import h5py
@@ -65,6 +66,30 @@ def test_saving_over_the_file_leaves_the_loaded_fit_whole(result, path):
     loaded.thin(2).save(path)
     assert not is_mapped(load(path))
     pd.testing.assert_frame_equal(loaded.predict("y", CELLS), result.predict("y", CELLS))
+
+
+@pytest.mark.parametrize("large", [True, False])
+def test_writing_into_the_file_leaves_the_loaded_fit_whole(result, path, large, monkeypatch):
+    monkeypatch.setattr(mapping, "_LARGE_FILE", 10**6 if large else 10**9)
+    loaded = load(path)
+    result.thin(2).save(other := path.with_name("other.nc"))
+    shutil.copyfile(other, path)
+    pd.testing.assert_frame_equal(loaded.predict("y", CELLS), result.predict("y", CELLS))
+    loaded.idata.to_netcdf(str(path))
+    with h5py.File(path) as file:
+        expected = result.idata["posterior"]["user_factor"]
+        np.testing.assert_array_equal(file["posterior/user_factor"], expected)
+    with pytest.raises(ValueError, match="read-only"):
+        loaded.idata["posterior"]["user_factor"].values[:] = 0
+    pd.testing.assert_frame_equal(loaded.predict("y", CELLS), result.predict("y", CELLS))
+
+
+def test_a_file_that_is_mapped_itself_cannot_be_written_over(path):
+    loaded, before = load(path, lazy=True), path.read_bytes()
+    with pytest.raises(OSError, match="already open"):
+        loaded.idata.to_netcdf(str(path))
+    assert path.read_bytes() == before
+    loaded.save(path)
 
 
 def test_damage_to_mapped_draws_is_found(path):

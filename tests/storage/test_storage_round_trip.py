@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import enum
 import pickle
 import subprocess
 import sys
@@ -9,11 +10,13 @@ import tracemalloc
 import uuid
 import warnings
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pymc as pm
 import pytensor
 import pytest
@@ -31,7 +34,7 @@ from storage_cases import (
     with_newcomers,
 )
 
-from pymc_cmf import Fit, Relation, cmf_model, families, fit, load, priors
+from pymc_cmf import Fit, Relation, Slopes, cmf_model, families, fit, load, priors
 from pymc_cmf.compat import PYMC_6, groups_of, make_container
 from pymc_cmf.io import codec
 
@@ -294,6 +297,41 @@ def test_options_of_families(family):
 )
 def test_periods_and_uuids(labels):
     assert_same(codec.decode(codec.encode(labels, None), None), labels)
+
+
+NUMBERS = np.arange(12) % 3 + 1
+PRICES = [Decimal(int(each)) / 8 for each in NUMBERS]
+COLUMNS = {
+    "bands": pd.cut(NUMBERS, [0, 1.5, 2.5, 4]),
+    "intervals": pd.arrays.IntervalArray.from_arrays(NUMBERS, NUMBERS + 1),
+    "decimals": PRICES,
+    "arrow decimals": pd.array(PRICES, pd.ArrowDtype(pa.decimal128(6, 3))),
+    "arrow text": pd.array(list("abc" * 4), pd.ArrowDtype(pa.string())),
+    "times of day": [datetime.time(each) for each in NUMBERS],
+    "enumeration": list(enum.Enum("Soil", "clay sand peat")) * 4,
+    "bytes": [b"a", b"b", b"c"] * 4,
+    "sparse": pd.arrays.SparseArray(NUMBERS - 1.0, fill_value=0.0),
+    "periods": pd.PeriodIndex([f"202{each}" for each in NUMBERS], freq="Y"),
+}
+
+
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_a_covariate_of_any_type_is_saved(kind, reloaded):
+    covariates = pd.DataFrame({"x": COLUMNS[kind]})
+    cells = pd.DataFrame({"a": range(12), "b": np.arange(12) % 2, "y": np.sin(range(12))})
+    cells["z"] = covariates["x"].array[::-1]
+    slopes = [Slopes(covariates, of="a"), Slopes(["z"])][: 1 if kind == "sparse" else 2]
+    result = fit([Relation.from_long("y", cells, "a", "b", slopes=slopes)], 1, **SHORT)
+    loaded = reloaded(result)
+    pd.testing.assert_frame_equal(loaded.predict("y", cells), result.predict("y", cells))
+    updated = loaded.update(draws=1, tune=1, progressbar=False)
+    assert list(updated.slopes("y")["covariate"]) == list(result.slopes("y")["covariate"])
+
+
+def test_bands_in_a_mixed_table_are_saved(reloaded):
+    table = pd.DataFrame({"age": COLUMNS["bands"], "height": np.sin(range(12))})
+    result = fit([Relation("y", table, "a", "b", "auto")], 1, **SHORT)
+    pd.testing.assert_frame_equal(reloaded(result).impute("y"), result.impute("y"))
 
 
 def test_absent_zeros_take_little_room(reloaded, tmp_path):
