@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -15,7 +14,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from pymc_cmf.data.label_types import as_labels
-from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.messages import examples, show, spelling, warn
 
 __all__ = [
     "UnknownLabelError",
@@ -34,6 +33,7 @@ _KEEP_ZEROS = (
     "Ids that are read as numbers lose their leading zeros: read them with dtype=str in "
     "pandas.read_csv, or restore the zeros with .astype(str).str.zfill()."
 )
+_CLEAN_TEXT = "If they are the same, clean them, for example with .str.strip().str.lower()."
 # A table is suspect if under a tenth of its labels match, where at least this many could.
 _MIN_COMPARABLE = 20
 
@@ -178,10 +178,6 @@ def _check_connected(entity: str, tables: Mapping[str, pd.Index]) -> None:
         )
 
 
-def _spelling(text: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
 def _meaning(label: Any) -> Any:
     """What is left of a label without its type, case, spaces and time zone."""
     if isinstance(label, pd.Timestamp):
@@ -193,7 +189,7 @@ def _meaning(label: Any) -> Any:
     for parse in (int, float, UUID, lambda text: _meaning(pd.Timestamp(_iso_date(text)))):
         with suppress(ValueError):
             return parse(label)
-    return {"true": True, "false": False}.get(_spelling(label), _spelling(label))
+    return {"true": True, "false": False}.get(spelling(label), spelling(label))
 
 
 def _iso_date(text: str) -> datetime.datetime:
@@ -203,16 +199,23 @@ def _iso_date(text: str) -> datetime.datetime:
 def _near_match(labels: pd.Index, known: pd.Index) -> str:
     by_meaning = {_meaning(label): label for label in labels[:1000]}
     for other in known:
-        if (meaning := _meaning(other)) not in by_meaning:
-            continue
-        label = by_meaning[meaning]
-        pair = f" {show(label)} and {show(other)} differ only by"
-        if _has_leading_zero(label) != _has_leading_zero(other):
-            return f"{pair} format. {_KEEP_ZEROS}"
-        if not (isinstance(label, str) and isinstance(other, str)):
-            return f"{pair} type. {_SAME_TYPE}"
-        return f"{pair} {'case or spaces' if _spelling(label) == _spelling(other) else 'format'}."
+        if (label := by_meaning.get(_meaning(other))) is not None:
+            cause, cure = _difference(label, other)
+            return f" {show(label)} and {show(other)} differ only by {cause}. {cure}"
     return ""
+
+
+def _difference(one: Any, other: Any) -> tuple[str, str]:
+    """How two labels that mean the same differ, and the cure."""
+    if _has_leading_zero(one) != _has_leading_zero(other):
+        return "format, in leading zeros", _KEEP_ZEROS
+    if not (isinstance(one, str) and isinstance(other, str)):
+        return "type", _SAME_TYPE
+    if spelling(one) == spelling(other):
+        return "case or spaces, or how a character was typed", _CLEAN_TEXT
+    if one.endswith(".0") != other.endswith(".0"):
+        return "a final '.0'", "Convert float ids to integers before making them text."
+    return "format", "Write them alike."
 
 
 def _has_leading_zero(label: Any) -> bool:
@@ -225,7 +228,7 @@ def _respelled(union: pd.Index, tables: Mapping[str, pd.Index]) -> list[tuple[An
         return []
     variants = defaultdict(list)
     for label in union:
-        variants[re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", _spelling(str(label)))].append(label)
+        variants[re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", spelling(str(label)))].append(label)
     # A table that holds both spellings shows that they are meant to be two entities.
     return [
         (a, b)
@@ -242,13 +245,7 @@ def _warn_of_spelling(
         next(f"{label!r} in {source}" for source, labels in tables.items() if label in labels)
         for label in pairs[0]
     )
-    if len({_spelling(str(label)) for label in pairs[0]}) == 1:
-        cause = "case or spaces"
-        cure = "If they are the same, clean them, for example with .str.strip().str.lower()."
-    elif any(map(_has_leading_zero, pairs[0])):
-        cause, cure = "leading zeros", _KEEP_ZEROS
-    else:
-        cause, cure = "a final '.0'", "Convert float ids to integers before making them text."
+    cause, cure = _difference(*pairs[0])
     warn(
         f"entity type {entity!r}: {len(pairs)} pair(s) of labels differ only by {cause}, such as "
         f"{a} and {b}. They count as different entities. {cure}"

@@ -39,6 +39,12 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def spelling(text: str) -> str:
+    """What is left of a text without its case, spaces, Unicode form and typographic punctuation."""
+    plain = unicodedata.normalize("NFKC", text).casefold().translate(_TYPED_PUNCTUATION)
+    return "".join(plain.split())
+
+
 def warn_of_respelled_levels(what: str, levels: Iterable[Any]) -> None:
     """Name two levels that differ only in case or punctuation.
 
@@ -46,8 +52,7 @@ def warn_of_respelled_levels(what: str, levels: Iterable[Any]) -> None:
     """
     first: dict[str, Any] = {}
     for level in levels:
-        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_TYPED_PUNCTUATION)
-        if (other := first.setdefault(" ".join(plain.split()).rstrip("."), level)) != level:
+        if (other := first.setdefault(spelling(str(level)).rstrip("."), level)) != level:
             warn(
                 f"{what}: the levels {other!r} and {level!r} differ only in how they were typed, "
                 "and count as two. Spell them alike or, if they do differ, convert the column "

@@ -153,6 +153,11 @@ def test_join_warns_of_ids_that_went_through_numbers(form, message):
         join(["x", *map(form.format, range(200))], ["x", *map(str, range(200))])
 
 
+def test_join_warns_of_typographic_punctuation():
+    with pytest.warns(UserWarning, match="how a character was typed"):
+        join(["Cole's", "bo"], ["Cole\u2019s", "bo"])
+
+
 def test_join_warns_of_tables_that_barely_overlap():
     with pytest.warns(UserWarning, match="only 1 of the 200 labels in table 1 .* has 200, 201"):
         assert len(join(range(200), range(199, 399))) == 399
