@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import examples
 from pymc_cmf.kernels.predictor import add_draw_terms
 from pymc_cmf.model.bend import bent, rise_above
+from pymc_cmf.model.dispersions import Dispersion
 from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
@@ -40,19 +41,51 @@ class SeenCells:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Entities of one type that were drawn together."""
+    """Entities of one type that were drawn together.
+
+    Attributes
+    ----------
+    draws : dict of arrays of shape (draw, label, ...)
+        Of each variable that has a row for each entity.
+    covariates : dict of arrays of shape (label, ...)
+        What is the same in every draw: encoded covariates, knots, and the partners of fibres.
+    positions : array of shape (label,), or None
+        Their positions, if any was known before. These draws then replace its older ones.
+    features, covariate_tables
+        The encoder's design and leftover, and the user's rows, for a later fold-in or update.
+    """
 
     entity: str
     labels: pd.Index
-    draws: Values  # (draw, label, ...) for each variable that has a row per entity
+    draws: Values
     source: str
     cells: tuple[SeenCells, ...] = ()
-    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (label, ...), by term or knot
-    # Their positions, if any of them was known before and takes these draws in place of its old.
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
     positions: np.ndarray | None = None
-    # What they were described by, for a later fold-in or update.
-    features: Any = None  # the encoder's design and leftover
+    features: Any = None
     covariate_tables: tuple[Any, ...] = ()
+
+
+class _Directory(NamedTuple):
+    """Where the draws of the known entities are, by entity type."""
+
+    labels: dict[str, pd.Index]
+    cohorts: dict[str, tuple[Cohort, ...]]  # without the trained one, whose number is 0
+    homes: dict[str, np.ndarray]  # (2, entity): the number of its latest cohort, and its row there
+
+    def including(self, cohort: Cohort) -> _Directory:
+        entity, rows = cohort.entity, np.arange(len(cohort.labels))
+        known, cohorts = self.labels[entity], (*self.cohorts.get(entity, ()), cohort)
+        if (old := self.homes.get(entity)) is None:
+            old = np.array([np.zeros(len(known)), np.arange(len(known))], np.int32)
+        at = old.shape[1] + rows if cohort.positions is None else cohort.positions
+        homes = np.pad(old, ((0, 0), (0, max(at.max() + 1 - old.shape[1], 0))))
+        homes[0, at], homes[1, at] = len(cohorts), rows
+        return _Directory(
+            self.labels | {entity: extend_labels(known, cohort.labels)[0]},
+            self.cohorts | {entity: cohorts},
+            self.homes | {entity: homes},
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +103,10 @@ class Posterior:
     newcomers: tuple[Cohort, ...] = field(default=())
 
     def with_cohort(self, cohort: Cohort) -> Posterior:
-        return replace(self, newcomers=(*self.newcomers, cohort))
+        grown = replace(self, newcomers=(*self.newcomers, cohort))
+        # Extending the directory keeps the cost of a fold-in from growing with those before it.
+        vars(grown)["_directory"] = self._directory.including(cohort)
+        return grown
 
     @property
     def trained(self) -> Posterior:
@@ -89,36 +125,37 @@ class Posterior:
             self, draws=select(self.draws), chains=chains, count=count, newcomers=newcomers
         )
 
-    def cohorts(self, entity: str) -> list[Cohort]:
-        trained = Cohort(entity, self.schema.labels[entity], self.draws, TRAINED)
-        return [trained, *(each for each in self.newcomers if each.entity == entity)]
-
     @cached_property
+    def _directory(self) -> _Directory:
+        return reduce(_Directory.including, self.newcomers, _Directory(self.schema.labels, {}, {}))
+
+    @property
     def labels(self) -> dict[str, pd.Index]:
-        labels = dict(self.schema.labels)
-        for cohort in self.newcomers:
-            labels[cohort.entity] = extend_labels(labels[cohort.entity], cohort.labels)[0]
-        return labels
+        return self._directory.labels
 
-    @cached_property
-    def _homes(self) -> dict[str, np.ndarray]:
-        """For each type with later cohorts, every entity's latest cohort and its row there."""
-        homes = {}
-        for entity in {each.entity for each in self.newcomers}:
-            cohorts, count = self.cohorts(entity), 0
-            table = np.empty((2, sum(len(each.labels) for each in cohorts)), np.int32)
-            for number, cohort in enumerate(cohorts):
-                rows = np.arange(len(cohort.labels))
-                at = rows + count if cohort.positions is None else cohort.positions
-                table[0, at], table[1, at], count = number, rows, max(count, int(at.max()) + 1)
-            homes[entity] = table[:, :count]
-        return homes
+    def cohorts(self, entity: str) -> tuple[Cohort, ...]:
+        """The trained entities of a type, and then its later cohorts."""
+        trained = Cohort(entity, self.schema.labels[entity], self.draws, TRAINED)
+        return trained, *self._directory.cohorts.get(entity, ())
+
+    def seen(self, relation: str) -> list[SeenCells]:
+        """The cells of a relation that fold-ins were given, from the first to the latest."""
+        return [each for c in self.newcomers for each in c.cells if each.relation == relation]
+
+    def dispersions_of(self, entity: str) -> list[Dispersion]:
+        """Those of which each entity of this type has its own."""
+        return [
+            each
+            for relation in self.schema.relations.values()
+            for each in relation.dispersions
+            if each.by_entity and each.end is not None and relation.entities[each.end] == entity
+        ]
 
     def is_trained(self, entity: str, positions: np.ndarray) -> np.ndarray:
         """Whether each has the rows that the chains drew."""
-        if entity not in self._homes:
+        if entity not in self._directory.homes:
             return np.ones(len(positions), bool)
-        return self._homes[entity][0, positions] == 0
+        return self._directory.homes[entity][0, positions] == 0
 
     def split(
         self, entity: str, positions: np.ndarray
@@ -131,7 +168,7 @@ class Posterior:
         if len(cohorts) == 1:
             yield cohorts[0], np.ones(len(positions), bool), positions
             return
-        numbers, rows = self._homes[entity][:, positions]
+        numbers, rows = self._directory.homes[entity][:, positions]
         for number in np.flatnonzero(np.bincount(numbers)):
             yield cohorts[number], numbers == number, rows
 

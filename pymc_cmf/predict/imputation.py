@@ -70,14 +70,8 @@ def _whole_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarra
     relation, posterior = grid.relation, grid.posterior
     labels = tuple(posterior.labels[entity] for entity in relation.entities)
     assert isinstance(relation.family, Mixed)
-    folded = (
-        each for c in posterior.newcomers for each in c.cells if each.relation == relation.name
-    )
-    for ends, values in [
-        (relation.cells.ends, relation.cells.values),
-        *((e.ends, e.values) for e in folded),
-    ]:
-        cells = joined(relation.family, Cells(labels, ends, values))
+    for each in (relation.cells, *posterior.seen(relation.name)):
+        cells = joined(relation.family, Cells(labels, each.ends, each.values))
         columns = locate(labels[1], cells.labels[1])[cells.codes[1]]
         yield from places_in(grid, [((cells.codes[0], columns), cells.values)])
 

@@ -38,11 +38,10 @@ _TRAINED: WeakKeyDictionary[RelationModel, dict[tuple[int, ...], _Sorted]] = Wea
 
 
 def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches of their places in the grid, and their values. Mirror cells are included."""
+    """Batches of their places in the grid and their values, the latest last, with mirror cells."""
     relation, cells = grid.relation, grid.relation.cells
     yield from places_in(grid, [(cells.ends, cells.values)], _TRAINED.setdefault(relation, {}))
-    folded = (each for cohort in grid.posterior.newcomers for each in cohort.cells)
-    yield from places_in(grid, [(e.ends, e.values) for e in folded if e.relation == relation.name])
+    yield from places_in(grid, [(e.ends, e.values) for e in grid.posterior.seen(relation.name)])
 
 
 def places_in(
