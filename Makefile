@@ -26,7 +26,7 @@ help:
 	@echo "make demo            fit 100,000 real ratings and their genres"
 	@echo "make test            run the tests; ARGS=tests/data chooses some"
 	@echo "make test-slow       run the long statistical tests"
-	@echo "make test-release    run the last release's manual and examples on this package"
+	@echo "make test-release    run the releases' manuals and examples on this package"
 	@echo "make test-lowest     fit, save and plot with the lowest declared dependencies"
 	@echo "make test-packaging  install a wheel and the last commit, and fit with each"
 	@echo "make lint            check style, types and the direction of imports"

@@ -2,12 +2,17 @@
 
 import inspect
 import json
+import sys
 
 import pymc_cmf
-from pymc_cmf.inference.diagnosis import Diagnosis
-from pymc_cmf.inference.optimize import Convergence
 
-RESULTS = Diagnosis, Convergence, pymc_cmf.evaluate.Fold
+# Classes that users only get as results. Each release keeps them in another module.
+RESULTS = {
+    name: thing
+    for path, module in list(sys.modules.items())
+    for name in ("Diagnosis", "Convergence", "Selection", "Fold")
+    if path.startswith("pymc_cmf") and (thing := vars(module).get(name))
+}
 
 
 def parameters(function):
@@ -31,7 +36,7 @@ def describe(path, thing):
             yield from describe(f"{path}.{name}", getattr(thing, name))
     elif inspect.isclass(thing):
         # docs/api.md: results have no public constructor, and families and priors only that.
-        built = inspect.isfunction(thing.__init__) and thing not in RESULTS
+        built = inspect.isfunction(thing.__init__) and thing not in RESULTS.values()
         yield path, parameters(thing) if built else []
         if not issubclass(thing, pymc_cmf.families.Family | pymc_cmf.priors.Prior):
             for name in members(thing):
@@ -41,6 +46,6 @@ def describe(path, thing):
 
 
 if __name__ == "__main__":
-    roots = {"pymc_cmf": pymc_cmf, "Diagnosis": Diagnosis, "Convergence": Convergence}
+    roots = {"pymc_cmf": pymc_cmf} | RESULTS
     names = dict(pair for root in roots.items() for pair in describe(*root))
     print(json.dumps({"file": pymc_cmf.__file__, "names": names}))
