@@ -37,7 +37,7 @@ class ImpliedZeros:
         to ``sigma**-2``, or in other families its trials.
     listed : IndexedCells
     targets, precisions : arrays of shape (listed cell,)
-        The Normal observation that each listed cell is.
+        Under a Normal or implicit family, each listed cell's observed value and relative precision.
     gaps : two arrays of shape (gap,)
         The pairs that are not observed at all: missing cells, and each entity with itself.
     undirected : bool
@@ -58,7 +58,7 @@ class ImpliedZeros:
     def of(
         cls, data: RelationData, family: Family, labels: Sequence[pd.Index], listed: IndexedCells
     ) -> ImpliedZeros:
-        """For a relation in a model whose entities have these ``labels``."""
+        """The zeros of a relation in a model whose entities have these ``labels``."""
         named = [locate(*pair) >= 0 for pair in zip(data.listed.labels, labels, strict=True)]
         gaps = data.canonical(data.listed.take(np.isnan(data.listed.values)).positions_in(labels))
         if data.pair:
@@ -79,9 +79,10 @@ class ImpliedZeros:
     def of_newcomers(
         self, family: Implicit, listed: IndexedCells, end: int, named: np.ndarray, partners: int
     ) -> ImpliedZeros:
-        """For the cells of new entities at ``end``, of which ``named`` marks those with zeros.
+        """The implicit zeros between the trained partners and the new entities at ``end``.
 
-        They have zeros with the trained partners. The other known ones count as having no cell.
+        ``named`` marks the new entities that have zeros. ``partners`` is the number of known
+        partners; those that were folded in after training have no zeros.
         """
         trained = _cell_counts(self.listed, list(map(len, self.weights)), self.undirected)
         later = 0, partners - len(trained[1 - end])
@@ -104,7 +105,7 @@ class ImpliedZeros:
         gaps: Ends,
         undirected: bool,
     ) -> ImpliedZeros:
-        """``emphasis`` scales all of an entity's cells."""
+        """The zeros of the implicit family. ``emphasis`` weights all the cells of an entity."""
         rows, cols = (each[end] for each, end in zip(emphasis, listed.ends, strict=True))
         root = np.sqrt(family.zero_weight)
         weights = tuple(root * each * mask for each, mask in zip(emphasis, named, strict=True))
@@ -118,7 +119,7 @@ class ImpliedZeros:
 
     @property
     def share(self) -> float:
-        """Of the sum over all pairs, the part that counts."""
+        """The factor on a sum over all ordered pairs, which holds an undirected pair twice."""
         return 0.5 if self.undirected else 1.0
 
     def _joined(self) -> Ends:
@@ -126,20 +127,23 @@ class ImpliedZeros:
 
     @cached_property
     def exceptions(self) -> tuple[Ends, np.ndarray]:
-        """The listed cells and the gaps, sorted, and how often `share` of all pairs holds each."""
+        """The pairs that are not zeros, sorted, and the weight of each in the sum over all pairs.
+
+        The sum over the zeros is ``share * sum(all pairs) - sum(weight * exception)``.
+        """
         ends = self._joined()
         order = np.argsort(cell_keys(ends, list(map(len, self.weights))), kind="stable")
         rows, cols = (end[order] for end in ends)
         return (rows, cols), np.where(rows == cols, self.share, 1.0)
 
     def holds(self, ends: Sequence[np.ndarray]) -> np.ndarray:
-        """Which of these pairs of trained entities are its zeros. Undirected ones are in order."""
+        """A mask of the pairs that are zeros. An undirected pair has its lower position first."""
         shape = list(map(len, self.weights))
         excepted = np.isin(cell_keys(ends, shape), cell_keys(self.exceptions[0], shape))
         return self.named[0][ends[0]] & self.named[1][ends[1]] & ~excepted
 
     def sample(self, labels: Sequence[pd.Index], is_normal: bool) -> Cells:
-        """Listed cells and zeros in proportion, and if they are Normal by their precisions."""
+        """A fixed sample of all the cells, zeros included. Normal cells are drawn by precision."""
         rng, listed = np.random.default_rng(0), self.listed
         chances = self.weights if is_normal else self.named
         own, zeros = self.precisions.cumsum(), self._sum_of_products(chances, 0).sum()
@@ -177,7 +181,7 @@ class ImpliedZeros:
 
     @cached_property
     def log_weight(self) -> float:
-        """The sum of their logs."""
+        """The sum of the logs of the zeros' weights."""
         logs = (np.log(np.where(each > 0, each, 1.0)) for each in self.weights)
         return sum(float(each @ self.counts(end)) for end, each in enumerate(logs))
 
@@ -207,10 +211,11 @@ class ImpliedZeros:
         return IndexedCells((rows, cols), values, trials, None, order)
 
     def merged(self, end: int, size: int) -> IndexedCells:
-        """The exceptions as curved rows of ``size`` unknowns at ``end`` read them.
+        """The exceptions for non-Normal rows of ``size`` unknowns, at ``end``.
 
-        Near the fit, a row's expected values lie where its listed ones do. So in its mass matrix,
-        those take shares (``trials``) of its total curvature: the more, the more they are.
+        Near the fit, a row's curvature lies mostly at its non-zero cells. So ``trials`` holds each
+        cell's share of it in the mass matrix: ``|value| / sum(|values|) * n / (n + size)``, for a
+        row with ``n`` non-zero cells.
         """
         ends, order = self._both_ways()
         values = np.pad(self.listed.values, (0, len(self.gaps[0])))[order]
@@ -221,7 +226,7 @@ class ImpliedZeros:
         return IndexedCells(ends, values, shares, None, order[kept])
 
     def _both_ways(self) -> tuple[Ends, np.ndarray]:
-        """The exceptions and undirected ones' mirrors, with their places among listed and gaps."""
+        """The exceptions and any mirror images, with their places among listed cells and gaps."""
         rows, cols = self._joined()
         mirrored = np.flatnonzero((rows != cols) & self.undirected)
         ends = np.append(rows, cols[mirrored]), np.append(cols, rows[mirrored])

@@ -17,7 +17,7 @@ _PROBES = 3
 
 
 def spread_over(count: int) -> np.ndarray:
-    """The few of so many sorted cells whose linear predictor is monitored."""
+    """The positions, among ``count`` sorted cells, of the few whose predictor is monitored."""
     return np.unique(((np.arange(_PROBES) + 0.5) * count / _PROBES).astype(int))[:count]
 
 
@@ -56,7 +56,10 @@ class IndexedCells:
         labels: Sequence[pd.Index],
         places: Callable[[], np.ndarray],
     ) -> IndexedCells:
-        """From ``count`` cells in pieces whose codes are positions, with no other copy of them."""
+        """Sort ``count`` cells that come in pieces, whose codes are positions among ``labels``.
+
+        The pieces are copied straight into the result, so that a large table is held only once.
+        """
         ends, start = [np.empty(count, np.int32) for _ in labels], 0
         numbers: dict[str, np.ndarray] = {}
         for piece in pieces:
@@ -87,7 +90,7 @@ class IndexedCells:
 
     @property
     def axes(self) -> Positions:
-        """All that a term can read of each cell."""
+        """All that a term reads of a cell: its position at each end, and its covariates."""
         return {**dict(enumerate(self.ends)), **self.covariates}
 
     def total_offset(self, offset: np.ndarray | None) -> np.ndarray | None:
@@ -117,9 +120,9 @@ class Partners:
         sizes: Sequence[int] = (),
         first: int | None = None,
     ) -> Partners:
-        """Those that have a cell, in order of the end ``first``.
+        """The distinct partners of the cells, sorted by the end ``first``.
 
-        Given ``sizes``, a matrix has all the entities of its other end, which needs no gather.
+        If ``sizes`` is given, a matrix's partners are all the entities of its other end.
         """
         order = sorted(set(range(len(ends))) - {end}, key=lambda other: other != first)
         others = {other: ends[other] for other in order}
@@ -135,7 +138,7 @@ class Partners:
 
     @classmethod
     def one_for_each(cls, axes: Positions, end: int) -> Partners:
-        """With covariates of their own, no two cells need have the same partner."""
+        """A partner for each cell, as cells that have covariates of their own need."""
         count = len(axes[end])
         positions = {axis: each for axis, each in axes.items() if axis != end}
         return cls(positions, np.arange(count, dtype=np.int32), count)

@@ -24,7 +24,7 @@ from pymc_cmf.pymc.distributions import (
 )
 from pymc_cmf.pymc.marks import Mark
 from pymc_cmf.pymc.ops import CellProducts, RowSums
-from pymc_cmf.pymc.zeros import zeros_logp
+from pymc_cmf.pymc.zeros_logp import zeros_logp
 from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.term import Side, rows_in
 

@@ -16,7 +16,7 @@ from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.sampler.likelihood import ALL_ROWS, Likelihood, NormalLikelihood
 from pymc_cmf.sampler.predictor import side_by_side
 from pymc_cmf.sampler.state import State
-from pymc_cmf.sampler.zeros import CurvedZeros, NormalZeros
+from pymc_cmf.sampler.zeros_likelihood import CurvedZeros, NormalZeros
 from pymc_cmf.terms.term import Positions, rows_in
 
 _NO_CURVATURE = np.empty(0)

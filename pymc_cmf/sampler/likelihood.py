@@ -19,7 +19,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.sampler.family_parameters import ParameterUpdate
 from pymc_cmf.sampler.predictor import Table, TableWriter, cell_pieces, fill_piece, fill_products
 from pymc_cmf.sampler.state import State
-from pymc_cmf.sampler.zeros import CurvedZeros, NormalZeros
+from pymc_cmf.sampler.zeros_likelihood import CurvedZeros, NormalZeros
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side, rows_in
 
