@@ -30,7 +30,8 @@ class Slopes:
     covariates : table, or list of column names
         With `of`, any table that ``features=`` takes for that type. Without it, columns of the
         relation's long table, so one value for each cell. Text and categorical columns get an
-        effect for each level.
+        effect for each level. Text that holds numbers is read as numbers, unless they are whole
+        and recur, as years do.
     of : str, optional
         The end whose entities the covariates describe.
     by : str, optional
@@ -141,7 +142,15 @@ def labels_in(entity: str, tables: Sequence[Any]) -> pd.Index:
 
 def _with_levels(column: Any) -> Any:
     """Categories as a Categorical, so that a part of the table still lists all the levels."""
-    return column.astype("category") if is_categorical(column.array) else column
+    named = is_categorical(column.array) or _is_numbered_text(column)
+    return column.astype("category") if named else column
+
+
+def _is_numbered_text(column: Any) -> bool:
+    """Whether it holds whole numbers as text that recur, as the names of years or shops do."""
+    distinct = column.dropna().unique() if column.dtype.kind in "OU" else ()
+    whole = (isinstance(each, str) and each.strip().isdecimal() for each in distinct)
+    return 0 < 2 * len(distinct) <= len(column) and all(whole)
 
 
 def cell_covariates(slopes: Any) -> list[Hashable]:

@@ -1,7 +1,7 @@
 """Turn an entity type's features into a scaled sparse design matrix with groups of columns."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,12 +20,18 @@ from pymc_cmf.features.codes import (
     learn_column,
     root_mean_square,
 )
+from pymc_cmf.features.collinearity import residual_basis
 from pymc_cmf.features.table import FeatureTable, read_features
 
 __all__ = ["FeatureEncoder", "FeatureTable", "implicit_features", "read_features"]
 
 # Beyond this many, the numeric columns of a table share one shrinkage instead of learning one each.
 _MAX_NUMERIC_GROUPS = 16
+_NUMERIC = ("number", "date", "duration")
+# Numbers are not checked for collinearity with a category of more columns.
+_MOST_LEVELS = 17
+# A residual of so many standard deviations, in a row with a gap, comes from the gap.
+_BROKEN_RESIDUAL = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +44,8 @@ class FeatureEncoder:
     _code_groups: tuple[int, ...]
     _group_norms: tuple[float, ...]
     bases: tuple[Basis, ...] = ()  # their columns and groups follow those of the tables
+    # (table column, table column), if any is nearly collinear. See `features.collinearity`.
+    residuals: sparse.csr_array | None = field(default=None, compare=False)
 
     @classmethod
     def learn(
@@ -47,14 +55,18 @@ class FeatureEncoder:
 
         ``labels`` are all that will be trained, if the table may lack some.
         """
-        plain = cls._learn_codes(entity, replace(table, bases=()))
+        plain = cls.learn_codes(entity, replace(table, bases=()))
+        # Many numbers, such as an embedding, predict best when shrunk as they are.
+        if sum(code.kind in _NUMERIC for code in plain._codes) <= _MAX_NUMERIC_GROUPS:
+            plain = plain.with_residuals(table)
         trained = table.labels if labels is None else labels
         bases = tuple(_learn_basis(entity, source, trained) for source in table.bases)
         names = [*plain.group_names, *(name for each in bases for name, _ in each.groups)]
         return replace(plain, group_names=_made_unique(names), bases=bases)
 
     @classmethod
-    def _learn_codes(cls, entity: str, table: FeatureTable) -> "FeatureEncoder":
+    def learn_codes(cls, entity: str, table: FeatureTable) -> "FeatureEncoder":
+        """Learn how to encode each column of a table by itself."""
         context = f"features of {entity!r}"
         codes = [learn_column(context, column) for column in table.columns]
         if constant := [code.name for code in codes if code.spread == 0]:
@@ -81,6 +93,34 @@ class FeatureEncoder:
         starts = design.indptr[np.searchsorted(unscaled.groups, np.arange(1, len(groups)))]
         norms = [root_mean_square(x, len(table.labels)) for x in np.split(design.data, starts)]
         return replace(unscaled, _group_norms=tuple(norm or 1.0 for norm in norms))
+
+    def with_residuals(self, table: FeatureTable) -> "FeatureEncoder":
+        """An encoder that gives each nearly collinear number as its residual on other columns."""
+        levels, numbers = [], []
+        for code, at, _ in self.table_columns():
+            own = list(range(at.start, at.stop))
+            if code.kind in _NUMERIC:
+                numbers.append(own.pop(0))
+            if code.kind != "sparse" and code.width <= _MOST_LEVELS:
+                levels += own
+        if not numbers:
+            return self
+        design = self._encode_codes(table, table.labels)
+        return replace(self, residuals=residual_basis(design, np.array(levels), np.array(numbers)))
+
+    def table_columns(self) -> Iterator[tuple[Code, slice, float]]:
+        """Each column of the user's tables, where its encoding stands, and that one's divisor."""
+        start = 0
+        for code, group in zip(self._codes, self._code_groups, strict=True):
+            yield code, slice(start, start := start + code.width), self._group_norms[group]
+
+    def own_weights(self, weights: np.ndarray, axis: int) -> np.ndarray:
+        """Turn weights of the encoded columns into those of the standardised columns themselves."""
+        if self.residuals is None:
+            return weights
+        first = np.moveaxis(weights, axis, 0)[: self.table_width]
+        found = self.residuals @ first.reshape(len(first), -1)
+        return np.moveaxis(found.reshape(first.shape), 0, axis)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -169,20 +209,24 @@ class FeatureEncoder:
     def _encode_codes(self, table: FeatureTable | None, labels: pd.Index) -> sparse.csr_array:
         none = np.empty(0, dtype=int)
         rows, cols, values = [none], [none], [np.empty(0)]
-        start = 0
-        for code, group, (i, j, x, gaps) in zip(
-            self._codes, self._code_groups, self._entries(table, labels), strict=True
+        has_gap = np.zeros(len(labels), bool)
+        for (code, at, norm), (i, j, x, gaps) in zip(
+            self.table_columns(), self._entries(table, labels), strict=True
         ):
             marked = np.flatnonzero(gaps & code.has_gaps)
-            norm = self._group_norms[group]
             rows += [i, marked]
-            cols += [start + j, np.full(len(marked), start + code.width - 1)]
+            cols += [at.start + j, np.full(len(marked), at.stop - 1)]
             values += [x / norm, np.full(len(marked), 1 / norm)]
-            start += code.width
+            has_gap |= gaps
         design = sparse.csr_array(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(cols))),
-            shape=(len(labels), start),
+            shape=(len(labels), self.table_width),
         )
+        if self.residuals is not None:
+            design = (design @ self.residuals).sorted_indices()
+            suspect = has_gap.repeat(np.diff(design.indptr))
+            suspect &= self.residuals.diagonal()[design.indices] != 1
+            design.data[suspect & (np.abs(design.data) > _BROKEN_RESIDUAL)] = 0
         design.eliminate_zeros()
         return design
 
@@ -281,9 +325,8 @@ def _group(
     codes: list[Code], chosen: list[str | None], tables: list[int]
 ) -> dict[tuple[str, str], list[Code]]:
     """Gather the codes by (origin, name), so that a column named "boolean" stays apart."""
-    numeric = ("number", "date", "duration")
     n_numeric = sum(
-        code.kind in numeric and group is None for code, group in zip(codes, chosen, strict=True)
+        code.kind in _NUMERIC and group is None for code, group in zip(codes, chosen, strict=True)
     )
     groups: dict[tuple[str, str], list[Code]] = {}
     pools: dict[int, str] = {}
@@ -292,7 +335,7 @@ def _group(
             key = "chosen", group
         elif code.kind == "boolean":
             key = "pooled", "boolean"
-        elif code.kind in (*numeric, "empty") and n_numeric > _MAX_NUMERIC_GROUPS:
+        elif code.kind in (*_NUMERIC, "empty") and n_numeric > _MAX_NUMERIC_GROUPS:
             name = f"numeric_{len(pools) + 1}" if pools else "numeric"
             key = "pooled", pools.setdefault(tables[at], name)
         else:

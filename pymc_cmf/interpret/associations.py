@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_cmf.interpret.latent import spaced_draws
-from pymc_cmf.interpret.slopes import table_columns, table_width
+from pymc_cmf.interpret.slopes import table_width
 from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
@@ -63,12 +63,17 @@ class Variation:
         return part.features.by_column[:, columns] @ values[part.named("beta")][columns]
 
     def residual_directions(self) -> np.ndarray:
-        """(draw, entity, width), of length one, without what tables of features explain."""
+        """(draw, entity, width), of length one, without what tables of features explain.
+
+        A partner's intercept is left out too: it adds the same to every entity, so it would make
+        those that vary little look alike.
+        """
+        terms = [term for term in self._latent if self._own.keys() & term.operands.keys()]
         entities, found = self._posterior.schema.specification.entities, []
         tables = {part: slice(table_width(entities[part.entity].encoder)) for part in self._parts}
         for values in self._draws(_CORRELATION_DRAWS):
             left = {p.name: values[p.name] - self._shift(p, values, at) for p, at in tables.items()}
-            found.append(self._root([(self._latent, {**values, **left})]))
+            found.append(self._root([(terms, {**values, **left})]))
         roots = np.array(found)
         return roots / np.maximum(np.linalg.norm(roots, axis=-1, keepdims=True), 1e-300)
 
@@ -93,7 +98,7 @@ class Variation:
                 term.coefficient or next(o for o in term.operands.values() if o is not covariates)
                 for term in terms
             ]
-            for code, at, _ in table_columns(covariates.coding.encoder):
+            for code, at, _ in covariates.coding.encoder.table_columns():
                 mask = np.zeros(terms[0].width)
                 mask[at] = 1
                 yield (

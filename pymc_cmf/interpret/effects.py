@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -26,9 +27,13 @@ def effect_draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> I
     mapping, ends = alignment.map(block), posterior.schema.ends(block)
     weights = np.stack([effect_weights(alignment, *end) for end in ends], axis=-1)
 
+    @cache
+    def own_beta(part: Part) -> np.ndarray:
+        return encoder.own_weights(posterior.draws[part.named("beta")], 1)
+
     def effects(features: slice) -> np.ndarray:
         def beta(part: Part) -> np.ndarray:
-            return posterior.draws[part.named("beta")][:, features]
+            return own_beta(part)[:, features]
 
         joined = space.join(block, beta)
         levels = joined @ weights
@@ -37,17 +42,16 @@ def effect_draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> I
                 levels[..., at] += relation.unit * beta(relation.intercepts[end])
         return np.concatenate([joined @ mapping, levels], axis=-1)
 
-    size, start = max(_CHUNK // (posterior.count * space.width), 1), 0
-    for code, group in zip(encoder._codes, encoder._code_groups, strict=True):
-        stop = start + code.width
+    size = max(_CHUNK // (posterior.count * space.width), 1)
+    for code, columns, norm in encoder.table_columns():
+        start, stop = columns.start, columns.stop
         pieces = [slice(at, min(at + size, stop)) for at in range(start, stop, size)]
         # Every entity has one level, so what all levels share cannot be told from the mean.
         shared = 0.0
         if code.kind == "category":
             shared = sum(effects(each).sum(axis=1, keepdims=True) for each in pieces) / code.width
         for piece in pieces:
-            found = (effects(piece) - shared) / encoder._group_norms[group]
+            found = (effects(piece) - shared) / norm
             if code.spread == 0:  # a constant column encodes as zeros: its weight is the prior's
                 found[:, : start + code.width - code.has_gaps - piece.start] = np.nan
             yield found
-        start = stop

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_cmf.features.codes import Code
 from pymc_cmf.features.encoder import FeatureEncoder
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
@@ -18,13 +17,6 @@ from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Lookup, Term
 
 _SECONDS_A_DAY = 86_400
-
-
-def table_columns(encoder: FeatureEncoder) -> Iterator[tuple[Code, slice, float]]:
-    """Each column of the user's tables, where its encoding stands, and what that was divided by."""
-    start = 0
-    for code, group in zip(encoder._codes, encoder._code_groups, strict=True):
-        yield code, slice(start, start := start + code.width), encoder._group_norms[group]
 
 
 def table_width(encoder: FeatureEncoder | None) -> int:
@@ -38,8 +30,8 @@ def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray) -> np.ndarray
     """
     if isinstance(coding, Levels):
         return weights - weights.mean(axis=-1, keepdims=True)
-    found = []
-    for code, at, norm in table_columns(coding):
+    found, weights = [], coding.own_weights(weights, -1)
+    for code, at, norm in coding.table_columns():
         found.append(weights[..., at] / norm)
         values = found[-1][..., : code.width - code.has_gaps]
         if code.spread == 0:  # a constant encodes as zeros, so its weight is only the prior's

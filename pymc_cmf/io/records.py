@@ -68,7 +68,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # Features
     "feature_encoder": (
         FeatureEncoder,
-        "entity group_names codes=_codes code_groups=_code_groups group_norms=_group_norms bases",
+        "entity group_names codes=_codes code_groups=_code_groups group_norms=_group_norms bases "
+        "residuals",
     ),
     "feature_code": (Code, "name kind has_gaps levels center spread low high"),
     "smooth_basis": (SmoothBasis, "unplaced columns unit zone periods places origin lattices"),

@@ -70,7 +70,7 @@ class Design:
             warn(
                 f"{context}: the covariate {self.names[at]!r} is far outside its training range "
                 f"for {self.encoder.entity} {examples(labels[far[:, at]])}, so its slope is "
-                "extrapolated. Check its units."
+                "extrapolated. Check its units, and that it agrees with the other covariates."
             )
         return design
 
@@ -143,7 +143,7 @@ def learn_codings(
     if not (columns or takes_others):
         return list(wide)
     table = read_features(entity, _select(tables, list(columns), takes_others))
-    encoder = FeatureEncoder.learn(entity, table)
+    encoder = FeatureEncoder.learn_codes(entity, table)
     codes = (_with_unused_levels(code, columns) for code in encoder._codes)
     encoder = replace(encoder, _codes=tuple(codes))
     if len(encoder.names) > _MOST_COLUMNS:
@@ -151,6 +151,7 @@ def learn_codings(
             f"{context}: they have {len(encoder.names):,} columns, and the limit is "
             f"{_MOST_COLUMNS}. Give so many as features=, which act through the factors."
         )
+    encoder = encoder.with_residuals(table)
     # Sorted, so that the order of the input has no effect.
     design = np.sort(encoder.encode(table, used).toarray(), axis=0)
     center = design.mean(axis=0)
