@@ -11,26 +11,21 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.relation import Relation
-from pymc_cmf.families.base import require_positive
 from pymc_cmf.inference.capacity import bytes_per_draw
 from pymc_cmf.inference.chain import Plan
 from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
-from pymc_cmf.inference.driver import Workers, new_run, sample, whole_seed
-from pymc_cmf.inference.extending import default_max_sweeps, record_of_run, sample_until_converged
+from pymc_cmf.inference.extending import default_max_sweeps
 from pymc_cmf.inference.initvals import read_initvals
-from pymc_cmf.inference.optimize import optimize, usual_tolerance
+from pymc_cmf.inference.optimize import AVERAGING_SWEEPS, integrates_rows
+from pymc_cmf.inference.running import RunOptions, run_model
 from pymc_cmf.inference.selection import Trials, select
-from pymc_cmf.io.stores import stored_seed
-from pymc_cmf.model.ridges import has_clicks, with_ridges
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import specify, whole_number
-from pymc_cmf.posterior.idata import to_idata
-from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.model.specification import specify, with_ridges
 from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit
-from pymc_cmf.sampler.sweep import check_proposal
 
 _CLICK_BYTES = 2 * 10**9
+_FIRST_ROUND = Plan(500, 200, 1, "leapfrog")
 
 
 def fit(
@@ -70,9 +65,12 @@ def fit(
     ----------
     relations, rank, features, prior, scales
         As in `cmf_model`.
-    method : {"mcmc", "map"}
-        "map" finds a point estimate: H-CMF, or CMF if ``prior`` is fixed. With an implicit
-        relation it is weighted ALS: the types that have no ``prior`` get a fixed one.
+    method : {"mcmc", "map", "joint_map"}
+        "map" finds a point estimate. Where a prior is learned, that is the mode of the most
+        numerous type's rows given the posterior means of all else, which a short chain finds.
+        With fixed priors it is the joint mode (CMF). With an implicit relation it is weighted ALS:
+        the types that have no ``prior`` get a fixed one. "joint_map" is always the joint mode
+        (H-CMF), which overfits if a prior is learned.
     draws, tune, thin : int, optional
         Stored draws for each chain, sweeps before them, and sweeps for each draw (prefer an odd
         number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, and
@@ -127,73 +125,43 @@ def fit(
     -------
     Fit
     """
-    if method not in ("mcmc", "map"):
-        raise ValueError(f"method must be 'mcmc' or 'map', not {method!r}.")
-    if method == "map" and any(each is not None for each in (checkpoint, executor, shards)):
-        raise ValueError("shards, checkpoint and executor are for method='mcmc'. Leave them out.")
-    check_proposal(proposal)
-    require_positive("fit", tolerance=tolerance)
     if holdout is not None and target is None:
         raise ValueError("holdout says how target= is validated. Name a target, or leave it out.")
-    # Scales can shrink a dimension to nothing at a mode, so a point estimate goes without.
-    model: dict[str, Any] = {"features": features, "prior": prior, "scales": scales}
-    specification = specify(relations, rank, shrink_views=method == "mcmc", **model)
-    schema, clicks = Schema(specification), has_clicks(specification)
-    usual = 1 if clicks and method == "map" else 2
-    chains = whole_number("chains", usual if chains is None else chains, 1)
-    plan, limit = (
-        _plan(draws, tune, thin, proposal),
-        whole_number("max_iterations", max_iterations, 1),
-    )
-    automatic = method == "mcmc" and draws is None and tune is None and thin is None
-    if max_sweeps is not None:
-        if not automatic:
-            raise ValueError("max_sweeps is for MCMC without draws, tune or thin. Leave it out.")
-        max_sweeps = whole_number("max_sweeps", max_sweeps, plan.sweeps)
-    elif automatic and clicks and (room := _CLICK_BYTES // (chains * bytes_per_draw(schema))) < 500:
-        # Lists need an average over some draws, and gain little from more or better mixed ones.
-        plan, automatic = Plan(max(room, 25), 100, 1, proposal), False
-    workers = Workers.choose(
-        chains if method == "mcmc" else 1, cores, threads, executor, progressbar, shards
-    )
-    if random_seed is None and checkpoint is not None:
-        random_seed = stored_seed(checkpoint)
-    seed = whole_seed(random_seed)
-    if method == "mcmc":
+    specification = specify(relations, rank, features=features, prior=prior, scales=scales)
+    schema, als = Schema(specification), specification.has_clicks and method != "mcmc"
+    options = RunOptions(
+        *(method, draws, tune, thin, chains),
+        *(cores, threads, random_seed, progressbar, proposal, checkpoint, executor),
+        *(max_sweeps, max_iterations, tolerance, shards),
+    ).checked(chains=1 if als else 2)
+    options, plan = _with_length(schema, options)
+    if options.samples:
         schema.require_proper_priors()
     given = prior if isinstance(prior, Mapping) else dict.fromkeys(schema.labels, prior)
     ridged, selection = [name for name in schema.labels if given.get(name) is None], None
     if target is not None:
-        trials = Trials(
-            chains * plan.sweeps if method == "mcmc" else None, ridged, seed, workers.threads
-        )
+        averaged = method == "map" and integrates_rows(specification)
+        sweeps = options.chains * (plan.sweeps if options.samples else AVERAGING_SWEEPS * averaged)
+        trials = Trials(sweeps or None, ridged, options.random_seed, options.workers().threads)
         specification, selection = select(specification, target, holdout, trials, progressbar)
-    if clicks and method == "map":
+    if als:
         specification = with_ridges(specification, ridged, target)
     schema = schema if specification is schema.specification else Schema(specification)
-    starts, diagnosis = read_initvals(schema, initvals, chains), None
-    if method == "map":
-        tolerance = tolerance or usual_tolerance(specification)
-        arrays, convergence = optimize(schema, seed, starts, limit, tolerance, workers.threads)
-        record = FitRecord.of(schema, to_idata(schema, arrays, seed), convergence=convergence)
-    else:
-        run = new_run(schema, plan, seed, starts)
-        if automatic:
-            run = replace(run, max_sweeps=max_sweeps or default_max_sweeps(schema))
-            record, diagnosis = sample_until_converged(schema, run, workers, checkpoint)
-        else:
-            record = record_of_run(schema, *sample(schema, run, workers, checkpoint))
+    starts = read_initvals(schema, initvals, options.chains)
+    record, diagnosis = run_model(schema, options, plan, starts)
     if check and not (diagnosis := diagnose(record) if diagnosis is None else diagnosis):
         warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
     return Fit._of(replace(record, selection=selection))
 
 
-def _plan(draws: int | None, tune: int | None, thin: int | None, proposal: str) -> Plan:
-    if draws is None and tune is None and thin is None:
-        return Plan(500, 200, 1, proposal)  # the first round of a run that chooses its length
-    return Plan(
-        whole_number("draws", 500 if draws is None else draws, 1),
-        whole_number("tune", 500 if tune is None else tune, 0),
-        whole_number("thin", 1 if thin is None else thin, 1),
-        proposal,
-    )
+def _with_length(schema: Schema, options: RunOptions) -> tuple[RunOptions, Plan]:
+    """The plan, and ``max_sweeps`` if that is only the first round of a run until converged."""
+    if options.fixes_length or not options.samples:
+        return options, options.plan(Plan(500, 500, 1, "leapfrog"))
+    if options.max_sweeps is None:
+        room = _CLICK_BYTES // (options.chains * bytes_per_draw(schema))
+        if schema.specification.has_clicks and room < 500:
+            # Lists need an average over some draws, and gain little from more or better mixed ones.
+            return options, options.plan(Plan(max(room, 25), 100, 1, "leapfrog"))
+        options = replace(options, max_sweeps=default_max_sweeps(schema))
+    return options, options.plan(_FIRST_ROUND)

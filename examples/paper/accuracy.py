@@ -22,7 +22,7 @@ def compare(
 ) -> Iterator[pd.DataFrame]:
     """For one fit after another, the squared error of each test cell."""
     common = model_options(rank) | {"random_seed": seed, "progressbar": False, "check": False}
-    point = common | {"method": "map", "chains": 1, "max_iterations": map_iterations}
+    point = common | {"method": "joint_map", "chains": 1, "max_iterations": map_iterations}
     draws = min(DRAWS, sweeps // 2)
     thin = sweeps // 2 // draws
     chain = common | {"chains": 1, "draws": draws, "thin": thin, "tune": sweeps - draws * thin}

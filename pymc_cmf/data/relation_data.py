@@ -41,6 +41,8 @@ class RelationData:
     fibres : tuple of str, or None
         The label columns of the two ends whose pairs have intercepts; empty for none; or None to
         let the pattern of the cells decide.
+    decided : Decided or None
+        What `model.defaults` read from the whole relation, once it is in a model or a fold.
     implied : bool
         Whether absent zeros are left out of `cells`, for the model to sum over without them. It is
         true of the implicit family, and of a large, sparse relation once it is inside a model.
@@ -65,6 +67,7 @@ class RelationData:
     implied: bool = False
     slopes: tuple[Slopes, ...] = ()
     fibres: tuple[str, ...] | None = None
+    decided: Any = None
     measured: bool = False
 
     def __getstate__(self) -> dict[str, Any]:

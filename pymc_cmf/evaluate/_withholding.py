@@ -19,11 +19,12 @@ from pymc_cmf.families import Ordinal
 from pymc_cmf.features.bases import BasisSource
 from pymc_cmf.features.codes import is_categorical
 from pymc_cmf.features.table import _is_pair
+from pymc_cmf.model.defaults import with_decisions
 
 
 def subset(data: RelationData, mask: np.ndarray) -> Relation:
     """Only the masked cells. The others are missing, even under absent="zero"."""
-    return _with_cells(data, data.cells.take(mask))
+    return _with_cells(with_decisions(data), data.cells.take(mask))
 
 
 def _with_cells(data: RelationData, cells: Cells) -> Relation:
@@ -46,7 +47,7 @@ def without_newcomers(data: RelationData, entity: str, new: pd.Index) -> Relatio
             "to train on. Hold out other entities, or leave the relation out."
         )
     cells = _keep_labels(data, data.cells.take(~held), entity, new, keep_new=False)
-    return _with_cells(_keep_covariates(data, entity, new, keep_new=False), cells)
+    return _with_cells(_keep_covariates(with_decisions(data), entity, new, keep_new=False), cells)
 
 
 def of_newcomers(

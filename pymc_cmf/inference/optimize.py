@@ -1,4 +1,10 @@
-"""MAP estimation by alternating Newton projections: the sampler's sweep, taken to modes."""
+"""Point estimates, by the sampler's sweep taken to modes.
+
+A joint mode of rows and variances overfits: it ignores how uncertain the rows are, so spare
+dimensions fit the noise and the noise's variance collapses. Where a prior is learned, the usual
+estimate therefore integrates the rows out. A short chain gives posterior means, and then only the
+rows of the most numerous type climb to their mode, as scores do in factor analysis.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +15,18 @@ import numpy as np
 from pymc_cmf.inference.chain import STAT
 from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
-from pymc_cmf.model.ridges import has_clicks
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import Specification
 from pymc_cmf.sampler.sweep import Outcome, Sweep
 from pymc_cmf.sampler.transition import Chain, init, transition
-from pymc_cmf.sampler.tuning import WARM_SWEEPS
+from pymc_cmf.sampler.tuning import WARM_SWEEPS, Tuning
 from pymc_cmf.terms.parts import Values
 
 # A row that gains this much log density has moved by half a conditional standard deviation.
 _QUICK_GAIN, _QUICK_WARM_SWEEPS = 0.125, 2
+# The short chain's sweeps, before and while it is averaged.
+_SETTLING, _AVERAGED = 100, 60
+AVERAGING_SWEEPS = _SETTLING + _AVERAGED
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +37,7 @@ class Convergence:
     ----------
     converged : bool
     objective : array of shape (iterations + 1,)
-        Minus the joint log density, from the start on. It never rises.
+        Minus the joint log density, from the start of the climb on. It never rises.
     gradient : float
         The largest gradient of any row in the last iteration, as ``sqrt(g @ inv(H) @ g)``:
         its distance from its conditional mode, in standard deviations.
@@ -68,9 +76,11 @@ def _extrapolate(
     return ahead
 
 
-def usual_tolerance(specification: Specification) -> float | None:
-    """Lists of clicks stop improving long before the mode is reached."""
-    return None if has_clicks(specification) else 1e-4
+def integrates_rows(specification: Specification) -> bool:
+    """Whether ``method="map"`` begins with a short chain. Otherwise it is the joint mode."""
+    priors = [entity.prior for entity in specification.entities.values()]
+    learned = any(each.learned for each in priors) and all(each.proper for each in priors)
+    return learned and not specification.has_clicks
 
 
 def optimize(
@@ -80,21 +90,51 @@ def optimize(
     max_iterations: int,
     tolerance: float | None,
     threads: int,
+    joint: bool,
 ) -> tuple[dict[str, np.ndarray], Convergence]:
     """The best of several starts: one record, as (1, 1, ...), and its report.
 
-    Without a ``tolerance`` it stops as ALS would, once the rows have nearly ceased to gain.
+    With ``joint``, every variable climbs, whatever the priors. Lists of clicks stop improving long
+    before the mode is reached, so without a ``tolerance`` they stop as ALS would.
     """
     for entity in (name for name, part in schema.factors.items() if part.prior.sparse):
         raise ValueError(
             f"The prior of {entity!r} is Horseshoe, whose density is infinite at zero, so it has "
             "no useful mode. Use method='mcmc', or another prior."
         )
+    tolerance = tolerance or (None if schema.specification.has_clicks else 1e-4)
     sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
-    found = (
-        _descend(sweep, init(schema, rng, given), max_iterations, tolerance) for given in starts
-    )
-    return min(found, key=lambda each: each[1].objective[-1])
+    chains = (init(schema, rng, given) for given in starts)
+    if joint or not integrates_rows(schema.specification):
+        found = (_descend(sweep, chain, max_iterations, tolerance) for chain in chains)
+        return min(found, key=lambda each: each[1].objective[-1])
+    # With their priors and scales held, the factors cannot turn or stretch while they are averaged.
+    products = [term for each in schema.relations.values() for term in each.products]
+    factors = {part for term in products for part in term.operands.values()}
+    held = {name for part in factors for name in part.hyper_names.values()}
+    held |= {term.coefficient.name for term in products if term.coefficient}
+    averaging = Sweep(schema, sweep.free - held, threads=threads)
+    means, _ = max((_means(sweep, averaging, chain) for chain in chains), key=lambda each: each[1])
+    del sweep, averaging
+    rows = max(schema.blocks.values(), key=lambda parts: parts[0].count)
+    climbing = Sweep(schema, [part.name for part in rows], threads=threads)
+    return _descend(climbing, Chain(means, Tuning(), None), max_iterations, tolerance)
+
+
+@serial_blas()
+def _means(settling: Sweep, averaging: Sweep, chain: Chain) -> tuple[dict[str, np.ndarray], float]:
+    """Each variable's mean over a short chain, and the mean of the tempered log-likelihood."""
+    chain.tuning.random_start = True  # a given start may have new rows that are far from a mode
+    for _ in range(_SETTLING):
+        transition(settling, chain, tune=True)
+    means, loglik = {name: np.zeros_like(each) for name, each in chain.values.items()}, 0.0
+    for _ in range(_AVERAGED):
+        outcome, _ = transition(averaging, chain, tune=True)
+        for name, mean in means.items():
+            mean += chain.values[name] / _AVERAGED
+        relations = settling.schema.relations.items()
+        loglik += sum(each.weight * outcome.loglik[name] for name, each in relations) / _AVERAGED
+    return means, loglik
 
 
 def _descend(

@@ -13,11 +13,10 @@ from rich.progress import Progress
 
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.inference.holdout import CELLS, Holdout, usual_holdout
-from pymc_cmf.inference.optimize import optimize, usual_tolerance
+from pymc_cmf.inference.optimize import optimize
 from pymc_cmf.kernels.threads import serial_blas
-from pymc_cmf.model.ridges import with_ridges
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import Specification, check_names
+from pymc_cmf.model.specification import Specification, check_names, with_ridges
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
@@ -37,7 +36,7 @@ Settings = Mapping[str, float]
 class Trials:
     """What the trials take from the fit that they are for."""
 
-    sweeps: int | None  # of all its chains, or None for a point estimate
+    sweeps: int | None  # of all its chains, or None for a joint mode
     ridged: Collection[str]  # the entity types whose prior is the default
     seed: int
     threads: int
@@ -173,7 +172,8 @@ class _Search:
 
     def _fit(self, settings: Settings) -> Posterior:
         trials = self._trials
-        if self._holdout.train.is_implicit:
+        sparse = any(each.prior.sparse for each in self._specification.entities.values())
+        if self._holdout.train.is_implicit and not sparse:
             return self._climb(settings, self._common_start, _CLICK_SWEEPS)
         if trials.sweeps is None:
             return self._climb(settings, {}, _FEWEST_SWEEPS)
@@ -205,8 +205,7 @@ class _Search:
             _with_settings(self._specification, self._target, settings),
         )
         schema = Schema(with_ridges(specification, trials.ridged, self._target))
-        tolerance = usual_tolerance(specification)
-        arrays, _ = optimize(schema, trials.seed, [start], sweeps, tolerance, trials.threads)
+        arrays, _ = optimize(schema, trials.seed, [start], sweeps, None, trials.threads, joint=True)
         return Posterior(
             schema, {name: arrays[name][0] for name in schema.variables.free}, 1, 1, True
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -27,9 +27,10 @@ from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import ColumnParameters
+from pymc_cmf.model.defaults import ridge_prior, view_priors, wants_scales, with_decisions
 from pymc_cmf.model.dispersions import Dispersion, dispersions_of
 from pymc_cmf.model.indexed_cells import spread_over
-from pymc_cmf.model.views import held_prior, sample_type
+from pymc_cmf.model.linkage import require_linked
 from pymc_cmf.priors import NormalInverseWishart, Prior
 from pymc_cmf.terms import TERMS
 from pymc_cmf.terms.covariates import Levels
@@ -75,6 +76,10 @@ class Specification:
     relations: dict[str, RelationSpec]
     entities: dict[str, EntitySpec]
 
+    @property
+    def has_clicks(self) -> bool:
+        return any(each.data.is_implicit for each in self.relations.values())
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -118,7 +123,6 @@ def specify(
     scales: bool | None = None,
     offsets: Mapping[str, np.ndarray | float] | None = None,
     coords: Mapping[str, pd.Index] | None = None,
-    shrink_views: bool = True,
 ) -> Specification:
     """``offsets`` holds the known part of each relation's offset, in the order of its cells.
 
@@ -131,6 +135,7 @@ def specify(
         raise ValueError(f"scales must be True, False or None, not {scales!r}.")
     for each in listed:
         each.require_cells()
+    listed = list(map(with_decisions, listed))
     listed = [in_model(each, listed) for each in listed]
     names = list(dict.fromkeys(end for r in listed for end in r.entities))
     features = {} if features is None else features
@@ -144,15 +149,16 @@ def specify(
         for name in names
     }
     entities |= {name: _ordered(name, entities[name], own) for name, own in (coords or {}).items()}
-    sample, held = sample_type(listed) if shrink_views and scales is None else None, set()
-    if sample is not None and priors.get(sample) is None:
-        held = {name for name in names if priors.get(name) is None}
-    for name in held:
-        entities[name] = replace(entities[name], prior=held_prior(rank, len(entities[name].labels)))
+    require_linked(listed, [name for name, entity in entities.items() if entity.encoder])
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
+    sample, held = view_priors(listed, {name: len(own) for name, own in labels.items()}, rank)
+    wanted = scales is None and sample is not None and priors.get(sample) is None
+    held = {name: each for name, each in held.items() if wanted and priors.get(name) is None}
+    entities |= {name: replace(entities[name], prior=each) for name, each in held.items()}
+    chosen = {name: entity.prior for name, entity in entities.items()}
     for relation in listed:
-        scaled = _wants_scales(relation, listed, entities) if scales is None else bool(scales)
-        scaled |= held.issuperset(relation.entities)
+        scaled = wants_scales(relation, listed, chosen) if scales is None else bool(scales)
+        scaled |= held.keys() >= set(relation.entities)
         spec = _settle_relation(relation, scaled, offsets or {}, labels)
         settled[relation.name] = with_priors(spec, {k: priors[k] for k in priors if k not in names})
     return Specification(rank, settled, entities)
@@ -165,22 +171,17 @@ def with_priors(spec: RelationSpec, priors: Mapping[str, Prior]) -> RelationSpec
     return replace(spec, terms=terms, center=spec.center + spec.unit * shift, priors=own)
 
 
-def _wants_scales(
-    relation: RelationData, relations: Sequence[RelationData], entities: Mapping[str, EntitySpec]
-) -> bool:
-    """Whether the relation lies on a cycle. Elsewhere the factors can absorb any scale."""
-    if relation.directed or not all(entities[end].prior.learned for end in relation.entities):
-        return False
-    if len(relation.entities) > 2:
-        return relation.undirected or all(
-            any(end in other.entities for other in relations if other is not relation)
-            for end in relation.entities
-        )
-    others = [set(other.entities) for other in relations if other is not relation]
-    reached = {relation.entities[0]}
-    for _ in others:
-        reached = reached.union(*(pair for pair in others if pair & reached))
-    return relation.entities[1] in reached
+def with_ridges(
+    specification: Specification, types: Collection[str], target: str | None = None
+) -> Specification:
+    """Each of the ``types`` takes its ridge from the target, or its largest implicit relation."""
+    entities, relations = dict(specification.entities), specification.relations.values()
+    for spec in sorted(relations, key=lambda s: (s.data.name == target, len(s.data.listed))):
+        if isinstance(spec.family, Implicit):
+            prior = ridge_prior(spec.data, spec.family, spec.unit, specification.rank)
+            for name in set(spec.data.entities).intersection(types):
+                entities[name] = replace(entities[name], prior=prior)
+    return replace(specification, entities=entities)
 
 
 def _settle_entity(
@@ -359,11 +360,12 @@ def _warn_of_mixed_units(relation: RelationData, end: int, unit: float) -> None:
 def respecify(
     old: Specification, relations: Sequence[RelationData], entities: dict[str, EntitySpec]
 ) -> Specification:
-    """The same model for more data. What is read from the cells is settled again."""
+    """The same model for more data. Its decisions stay, and its centres and units are new."""
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
     for data in relations:
         products = (t for t in old.relations[data.name].terms if isinstance(t, SharedProduct))
         scaled = any(each.scale_sd is not None for each in products)
-        spec = _settle_relation(data, scaled, {}, labels)
+        decided = with_decisions(data, old.relations[data.name].data)
+        spec = _settle_relation(decided, scaled, {}, labels)
         settled[data.name] = with_priors(spec, old.relations[data.name].priors)
     return replace(old, relations=settled, entities=entities)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import html
 import math
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.mixed_tables import as_given
-from pymc_cmf.families import Implicit
+from pymc_cmf.families import Family, Implicit
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 
 
 def as_text(
@@ -60,12 +63,30 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
             "entity": entity,
             "trained": f"{len(labels):,}",
             "folded in": f"{len(posterior.labels[entity]) - len(labels):,}",
+            "prior": _prior(schema.factors[entity].prior),
             "features": f"{len(features.names) if (features := schema.features[entity]) else 0:,}",
         }
         for entity, labels in schema.labels.items()
     ]
     tables = map(pd.DataFrame, (relations, entities))
     return [table.loc[:, ~table.isin(["", "0"]).all()] for table in tables]
+
+
+def _prior(prior: Prior) -> str:
+    """Its name, with the setting that the data may have decided."""
+    name = type(prior).__name__
+    if isinstance(prior, NormalInverseWishart):
+        return f"{name}(nu={prior.nu:.0f})"
+    if isinstance(prior, FixedNormal) and prior.isotropic:
+        return f"{name}(cov={prior.cov[0, 0]:.3g})"
+    return name
+
+
+def _family(family: Family) -> str:
+    if not isinstance(family, Mixed):
+        return family.name
+    counts = Counter(column.family.name for column in family.declared.columns)
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common())
 
 
 def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
@@ -83,13 +104,15 @@ def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
             spread = "" if posterior.is_point else f" ± {draws.std():.2g}"
             learned.append(f"{key} {draws.mean():.3g}{spread}")
     options = [f"private={data.private}"] * bool(data.private)
+    options += ["scales"] * any(term.coefficient is not None for term in relation.products)
+    options += [f"fibres of {' x '.join(term.entities)}" for term in relation.fibres]
     if isinstance(family := relation.family, Implicit):
         options.append(f"confidence={family.confidence:.3g}")
     options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
     return {
         "relation": relation.name,
         "between": f"{' x '.join(relation.entities)}",
-        "family": relation.family.name,
+        "family": _family(relation.family),
         "cells": f"{count:,}",
         "observed": f"{100 * filled:.3g}%",
         "noise": ", ".join(learned),

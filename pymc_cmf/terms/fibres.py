@@ -7,21 +7,16 @@ factors fit each observed fibre's own level, and then predict the missing fibres
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.priors import Prior, Spherical
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Lookup, Positions, Term, TermContext, TermSpec, Unknowns
 
-# By default fibres get intercepts if they are long, and some but not nearly all are missing whole.
-_FEWEST_CELLS, _LEAST_FILLED, _MOST_FILLED = 4, 0.2, 0.98
-# Each draw holds every pair. With so many, the factors are too few to fit them anyway.
-_MOST_BY_DEFAULT, _MOST = 50_000, 1_000_000
+_MOST = 1_000_000  # each draw holds an intercept for every pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +47,9 @@ class FibreIntercepts(TermSpec):
     @classmethod
     def settle(cls, context: TermContext) -> list[FibreIntercepts]:
         data, sizes = context.data, [len(context.labels[each]) for each in context.data.entities]
-        pairs: list[Any] = [
-            pair for pair in combinations(range(len(sizes)), 2) if data.has_fibres(pair)
-        ]
+        pairs: Any
         if data.fibres is None and data.intercepts is True:
-            pairs = [p for p in pairs if np.prod(np.take(sizes, p)) <= _MOST_BY_DEFAULT]
-            pairs = [pair for pair in pairs if _missing_whole(data, pair)]
+            pairs = data.decided.fibres
         else:
             pairs = [tuple(map(data.label_columns.index, data.fibres))] if data.fibres else []
         if any(sizes[first] * sizes[second] > _MOST for first, second in pairs):
@@ -84,13 +76,3 @@ class FibreIntercepts(TermSpec):
                 "fibres", effects.width, {}, effects=effects, axis=axis, by=by, entities=entities
             )
         ]
-
-
-def _missing_whole(data: RelationData, pair: tuple[int, int]) -> bool:
-    codes = data.canonical(data.cells.codes)
-    first, second = (codes[end].astype(np.int64) for end in pair)
-    seen = len(np.unique(first * (second.max() + 1) + second))
-    possible = len(np.unique(first)) * len(np.unique(second))
-    if pair == data.pair:
-        possible = (count := len(np.union1d(first, second))) * (count - 1) // 2
-    return len(first) >= _FEWEST_CELLS * seen and _LEAST_FILLED <= seen / possible <= _MOST_FILLED

@@ -7,7 +7,7 @@ import zoo
 
 from pymc_cmf import ConvergenceWarning, Relation, families, fit, priors
 
-MAP = {"method": "map", "random_seed": 0, "tolerance": 1e-6}
+MAP = {"method": "joint_map", "random_seed": 0, "tolerance": 1e-6}
 
 
 @pytest.mark.parametrize("case", [case for case in zoo.CASES if case != "sparse"])
@@ -100,7 +100,9 @@ def test_the_best_of_several_starts_is_kept():
     relation = Relation("y", np.where(rng.random(data.shape) < 0.12, data, np.nan), "a", "b")
 
     def objectives(chains):
-        fits = (fit([relation], 1, method="map", chains=chains, random_seed=s) for s in range(6))
+        fits = (
+            fit([relation], 1, method="joint_map", chains=chains, random_seed=s) for s in range(6)
+        )
         return np.array([each.convergence.objective[-1] for each in fits])
 
     one, several = objectives(1), objectives(6)

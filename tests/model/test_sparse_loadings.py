@@ -121,7 +121,9 @@ def test_only_wide_and_mostly_observed_views_are_shrunk():
     assert scaled(study(), prior={"c_item": priors.Horseshoe()}) == set("ab")
     assert not scaled(study(), prior=priors.NormalInverseWishart())
     assert not scaled(study(), scales=False)
-    assert not scaled(study()[2:]) and not scaled(study()[:2]) and not scaled(study(missing=0.7))
+    assert (
+        not scaled(study()[2:]) and not scaled(study((8, 6, 4))) and not scaled(study(missing=0.8))
+    )
 
 
 def test_a_view_drops_the_dimensions_of_an_unrelated_one():

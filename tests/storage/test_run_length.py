@@ -16,7 +16,7 @@ from pymc_cmf.sampler.sweep import Sweep
 @pytest.fixture
 def hard(monkeypatch):
     """Ten draws never pass. The rounds end after 25, 55, 145 and 415 sweeps."""
-    monkeypatch.setattr(fitting, "_plan", lambda *_: Plan(10, 15, 1, "leapfrog"))
+    monkeypatch.setattr(fitting, "_FIRST_ROUND", Plan(10, 15, 1, "leapfrog"))
     return lambda **options: plain(draws=None, tune=None, **{"max_sweeps": 400} | options)
 
 
@@ -69,8 +69,8 @@ def test_ctrl_c_in_a_later_round_keeps_draws_and_can_be_continued(hard, tmp_path
 def test_a_fit_that_needs_longer_gets_it_and_says_so(monkeypatch):
     rng = np.random.default_rng(0)
     table = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 20)) + rng.normal(0, 0.5, (30, 20))
-    options = {"random_seed": 0, "progressbar": False, "cores": 1}
-    monkeypatch.setattr(fitting, "_plan", lambda *_: Plan(150, 0, 1, "random_walk"))
+    options = {"random_seed": 0, "progressbar": False, "cores": 1, "proposal": "random_walk"}
+    monkeypatch.setattr(fitting, "_FIRST_ROUND", Plan(150, 0, 1, "random_walk"))
     with pytest.warns(ConvergenceWarning, match="max_sweeps=.* 150 sweeps a chain, of at most 200"):
         fit([Relation("y", table, "a", "b")], 2, max_sweeps=200, **options)
     with warnings.catch_warnings(action="error"):

@@ -1,0 +1,135 @@
+"""The choices that the data make for a model, where the user has made none.
+
+`decide` reads them from a whole relation, once. They stay with the relation through folds, saved
+files and updates, so that all of those have the same model. Centres, units and anything else that
+is estimated from the values come from the training cells alone, and are not decided here.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.families import Implicit
+from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
+
+# The prior for views gains its weight gradually over these ranges.
+_VIEW_COLUMNS, _VIEW_FILLED = (20, 100), (0.25, 0.5)
+# Fibres get intercepts if they are long, and some but not nearly all are missing whole.
+_FEWEST_CELLS, _LEAST_FILLED, _MOST_FILLED = 4, 0.2, 0.98
+# Each draw holds every pair. With so many, the factors are too few to fit them anyway.
+_MOST_FIBRES = 50_000
+
+
+@dataclass(frozen=True)
+class Decided:
+    """What the defaults need to know of a whole relation.
+
+    Attributes
+    ----------
+    cells : int
+        The observed cells, or the clicks of an implicit relation.
+    shape : tuple of int
+        The labels at each end.
+    present : tuple of int
+        Those of them that have a cell.
+    fibres : tuple of pairs of int
+        The ends whose pairs of entities get intercepts, unless ``fibres=`` says otherwise.
+    """
+
+    cells: int
+    shape: tuple[int, ...]
+    present: tuple[int, ...]
+    fibres: tuple[tuple[int, int], ...] = ()
+
+
+def decide(data: RelationData) -> Decided:
+    """The decisions that a relation carries, or else those that its own cells give."""
+    if data.decided is not None:
+        return data.decided
+    present = shape = tuple(map(int, data.listed.shape))
+    if not data.coverage.all_pairs:
+        present = tuple(int(np.count_nonzero(data.listed.counts(e))) for e in range(len(shape)))
+    fibres = tuple(
+        pair
+        for pair in combinations(range(len(shape)), 2)
+        if data.has_fibres(pair)
+        and math.prod(shape[end] for end in pair) <= _MOST_FIBRES
+        and _missing_whole(data, pair)
+    )
+    return Decided(int(data.count), shape, present, fibres)
+
+
+def with_decisions(data: RelationData, whole: RelationData | None = None) -> RelationData:
+    """The relation, carrying its own decisions or those of the ``whole`` that it stands for."""
+    return replace(data, decided=decide(whole or data))
+
+
+def _missing_whole(data: RelationData, pair: tuple[int, int]) -> bool:
+    codes = data.canonical(data.cells.codes)
+    first, second = (codes[end].astype(np.int64) for end in pair)
+    seen = len(np.unique(first * (second.max() + 1) + second))
+    possible = len(np.unique(first)) * len(np.unique(second))
+    if pair == data.pair:
+        possible = (count := len(np.union1d(first, second))) * (count - 1) // 2
+    return len(first) >= _FEWEST_CELLS * seen and _LEAST_FILLED <= seen / possible <= _MOST_FILLED
+
+
+def view_priors(
+    relations: Sequence[RelationData], counts: Mapping[str, int], rank: int
+) -> tuple[str | None, dict[str, Prior]]:
+    """For a study of views, the type that they share and a prior for every type.
+
+    With a free covariance, a wide view's dimensions correlate by chance with those of the others,
+    and its many columns pass that chance off as evidence. So each covariance is held near a
+    multiple of the identity. The prior expects the same covariance as the plain default, and
+    weighs as much as the type's rows if the views are wide and mostly observed.
+    """
+    ends = [end for each in relations for end in each.entities]
+    sample, columns, filled = max(ends, key=ends.count), 0, 1.0
+    if len(relations) < 2 or len(set(ends)) != len(relations) + 1:
+        return None, {}
+    for each in relations:
+        if len(each.entities) != 2 or each.entities.count(sample) != 1 or each.is_implicit:
+            return None, {}
+        own, whole = each.entities.index(sample), decide(each)
+        columns += whole.shape[1 - own]
+        filled = min(filled, whole.cells / (whole.present[own] * whole.shape[1 - own]))
+    weight = np.interp(columns, _VIEW_COLUMNS, (0, 1)) * np.interp(filled, _VIEW_FILLED, (0, 1))
+    if weight == 0:
+        return None, {}
+    extra = {name: 3 + float(weight) * count for name, count in counts.items()}
+    return sample, {
+        name: NormalInverseWishart(nu=rank + 1 + each, scale=each / np.sqrt(rank)).at_rank(rank)
+        for name, each in extra.items()
+    }
+
+
+def wants_scales(
+    relation: RelationData, relations: Sequence[RelationData], priors: Mapping[str, Prior]
+) -> bool:
+    """Whether the relation lies on a cycle. Elsewhere the factors can absorb any scale."""
+    if relation.directed or not all(priors[end].learned for end in relation.entities):
+        return False
+    if len(relation.entities) > 2:
+        return relation.undirected or all(
+            any(end in other.entities for other in relations if other is not relation)
+            for end in relation.entities
+        )
+    others = [set(other.entities) for other in relations if other is not relation]
+    reached = {relation.entities[0]}
+    for _ in others:
+        reached = reached.union(*(pair for pair in others if pair & reached))
+    return relation.entities[1] in reached
+
+
+def ridge_prior(data: RelationData, family: Implicit, unit: float, rank: int) -> Prior:
+    """The prior under which a point estimate of clicks is weighted ALS."""
+    whole = decide(data)
+    variance = family.ridge_variance(whole.cells * (1 + data.undirected), whole.shape, unit)
+    return FixedNormal(0.0, variance).at_rank(rank)
