@@ -30,6 +30,7 @@ from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import ColumnParameters
+from pymc_cmf.model.defaults import Decided
 from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.posterior.draws import Cohort, SeenCells
@@ -58,8 +59,9 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationData,
         "name entities family family_given absent weight intercepts standardize private "
         "implicit_features directed cells=listed amounts source_columns row_major "
-        "zeros_are_unseen implied slopes fibres measured",
+        "zeros_are_unseen implied slopes fibres decided measured",
     ),
+    "decided": (Decided, "cells shape present fibres"),
     "cells": (Cells, "labels codes values amounts covariates"),
     "constant_amount": (Constant, "value"),
     "amount_by_label": (ByLabel, "end labels values"),
