@@ -101,6 +101,7 @@ class Posterior:
     count: int  # over all chains
     is_point: bool = False  # a MAP estimate, as one draw
     newcomers: tuple[Cohort, ...] = field(default=())
+    whole: Posterior | None = None  # if these are a `subset` of its draws
 
     def with_cohort(self, cohort: Cohort) -> Posterior:
         grown = replace(self, newcomers=(*self.newcomers, cohort))
@@ -132,6 +133,10 @@ class Posterior:
     @property
     def labels(self) -> dict[str, pd.Index]:
         return self._directory.labels
+
+    def subset(self, which: slice | np.ndarray) -> Posterior:
+        """Some of the draws as one chain. Each predicts what it does among all of them."""
+        return replace(self.selected(which, 1), whole=self)
 
     def cohorts(self, entity: str) -> tuple[Cohort, ...]:
         """The trained entities of a type, and then its later cohorts."""
@@ -233,13 +238,20 @@ class Posterior:
         return table, known
 
     def log_mean(
-        self, relation: RelationModel, eta: np.ndarray, ends: Sequence[np.ndarray]
+        self, relation: RelationModel, ends: Sequence[np.ndarray], covariates: Values
     ) -> np.ndarray:
-        """What predictions take for ``eta`` (cell, draw), before offsets: see `model.bend`."""
+        """`eta` as predictions take it: bent, if the relation has a log link. See `model.bend`."""
+        eta = self.eta(relation, ends, covariates)
         if relation.bend is None:
             return eta
         knots = self.knots(relation, dict(enumerate(ends)))
-        return bent(eta, relation.bend.at_cells(knots, eta.T)[:, None])
+        at = np.flatnonzero(eta.max(axis=1) > knots)  # the other cells do not reach their knots
+        draws = eta[at]
+        if self.whole is not None:
+            own = {name: each[at] for name, each in covariates.items()}
+            draws = self.whole.eta(relation, [end[at] for end in ends], own)
+        eta[at] = bent(eta[at], relation.bend.at_cells(knots[at], draws.T)[:, None])
+        return eta
 
     def knots(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> np.ndarray:
         """The knots of cells' columns, raised for large newcomers. The positions broadcast."""

@@ -198,7 +198,14 @@ class Grid:
         ends = {end: each[:, None] for end, each in own if isinstance(end, int)}
         knots = self.posterior.knots(self.relation, ends | {self.partner_end: self.partners[at[1]]})
         offset = 0.0 if self.offset is None else self.offset[at]
-        return bend.at_cells(knots + offset - shift, eta) + shift
+        if (whole := self.posterior.whole) is None:
+            return bend.at_cells(knots + offset - shift, eta) + shift
+        knots = np.array(np.broadcast_to(knots, eta.shape[1:]))
+        beyond = eta.max(axis=0) + shift > knots + offset  # only these need the other draws
+        cells = self.request(*np.mgrid[at][:, beyond])
+        draws = whole.eta(self.relation, cells.ends, cells.covariates)
+        knots[beyond] = bend.at_cells(knots[beyond], draws.T)
+        return knots + offset
 
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
         """(entity, draw, width). The two sides' inner product is eta without `_shift`."""

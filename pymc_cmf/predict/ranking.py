@@ -99,7 +99,7 @@ def _bounds(
 def _contenders_by_draw(grid: Grid, allowed: np.ndarray, n: int, draws: np.ndarray) -> np.ndarray:
     found = np.empty_like(allowed)
     for draw in np.unique(draws):
-        rows, posterior = draws == draw, grid.posterior.selected(slice(draw, draw + 1), 1)
+        rows, posterior = draws == draw, grid.posterior.subset(slice(draw, draw + 1))
         offset, trials = (a if a is None else a[rows] for a in (grid.offset, grid.trials))
         alone = replace(grid, posterior=posterior, own=grid.own[rows], offset=offset, trials=trials)
         found[rows] = _contenders(alone, allowed[rows], n, None)

@@ -73,7 +73,7 @@ def _some_draws(record: FitRecord, relation: RelationModel, count: int) -> Poste
             f"{context}: each table needs a draw of its own, and the fit has {posterior.count}. "
             "Lower draws=, or call extend()."
         )
-    return posterior.selected((2 * np.arange(count) + 1) * posterior.count // (2 * count), 1)
+    return posterior.subset((2 * np.arange(count) + 1) * posterior.count // (2 * count))
 
 
 def _table_ends(

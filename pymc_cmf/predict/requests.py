@@ -94,10 +94,8 @@ class Request:
         for start in range(0, len(order), size):
             at = order[start : start + size]
             ends = [end[at] for end in self.ends]
-            eta = posterior.eta(
-                self.relation, ends, {k: each[at] for k, each in self.covariates.items()}
-            )
-            eta = posterior.log_mean(self.relation, eta, ends)
+            own = {name: each[at] for name, each in self.covariates.items()}
+            eta = posterior.log_mean(self.relation, ends, own)
             if self.offset is not None:
                 eta += self.offset[:, at].T
             keywords = posterior.family_parameters(self.relation, ends)

@@ -113,6 +113,19 @@ def test_offsets_that_come_with_a_fold_in_count_as_its_own():
     np.testing.assert_allclose(*(each.factor_draws("site", [99]) for each in (first, second)))
 
 
+def test_single_draws_bend_as_they_do_among_all(result):
+    new = range(40, 70)
+    folded = result.fold_in("site", labels=new, random_seed=1)
+    cells = [(site, species) for site in new for species in range(8)]
+    means = folded.predict_draws("n", cells, exposure=1).values[0].reshape(-1, 30, 8)
+    wildest = int(means.max(axis=(1, 2)).argmax())
+    best = folded.top_n("n", new, n=3, draw=wildest, exposure=1)
+    np.testing.assert_array_equal(best["species"], np.argsort(-means[wildest])[:, :3].ravel())
+    posterior, ends = folded._record.posterior, np.transpose(cells)
+    alone = posterior.subset([wildest]).log_mean(posterior.schema.relations["n"], ends, {})
+    np.testing.assert_allclose(np.exp(alone).reshape(30, 8), means[wildest])
+
+
 def uneven():
     """Expected and observed counts, of which the first row is 40 times the others."""
     rng = np.random.default_rng(5)
