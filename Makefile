@@ -19,12 +19,13 @@ SMOKE = tests/test_docs.py::"test_the_code_of_a_page_runs[README.md]" \
 	tests/kernels/test_threads.py tests/storage/test_long_runs_killed.py \
 	tests/storage/test_storage_versions.py
 
-.PHONY: help install demo test test-slow test-release test-lowest test-packaging lint format hooks docs bench
+.PHONY: help install demo test test-manual test-slow test-release test-lowest test-packaging lint format hooks docs bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo            fit 100,000 real ratings and their genres"
 	@echo "make test            run the tests; ARGS=tests/data chooses some"
+	@echo "make test-manual     run the code of the manual and the examples"
 	@echo "make test-slow       run the long statistical tests"
 	@echo "make test-release    run the releases' manuals and examples on this package"
 	@echo "make test-lowest     fit, save and plot with the lowest declared dependencies"
@@ -44,6 +45,9 @@ demo: $(VENV)/.has-examples
 test: $(VENV)/.has-test
 	@$(PYTEST) --dist loadfile $(ARGS)
 
+test-manual: $(VENV)/.has-test
+	@$(PYTEST) --dist loadgroup -m manual $(ARGS)
+
 test-slow: $(VENV)/.has-test
 	@$(PYTEST) --dist worksteal -m slow $(ARGS)
 
@@ -53,7 +57,7 @@ test-release: $(VENV)/.has-test
 # Its own kernel cache, since two versions of numba would overwrite each other's.
 test-lowest: $(LOWEST_VENV)/.has-lowest
 	@$(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(LOWEST_VENV))/kernels \
-	$(LOWEST_VENV)/bin/python -m pytest $(SMOKE) $(ARGS)
+	$(LOWEST_VENV)/bin/python -m pytest -m "not slow" $(SMOKE) $(ARGS)
 
 test-packaging: $(VENV)/.has-test
 	@$(PYTEST) -m packaging tests/test_packaging.py $(ARGS)

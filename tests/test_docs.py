@@ -35,6 +35,7 @@ def page_name(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page.read_text("utf-8"))], ids=page_name
 )
+@pytest.mark.manual
 @pytest.mark.filterwarnings("error::pymc_cmf.ConvergenceWarning")
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

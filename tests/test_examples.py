@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_cmf.ConvergenceWarning")
+pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::pymc_cmf.ConvergenceWarning")]
 
 
 @pytest.fixture

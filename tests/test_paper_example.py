@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+pytestmark = pytest.mark.manual
+
 
 @pytest.fixture
 def example(monkeypatch):

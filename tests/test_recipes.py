@@ -9,6 +9,7 @@ import pytest
 
 from pymc_cmf import ConvergenceWarning, Fit
 
+pytestmark = [pytest.mark.manual, pytest.mark.xdist_group("recipes")]
 PAGE = Path(__file__).parents[1] / "docs" / "recipes.md"
 ON_SCORES = ["hb_cmf", "h_cmf", "psychic_cmf", "pmf", "mrmf", "cmf", "bmf", "vbsvd", "pmdc"]
 TARGETS = dict.fromkeys(ON_SCORES, "score") | {
