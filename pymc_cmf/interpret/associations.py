@@ -38,7 +38,7 @@ class Variation:
         )
         some = np.random.default_rng(0).permutation(partners.count)[:_MOST_PARTNERS]
         self._partners: Positions = {axis: at[some] for axis, at in partners.positions.items()}
-        self._latent = [term for term in relation.terms if term.name != "slopes"]
+        self._latent = [term for term in relation.terms if not term.has_covariates]
         found = (part for term in self._latent for at, part in term.operands.items() if at != end)
         self._parts: list[Part] = [part for part in dict.fromkeys(found) if part.features]
         self._partner_count = len(some)

@@ -56,9 +56,9 @@ def term_shares(alignment: Alignment, relation: RelationModel) -> Shares:
         dimensions, steady = _of_tensor(alignment, space, relation, draws, axes)
     kinds: dict[int, list[Term]] = {}
     for term in relation.all_terms:
-        if term.name == "slopes":
+        if term.has_covariates:
             kinds.setdefault(3, []).append(term)
-        elif term.name in ("intercept", "fibres") and len(relation.blocks) > 2:
+        elif (term.is_intercept or term in relation.fibres) and len(relation.blocks) > 2:
             kinds.setdefault(min([*term.operands, 2]), []).append(term)
     for (at, draw), (kind, terms) in product(enumerate(draws), kinds.items()):
         values = {name: array[draw] for name, array in space.posterior.draws.items()}

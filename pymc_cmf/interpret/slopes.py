@@ -95,7 +95,7 @@ def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[R
             read = coding if isinstance(coding, Levels) else coding.encoder
             found.append(Response(relation, read, axis, by, terms))
     for end in sorted(ends.intersection(featured)):
-        terms = [term for term in relation.terms if term.name != "slopes" and end in term.operands]
+        terms = [t for t in relation.terms if end in t.operands and not t.has_covariates]
         by, encoder = 1 - end if len(relation.entities) == 2 else None, encoders[end]
         assert encoder is not None
         found.append(Response(relation, encoder, end, by, terms))

@@ -23,8 +23,8 @@ from pymc_cmf.model.indexed_cells import IndexedCells, Partners, spread_over
 from pymc_cmf.model.specification import RelationSpec
 from pymc_cmf.terms.fibres import FibreTerm
 from pymc_cmf.terms.parts import Part, Values
-from pymc_cmf.terms.regression import covariates_in, is_cell_term
-from pymc_cmf.terms.term import Lookup, Positions, Side, Term, rows_in
+from pymc_cmf.terms.regression import covariates_in
+from pymc_cmf.terms.term import Lookup, Positions, Side, Term, rows_in, sum_of
 
 
 class RelationModel:
@@ -42,16 +42,17 @@ class RelationModel:
         self.family, self.dispersions = spec.family, spec.dispersions
         self.center, self.unit, self.has_offset = spec.center, spec.unit, spec.has_offset
         self.labels, self.all_terms, self.undirected = labels, tuple(terms), data.undirected
-        self.terms = tuple(term for term in terms if not is_cell_term(term))
-        self.cell_terms = tuple(filter(is_cell_term, terms))
+        self.terms = tuple(term for term in terms if not term.is_by_cell)
+        self.cell_terms = tuple(term for term in terms if term.is_by_cell)
         self.covariates = covariates_in(terms)
         self.fibres = [term for term in terms if isinstance(term, FibreTerm)]
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
         self.is_normal = isinstance(self.family, Normal | Implicit)  # its rows have a closed form
-        self.products = [term for term in terms if term.name == "product"]
-        intercepts = (term.operands for term in terms if term.name == "intercept")
+        self.products = [term for term in terms if term.is_product]
+        intercepts = (term.operands for term in terms if term.is_intercept)
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
+        self.base = next((term.coefficient for term in self.terms if not term.operands), None)
         self.bend, self._probes = spec.bend, spec.probes
         self.size = len(data.cells)  # with the cells of any other shards
         self.stored = data.cells if isinstance(data.cells, StoredCells) else None
@@ -156,7 +157,7 @@ class RelationModel:
 
     def sum_of(self, terms: Sequence[Term], values: Values, lookup: Lookup, axes: Positions) -> Any:
         """What some terms add to ``eta`` (..., cell), at cells that are given by all their axes."""
-        return Side.of(terms, values, lookup, axes, self.unit, True).level
+        return sum_of(terms, values, lookup, axes, self.unit)
 
     @cached_property
     def partners(self) -> Partners:

@@ -116,7 +116,7 @@ class Variables:
         for coefficient in filter(None, (term.coefficient for term in relation.all_terms)):
             dims = [coefficient.dim] if coefficient.dim else []
             self._add(coefficient.name, dims, coefficient.start)
-        common = (term.coefficient for term in relation.all_terms if term.name == "slopes")
+        common = (term.coefficient for term in relation.all_terms if term.has_covariates)
         self.monitored += [each.name for each in common if each]
         for each in relation.dispersions:
             start, entries = each.initial, each.entries

@@ -62,7 +62,7 @@ def with_new_fibres(
                 partners=Partners.one_for_each(cells.axes, each.end),
                 joint_terms=(
                     *each.joint_terms,
-                    Term(term.name, width, {each.end: part, name: one_hot}),
+                    Term(width, {each.end: part, name: one_hot}),
                 ),
             )
     return tuple(found), partners

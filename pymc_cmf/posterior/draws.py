@@ -20,7 +20,6 @@ from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.terms.parts import Part, Values
-from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
@@ -330,16 +329,20 @@ class Posterior:
         rows: Sequence[np.ndarray],
         axes: Positions,
     ) -> np.ndarray:
-        """At cells whose entities at each end are of one cohort, and have these rows in it."""
+        """At cells whose entities at each end are of one cohort, and have these rows in it.
+
+        This is the sum of `Term.total`. A kernel reads the rows of products where they lie, since
+        a copy (draw, cell, width) would take several times as long.
+        """
         eta, lookup = np.full((len(axes[0]), self.count), relation.center), self.lookup()
         for term in relation.all_terms:
-            if isinstance(term, LevelTerm) or not term.operands:
+            if term.gathers or not term.operands:
                 eta += term.total(self.draws, lookup, axes, relation.unit).T
                 continue
             tables, indices = [], np.empty((len(term.operands), len(eta)), np.int32)
             for index, (end, operand) in zip(indices, term.operands.items(), strict=True):
                 if isinstance(operand, Part):
-                    table, index[:] = operand.as_matrix(cohorts[end].draws[operand.name]), rows[end]
+                    table, index[:] = operand.of(cohorts[end].draws), rows[end]
                     if len(index) <= _FEW_CELLS:
                         used, index[:] = _distinct(rows[end])
                         table = table.take(used, axis=1)

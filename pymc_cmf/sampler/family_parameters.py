@@ -176,7 +176,7 @@ class ParameterUpdate:
             for each in relation.dispersions
             if each.end is not None
         }
-        self._base = next((t.coefficient for t in relation.terms if t.name == "base"), None)
+        self._base = relation.base
 
     def update(self, state: State) -> float:
         """Returns the log-likelihood."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -14,8 +13,8 @@ from pymc_cmf.kernels.predictor import sorted_cell_products
 from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.kernels.tables import copy_columns
 from pymc_cmf.kernels.threads import Team
-from pymc_cmf.terms.parts import Part, Values
-from pymc_cmf.terms.term import Lookup, Positions, Side, Term
+from pymc_cmf.terms.parts import Values
+from pymc_cmf.terms.term import Lookup, Positions, Side, Term, sum_of
 
 
 class Table(NamedTuple):
@@ -30,7 +29,7 @@ class Table(NamedTuple):
 
 
 class TableWriter:
-    """Does the work of `Side.of` in place, with all its choices made once.
+    """Writes one side into a table that it keeps, so that a sweep allocates no such table.
 
     Each of the ``products`` goes into its own columns of the ``table`` (..., item, width), and the
     sum of the other ``terms`` into its level. Without a ``center``, this side is not weighted.
@@ -45,27 +44,15 @@ class TableWriter:
         unit: float,
         center: float | None,
     ) -> None:
-        self.table, self._positions, self._unit = table, positions, unit
+        self.table, self._terms, self._positions, self._unit = table, terms, positions, unit
         self._center, self._weighted = center or 0.0, center is not None
         self._products = []
         for term, first in products.items():
-            operands = [(o, positions[end]) for end, o in term.operands.items() if end in positions]
             scale = np.full(term.width, unit if self._weighted else 1.0)
-            if operands or term.coefficient:
-                self._products.append((term, operands, first, scale))
-            else:
+            if term.coefficient or term.operands.keys() & positions.keys():
+                self._products.append((term, first, scale))
+            else:  # an intercept's column never changes
                 table.columns[..., first : first + term.width] = scale
-        self._scalars: list[str] = []
-        self._intercepts: list[tuple[str, str, Any]] = []
-        self._others: list[Term] = []
-        for term in terms:
-            (end, part), *more = term.operands.items() or [(None, None)]
-            if part is None and term.coefficient and not term.coefficient.dim:
-                self._scalars.append(term.coefficient.name)
-            elif isinstance(part, Part) and not (more or part.dim or term.coefficient):
-                self._intercepts.append((part.name, part.entity, positions[end]))
-            else:
-                self._others.append(term)
 
     @classmethod
     def with_table(
@@ -77,26 +64,18 @@ class TableWriter:
         center: float | None,
     ) -> TableWriter:
         """For one side of a linear predictor, in a table of its own."""
-        here = {term: [end in positions for end in term.operands] for term in terms}
-        whole = [t for t in terms if all(here[t]) and (here[t] or center is not None)]
-        shared = [term for term in terms if any(here[term]) and term not in whole]
+        shared, whole = Side.split(terms, positions, center is not None)
         edges = list(accumulate((term.width for term in shared), initial=0))
         table = Table(aligned_zeros(count, padded(edges[-1])), np.empty(count))
         return cls(table, dict(zip(shared, edges, strict=False)), whole, positions, unit, center)
 
     def write(self, values: Values, lookup: Lookup) -> None:
-        unit, (columns, level) = self._unit, self.table
-        for term, operands, first, scale in self._products:
+        positions, unit, (columns, level) = self._positions, self._unit, self.table
+        for term, first, scale in self._products:
             if self._weighted and term.coefficient:
                 scale = term.weights(values, unit)
-            tables = [operand.rows(lookup, at) for operand, at in operands]
-            write_columns(reduce(np.multiply, tables) if tables else 1.0, scale, columns, first)
-        parts = [values[name][..., None] for name in self._scalars]
-        parts += [lookup(*each) for each in self._intercepts]
-        parts += [term.total(values, lookup, self._positions, 1.0) for term in self._others]
-        np.multiply(sum(parts[1:], parts[0]) if parts else 0.0, unit, out=level)
-        if self._center:
-            level += self._center
+            write_columns(term.product(lookup, positions), scale, columns, first)
+        np.add(sum_of(self._terms, values, lookup, positions, unit), self._center, out=level)
 
 
 def write_columns(rows: Any, scale: np.ndarray, table: np.ndarray, first: int) -> None:

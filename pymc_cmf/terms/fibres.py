@@ -71,8 +71,4 @@ class FibreIntercepts(TermSpec):
             unknowns.levels(stem, self.prior, *dims),
             (data.entities[by], data.entities[axis]),
         )
-        return [
-            FibreTerm(
-                "fibres", effects.width, {}, effects=effects, axis=axis, by=by, entities=entities
-            )
-        ]
+        return [FibreTerm(effects.width, {}, effects=effects, axis=axis, by=by, entities=entities)]

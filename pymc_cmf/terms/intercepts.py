@@ -22,7 +22,7 @@ class Base(TermSpec):
         return [cls(3.0)] if context.data.intercepts or context.family.needs_base else []
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
-        return [Term("base", 1, {}, Coefficient(unknowns.named("base"), self.sd))]
+        return [Term(1, {}, Coefficient(unknowns.named("base"), self.sd))]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Intercepts(TermSpec):
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         parts = {end: unknowns.part(end, "intercept", self.prior) for end in self.ends}
-        return [Term("intercept", 1, {end: part}) for end, part in parts.items()]
+        return [Term(1, {end: part}) for end, part in parts.items()]
 
 
 def level_names(data: RelationData) -> list[str]:

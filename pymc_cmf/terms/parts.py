@@ -83,6 +83,10 @@ class Part:
         """(..., item, width), as an operand of a term."""
         return self.as_matrix(lookup(self.name, self.entity, at))
 
+    def of(self, values: Values) -> np.ndarray:
+        """(..., entity, width): all its `rows`."""
+        return self.rows(lambda name, entity, at: values[name], slice(None))
+
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         return matrix if self.dim else matrix[..., 0]
 

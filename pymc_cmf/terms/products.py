@@ -23,7 +23,7 @@ class SharedProduct(TermSpec):
         if self.scale_sd is not None:
             # It starts at 1, since a scale of 0 would hide the factors from the likelihood.
             scale = Coefficient(unknowns.named("scale"), self.scale_sd, "latent", start=1.0)
-        return [Term("product", factors[0].width, dict(enumerate(factors)), scale)]
+        return [Term(factors[0].width, dict(enumerate(factors)), scale)]
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,4 @@ class PrivateProduct(TermSpec):
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         dim, ends = unknowns.dim("latent", range(self.width)), range(len(unknowns.factors))
         parts = {end: unknowns.part(end, "private_factor", self.prior, dim) for end in ends}
-        return [Term("product", self.width, parts)]
+        return [Term(self.width, parts)]

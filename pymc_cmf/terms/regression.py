@@ -71,6 +71,7 @@ class LevelTerm(Term):
     effects: Part = field(kw_only=True)
     axis: Any = field(kw_only=True)  # of the covariate
     by: int | None = field(kw_only=True)
+    gathers = True
 
     def index(self, lookup: Lookup, positions: Positions) -> Any:
         """Where each item's effect stands in `effects`."""
@@ -150,28 +151,19 @@ class Regression(TermSpec):
         wide, common = isinstance(self.coding, Levels), {axis: covariates}
         if wide:
             effects = unknowns.levels(stem, self.prior, dim)
-            terms: list[Term] = [
-                LevelTerm("slopes", width, common, effects=effects, axis=axis, by=None)
-            ]
+            terms: list[Term] = [LevelTerm(width, common, effects=effects, axis=axis, by=None)]
         else:
-            terms = [Term("slopes", width, common, Coefficient(unknowns.named(stem), self.sd, dim))]
+            terms = [Term(width, common, Coefficient(unknowns.named(stem), self.sd, dim))]
         if self.by is not None:
             part = unknowns.part(self.by, stem, self.prior, dim, in_rows=not wide)
             operands = common | {self.by: part}
             if wide:
-                terms.append(
-                    LevelTerm("slopes", width, operands, effects=part, axis=axis, by=self.by)
-                )
+                terms.append(LevelTerm(width, operands, effects=part, axis=axis, by=self.by))
             else:
-                terms.append(Term("slopes", width, operands))
+                terms.append(Term(width, operands))
         return terms
 
 
 def covariates_in(terms: Sequence[Term]) -> dict[Covariates, Any]:
     """Each with its axis: an end, or its own name if the cells bring it."""
     return {o: axis for t in terms for axis, o in t.operands.items() if isinstance(o, Covariates)}
-
-
-def is_cell_term(term: Term) -> bool:
-    """Whether it is computed cell by cell, and not as a product of two tables."""
-    return isinstance(term, LevelTerm) or any(isinstance(axis, str) for axis in term.operands)

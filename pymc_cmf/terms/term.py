@@ -3,7 +3,8 @@
     term[cell] = sum_l coefficient[l] * prod_end operand[end][cell's entity at that end, l]
 
 The graph, the sweep, prediction and fold-in know only this form. So a new kind of term declares
-its unknowns and says where they enter, and that is all.
+its unknowns and says where they enter, and that is all. `Term.product` and `Term.total` evaluate
+it, on arrays or on tensors, and `Side` groups those into the two tables that the kernels multiply.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -48,10 +49,33 @@ class Coefficient:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    name: str
+    """One summand of a linear predictor. Its role follows from its operands."""
+
     width: int
     operands: Mapping[Any, Any]  # by end: a Part, or fixed covariates, with their `rows`
     coefficient: Coefficient | None = None
+    # Whether `total` picks one effect for each cell, instead of multiplying rows.
+    gathers: ClassVar[bool] = False
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether any operand is fixed, so that its unknowns are slopes."""
+        return not all(isinstance(each, Part) for each in self.operands.values())
+
+    @property
+    def is_product(self) -> bool:
+        """Whether it multiplies unknown rows at several ends."""
+        return len(self.operands) > 1 and not self.has_covariates
+
+    @property
+    def is_intercept(self) -> bool:
+        """Whether it is an unknown of the entity at one end."""
+        return len(self.operands) == 1 and not self.has_covariates
+
+    @property
+    def is_by_cell(self) -> bool:
+        """Whether it is computed cell by cell, and not as a product of two tables."""
+        return self.gathers or any(isinstance(axis, str) for axis in self.operands)
 
     def weights(self, values: Values, unit: float = 1.0) -> Any:
         """The coefficient times ``unit``: (..., 1, width), or a number."""
@@ -93,16 +117,38 @@ class Side(NamedTuple):
         unit: float,
         weighted: bool,
     ) -> Side:
-        """One of the two sides is ``weighted``: it takes what belongs to neither."""
-        columns, level = [], 0.0
+        """The side that has the ends in ``positions``. See `split` for ``weighted``."""
+        shared, whole = cls.split(terms, positions, weighted)
+        columns = [
+            term.product(lookup, positions, term.weights(values, unit) if weighted else None)
+            for term in shared
+        ]
+        return cls(columns, sum_of(whole, values, lookup, positions, unit))
+
+    @staticmethod
+    def split(
+        terms: Iterable[Term], positions: Positions, weighted: bool
+    ) -> tuple[list[Term], list[Term]]:
+        """The terms that a side shares with the other, and those that are wholly its own.
+
+        One of the two sides is ``weighted``: it takes the coefficients, and the terms that have
+        no operand.
+        """
+        shared, whole = [], []
         for term in terms:
             here = [end in positions for end in term.operands]
             if all(here) and (here or weighted):
-                level = level + term.total(values, lookup, positions, unit)
+                whole.append(term)
             elif any(here):
-                weights = term.weights(values, unit) if weighted else None
-                columns.append(term.product(lookup, positions, weights))
-        return cls(columns, level)
+                shared.append(term)
+        return shared, whole
+
+
+def sum_of(
+    terms: Iterable[Term], values: Values, lookup: Lookup, positions: Positions, unit: float
+) -> Any:
+    """``unit`` times the sum (..., item) of terms, at items that have all their operands."""
+    return sum((term.total(values, lookup, positions, unit) for term in terms), 0.0)
 
 
 class Unknowns(Protocol):

@@ -20,8 +20,8 @@ def slope_shifts(
     relation: RelationModel, uses: Mapping[Part, Sequence[Any]]
 ) -> Iterator[tuple[Any, list[str]]]:
     """Each move, with the variables that it changes."""
-    terms = [term for term in relation.all_terms if term.name == "slopes"]
-    base = next((term.coefficient for term in relation.terms if not term.operands), None)
+    terms = [term for term in relation.all_terms if term.has_covariates]
+    base = relation.base
     for fibres in relation.fibres:
         for axis, end in enumerate(
             () if relation.undirected and fibres.by in relation.data.pair else fibres.ends
