@@ -1,18 +1,23 @@
 """Run one function in a fresh single-threaded process, under any interpreter."""
 
+import compileall
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Mapping
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 OUTPUT = ROOT / "output" / "bench"
+RELEASE = "05148b8"  # version 0.1, which times are compared with
 
 Result = dict[str, Any]
 
@@ -61,6 +66,17 @@ def run_job(
     figures = (f"{key} {value:.4g}" for key, value in result.items() if isinstance(value, float))
     print(f"{save_as.stem}: {', '.join(figures)}", flush=True)
     return result
+
+
+def check_out_release(folder: str) -> Path:
+    """Put the package of `RELEASE` beside today's benchmarks, as a ``checkout`` for `run_job`."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_cmf"], cwd=ROOT)
+    with tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(checkout := Path(folder, RELEASE), filter="data")
+    shutil.copytree(ROOT / "benchmarks", checkout / "benchmarks")
+    for each in (checkout, ROOT / "pymc_cmf"):  # as pip would
+        compileall.compile_dir(each, quiet=1)
+    return checkout
 
 
 def read_result(path: Path) -> Result | None:

@@ -1,21 +1,17 @@
 """Time pymc_cmf and its peers in one run, and write the docs' speed tables and plot."""
 
 import argparse
-import compileall
-import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from io import BytesIO
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from benchmarks.document import write_block
-from benchmarks.jobs import OUTPUT, ROOT, read_result, run_job
+from benchmarks.jobs import OUTPUT, RELEASE, ROOT, check_out_release, read_result, run_job
 from benchmarks.timing.plot import plot_error_against_time
 from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
@@ -24,7 +20,6 @@ TUNE, DRAWS = 100, 900
 TURNS = 5
 NUTS_TUNE, NUTS_DRAWS = 150, 250
 CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": 3, "liked": 1}
-RELEASE = "f4a2ab6"
 
 
 @dataclass(frozen=True)
@@ -116,11 +111,7 @@ def main() -> None:
 
     run = datetime.now().isoformat()
     with tempfile.TemporaryDirectory() as empty_folder:
-        archive = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "benchmarks", "pymc_cmf"]
-        with tarfile.open(fileobj=BytesIO(subprocess.check_output(archive, cwd=ROOT))) as files:
-            files.extractall(empty_folder, filter="data")
-        for folder in (empty_folder, ROOT / "pymc_cmf"):  # as pip would
-            compileall.compile_dir(folder, quiet=1)
+        check_out_release(empty_folder)
         jobs = list(_jobs(str(options.data.resolve()), empty_folder))
         chosen = [j for j in jobs if j.comparison in options.only and j.tool in options.tools]
         for job in chosen:

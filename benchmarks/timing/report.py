@@ -83,7 +83,7 @@ def _ratio_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
 
 def _cost_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
     cold = get.ratio("start-up_cold", "start-up_release", "seconds")
-    yield "A small fit, empty caches", "time ÷ the last release's", cold
+    yield "A small fit, empty caches", "time ÷ version 0.1's", cold
     work = "A small fit, warm cache"
     yield work, "seconds beyond importing PyMC", get("start-up_warm", "seconds")
     yield "Fold in one user, score all movies", "seconds", get("fold-in_ours", "seconds")
