@@ -62,7 +62,8 @@ def load(path: str | os.PathLike[str], families: Families, lazy: bool | None = N
         _check_shapes(fit)
     # The fit predicts from the same memory, so a change in place would change its predictions.
     for name in fit.posterior.draws:
-        idata["posterior"][fit.prefix + name].values.flags.writeable = False
+        variable = idata["posterior"][fit.prefix + name].variable
+        variable.values = np.broadcast_to(variable.values, variable.shape)  # a read-only view
     return fit
 
 
