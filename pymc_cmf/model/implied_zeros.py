@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import pandas as pd
 from pymc_cmf.data.amounts import at_ends
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import locate
+from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family, Implicit
 from pymc_cmf.model.indexed_cells import IndexedCells
@@ -76,6 +78,20 @@ class ImpliedZeros:
         normal = listed.values, np.broadcast_to(1.0, len(listed))
         return cls(by_end("trials", 0), listed, *normal, gaps, data.undirected, offsets)
 
+    @classmethod
+    def left_out(cls, cells: LeftOutCells, labels: Sequence[pd.Index]) -> ImpliedZeros:
+        """For a fit without its data. They are good for `of_newcomers`, and refuse other uses."""
+        named = tuple(1.0 * (locate(*pair) >= 0) for pair in zip(cells.labels, labels, strict=True))
+        gone: Any = cells
+        zeros = cls(named, gone, gone, gone)
+        vars(zeros).update(cell_counts=cells.clicks)
+        return zeros
+
+    @cached_property
+    def cell_counts(self) -> Ends:
+        """The number of listed cells of each entity, at each end."""
+        return tuple(_cell_counts(self.listed, list(map(len, self.weights)), self.undirected))
+
     def of_newcomers(
         self, family: Implicit, listed: IndexedCells, end: int, named: np.ndarray, partners: int
     ) -> ImpliedZeros:
@@ -84,7 +100,7 @@ class ImpliedZeros:
         ``named`` marks the new entities that have zeros. ``partners`` is the number of known
         partners; those that were folded in after training have no zeros.
         """
-        trained = _cell_counts(self.listed, list(map(len, self.weights)), self.undirected)
+        trained = self.cell_counts
         later = 0, partners - len(trained[1 - end])
         counts, masks = [np.pad(trained[1 - end], later)], [np.pad(self.named[1 - end], later)]
         counts.insert(end, np.bincount(listed.ends[end], minlength=len(named)))

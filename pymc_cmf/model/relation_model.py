@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
+from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.stored_cells import SAMPLE, StoredCells, sample_of
 from pymc_cmf.families import Custom, Implicit, Normal
 from pymc_cmf.kernels.cell_function import CellFunction
@@ -57,7 +58,10 @@ class RelationModel:
         self.size = len(data.cells)  # with the cells of any other shards
         self.stored = data.cells if isinstance(data.cells, StoredCells) else None
         self.zeros = None
-        if self.stored is None:
+        if isinstance(gone := data.listed, LeftOutCells):
+            vars(self).update(cells=gone, count=gone.count, probe_ends=spec.probes)
+            self.zeros = ImpliedZeros.left_out(gone, labels) if data.coverage.implied else None
+        elif self.stored is None:
             cells = self._sorted(data.cells)
             self.check_density(cells, data.cells.describe)
             self.cells = cells
@@ -119,7 +123,15 @@ class RelationModel:
 
     def _holding(self, cells: IndexedCells) -> RelationModel:
         other = copy(self)
-        for cached in ("count", "partners", "row_starts", "probes", "slots", "sampled"):
+        for cached in (
+            "count",
+            "partners",
+            "row_starts",
+            "probes",
+            "probe_ends",
+            "slots",
+            "sampled",
+        ):
             vars(other).pop(cached, None)
         vars(other).update(cells=cells, zeros=None, stored=None)
         return other
@@ -184,7 +196,7 @@ class RelationModel:
             found += list(start + np.flatnonzero(partners[start:stop] == partner))
         return np.array(found, int)
 
-    @property
+    @cached_property
     def probe_ends(self) -> tuple[np.ndarray, ...]:
         if self.stored is not None and self._probes is not None:
             return self._probes

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_cmf.data.left_out import LeftOut, left_out
 from pymc_cmf.data.messages import examples, suggestion
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.features.encoder import implicit_features
@@ -26,6 +27,8 @@ class Schema:
         self.specification = specification
         self.rank = specification.rank
         self.labels = {name: entity.labels for name, entity in specification.entities.items()}
+        specs = specification.relations.values()
+        self.has_data = not any(isinstance(each.data.listed, LeftOut) for each in specs)
         self.features = {entity: self._features_of(entity) for entity in self.labels}
         self.parts: list[Part] = []
         self.dims: dict[str, Sequence[Any]] = {"latent": range(self.rank)}  # besides entities'
@@ -73,6 +76,10 @@ class Schema:
             by_name |= {each.name: [each.typical] for each in relation.dispersions}
         return by_name.get(name, [])
 
+    def require_data(self) -> None:
+        if not self.has_data:
+            raise left_out("the training data")
+
     def require_proper_priors(self) -> None:
         for entity, part in self.factors.items():
             if not part.prior.proper:
@@ -116,11 +123,8 @@ class Schema:
             for end, other in ((0, 1),) if data.undirected else ((0, 1), (1, 0)):
                 if not data.implicit_features or data.entities[end] != entity:
                     continue
-                ends = data.cells.positions_in([self.labels[each] for each in data.entities])
-                pairs = np.array([ends[end], ends[other]])
-                own, partner = np.hstack([pairs, pairs[::-1]]) if data.undirected else pairs
                 partners = self.labels[data.entities[other]]
-                matrices.append(implicit_features(own, partner, len(spec.labels), len(partners)))
+                matrices.append(self._pattern(data, end) if self.has_data else None)
                 group = f"{data.name} pattern over {data.label_columns[other]}"
                 names += [f"{group}: {label}" for label in partners]
                 groups.append(np.full(len(partners), len(group_names)))
@@ -128,9 +132,20 @@ class Schema:
                 implicit.append((data.name, end))
         if not matrices:
             return None
-        matrix, (alpha, beta) = sparse.csr_array(sparse.hstack(matrices)), spec.shrinkage
+        matrix: Any = LeftOut(f"the features of {entity!r}", (len(spec.labels), len(names)))
+        if self.has_data:
+            matrix = sparse.csr_array(sparse.hstack(matrices))
+        alpha, beta = spec.shrinkage
         described = tuple(names), np.concatenate(groups), tuple(group_names), tuple(implicit)
         return Features(matrix, *described, (alpha, beta / len(group_names)))
+
+    def _pattern(self, data: RelationData, end: int) -> sparse.csr_array:
+        """The implicit features of the entities at one end of a matrix."""
+        labels = [self.labels[each] for each in data.entities]
+        ends = data.cells.positions_in(labels)
+        pairs = np.array([ends[end], ends[1 - end]])
+        own, partner = np.hstack([pairs, pairs[::-1]]) if data.undirected else pairs
+        return implicit_features(own, partner, len(labels[end]), len(labels[1 - end]))
 
 
 class _Unknowns:
