@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.util import hash_array
 
 from pymc_cmf.data.cells import Cells, concatenated
-from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.labels import check_label_types, extend_labels
 from pymc_cmf.data.readers.partitions import MUST_STAY, Partitions
 from pymc_cmf.families import Family, Ordinal
 
@@ -137,10 +137,14 @@ class StoredCells(Cells):
         labels, tallies = list(declared), [np.zeros((2, len(each))) for each in declared]
         samples, extremes, checksums = [], [], []
         # Twice as many, since some rows may be gaps.
-        for part in partitions.map(partial(_summarise, read, family, 2 * SAMPLE / rows)):
+        parts = partitions.map(partial(_summarise, read, family, 2 * SAMPLE / rows))
+        for name, part in zip(partitions.names, parts, strict=True):
             places = []
             for end, own in enumerate(part.sample.labels):
+                differs = own.dtype != labels[end].dtype
                 labels[end], at = extend_labels(labels[end], own)
+                if differs:
+                    check_label_types(f"{context}, {name}", labels[end])
                 added = len(labels[end]) - tallies[end].shape[1]
                 tallies[end] = np.pad(tallies[end], [(0, 0), (0, added)])
                 tallies[end][:, at] += part.tallies[end]

@@ -153,6 +153,16 @@ def test_the_file_that_is_wrong_is_named(tmp_path):
         Relation.from_long("y", tmp_path, "user", "day")
 
 
+@pytest.mark.parametrize("stored_from", [0, 1000])
+def test_a_file_with_labels_of_another_type_is_named(tmp_path, monkeypatch, stored_from):
+    monkeypatch.setattr(stored_cells, "STORED_FROM", stored_from)
+    table = TABLE.assign(user=TABLE.index // 4)
+    table[:18].to_parquet(tmp_path / "a.parquet")
+    table[18:].astype({"user": str}).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(ValueError, match=r"b\.parquet.*4 and '4' differ only by type"):
+        Relation.from_long("y", tmp_path, "user", "day")
+
+
 def test_numbers_that_dask_makes_categories_stay_categories():
     frame = dd.from_pandas(TABLE.sort_values("shop", ignore_index=True), 4).astype(
         {"shop": "category"}

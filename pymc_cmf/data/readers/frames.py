@@ -48,6 +48,7 @@ def as_column(values: Any) -> Any:
 
 def factorize(column: Any) -> tuple[np.ndarray, Any]:
     """`pandas.factorize`, which alone would merge texts that have a NUL or a lone surrogate."""
+    column = np.asarray(column) if type(column) is pd.arrays.NumpyExtensionArray else column
     if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
         # With one item that is not text, pandas compares objects and not C strings.
         codes, distinct = pd.factorize(np.append(np.asarray(column, object), np.array([None])))

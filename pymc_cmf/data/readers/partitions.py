@@ -11,6 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.labels import as_labels, check_label_types, extend_labels
 from pymc_cmf.data.readers.frames import get_column
 
 _PART_ROWS = 2**21
@@ -80,11 +81,22 @@ class Partitions:
     def gathered(self, ends: int) -> pd.DataFrame:
         """The whole table. Its first ``ends`` columns are made categories, to save memory."""
         labels = dict.fromkeys(self.columns[:ends], "category")
-        parts = list(filter(len, self.map(lambda _, frame: frame.astype(labels))))
-        if not parts:
+        parts = list(self.map(lambda _, frame: frame.astype(labels)))
+        for name in labels:
+            self._check_types([part[name].cat.categories for part in parts])
+        if not (parts := list(filter(len, parts))):
             return pd.DataFrame(columns=self.columns)
         columns = {name: _joined([part.pop(name) for part in parts]) for name in self.columns}
         return pd.DataFrame(columns, copy=False)
+
+    def _check_types(self, labels: Sequence[pd.Index]) -> None:
+        """Name the part whose labels, at one end, are those of an earlier part in another type."""
+        known = pd.Index([], dtype=object)
+        if len({own.dtype.kind for own in labels if len(own)}) > 1:
+            for name, own in zip(self.names, labels, strict=True):
+                context = f"{self.context}, {name}"
+                known = extend_labels(known, as_labels(own, context))[0]
+                check_label_types(context, known)
 
     def _unchanged_parts(self) -> list[Any]:
         if self._frame is not None:
