@@ -98,6 +98,7 @@ def checked_options(
         "family": resolved,
         "family_given": family is not None,
         "absent": "zero" if implicit else absent or "missing",
+        "absent_given": absent is not None,
         "implied": implicit,
         "weight": float(weight),
         "private": int(private),

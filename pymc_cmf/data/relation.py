@@ -225,7 +225,7 @@ class Relation:
         family: str | Family | None = None,
         *,
         columns: Sequence[Hashable] | None = None,
-        absent: str = "missing",
+        absent: str | None = None,
         labels: Mapping[str, Any] | None = None,
         weight: float = 1.0,
         intercepts: bool | str | Sequence[str] = True,
@@ -251,8 +251,8 @@ class Relation:
             ``<type>_from`` and ``<type>_to``.
         columns : tuple, optional
             A frame's label columns, and then the value's; by default the ends' names and `name`.
-        absent : {"missing", "zero"}
-            What a combination of labels that a frame does not list means.
+        absent : {"missing", "zero"}, optional
+            What a combination of labels that a frame does not list means. By default it is missing.
         labels : mapping of str to list-like, optional
             By type, entities to include even if a frame has no cell for them.
         trials, exposure, offset : optional

@@ -32,6 +32,10 @@ class RelationData:
         The trials, exposure and offset that can be looked up for absent cells too.
     family_given : bool
         If not, the relation may be meant for fold-in, where it takes the trained family.
+    absent_given : bool
+        If not, a long table that is meant for fold-in or an update takes the trained ``absent``.
+    filled : int or None
+        In a tensor with absent="zero", how many of `listed`, at its end, the table did not list.
     source_columns : tuple or None
         The label columns of the long table that it came from.
     row_major : bool
@@ -69,6 +73,8 @@ class RelationData:
     fibres: tuple[str, ...] | None = None
     decided: Any = None
     measured: bool = False
+    absent_given: bool = True
+    filled: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -89,7 +95,7 @@ class RelationData:
 
     def only(self, cells: Cells) -> "RelationData":
         """The same relation over just these cells, which are not checked."""
-        return replace(self, listed=cells, absent="missing", implied=False, amounts={})
+        return replace(self, listed=cells, absent="missing", implied=False, amounts={}, filled=None)
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -204,7 +210,9 @@ class RelationData:
     def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
         """A relation with the same options whose `cells` are exactly these."""
         absent = "zero" if self.implied else "missing"
-        return replace(self, listed=cells, absent=absent, amounts={}, **changes).checked()
+        return replace(
+            self, listed=cells, absent=absent, amounts={}, filled=None, **changes
+        ).checked()
 
     def cleaned(self, *, zeros_fill: bool = False) -> "RelationData":
         """Without gaps, the diagonal or mirror cells. `zeros_fill` is true of a dense matrix."""
@@ -222,11 +230,14 @@ class RelationData:
             filler = zeros_fill and self.absent == "zero"
             cells = pairs.merge_mirrors(self.context, cells, self.pair, zero_is_absent=filler)
         absent, unseen = self.absent, self.absent == "zero" and not self.implied
+        filled = None
         if unseen and len(self.entities) > 2:
             zeros = coverage.unlisted(self.context, cells, self.pair, self.undirected)
-            cells, absent = coverage.with_zeros(cells, zeros), "missing"
+            cells, absent, filled = coverage.with_zeros(cells, zeros), "missing", len(zeros)
         listed = self._with_amounts(cells)
-        return replace(self, listed=listed, absent=absent, zeros_are_unseen=unseen).checked()
+        return replace(
+            self, listed=listed, absent=absent, zeros_are_unseen=unseen, filled=filled
+        ).checked()
 
     def checked(self) -> "RelationData":
         """Itself, unless it is empty or has values that its family cannot."""

@@ -59,7 +59,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationData,
         "name entities family family_given absent weight intercepts standardize private "
         "implicit_features directed cells=listed amounts source_columns row_major "
-        "zeros_are_unseen implied slopes fibres decided measured",
+        "zeros_are_unseen implied slopes fibres decided measured absent_given filled",
     ),
     "decided": (Decided, "cells shape present fibres"),
     "cells": (Cells, "labels codes values amounts covariates"),
