@@ -28,7 +28,7 @@ from pymc_cmf.interpret.matching import align_to
 from pymc_cmf.io import fits
 from pymc_cmf.io.families import Families
 from pymc_cmf.new_data import updating
-from pymc_cmf.new_data.folding import fold_in
+from pymc_cmf.new_data.fold_in import fold_in
 from pymc_cmf.new_data.growing import grown_schema
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior import summary, thinning
@@ -751,7 +751,7 @@ class Fit:
             Their type, on either side of the relations.
         relations : list of Relation
             Their cells, in any of the trained relations, under the trained names. Each takes
-            its family, weight and scaling from the trained one.
+            its family, weight and scaling from the trained one, and a long table its ``absent``.
         features : DataFrame, optional
             Their features, with the training columns. Without it, all are gaps.
         labels : sequence, optional
@@ -761,7 +761,7 @@ class Fit:
         replace : bool
             Whether they may be known already. They are then drawn again from the cells given
             here alone, so give their whole history. They keep their features unless given others,
-            and their old cells still count as seen in `top_n`.
+            and the old cells that are not given again still count in `top_n` and `update`.
         skip_unknown : bool
             Pass over cells whose partner the fit does not know.
         offsets : mapping of str to array, optional
@@ -799,7 +799,7 @@ class Fit:
         *,
         features: Mapping[str, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
-        repeated: str = "replace",
+        repeated: str | None = None,
         method: str | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -831,9 +831,10 @@ class Fit:
         features, covariates : mapping of str to table, optional
             By entity type, with the training columns: the rows of new entities, and those that
             have changed. Features keep their encoding.
-        repeated : {"replace", "add"}
-            Whether a cell that is given again replaces the old value, or is added to it as more
-            clicks are. Trials and exposure add up too.
+        repeated : {"replace", "add"}, optional
+            Whether a cell that is given again replaces the old value, or is added to it, with its
+            trials or exposure. By default clicks add up, and other values are replaced; but rows
+            that share only their default numbers with known ones become new entities.
         draws, tune, thin : int, optional
             By default up to a fifth of the first fit's draws with its ``thin``, after 20 sweeps, or
             more if much of the data is new. Later updates keep that many draws.
@@ -853,13 +854,9 @@ class Fit:
         -------
         Fit
         """
-        if repeated not in ("replace", "add"):
-            raise ValueError(f"repeated must be 'replace' or 'add', not {repeated!r}.")
         updating.require_own_model(self._record)
         tables = [{} if each is None else each for each in (features, covariates)]
-        schema = grown_schema(
-            self._record.posterior, relations, tables[0], tables[1], repeated == "add"
-        )
+        schema = grown_schema(self._record.posterior, relations, tables[0], tables[1], repeated)
         lengths, places = (draws, tune, thin, chains), (cores, threads, random_seed, progressbar)
         limits = max_sweeps, max_iterations, tolerance, shards
         options = updating.RunOptions(

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.known_values import known_at
-from pymc_cmf.data.labels import locate
+from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.messages import show
 from pymc_cmf.families.base import Family
 
@@ -110,6 +111,34 @@ def concatenated(parts: Sequence[Cells], labels: Sequence[pd.Index]) -> Cells:
         key: seal(np.concatenate([p.amounts[key] for p in parts])) for key in parts[0].amounts
     }
     return Cells(tuple(labels), codes, seal(np.concatenate([p.values for p in parts])), amounts)
+
+
+def appended(first: Cells, *others: Cells) -> Cells:
+    """One table's cells after another's. The labels of the first keep their positions."""
+    labels, codes, parts = list(first.labels), [[own] for own in first.codes], (first, *others)
+    for part, end in product(others, range(len(labels))):
+        own = part.codes[end]
+        if part.labels[end] is not labels[end]:
+            labels[end], places = extend_labels(labels[end], part.labels[end])
+            own = places[own]
+        codes[end].append(own)
+    return Cells(
+        tuple(labels),
+        tuple(seal(np.concatenate(end, dtype=np.int32)) for end in codes),
+        seal(np.concatenate([part.values for part in parts])),
+        {key: seal(np.concatenate([p.amounts[key] for p in parts])) for key in first.amounts},
+        {key: _stacked([p.covariates[key] for p in parts if len(p)]) for key in first.covariates},
+    )
+
+
+def _stacked(columns: Sequence[pd.Index]) -> pd.Index:
+    """Join columns of covariates. A category keeps all its levels, in their order."""
+    first, *others = columns or [pd.Index([])]
+    if not isinstance(first, pd.CategoricalIndex):
+        return first.append(others)
+    values = np.concatenate([np.asarray(each) for each in columns])
+    levels = first.categories.append(pd.Index(values).dropna().unique()).unique()
+    return pd.CategoricalIndex(values, levels, first.ordered)
 
 
 def add_offsets(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys, concatenated, seal
-from pymc_cmf.data.labels import extend_labels, locate
+from pymc_cmf.data.pairs import unordered
 
 # A model leaves the zeros of a table of more pairs implied, if most of its cells are absent.
 IMPLIED_FROM = 1_000_000
@@ -68,33 +68,30 @@ def unlisted(context: str, listed: Cells, pair: Sequence[int], undirected: bool)
     return _zeros(listed, codes)
 
 
-def zeros_against(
-    context: str, listed: Cells, directed: bool | None, side: int, partners: pd.Index
-) -> tuple[Cells, Cells]:
-    """The listed cells of a matrix, and the zeros between its new entities and all `partners`.
+def unlisted_in(
+    context: str,
+    listed: Cells,
+    blocks: Sequence[Sequence[np.ndarray]],
+    pair: Sequence[int],
+    undirected: bool,
+) -> Cells:
+    """The same within some blocks, each of which has positions among the labels of every end."""
+    _check_size(context, sum(math.prod(map(len, block)) for block in blocks))
 
-    Both have the same labels, which now include every partner.
-    """
-    if directed is None:
-        labels = list(listed.labels)
-        new = np.arange(len(labels[side]))
-        labels[1 - side], old = extend_labels(labels[1 - side], partners)
-        listed = replace(listed, labels=tuple(labels))
-    else:
-        new = np.flatnonzero(locate(partners, listed.labels[0]) < 0)
-        union, old = extend_labels(listed.labels[0], partners)
-        listed = replace(listed, labels=(union, union))
-        # Among the new, or among the old, a written zero says no more than an absent one.
-        across = np.isin(listed.codes[0], new) != np.isin(listed.codes[1], new)
-        listed = listed.take(across | (listed.values != 0))
-    blocks = [(new, old), (old, new)] if directed else [(new, old) if side == 0 else (old, new)]
-    _check_size(context, len(blocks) * len(new) * len(old))
-    n_cols = listed.shape[1]
-    keys = np.concatenate([(rows[:, None] * n_cols + cols).ravel() for rows, cols in blocks])
-    taken = cell_keys(listed.codes, listed.shape)
-    if directed is False:
-        taken = np.concatenate([taken, cell_keys(listed.codes[::-1], listed.shape)])
-    return listed, _zeros(listed, np.divmod(keys[~np.isin(keys, taken)], max(n_cols, 1)))
+    def keys_of(codes: Sequence[np.ndarray]) -> np.ndarray:
+        return cell_keys(unordered(codes, pair) if undirected else codes, listed.shape)
+
+    every = [keys_of([e.ravel() for e in np.meshgrid(*block, indexing="ij")]) for block in blocks]
+    keys = np.concatenate([np.empty(0, np.int64), *every])
+    keys = pd.unique(keys) if undirected else keys
+    codes = np.unravel_index(keys[~np.isin(keys, keys_of(listed.codes))], listed.shape)
+    zeros = _zeros(listed, codes)
+    return zeros.take(codes[pair[0]] != codes[pair[1]]) if pair else zeros
+
+
+def as_gaps(cells: Cells) -> Cells:
+    """The same cells, marked as missing."""
+    return replace(cells, values=seal(np.full(len(cells), np.nan)))
 
 
 def with_zeros(listed: Cells, zeros: Cells) -> Cells:

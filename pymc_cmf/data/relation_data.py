@@ -36,6 +36,8 @@ class RelationData:
         If not, a long table that is meant for fold-in or an update takes the trained ``absent``.
     filled : int or None
         In a tensor with absent="zero", how many of `listed`, at its end, the table did not list.
+    had_blanks : bool
+        Whether the table listed cells without a value, which `listed` leaves out.
     source_columns : tuple or None
         The label columns of the long table that it came from.
     row_major : bool
@@ -75,6 +77,7 @@ class RelationData:
     measured: bool = False
     absent_given: bool = True
     filled: int | None = None
+    had_blanks: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -193,15 +196,6 @@ class RelationData:
             return self.cells.values
         return coverage.with_some_zeros(self.cells.values, whole.count)
 
-    def cells_against(self, end: int, partners: pd.Index) -> Cells:
-        """The cells of new entities at `end`, with an edge list's zeros over `partners`."""
-        if self.coverage is not Coverage.ALL_PAIRS:
-            return self.cells
-        found = coverage.zeros_against(self.context, self.listed, self.directed, end, partners)
-        cells = self._with_zeros(*found)
-        check_amounts(self.name, cells)
-        return cells
-
     def as_query(self) -> Query:
         """Its own cells, as if a user had asked about them."""
         index = pd.RangeIndex(len(self.cells))
@@ -219,6 +213,7 @@ class RelationData:
         cells = self.listed
         if self.absent == "missing":
             cells = cells.take(~np.isnan(cells.values))
+        had_blanks = len(cells) < len(self.listed)
         if self.directed is not None:
             cells = pairs.share_labels(cells, self.pair)
             cells = pairs.drop_diagonal(
@@ -236,7 +231,12 @@ class RelationData:
             cells, absent, filled = coverage.with_zeros(cells, zeros), "missing", len(zeros)
         listed = self._with_amounts(cells)
         return replace(
-            self, listed=listed, absent=absent, zeros_are_unseen=unseen, filled=filled
+            self,
+            listed=listed,
+            absent=absent,
+            zeros_are_unseen=unseen,
+            filled=filled,
+            had_blanks=had_blanks,
         ).checked()
 
     def checked(self) -> "RelationData":

@@ -26,7 +26,7 @@ from pymc_cmf.families import Bernoulli
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
-from pymc_cmf.new_data.newcomers import trained_twin
+from pymc_cmf.new_data.conforming import trained_relation
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.predicting import read_request
 from pymc_cmf.predict.prediction import (
@@ -123,7 +123,7 @@ def score_terms(
     groups: np.ndarray | None = None,
 ) -> Scores:
     """The terms of each metric. Test cells with the same code in `groups` form one cluster."""
-    relation = trained_twin(record_of(fit).posterior, data_of(test))
+    relation = trained_relation(record_of(fit).schema, data_of(test))
     if scoring.catalogue or relation.data.is_implicit:
         return _catalogue_scores(fit, relation, test, scoring, unknown)
     cells = data_of(test).cells
@@ -239,11 +239,7 @@ def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bo
     def keys(ends: tuple[np.ndarray, ...]) -> np.ndarray:
         return cell_keys(relation.data.canonical(ends), shape)
 
-    folded = [each for cohort in posterior.newcomers for each in cohort.cells]
-    given: list[Any] = [
-        relation.cells,
-        *(each for each in folded if each.relation == relation.name),
-    ]
+    given: list[Any] = [relation.cells, *posterior.seen(relation.name)]
     known = [keys(each.ends)[(each.values != 0) | zeros] for each in given]
     if (seen := np.isin(keys(request.ends), np.concatenate(known))).any():
         raise ValueError(

@@ -59,7 +59,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationData,
         "name entities family family_given absent weight intercepts standardize private "
         "implicit_features directed cells=listed amounts source_columns row_major "
-        "zeros_are_unseen implied slopes fibres decided measured absent_given filled",
+        "zeros_are_unseen implied slopes fibres decided measured absent_given filled had_blanks",
     ),
     "decided": (Decided, "cells shape present fibres"),
     "cells": (Cells, "labels codes values amounts covariates"),
@@ -127,7 +127,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         Cohort,
         "entity labels draws source cells covariates positions features covariate_tables",
     ),
-    "seen_cells": (SeenCells, "relation ends values amounts covariates"),
+    "seen_cells": (SeenCells, "relation ends values amounts covariates is_edge_list"),
     # How the fit was made
     "run": (Run, "plan seed chains surplus interrupted max_sweeps"),
     "plan": (Plan, "draws tune thin proposal carried"),

@@ -5,26 +5,31 @@ Each (draw, new entity) pair is one row of a single block, so the sampler's kern
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_cmf.kernels.cell_function import DENSITY
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team, serial_blas
-from pymc_cmf.model.dispersions import Dispersion, FamilyParameter, Noise
+from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.family_table import table_width
-from pymc_cmf.new_data.newcomers import Newcomers, join_new_labels
-from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
+from pymc_cmf.model.specification import whole_number
+from pymc_cmf.new_data.newcomers import Newcomers
+from pymc_cmf.posterior.draws import Cohort, Posterior
+from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.thinning import with_draws
+from pymc_cmf.predict.predicting import seeded_generator
+from pymc_cmf.predict.requests import per_draw_and_cell
 from pymc_cmf.priors.horseshoe import draw_local_scales
 from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
 from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.sampler.rows import RowConditional
+from pymc_cmf.sampler.sweep import check_proposal
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Lookup
@@ -45,6 +50,30 @@ class Schedule:
     thin: int = 1
 
 
+def fold_in(
+    record: FitRecord,
+    newcomers: Newcomers,
+    offsets: Mapping[str, Any],
+    random_seed: Any,
+    proposal: str,
+    **lengths: int,
+) -> FitRecord:
+    """The fit with one more cohort. ``lengths`` are the other fields of a `Schedule`."""
+    check_proposal(proposal)
+    schedule = Schedule(proposal, **{key: whole_number(key, n, 1) for key, n in lengths.items()})
+    posterior, read = record.posterior, {}
+    for name, cells in newcomers.offset_cells(offsets).items():
+        context = f"relation {name!r}, offsets"
+        ordered = cells.aligned(context, offsets[name])
+        read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
+    rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
+    cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
+    if schedule.repeats > 1:
+        each_chain = np.arange(posterior.count // posterior.chains)
+        record = with_draws(record, each_chain.repeat(schedule.repeats))
+    return replace(record, posterior=record.posterior.with_cohort(cohort))
+
+
 def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
     """(draw or nothing, entity or 1, width)."""
     mean = part.mean(shared)[..., None, :]
@@ -62,16 +91,6 @@ def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | 
     if (leftover := newcomers.leftover) is None or part.features is None:
         return None
     return 1 + shared[part.named("beta_sd")][:, : leftover.shape[1]] ** 2 @ leftover.T
-
-
-def _dispersions_by(posterior: Posterior, entity: str) -> list[Dispersion]:
-    """Those of which each entity of this type has its own."""
-    return [
-        each
-        for relation in posterior.schema.relations.values()
-        for each in relation.dispersions
-        if each.by_entity and each.end is not None and relation.entities[each.end] == entity
-    ]
 
 
 def _with_slots(posterior: Posterior, newcomers: Newcomers, incidence: Incidence) -> Incidence:
@@ -98,11 +117,12 @@ class FoldIn:
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         parts += newcomers.fibres
         choose = Maximizer() if posterior.is_point else Sampler(rng)
-        # For their covariates. Those that are known stand last too, and keep their old rows.
-        posterior = posterior.with_cohort(replace(newcomers.cohort({}), positions=None))
+        # The cohort supplies their covariates. It gets new positions, even for entities that are
+        # drawn again, whose old rows may still be read as partners.
+        posterior = posterior.with_cohort(replace(newcomers.cohort, positions=None))
         shape = posterior.count, repeats, count
         found = {part.name: np.empty((*shape, part.width)) for part in parts}
-        for each in _dispersions_by(posterior, newcomers.entity):
+        for each in posterior.dispersions_of(newcomers.entity):
             drawn = each.of_new_entities(posterior.draws, repeats * count, choose)
             found[each.name] = drawn.reshape(*shape, *drawn.shape[2:])
         width = sum(part.width for part in parts) + 8
@@ -123,7 +143,7 @@ class FoldIn:
         for part in (part for part in parts if part.prior.sparse):  # for an update to start from
             sd = np.repeat(posterior.draws[part.named("sd")], repeats, axis=0)[:, None]
             flat[part.named("local")] = draw_local_scales(flat[part.name] / sd, rng)
-        return newcomers.cohort(flat)
+        return replace(newcomers.cohort, draws=flat)
 
     def _draw_block(
         self,
@@ -278,52 +298,3 @@ class _RowChain:
                 f"fold-in of {newcomers.entity!r}: the density of {label!r} is not finite. Check "
                 "its values, offsets and features."
             )
-
-
-def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
-    """Entities about which nothing is known. Each label has its own fixed random numbers."""
-    new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
-    choosers = [
-        Maximizer()
-        if posterior.is_point
-        else Sampler(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
-        for label in new
-    ]
-    parts = posterior.schema.entity_parts(entity)
-    # Under Horseshoe a draw from the prior would have no mean.
-    draw = _from_trained if parts[0].features or parts[0].prior.sparse else _from_prior
-    found = draw(posterior, parts, choosers)
-    for dispersion in _dispersions_by(posterior, entity):
-        drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
-        found[dispersion.name] = np.hstack(drawn)
-    return Cohort(entity, new, found, PRIOR)
-
-
-def _from_prior(
-    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
-) -> dict[str, np.ndarray]:
-    found = {}
-    for part in parts:
-        rows = np.stack([each.noise(posterior.count, part.width) for each in choosers], axis=1)
-        if not posterior.is_point:
-            rows = rows @ np.linalg.cholesky(part.cov(posterior.draws)).swapaxes(-1, -2)
-        rows += part.mean(posterior.draws)[..., None, :]
-        found[part.name] = np.ascontiguousarray(part.from_matrix(rows))
-    return found
-
-
-def _from_trained(
-    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
-) -> dict[str, np.ndarray]:
-    """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
-    trained = {part.name: posterior.draws[part.name] for part in parts}
-    if posterior.is_point:
-        return {
-            name: np.repeat(rows.mean(axis=1, keepdims=True), len(choosers), axis=1)
-            for name, rows in trained.items()
-        }
-    picks = [
-        each.rng.integers(parts[0].count, size=posterior.count) for each in choosers if each.rng
-    ]
-    at = np.arange(posterior.count)[:, None], np.stack(picks, axis=1)
-    return {name: np.ascontiguousarray(rows[at]) for name, rows in trained.items()}

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.coverage import Coverage
 from pymc_cmf.data.labels import any_labels, join_labels, locate
-from pymc_cmf.data.messages import warn
-from pymc_cmf.data.mixed_tables import as_given, in_model, joined, like_trained
+from pymc_cmf.data.mixed_tables import as_given, in_model, joined
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import EntitySpec, as_relations, check_names, respecify
-from pymc_cmf.new_data import merging
-from pymc_cmf.new_data.newcomers import check_twin, encode_features, read_feature_table
-from pymc_cmf.posterior.draws import Posterior, SeenCells
+from pymc_cmf.new_data.conforming import NewCells, conform, with_labels
+from pymc_cmf.new_data.descriptions import encode_features, feature_table, with_covariates
+from pymc_cmf.new_data.merging import latest, merged
+from pymc_cmf.new_data.row_numbers import renumbered
+from pymc_cmf.posterior.draws import Posterior
 
 
 def grown_schema(
@@ -29,89 +32,74 @@ def grown_schema(
     relations: Relation | Iterable[Relation],
     features: Mapping[str, Any],
     covariates: Mapping[str, Any],
-    add: bool,
+    repeated: str | None,
 ) -> Schema:
-    """With the cells and the entities that were folded in, and then these."""
+    """The model of the trained cells, then those that were folded in, and then these."""
+    if repeated not in (None, "replace", "add"):
+        raise ValueError(f"repeated must be 'replace' or 'add', not {repeated!r}.")
     schema, given = posterior.schema, list(map(data_of, as_relations(relations)))
     check_names("features", features, "entity type", schema.labels)
     described = {own.entity for own in schema.covariates.values() if own.entity}
     check_names("covariates", covariates, "entity type with slopes", sorted(described))
-    old = {name: as_given(each.data).written_out() for name, each in schema.relations.items()}
-    merged = dict(old)
-
-    def describe(entity: str, tables: Any) -> None:
-        merged.update(
-            {k: merging.with_covariates(each, entity, tables) for k, each in merged.items()}
-        )
-
-    for name in merged:
-        folded = [each for c in posterior.newcomers for each in c.cells if each.relation == name]
-        merged[name] = _with_folded(posterior, merged[name], folded)
-    for cohort in posterior.newcomers:
-        describe(cohort.entity, cohort.covariate_tables)
-    for data in given:
-        family = check_twin(posterior, data, "update").family
-        if add and isinstance(family, Mixed):
+    batches = [conform(schema, data) for data in given]
+    found = {name: _with_folded(posterior, name) for name in schema.relations}
+    if repeated is None:
+        batches = renumbered(posterior, found, given, batches, {*features, *covariates})
+    for data, new in zip(given, batches, strict=True):
+        add = repeated == "add" or (repeated is None and new.trained.is_implicit)
+        if add and isinstance(new.trained.family, Mixed):
             raise ValueError(
                 f"{data.context} has a family for each column, so its cells cannot add up."
             )
-        data = like_trained(data, family)
-        merged[data.name] = merging.with_relation(merged[data.name], data.written_out(), add)
-        for entity in set(data.entities):
-            describe(entity, data.covariate_tables(entity))
-    for entity, tables in covariates.items():
-        describe(entity, label_tables(f"update, covariates of {entity!r}", entity, tables))
-    listed = [in_model(merging.completed(old[name], each)) for name, each in merged.items()]
+        found[data.name] = merged(found[data.name], new, add)
+    tables = [(cohort.entity, cohort.covariate_tables) for cohort in posterior.newcomers]
+    tables += [(e, tuple(data.covariate_tables(e))) for data in given for e in set(data.entities)]
+    for entity, each in covariates.items():
+        tables.append((entity, (*label_tables(f"update, covariates of {entity!r}", entity, each),)))
+    for entity, each in tables:
+        found = {name: with_covariates(data, entity, each) for name, data in found.items()}
+    listed = [in_model(data.checked()) for data in found.values()]
     entities = {
         name: _entity(posterior, name, listed, features.get(name)) for name in schema.labels
     }
     return Schema(respecify(schema.specification, listed, entities))
 
 
-def _with_folded(
-    posterior: Posterior, data: RelationData, batches: list[SeenCells]
-) -> RelationData:
-    """The zeros that a fold-in wrote out say nothing against a cell that is known."""
+def _with_folded(posterior: Posterior, name: str) -> RelationData:
+    """A trained relation with the cells that fold-ins were given, which replace older ones."""
+    relation = posterior.schema.relations[name]
+    data = as_given(relation.data).written_out()
     labels = tuple(posterior.labels[entity] for entity in data.entities)
-    later = replace(data, listed=data.listed.take(np.empty(0, int)))
-    for each in batches:
-        cells = Cells(labels, each.ends, each.values, each.amounts, each.covariates)
-        if isinstance(family := posterior.schema.relations[data.name].family, Mixed):
-            cells = joined(family, cells)
-        later = merging.with_cells(later, merging.without_spare_labels(cells, data.pair))
-    if not batches:
-        return data
-    cells = later.listed
-    if not data.zeros_are_unseen:
-        return merging.with_cells(data, cells)
-    data = merging.with_cells(data, cells.take(cells.values != 0))
-    needed = data.absent == "missing" or cells.amounts
-    return merging.with_cells(data, cells, gaps_only=True) if needed else data
+    # Thousands of fold-ins may have come one after the other, so each run is merged at once.
+    for is_edge_list, run in groupby(posterior.seen(name), lambda each: each.is_edge_list):
+        parts = [Cells(labels, e.ends, e.values, e.amounts, e.covariates) for e in run]
+        if isinstance(relation.family, Mixed):
+            parts = [joined(relation.family, each) for each in parts]
+        cells = latest(data, parts)
+        used = [cells.counts(end) > 0 for end in range(len(labels))]
+        for end, other in zip(data.pair, data.pair[::-1], strict=True):
+            used[end] = used[end] | used[other]
+        coverage = Coverage.ALL_PAIRS if is_edge_list else Coverage.LISTED
+        data = merged(data, NewCells(data, with_labels(cells, used), coverage), add=False)
+    return data
 
 
 def _entity(
     posterior: Posterior, name: str, relations: list[RelationData], features: Any
 ) -> EntitySpec:
-    """Features keep the encoding that they were trained with, and bases reach further."""
-    spec, known = posterior.schema.specification.entities[name], posterior.labels[name]
-    table, own = (
-        read_feature_table(posterior, name, features),
-        [r for r in relations if name in r.entities],
-    )
-    sources = [known, *(each.listed.labels[each.entities.index(name)] for each in own)]
-    sources += [labels_in(name, t) for each in own if (t := each.covariate_tables(name))]
-    labels = join_labels(name, {"update": any_labels(sources + ([table.labels] if table else []))})
+    """An entity type with its new labels. Features keep the encoding that training gave them."""
+    spec = posterior.schema.specification.entities[name]
+    table = feature_table(posterior.schema, name, features)
+    sources = [posterior.labels[name], *([table.labels] if table else [])]
+    for data in (data for data in relations if name in data.entities):
+        sources.append(data.listed.labels[data.entities.index(name)])
+        if covariates := data.covariate_tables(name):
+            sources.append(labels_in(name, covariates))
+    labels = join_labels(name, {"update": any_labels(sources)})
     if spec.encoder is None:
         return replace(spec, labels=labels)
-    lacking = locate(any_labels([known, *([table.labels] if table else [])]), labels) < 0
-    if lacking.any():
-        warn(
-            f"update: {name!r} was fitted with features, and {lacking.sum():,} new one(s) have "
-            f"none, so they count as average. Pass features={{{name!r}: ...}}."
-        )
-    encoder, design = spec.encoder.grown(
-        table, labels, *encode_features(posterior, name, labels, table)
-    )
+    encoded = encode_features(posterior, name, labels, table)
+    encoder, design = spec.encoder.grown(table, labels, *encoded)
     return replace(spec, labels=labels, encoder=encoder, features=design)
 
 

@@ -1,143 +1,163 @@
-"""Add later cells to a relation."""
+"""Merge later cells into a relation, so that it holds what one table of all the data would."""
 
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from typing import Any
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from pymc_cmf.data import coverage
 from pymc_cmf.data.amounts import Amount, ByCell, ByLabel
-from pymc_cmf.data.cells import Cells, cell_keys, seal
-from pymc_cmf.data.clicks import counted
+from pymc_cmf.data.cells import Cells, appended, cell_keys
+from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
 from pymc_cmf.data.labels import check_label_types, extend_labels, locate
-from pymc_cmf.data.readers.frames import is_frame
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.known import Known
-from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.new_data.conforming import NewCells
+
+Blocks = list[Sequence[np.ndarray]]
 
 
-def with_relation(old: RelationData, new: RelationData, add: bool) -> RelationData:
-    """With the cells of another declaration of the same relation."""
-    old = replace(old, family=_merged_family(old, new))
-    if old.is_implicit and not new.is_implicit:
-        new = replace(new, listed=counted(old.context, new.listed, zeros_fill=new.row_major))
-    if old.absent == "zero":
-        old = replace(old, amounts=_merged_amounts(old, new))
-        return with_cells(old, new.listed, add)
-    # The zeros that an edge list stands for say nothing against a cell that is known.
-    cells = new.cells
-    if new.absent == "zero":
-        return with_cells(with_cells(old, new.listed, add), cells, gaps_only=True)
-    if new.zeros_are_unseen:
-        return with_cells(
-            with_cells(old, cells.take(cells.values != 0), add), cells, gaps_only=True
-        )
-    return with_cells(old, cells, add)
+def merged(old: RelationData, new: NewCells, add: bool) -> RelationData:
+    """A cell that is stated again replaces the old one, or is added to it.
 
-
-def with_cells(
-    old: RelationData, new: Cells, add: bool = False, gaps_only: bool = False
-) -> RelationData:
-    """A cell that is given again replaces the old one, is added to it, or else gives way."""
-    _require_same_columns(old, new)
-    cells = _joined(old.listed, new)
+    A zero that a table only implies, or a gap, never replaces a value. A pair that neither table
+    covers is a zero if the new one is an edge list, and is missing otherwise.
+    """
+    cells = appended(old.listed, new.listed)
     for labels in cells.labels:
         check_label_types(old.context, labels)
-    keys, first = cell_keys(old.canonical(cells.codes), cells.shape), len(old.listed)
-    again = pd.Index(keys[first:]).get_indexer(keys[:first])
-    earlier, later = np.flatnonzero(again >= 0), first + again[again >= 0]
-    if add:
-        cells = _added(cells, earlier, later)
-    keep = np.ones(len(cells), bool) if old.absent == "zero" else ~np.isnan(cells.values)
-    keep[later if gaps_only else earlier] = False
-    return replace(old, listed=cells.take(keep))
+    earlier = cells.take(np.arange(len(old.listed)))
+    later = cells.take(np.arange(len(old.listed), len(cells)))
+    amounts = {key: _merged_amount(old, new, key) for key in old.amounts}
+    old = replace(old, family=_merged_family(old, new), amounts=amounts, filled=None)
+    new = replace(new, trained=old)
+    if old.is_implicit:
+        return replace(old, listed=_overlaid(old, earlier, later, add))
+    named = [locate(*own) >= 0 for own in zip(new.listed.labels, cells.labels, strict=True)]
+    if old.coverage.all_pairs:
+        return _with_implied_zeros(old, new, earlier, later, named, add)
+    both, added, neither = _regions(old.listed.shape, named)
+    if new.coverage is Coverage.MEASURED:
+        later = appended(later, new.zeros(later, both + added))
+    cells = _overlaid(old, earlier, later, add)
+    if new.coverage is Coverage.ALL_PAIRS:
+        cells = appended(cells, new.zeros(cells, both + added + neither))
+    return replace(old, listed=cells.take(~np.isnan(cells.values)))
 
 
-def without_spare_labels(cells: Cells, pair: Sequence[int]) -> Cells:
-    """With only the labels that have a cell. The ends of a pair keep the same ones."""
-    used = [np.unique(each) for each in cells.codes]
-    if pair:
-        used[pair[0]] = used[pair[1]] = np.union1d(used[pair[0]], used[pair[1]])
-    labels = tuple(own[at] for own, at in zip(cells.labels, used, strict=True))
-    return replace(cells, labels=labels, codes=tuple(map(np.searchsorted, used, cells.codes)))
+def latest(data: RelationData, parts: Sequence[Cells]) -> Cells:
+    """Each cell as the last of some tables has it."""
+    cells = appended(*parts)
+    keys = pd.Index(cell_keys(data.canonical(cells.codes), cells.shape))
+    return cells.take(~keys.duplicated(keep="last"))
 
 
-def completed(old: RelationData, merged: RelationData) -> RelationData:
-    """Checked, and with the zeros of new labels in a tensor, whose zeros are all listed."""
-    if merged.zeros_are_unseen and len(merged.entities) > 2:
-        zeros = coverage.unlisted(old.context, merged.listed, old.pair, old.undirected)
-        cells = coverage.with_zeros(merged.listed, zeros)
-        is_new = np.any(
-            [at >= n for at, n in zip(cells.codes, old.listed.shape, strict=True)], axis=0
-        )
-        merged = replace(
-            merged, listed=cells.take(is_new | (np.arange(len(cells)) < len(merged.listed)))
-        )
-    return replace(merged, amounts=merged.amounts if merged.absent == "zero" else {}).checked()
-
-
-def _require_same_columns(old: RelationData, new: Cells) -> None:
-    for key in old.listed.amounts.keys() ^ new.amounts.keys():
-        verb = f"with {key}, so give" if key in old.listed.amounts else f"without {key}, so omit"
-        raise ValueError(f"{old.context} was fitted {verb} {key}= for the new cells.")
-    for key in old.listed.covariates.keys() ^ new.covariates.keys():
-        kind = "with" if key in old.listed.covariates else "without"
+def _with_implied_zeros(
+    old: RelationData,
+    new: NewCells,
+    earlier: Cells,
+    later: Cells,
+    named: Sequence[np.ndarray],
+    add: bool,
+) -> RelationData:
+    """Merge into a relation whose unlisted pairs are zeros, and whose gaps are listed as NaN."""
+    both, added, neither = _regions(old.listed.shape, named)
+    if add and both and earlier.amounts.keys() - {"offset"}:
         raise ValueError(
-            f"{old.context} was fitted {kind} slopes on {key!r}. Declare the new cells with the "
-            "same slopes=."
+            f"{old.context}: the exposure or trials of its absent zeros cannot add up. Give the "
+            "totals with repeated='replace', or fit again."
         )
+    if new.coverage is Coverage.MEASURED:  # its zeros were measured, as its other values were
+        again = np.all([on[at] for on, at in zip(named, earlier.codes, strict=True)], axis=0)
+        earlier = earlier.take(~again | (add & ~np.isnan(earlier.values)))
+    else:
+        is_old = np.all([at < n for at, n in zip(later.codes, old.listed.shape, strict=True)], 0)
+        later = later.take(~(is_old & np.isnan(later.values)))
+    cells = _overlaid(old, earlier, later, add)
+    if new.coverage is not Coverage.ALL_PAIRS:
+        blocks = neither if new.coverage is Coverage.MEASURED else neither + added
+        gaps = as_gaps(unlisted_in(old.context, cells, blocks, old.pair, old.undirected))
+        cells = appended(cells, gaps)
+    by_cell, implied = dict(cells.amounts), cells.values == 0
+    for key, own in cells.amounts.items():
+        if isinstance(given := new.amounts.get(key), ByLabel):  # it holds for all a label's cells
+            by_cell[key] = own = np.where(np.isnan(found := given.at(cells)), own, found)
+        implied &= key in old.amounts and own == old.look_up(key, old.amounts[key], cells)
+    return replace(old, listed=replace(cells, amounts=by_cell).take(~implied))
 
 
-def _joined(first: Cells, second: Cells) -> Cells:
-    """One after the other. The first's labels keep their positions."""
-    labels, places = zip(*map(extend_labels, first.labels, second.labels), strict=True)
-    ends = zip(first.codes, places, second.codes, strict=True)
-    return Cells(
-        labels,
-        tuple(np.append(own, at[other]) for own, at, other in ends),
-        seal(np.append(first.values, second.values)),
-        {key: np.append(each, second.amounts[key]) for key, each in first.amounts.items()},
-        {key: _appended(each, second.covariates[key]) for key, each in first.covariates.items()},
-    )
+def _regions(old_shape: Sequence[int], named: Sequence[np.ndarray]) -> tuple[Blocks, ...]:
+    """The cells whose labels are all in both tables, all in the new one only, or in neither.
+
+    ``named`` marks the new table's labels at each end, among which the old ones come first.
+    """
+    ends = []
+    for size, in_new in zip(old_shape, named, strict=True):
+        in_old = np.arange(len(in_new)) < size
+        kinds = (True, False), (True, True), (False, True)
+        ends.append([(a, b, np.flatnonzero((in_old == a) & (in_new == b))) for a, b in kinds])
+    found: dict[tuple[bool, ...], Blocks] = {key: [] for key in product((True, False), repeat=2)}
+    for choice in product(*ends):
+        olds, news, block = zip(*choice, strict=True)
+        if all(map(len, block)):
+            found[all(olds), all(news)].append(block)
+    return found[True, True], found[False, True], found[False, False]
 
 
-def _appended(first: pd.Index, second: pd.Index) -> pd.Index:
-    """A category keeps all its levels, in their order."""
-    if not isinstance(first, pd.CategoricalIndex):
-        return first.append(second)
-    levels = first.categories.append(pd.Index(np.asarray(second)).dropna().unique()).unique()
-    return pd.CategoricalIndex(
-        np.append(np.asarray(first), np.asarray(second)), levels, first.ordered
-    )
-
-
-def _added(cells: Cells, earlier: np.ndarray, later: np.ndarray) -> Cells:
-    """Counts add up, and so do the trials and the exposure in which they arose."""
+def _overlaid(data: RelationData, earlier: Cells, later: Cells, add: bool) -> Cells:
+    """One of each cell. Values that add up take their trials and exposure with them."""
+    cells, count = appended(earlier, later), len(earlier)
+    keys = cell_keys(data.canonical(cells.codes), cells.shape)
+    again = pd.Index(keys[count:]).get_indexer(keys[:count])
+    first, second = np.flatnonzero(again >= 0), count + again[again >= 0]
+    kept = np.ones(len(cells), bool)
+    kept[np.where(np.isnan(cells.values[second]), second, first)] = False
+    if not add:
+        return cells.take(kept)
+    adding = ~np.isnan(cells.values[first] + cells.values[second])
+    if data.is_implicit:  # a listed zero is a dislike, which takes the earlier clicks back
+        adding &= cells.values[second] != 0
 
     def summed(array: np.ndarray) -> np.ndarray:
         total = array.copy()
-        total[later] += np.where(np.isnan(cells.values[earlier]), 0, array[earlier])
+        total[second[adding]] += array[first[adding]]
         return total
 
-    amounts = {
-        key: each if key == "offset" else summed(each) for key, each in cells.amounts.items()
-    }
-    return replace(cells, values=summed(cells.values), amounts=amounts)
+    amounts = {key: a if key == "offset" else summed(a) for key, a in cells.amounts.items()}
+    return replace(cells, values=summed(cells.values), amounts=amounts).take(kept)
 
 
-def _merged_family(old: RelationData, new: RelationData) -> Family:
-    """With the options that the new one fixes by column or by cell, such as detection limits."""
-    alike = type(new.family) is type(old.family) and not isinstance(old.family, Mixed)
-    if not (alike and new.family.known()):
+def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
+    """Where the absent zeros of both tables look up their trials, exposure or offset."""
+    first, second = old.amounts[key], new.amounts.get(key)
+    if isinstance(first, ByLabel) and second is None:  # new labels may have one in all their cells
+        cells = new.listed
+        by_label = pd.Series(cells.amounts[key]).groupby(cells.codes[first.end]).agg(["min", "max"])
+        labels = cells.labels[first.end][by_label.index]
+        kept = (by_label["min"] == by_label["max"]).to_numpy() & (locate(first.labels, labels) < 0)
+        second = ByLabel(first.end, labels[kept], by_label["min"].to_numpy()[kept])
+    if isinstance(first, ByLabel) and isinstance(second, ByLabel) and first.end == second.end:
+        kept = locate(second.labels, first.labels) < 0
+        labels = extend_labels(first.labels[kept], second.labels)[0]
+        return ByLabel(first.end, labels, np.append(first.values[kept], second.values))
+    if isinstance(first, ByCell) and isinstance(second, ByCell):
+        return ByCell(_firsts([second.table, first.table]))
+    if second not in (None, first) and old.coverage.all_pairs and new.coverage.all_pairs:
+        raise ValueError(
+            f"{old.context}: its absent zeros need {key} too, so give it in the form that it had "
+            "in training: the same number, a Series by the same end, or a table."
+        )
+    return first
+
+
+def _merged_family(old: RelationData, new: NewCells) -> Family:
+    """With the options that the new table fixes by column or by cell, such as detection limits."""
+    if new.family is None:
         return old.family
-    family = copy.copy(old.family)
+    family, cells = copy.copy(old.family), new.listed
     for key, second in new.family.known().items():
         first = getattr(family, key)
         if not isinstance(first, Known) or first.ends != second.ends:
@@ -147,70 +167,14 @@ def _merged_family(old: RelationData, new: RelationData) -> Family:
             for k in (second, first)
         ]
         if len(first.ends) > 1:  # a cell that is given again loses its old number in any case
-            blank = Cells(
-                new.listed.labels, new.listed.codes, np.full(len(new.listed), first.default)
-            )
-            tables.insert(1, blank)
-        table = _firsts(reduce(_joined, tables))
-        vars(family)[key] = Known(
-            table.labels, cell_keys(table.codes, table.shape), table.values, first.default
-        )
+            tables.insert(1, Cells(cells.labels, cells.codes, np.full(len(cells), first.default)))
+        table = _firsts(tables)
+        keys = cell_keys(table.codes, table.shape)
+        vars(family)[key] = Known(table.labels, keys, table.values, first.default)
     return family
 
 
-def _firsts(cells: Cells) -> Cells:
-    """The first of each cell, in row-major order."""
+def _firsts(tables: Sequence[Cells]) -> Cells:
+    """Each cell from the first table that has it, in row-major order."""
+    cells = appended(*tables)
     return cells.take(np.unique(cell_keys(cells.codes, cells.shape), return_index=True)[1])
-
-
-def _merged_amounts(old: RelationData, new: RelationData) -> dict[str, Amount]:
-    """Those that absent zeros look up."""
-    merged = dict(old.amounts)
-    for key in old.amounts.keys() & new.amounts.keys():
-        first, second = old.amounts[key], new.amounts[key]
-        if isinstance(first, ByLabel) and isinstance(second, ByLabel) and first.end == second.end:
-            kept = locate(second.labels, first.labels) < 0
-            labels = extend_labels(first.labels[kept], second.labels)[0]
-            merged[key] = ByLabel(first.end, labels, np.append(first.values[kept], second.values))
-        elif isinstance(first, ByCell) and isinstance(second, ByCell):
-            merged[key] = ByCell(_firsts(_joined(second.table, first.table)))
-        elif first != second:
-            raise ValueError(
-                f"{old.context}: its absent zeros need {key} too, so give it in the form that it "
-                "had in training: the same number, a Series by the same end, or a table."
-            )
-    return merged
-
-
-def with_covariates(data: RelationData, entity: str, tables: Sequence[Any]) -> RelationData:
-    """With these rows in the tables of its slopes that are of an entity type."""
-    types, slopes = dict(zip(data.label_columns, data.entities, strict=True)), list(data.slopes)
-    for at, each in enumerate(slopes):
-        if tables and each.of and types[each.of] == entity:
-            merged = [_with_rows(data.context, entity, own, tables) for own in each.covariates]
-            slopes[at] = replace(each, covariates=label_tables(data.context, entity, merged))
-    return replace(data, slopes=tuple(slopes))
-
-
-def _with_rows(context: str, entity: str, old: Any, tables: Sequence[Any]) -> Any:
-    if not is_frame(old):
-        alike = [
-            each for each in tables if not is_frame(each) and each[0].shape[1] == old[0].shape[1]
-        ]
-        if len(alike) != 1:
-            raise ValueError(
-                f"{context}: the new covariates of {entity!r} need one sparse matrix of "
-                f"{old[0].shape[1]:,} columns, as in training."
-            )
-        matrix, kept = rows_with(old, entity, labels := labels_in(entity, alike), keep=False)
-        return sparse.vstack([matrix, alike[0][0]], format="csr"), extend_labels(kept, labels)[0]
-    frames = [each for each in tables if is_frame(each) and each.columns.isin(old.columns).any()]
-    new = pd.concat(frames, axis=1) if frames else pd.DataFrame()
-    if len(missing := old.columns[~old.columns.isin(new.columns)]):
-        raise ValueError(
-            f"{context}: the new covariates of {entity!r} lack the column {missing[0]!r}. Give "
-            "the same columns as in training."
-        )
-    new = new.loc[:, ~new.columns.duplicated()][old.columns]
-    kept = rows_with(old, entity, labels_in(entity, [new]), keep=False)
-    return pd.concat([each for each in (kept, new) if len(each)] or [old])

@@ -36,6 +36,7 @@ class SeenCells:
     values: np.ndarray
     amounts: dict[str, np.ndarray] = field(default_factory=dict)  # these two as in Cells
     covariates: dict[Any, pd.Index] = field(default_factory=dict)
+    is_edge_list: bool = False  # whether their entities have zeros with every other partner
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,8 @@ def _whole_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarra
     relation, posterior = grid.relation, grid.posterior
     labels = tuple(posterior.labels[entity] for entity in relation.entities)
     assert isinstance(relation.family, Mixed)
-    for each in (relation.cells, *posterior.seen(relation.name)):
+    batches: list[Any] = [relation.cells, *posterior.seen(relation.name)]
+    for each in batches:
         cells = joined(relation.family, Cells(labels, each.ends, each.values))
         columns = locate(labels[1], cells.labels[1])[cells.codes[1]]
         yield from places_in(grid, [((cells.codes[0], columns), cells.values)])

@@ -18,7 +18,7 @@ from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
-from pymc_cmf.new_data.fold_in import prior_cohort
+from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord, labelled
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable

@@ -20,7 +20,7 @@ from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation import Relation, data_of, read_query
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.new_data.fold_in import prior_cohort
+from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
 from pymc_cmf.predict import prediction

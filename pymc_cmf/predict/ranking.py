@@ -55,10 +55,10 @@ def best_partners(
 
 
 def allowed_cells(grid: Grid, exclude_seen: bool) -> np.ndarray:
-    allowed = possible_cells(grid)
+    """A mask of the cells that may be recommended. One that was corrected to an unseen zero may."""
+    allowed, zeros_are_unseen = possible_cells(grid), grid.relation.data.coverage.zeros_are_unseen
     for own, partners, values in seen_cells(grid) if exclude_seen else ():
-        counted = values != 0 if grid.relation.data.zeros_are_unseen else slice(None)
-        allowed[own[counted], partners[counted]] = False
+        allowed[own, partners] = (values == 0) & zeros_are_unseen
     return allowed
 
 

@@ -24,7 +24,7 @@ from pymc_cmf.model.bend import FEW_CELLS, bent_tensor
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
-from pymc_cmf.new_data.newcomers import offset_cells, read_newcomers
+from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.requests import Request, make_request, per_cell
 from pymc_cmf.pymc.caller import variables_of_call
@@ -102,8 +102,8 @@ def build_fold_in_model(
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
     newcomers = read_newcomers(outline, entity, relations, features, labels, covariates)
-    offset_queries = offset_cells(newcomers, offsets)
-    widened = outline.with_cohort(newcomers.cohort({}))
+    offset_queries = newcomers.offset_cells(offsets)
+    widened = outline.with_cohort(newcomers.cohort)
     queries, requests = {}, {}
     for name, cells in predict.items():
         relation = schema.relations[name]

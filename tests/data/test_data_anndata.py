@@ -136,11 +136,3 @@ def test_bad_input_names_the_cure():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-
-
-def test_variables_that_new_data_lack_are_not_zeros():
-    rna = study()["rna"]
-    panel = Relation.from_anndata("rna", rna[:4, :3].copy(), "cell", "gene")._data
-    cells = panel.cells_against(0, pd.Index(rna.var_names, dtype=object))
-    assert cells.shape == (4, 3)
-    np.testing.assert_array_equal(cells.values, rna.X[:4, :3].toarray().ravel())

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from pymc_cmf.data.labels import as_labels
 from pymc_cmf.data.relation import Relation
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,10 +20,6 @@ def network(rows, directed=False, **options):
 def listing(cells):
     ends = cells.labels[0][cells.codes[0]], cells.labels[1][cells.codes[1]]
     return " ".join(f"{a}{b}={value:g}" for a, b, value in zip(*ends, cells.values, strict=True))
-
-
-def against(relation, side, partners):
-    return listing(relation._data.cells_against(side, as_labels(list(partners), "test")))
 
 
 def test_both_ends_share_their_labels():
@@ -90,31 +85,3 @@ def test_undirected_trials_may_stand_on_either_side():
 def test_bad_networks(options, message):
     with pytest.raises(ValueError, match=f"relation 'r'.*{message}"):
         network(**{"rows": [("a", "b", 1), ("b", "a", 1)]} | options)
-
-
-def test_fold_in_zeros_range_over_all_partners():
-    table = pd.DataFrame({"x": [1], "y": [nan], "q": [1]}, index=["n"])
-    relation = Relation("r", table, "u", "i", absent="zero", exposure=pd.Series({"n": 2}))
-    assert against(relation, 0, "wxy") == "nx=1 nq=1 nw=0"
-    assert relation._data.cells_against(0, pd.Index(list("wxy"))).amounts["exposure"].tolist() == [
-        2,
-        2,
-        2,
-    ]
-    assert against(Relation("r", table.T, "i", "u", absent="zero"), 1, "wxy") == "xn=1 qn=1 wn=0"
-    assert against(Relation("r", table, "u", "i"), 0, "wxy") == "nx=1 nq=1"
-    with pytest.raises(ValueError, match=r"exposure is not known for cell \('n', 'w'\)"):
-        against(Relation("r", table, "u", "i", absent="zero", exposure=table), 0, "wxy")
-
-
-def test_fold_in_zeros_of_a_network_join_new_to_old_only():
-    rows, options = [("a", "n", 1)], {"absent": "zero", "row_labels": ["m"]}
-    assert against(network(rows, **options), 0, "ab") == "an=1 ma=0 mb=0 nb=0"
-    directed = against(network(rows, True, **options), 0, "ab")
-    assert directed == "an=1 ma=0 mb=0 na=0 nb=0 am=0 bm=0 bn=0"
-
-
-def test_fold_in_from_a_square_matrix():
-    table = pd.DataFrame([[0, 0, 1], [0, 0, 0], [1, 0, 0]], index=list("nma"), columns=list("nma"))
-    relation = Relation("r", table, "p", "p", absent="zero", directed=False)
-    assert against(relation, 0, "ab") == "na=1 nb=0 ma=0 mb=0"

@@ -361,7 +361,7 @@ def test_fold_in_of_an_edge_list_aligns_its_offsets_and_wants_its_zeros():
     np.testing.assert_allclose(*drawn)
     with pytest.raises(ValueError, match="col_labels="):
         result.fold_in("user", [edges([8], ["z"], absent="zero")], offsets={"y": 0.0})
-    with pytest.warns(UserWarning, match="absent='zero'"):
+    with pytest.raises(ValueError, match="absent='zero'"):
         result.fold_in("user", [edges([8], ["z"])], offsets={"y": 0.0})
 
 

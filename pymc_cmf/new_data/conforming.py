@@ -1,0 +1,201 @@
+"""Conform a new table to the trained relation of its name. Fold-in and updates both start here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.cells import Cells, appended, check_amounts, check_cells
+from pymc_cmf.data.clicks import counted
+from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import warn
+from pymc_cmf.data.mixed_tables import like_trained
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.slopes import cell_covariates
+from pymc_cmf.families import Family, Normal, StudentT
+from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.schema import Schema
+
+# New values this many standard deviations from the trained ones suggest another unit.
+_FAR = 50
+
+
+@dataclass(frozen=True, eq=False)
+class NewCells:
+    """Later cells of a trained relation.
+
+    Attributes
+    ----------
+    trained : RelationData
+    listed : Cells
+        The cells that the table states, in the trained levels. NaN marks a missing one.
+    coverage : Coverage
+        What its other cells are: LISTED, MEASURED, ALL_PAIRS or CLICKS.
+    amounts : dict of str to Amount
+        Where the trials, exposure and offsets of its unlisted zeros are looked up.
+    family : Family or None
+        The trained family, if the table brings values of its options, such as detection limits.
+    """
+
+    trained: RelationData
+    listed: Cells
+    coverage: Coverage
+    amounts: dict[str, Amount] = field(default_factory=dict)
+    family: Family | None = None
+
+    def zeros(self, cells: Cells, blocks: Sequence[Sequence[np.ndarray]]) -> Cells:
+        """The zeros of `unlisted_in`, with the new table's amounts, or else the trained ones."""
+        trained = self.trained
+        zeros = unlisted_in(trained.context, cells, blocks, trained.pair, trained.undirected)
+        found = dict(zeros.amounts)
+        for source in (self.amounts, trained.amounts):
+            for key in found.keys() & source.keys():
+                own = trained.look_up(key, source[key], zeros)
+                found[key] = np.where(np.isnan(found[key]), own, found[key])
+        check_amounts(trained.name, zeros := replace(zeros, amounts=found))
+        return zeros
+
+
+def conform(
+    schema: Schema,
+    data: RelationData,
+    *,
+    only: Mapping[str, pd.Index] | None = None,
+    offsets_follow: bool = False,
+) -> NewCells:
+    """Check a new table against its trained relation, whose family and options it takes.
+
+    ``only`` has the labels to keep of some entity types. With ``offsets_follow``, the caller
+    may supply the offsets of a table that has none.
+    """
+    relation = trained_relation(schema, data)
+    _check_declaration(relation, data, offsets_follow)
+    cells, coverage = _stated_cells(relation.data, data)
+    if only:
+        ends = zip(data.entities, cells.labels, strict=True)
+        cells = with_labels(cells, [locate(only.get(name, own), own) >= 0 for name, own in ends])
+    if isinstance(relation.family, Mixed) or isinstance(data.family, Mixed):
+        cells = like_trained(data.only(cells), relation.family).cells
+    alike = type(data.family) is type(relation.family) and not isinstance(data.family, Mixed)
+    family = data.family if alike and data.family.known() else None
+    observed = cells.take(~np.isnan(cells.values))
+    if family is None and not isinstance(relation.family, Mixed):  # the others are checked by now
+        check_cells(data.name, observed, relation.family)
+    _warn_of_other_units(relation, observed)
+    return NewCells(relation.data, cells, coverage, data.amounts, family)
+
+
+def trained_relation(schema: Schema, data: RelationData) -> RelationModel:
+    """The relation of the same name, which must have the same ends."""
+    relation = schema.relation(data.name)
+    shapes = [(*each.entities, each.directed) for each in (data, relation.data)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"{data.context} was trained with (rows, cols, directed) = {shapes[1]}, not "
+            f"{shapes[0]}. Declare these cells in the same way."
+        )
+    return relation
+
+
+def with_labels(cells: Cells, kept: Sequence[np.ndarray]) -> Cells:
+    """Keep the labels in a mask at each end, and the cells that have only such labels."""
+    cells = cells.take(np.all([on[at] for on, at in zip(kept, cells.codes, strict=True)], axis=0))
+    labels = tuple(own[on] for own, on in zip(cells.labels, kept, strict=True))
+    codes = tuple((on.cumsum() - 1)[at] for on, at in zip(kept, cells.codes, strict=True))
+    return replace(cells, labels=labels, codes=codes)
+
+
+def _check_declaration(relation: RelationModel, data: RelationData, offsets_follow: bool) -> None:
+    trained, context = relation.data, data.context
+    if data.is_implicit and not trained.is_implicit:
+        raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
+    # A family for each column only serves to read the new table.
+    named = data.family_given and not isinstance(data.family, Mixed)
+    if (named and data.family.name != trained.family.name) or data.weight not in (
+        1,
+        trained.weight,
+    ):
+        warn(
+            f"{context}: new cells take the trained family ({trained.family.name}) and weight "
+            f"({trained.weight:g}), not those given here. Leave them out."
+        )
+    had, has = trained.listed.amount_names, data.listed.amount_names
+    for key in sorted(had ^ has):
+        if key in has:
+            raise ValueError(f"{context} was fitted without {key}=. Leave it out.")
+        if key != "offset" or not offsets_follow:
+            raise ValueError(f"{context} was fitted with {key}, so give {key}= for the new cells.")
+    needed = set(cell_covariates(trained.slopes))
+    for name in needed ^ set(cell_covariates(data.slopes)):
+        raise ValueError(
+            f"{context} was fitted {'with' if name in needed else 'without'} slopes on {name!r}. "
+            "Declare the new cells with the same slopes=."
+        )
+
+
+def _stated_cells(trained: RelationData, data: RelationData) -> tuple[Cells, Coverage]:
+    """The cells that a table states, and what it means by leaving the others out."""
+    cells, coverage, is_long = data.listed, data.coverage, data.source_columns is not None
+    cells = cells.take(np.arange(len(cells) - (data.filled or 0)))
+    if trained.is_implicit:
+        clicks = cells if data.is_implicit else counted(data.context, cells, zeros_fill=not is_long)
+        return clicks, Coverage.CLICKS
+    if data.filled is not None:  # a tensor with absent="zero", which keeps no record of its gaps
+        whole, everything = data.listed, [list(map(np.arange, cells.shape))]
+        gaps = unlisted_in(data.context, whole, everything, data.pair, data.undirected)
+        return appended(cells, as_gaps(gaps)), Coverage.ALL_PAIRS
+    if coverage.all_pairs:
+        return cells, coverage if coverage is Coverage.MEASURED else Coverage.ALL_PAIRS
+    if trained.coverage.zeros_are_unseen and not data.absent_given:
+        if is_long and data.had_blanks:
+            raise ValueError(
+                f"{data.context} was fitted with absent='zero', and the new table has blanks. Pass "
+                "absent='zero' if only those cells are missing, or else absent='missing'."
+            )
+        if is_long:
+            return cells, Coverage.ALL_PAIRS
+        lacking = (
+            locate(*own) < 0 for own in zip(cells.labels, trained.listed.labels, strict=True)
+        )
+        if cells.values.all() and all(map(np.any, lacking)):
+            warn(
+                f"{data.context} was fitted with absent='zero', but the new table holds no zero "
+                "and lacks some partners. Their cells count as missing. Pass absent='zero' if "
+                "they are zeros, or absent='missing' to confirm."
+            )
+    return cells, Coverage.LISTED
+
+
+def _warn_of_other_units(relation: RelationModel, cells: Cells) -> None:
+    """Warn of a column in which most new values are far from all that training suggests."""
+    trained, family = relation.data, relation.family
+    if not trained.standardize or trained.coverage.zeros_are_unseen or relation.has_offset:
+        return
+    if isinstance(family, Mixed):
+        columns = [family.columns[at] for at in locate(family.labels, cells.labels[1])]
+        scales = [(c.center, c.unit if _is_unbounded(c.family) else np.inf) for c in columns]
+        center, unit = np.reshape(scales, (-1, 2))[cells.codes[1]].T
+    elif _is_unbounded(family):
+        center, unit = relation.center + cells.amounts.get("offset", 0.0), relation.unit
+    else:
+        return
+    far = np.abs(cells.values - center) > _FAR * unit
+    far &= (2 * cells.take(far).counts(1) > cells.counts(1))[cells.codes[1]]
+    if far.any():
+        first = int(far.argmax())
+        warn(
+            f"{trained.context}: {far.sum():,} new value(s) lie over {_FAR} standard deviations "
+            f"from the trained ones, such as {cells.values[first]:g} at {cells.describe(first)}. "
+            "Their entities' predictions will be as extreme. Check the unit, and give NaN for a "
+            "missing value."
+        )
+
+
+def _is_unbounded(family: Family) -> bool:
+    return type(family) in (Normal, StudentT)

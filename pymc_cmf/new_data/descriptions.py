@@ -1,0 +1,127 @@
+"""The features and covariates of new entities, in the encoding that training gave them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_cmf.data.labels import extend_labels, locate
+from pymc_cmf.data.messages import examples, warn
+from pymc_cmf.data.readers.frames import is_frame
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
+from pymc_cmf.features.encoder import FeatureTable, read_features
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import check_names
+from pymc_cmf.posterior.draws import TRAINED, Posterior
+
+
+def feature_table(schema: Schema, entity: str, features: Any) -> FeatureTable | None:
+    """Read a user's ``features=``, which must have the columns of training."""
+    if isinstance(features, Mapping):
+        check_names("features", features, "folded-in entity type", [entity])
+        features = features.get(entity)
+    if features is None:
+        return None
+    if (encoder := schema.specification.entities[entity].encoder) is None:
+        raise ValueError(f"{entity!r} was fitted without features. Leave features= out.")
+    return read_features(entity, features, trained=encoder.columns)
+
+
+def encode_features(
+    posterior: Posterior, entity: str, labels: pd.Index, table: FeatureTable | None
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Their design (label, column), and their share (label, group) outside the trained bases.
+
+    A known entity that the table lacks keeps the features that it had.
+    """
+    spec = posterior.schema.specification.entities[entity]
+    assert spec.encoder is not None
+    positions = locate(posterior.labels[entity], labels)
+    lacking = np.ones(len(labels), bool) if table is None else locate(table.labels, labels) < 0
+    if len(unknown := labels[lacking & (positions < 0)]):
+        warn(
+            f"{entity!r} was fitted with features, and {len(unknown):,} new one(s) have none, so "
+            f"they count as average: {examples(unknown)}. Pass their rows in features=, with NaN "
+            "for what is not known."
+        )
+    kept, rest = np.flatnonzero(lacking & (positions >= 0)), np.ones(len(labels), bool)
+    trained = spec.features, np.broadcast_to(0.0, (len(spec.labels), len(spec.encoder.group_names)))
+    pieces = []
+    for cohort, inside, rows in posterior.split(entity, positions[kept]) if len(kept) else ():
+        own = trained if cohort.source == TRAINED else cohort.features
+        if own is not None and own[0] is not None:  # a file may hold no features
+            pieces.append((kept[inside], own[0][rows[inside]], own[1][rows[inside]]))
+            rest[kept[inside]] = False
+    if rest.any():
+        encoded = spec.encoder.encode_with_leftover(table, labels[rest])
+        pieces.append((np.flatnonzero(rest), *encoded))
+    places, designs, leftovers = zip(*pieces, strict=True)
+    order = np.argsort(np.concatenate(places))
+    design = sparse.csr_array(sparse.vstack(designs, format="csr"))
+    return design[order], np.vstack(leftovers)[order]
+
+
+def encode_covariates(
+    posterior: Posterior, entity: str, labels: pd.Index, tables: Sequence[Any]
+) -> dict[str, np.ndarray]:
+    """The covariates (label, ...) of folded-in entities, by operand. Known ones keep theirs."""
+    context, encoded = f"fold-in of {entity!r}", {}
+    positions = locate(posterior.labels[entity], labels)
+    for own in (own for own in posterior.schema.covariates.values() if own.entity == entity):
+        table, had = posterior.covariates(own.name, positions.clip(0))
+        had &= positions >= 0
+        if not (tables or had.all()):
+            raise ValueError(
+                f"{context}: there are slopes on its covariates. Pass them as covariates=."
+            )
+        if tables and (read := ~had | (locate(labels_in(entity, tables), labels) >= 0)).any():
+            before = table.copy()
+            table[read] = own.coding.encode(f"{context}, covariates", tables, labels[read])
+            changed = had & ~np.isclose(table, before).reshape(len(labels), -1).all(axis=1)
+            if changed.any():
+                raise ValueError(
+                    f"{context}: the covariates of {examples(labels[changed])} differ from those "
+                    "that the fit knows. Change them with update(), or leave them out."
+                )
+        encoded[own.name] = table
+    return encoded
+
+
+def with_covariates(data: RelationData, entity: str, tables: Sequence[Any]) -> RelationData:
+    """With these rows in the tables of its slopes that are of an entity type."""
+    types, slopes = dict(zip(data.label_columns, data.entities, strict=True)), list(data.slopes)
+    for at, each in enumerate(slopes):
+        if tables and each.of and types[each.of] == entity:
+            merged = [_with_rows(data.context, entity, own, tables) for own in each.covariates]
+            slopes[at] = replace(each, covariates=label_tables(data.context, entity, merged))
+    return replace(data, slopes=tuple(slopes))
+
+
+def _with_rows(context: str, entity: str, old: Any, tables: Sequence[Any]) -> Any:
+    if not is_frame(old):
+        alike = [
+            each for each in tables if not is_frame(each) and each[0].shape[1] == old[0].shape[1]
+        ]
+        if len(alike) != 1:
+            raise ValueError(
+                f"{context}: the new covariates of {entity!r} need one sparse matrix of "
+                f"{old[0].shape[1]:,} columns, as in training."
+            )
+        matrix, kept = rows_with(old, entity, labels := labels_in(entity, alike), keep=False)
+        return sparse.vstack([matrix, alike[0][0]], format="csr"), extend_labels(kept, labels)[0]
+    frames = [each for each in tables if is_frame(each) and each.columns.isin(old.columns).any()]
+    new = pd.concat(frames, axis=1) if frames else pd.DataFrame()
+    if len(missing := old.columns[~old.columns.isin(new.columns)]):
+        raise ValueError(
+            f"{context}: the new covariates of {entity!r} lack the column {missing[0]!r}. Give "
+            "the same columns as in training."
+        )
+    new = new.loc[:, ~new.columns.duplicated()][old.columns]
+    kept = rows_with(old, entity, labels_in(entity, [new]), keep=False)
+    return pd.concat([each for each in (kept, new) if len(each)] or [old])

@@ -1,0 +1,63 @@
+"""Draws for entities of which nothing is known, as ``unknown="prior"`` asks for."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
+from pymc_cmf.new_data.newcomers import join_new_labels
+from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
+from pymc_cmf.terms.parts import Part
+
+
+def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
+    """Entities about which nothing is known. Each label has its own fixed random numbers."""
+    new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
+    choosers = [
+        Maximizer()
+        if posterior.is_point
+        else Sampler(np.random.default_rng(zlib.crc32(repr((entity, label)).encode())))
+        for label in new
+    ]
+    parts = posterior.schema.entity_parts(entity)
+    # Under Horseshoe a draw from the prior would have no mean.
+    draw = _from_trained if parts[0].features or parts[0].prior.sparse else _from_prior
+    found = draw(posterior, parts, choosers)
+    for dispersion in posterior.dispersions_of(entity):
+        drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
+        found[dispersion.name] = np.hstack(drawn)
+    return Cohort(entity, new, found, PRIOR)
+
+
+def _from_prior(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
+) -> dict[str, np.ndarray]:
+    found = {}
+    for part in parts:
+        rows = np.stack([each.noise(posterior.count, part.width) for each in choosers], axis=1)
+        if not posterior.is_point:
+            rows = rows @ np.linalg.cholesky(part.cov(posterior.draws)).swapaxes(-1, -2)
+        rows += part.mean(posterior.draws)[..., None, :]
+        found[part.name] = np.ascontiguousarray(part.from_matrix(rows))
+    return found
+
+
+def _from_trained(
+    posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
+) -> dict[str, np.ndarray]:
+    """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
+    trained = {part.name: posterior.draws[part.name] for part in parts}
+    if posterior.is_point:
+        return {
+            name: np.repeat(rows.mean(axis=1, keepdims=True), len(choosers), axis=1)
+            for name, rows in trained.items()
+        }
+    picks = [
+        each.rng.integers(parts[0].count, size=posterior.count) for each in choosers if each.rng
+    ]
+    at = np.arange(posterior.count)[:, None], np.stack(picks, axis=1)
+    return {name: np.ascontiguousarray(rows[at]) for name, rows in trained.items()}
