@@ -33,7 +33,7 @@ from pymc_cmf.new_data.growing import grown_schema
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior import summary, thinning
 from pymc_cmf.posterior.record import FitRecord
-from pymc_cmf.predict import lists, predicting, recommending
+from pymc_cmf.predict import embedding, imputation, lists, predicting
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.pymc.cmf import CMF
 from pymc_cmf.pymc.rotating import rotating_names
@@ -345,7 +345,7 @@ class Fit:
         -------
         tuple of DataFrame of shape (rows, dimension) and (cols, dimension)
         """
-        return recommending.embeddings(self._record, name, dimensions, rows, cols)
+        return embedding.embeddings(self._record, name, dimensions, rows, cols)
 
     def impute(
         self,
@@ -392,7 +392,7 @@ class Fit:
             With ``draws``, a list of them.
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        return recommending.impute(
+        return imputation.impute(
             self._record, name, rows, cols, labels, amounts, observed, draws, random_seed
         )
 

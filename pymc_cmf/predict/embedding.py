@@ -9,9 +9,13 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pymc_cmf.model.specification import whole_number
+from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.ranking import allowed_cells
 
@@ -22,8 +26,39 @@ _TRIAL_ROWS, _KEPT, _LIST = 500, 0.965, 10
 _WIDEST, _MOST_TIMES = 320, 8  # it stops at the larger: this width, or so many times a draw's
 
 
+def embeddings(
+    record: FitRecord, name: str, dimensions: int | None, rows: Any, cols: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    relation = record.schema.relation(name)
+    context, entities = relation.data.context, relation.entities
+    if len(entities) > 2:
+        raise ValueError(
+            f"{context} is a tensor, so its cells are no inner products of two vectors. Use "
+            "top_n(), or factors()."
+        )
+    if dimensions is not None:
+        dimensions = whole_number("dimensions", dimensions, 3) - 2
+    ends = [
+        np.arange(len(record.labels(entity)))
+        if chosen is None
+        else pd.unique(record.positions(f"{context}, {keyword}", entity, chosen))
+        for entity, keyword, chosen in zip(entities, ("rows", "cols"), (rows, cols), strict=True)
+    ]
+    grid = Grid(record.posterior, relation, 0, ends[0], ends[1])
+    grid.require_covariates()
+    found = record.cached(("embedding", name, dimensions), lambda: Embedding(grid, dimensions))
+
+    def frame(end: int) -> pd.DataFrame:
+        vectors = found.vectors(grid, end == 0)
+        names = [f"dim_{number + 1}" for number in range(vectors.shape[1] - 2)]
+        index = record.labels(entities[end])[ends[end]].rename(relation.data.label_columns[end])
+        return pd.DataFrame(vectors, index, [*names, "row_level", "col_level"])
+
+    return frame(0), frame(1)
+
+
 class Embedding:
-    """It rests on the trained entities alone, so folding others in moves no vector."""
+    """The maps from draws to vectors. They use trained entities only, so no fold-in moves them."""
 
     def __init__(self, grid: Grid, dimensions: int | None) -> None:
         rows, cols = map(np.arange, grid.relation.shape)

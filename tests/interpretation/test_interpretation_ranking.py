@@ -6,7 +6,7 @@ from interpretation_cases import family_fit, network_fit, with_draws
 
 from pymc_cmf import Fit, Relation, UnknownLabelError, cmf_model
 from pymc_cmf.compat import make_container
-from pymc_cmf.predict import grid, imputation, lists, ranking, recommending
+from pymc_cmf.predict import grid, imputation, lists, ranking
 
 FAMILIES = ["normal", "bernoulli", "binomial", "poisson", "ordinal"]
 
@@ -190,6 +190,6 @@ def test_unknown_label_and_too_large_a_table(monkeypatch):
     result = family_fit("normal")[0]
     with pytest.raises(UnknownLabelError, match="fold_in"):
         result.top_n("y", ["stranger"])
-    monkeypatch.setattr(recommending, "available_memory", lambda: 1000)
+    monkeypatch.setattr(imputation, "available_memory", lambda: 1000)
     with pytest.raises(ValueError, match="rows= or cols="):
         result.impute("y")
