@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.families import Family
 from pymc_cmf.io.fingerprint import signature
 from pymc_cmf.model.specification import RelationSpec
@@ -48,7 +49,9 @@ def restore(spec: RelationSpec, saved: dict[str, Any], given: dict[Any, Family])
             f"load: relation {relation!r} was fitted with your own family {name!r}, and {problem}. "
             f"Define it as before, and pass families={{{relation!r}: family}}."
         )
-    fitted = named[0].bind(np.append(spec.data.cells.values, [0] * spec.data.implied))
+    fitted = named[0]
+    if not isinstance(spec.data.listed, LeftOut):
+        fitted = fitted.bind(np.append(spec.data.cells.values, [0] * spec.data.implied))
     found = signature(fitted, spec.unit, saved["values"], saved["value_trials"])
     outline = (
         key for key in ("name", "parameters", "discrete", "trials") if found[key] != saved[key]
