@@ -105,7 +105,7 @@ class FeatureEncoder:
                 levels += own
         if not numbers:
             return self
-        design = self._encode_codes(table, table.labels)
+        design = self._encode_codes(table, table.labels)[0]
         return replace(self, residuals=residual_basis(design, np.array(levels), np.array(numbers)))
 
     def table_columns(self) -> Iterator[tuple[Code, slice, float]]:
@@ -156,11 +156,12 @@ class FeatureEncoder:
     def encode_with_leftover(
         self, table: FeatureTable | None, labels: pd.Index
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Also return each label's share (label, group) that lies outside the trained bases."""
+        """Also return each label's share (label, group) that no trained weight accounts for.
+
+        That is what lies outside the trained bases, or is unknown in a table.
+        """
         context, sources = f"features of {self.entity!r}", self._sources(table)
-        found = [
-            (self._encode_codes(table, labels), np.zeros((len(labels), len(self._group_norms))))
-        ]
+        found = [self._encode_codes(table, labels)]
         found += [each.encode(context, sources.get(each), labels) for each in self.bases]
         designs, leftovers = zip(*found, strict=True)
         return sparse.csr_array(sparse.hstack(designs, format="csr")), np.hstack(leftovers)
@@ -206,18 +207,25 @@ class FeatureEncoder:
                 )
         return paired
 
-    def _encode_codes(self, table: FeatureTable | None, labels: pd.Index) -> sparse.csr_array:
+    def _encode_codes(
+        self, table: FeatureTable | None, labels: pd.Index
+    ) -> tuple[sparse.csr_array, np.ndarray]:
         none = np.empty(0, dtype=int)
         rows, cols, values = [none], [none], [np.empty(0)]
-        has_gap = np.zeros(len(labels), bool)
-        for (code, at, norm), (i, j, x, gaps) in zip(
-            self.table_columns(), self._entries(table, labels), strict=True
+        has_gap, all_gaps = np.zeros(len(labels), bool), np.ones(len(labels), bool)
+        sizes = np.bincount(np.array(self._code_groups, int))
+        unknown = np.zeros((len(labels), len(sizes)))
+        for (code, at, norm), group, (i, j, x, gaps) in zip(
+            self.table_columns(), self._code_groups, self._entries(table, labels), strict=True
         ):
             marked = np.flatnonzero(gaps & code.has_gaps)
             rows += [i, marked]
             cols += [at.start + j, np.full(len(marked), at.stop - 1)]
             values += [x / norm, np.full(len(marked), 1 / norm)]
-            has_gap |= gaps
+            has_gap, all_gaps = has_gap | gaps, all_gaps & gaps
+            if not code.has_gaps:  # or else training has seen such entities, and allows for them
+                unknown[gaps, group] += 1 / sizes[group]
+        unknown[all_gaps] = 1
         design = sparse.csr_array(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(cols))),
             shape=(len(labels), self.table_width),
@@ -228,7 +236,7 @@ class FeatureEncoder:
             suspect &= self.residuals.diagonal()[design.indices] != 1
             design.data[suspect & (np.abs(design.data) > _BROKEN_RESIDUAL)] = 0
         design.eliminate_zeros()
-        return design
+        return design, unknown
 
     def __repr__(self) -> str:
         return (

@@ -234,3 +234,15 @@ def test_folded_in_zeros_of_a_network_join_new_to_known(directed, expected):
     first = quick([links(("a", "b", 1))], **SHORT)
     served = first.fold_in("user", links(("a", "n", 1), ("m", "n", 0), row_labels=["m"]))
     assert folded_cells(served) == expected
+
+
+def test_unknown_features_widen_a_newcomers_prior():
+    rng = np.random.default_rng(0)
+    traits = pd.DataFrame(rng.normal(size=(200, 2)), columns=["p", "q"])
+    table = pd.DataFrame(rng.normal(traits @ rng.normal(size=(2, 12)), 0.3))
+    first = quick([wide(table[:100])], features={"person": traits[:100]}, draws=100, tune=100)
+    blank = traits[100:] * np.nan
+    served = first.fold_in("person", wide(table.iloc[100:, :3]), features=blank)
+    said = served.predict("y", [(i, j) for i in range(100, 200) for j in range(3, 12)])
+    truth = table.iloc[100:, 3:].to_numpy().ravel()
+    assert 0.85 < ((said["lower"] < truth) & (truth < said["upper"])).mean() < 0.95
