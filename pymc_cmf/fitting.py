@@ -130,9 +130,22 @@ def fit(
     specification = specify(relations, rank, features=features, prior=prior, scales=scales)
     schema, als = Schema(specification), specification.has_clicks and method != "mcmc"
     options = RunOptions(
-        *(method, draws, tune, thin, chains),
-        *(cores, threads, random_seed, progressbar, proposal, checkpoint, executor),
-        *(max_sweeps, max_iterations, tolerance, shards),
+        method=method,
+        draws=draws,
+        tune=tune,
+        thin=thin,
+        chains=chains,
+        cores=cores,
+        threads=threads,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        proposal=proposal,
+        checkpoint=checkpoint,
+        executor=executor,
+        max_sweeps=max_sweeps,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        shards=shards,
     ).checked(chains=1 if als else 2)
     options, plan = _with_length(schema, options)
     if options.samples:

@@ -13,16 +13,18 @@ import xarray as xr
 from pymc_cmf.compat import arviz_statistics, groups_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.inference.chain import Run
-from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.inference.readings import readings
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
-# The log-likelihood and the noise follow the slowest direction of the whole model. Predictions
-# barely depend on it, so they are held only to having stopped drifting.
+# The noise follows the slowest direction of the whole model. Predictions barely depend on it, so
+# it is held only to having stopped drifting.
 MAX_SCALAR_R_HAT, MIN_SCALAR_ESS = 1.1, 20
-_CELLS = 40
+# Chains whose predictions differ this much, though each has settled, are in different modes.
+_APART_R_HAT = 1.2
+_COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 # A variable's numbers get a row each, or one row for the worst, or are too many to judge unasked.
 _MOST_LISTED, _MOST_JUDGED = 20, 500
 _STUCK_BELOW, _FEWEST_DRAWS, _DRAWS_COMPARED = 0.05, 20, 40
@@ -31,6 +33,31 @@ _STUCK_COLUMNS = ["entity", "label", "chain"]
 
 class ConvergenceWarning(UserWarning):
     """A fit that should not be trusted as it is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Chains that have each settled, but not in the same place."""
+
+    loglik: np.ndarray  # (chain,): the mean of the tempered log-likelihood
+    sd: float  # of that log-likelihood within a chain
+
+    @property
+    def poorer(self) -> np.ndarray:
+        """The chains that fit clearly worse than the best."""
+        return np.flatnonzero(self.loglik < self.loglik.max() - 2 * self.sd)
+
+    def __str__(self) -> str:
+        best, worst = self.loglik.argmax(), self.loglik.argmin()
+        gap = f"{np.ptp(self.loglik):,.1f} in log-likelihood (its sd in a chain is {self.sd:,.1f})"
+        if len(self.poorer):
+            found = f"Chain {best} fits better than chain {worst} by {gap}. Try another seed, or"
+        else:
+            found = f"They fit about equally well: chain {best} leads by {gap}. To join them,"
+        return (
+            "The chains have settled in different modes, which a longer run is unlikely to "
+            f"join. {found} raise the rank."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +70,9 @@ class Diagnosis:
     message : str
         The verdict and what to do, in plain sentences.
     table : DataFrame
-        ``r_hat``, ``ess_bulk`` and ``ess_tail`` by quantity. For a relation's predictions
-        they are the worst tenth's: the 90th and 10th percentiles over a sample of its cells.
-        A variable of over 20 numbers has one row, with the worst of each column.
+        ``r_hat``, ``ess_bulk`` and ``ess_tail`` by quantity. A row of over 20 sampled cells or
+        slopes has the worst tenth's: the 90th and 10th percentiles. Any other row of several
+        numbers has the worst of each column.
     acceptance : Series
         By entity type, the mean acceptance probability of its rows.
     stuck_rows : DataFrame
@@ -54,6 +81,8 @@ class Diagnosis:
         They were rejected, which leaves the posterior exact.
     skipped : dict of str to str
         Your own variables that were not judged, each with the reason.
+    divergences : int
+        Of NUTS, if it sampled beside the factors.
     """
 
     ok: bool
@@ -63,6 +92,11 @@ class Diagnosis:
     stuck_rows: pd.DataFrame
     nonfinite_proposals: int
     skipped: dict[str, str] = field(default_factory=dict)
+    divergences: int = 0
+    # These steer a run that chooses its own length.
+    _shortfall: float = np.inf  # about how many times as long it must be
+    _drifting: bool = True  # whether its early draws should be dropped
+    _apart: Modes | None = None
 
     def __bool__(self) -> bool:
         return self.ok
@@ -83,7 +117,7 @@ class Diagnosis:
 
 
 def verdict_only(ok: bool, message: str) -> Diagnosis:
-    table = pd.DataFrame(columns=["r_hat", "ess_bulk", "ess_tail"], dtype=float)
+    table = pd.DataFrame(columns=_COLUMNS, dtype=float)
     stuck = pd.DataFrame(columns=_STUCK_COLUMNS)
     return Diagnosis(ok, message, table, pd.Series(dtype=float), stuck, 0)
 
@@ -98,57 +132,92 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     if draws < _FEWEST_DRAWS:
         advice = f"Not converged: {draws} draws a chain are too few to judge. Take several hundred."
         return verdict_only(False, advice)
-    etas = {name: _sampled_eta(posterior, each) for name, each in record.schema.relations.items()}
-    probes = {each.named("eta") for each in record.schema.relations.values()}
+    relations, dataset = record.schema.relations.values(), groups["posterior"]
+    # Of the monitored variables, these are judged through `readings`.
+    covered = {each.named("eta") for each in relations}
+    covered |= {t.coefficient.name for r in relations for t in r.all_terms if t.coefficient}
+    logliks = {record.prefix + each.named("loglik"): each.weight for each in relations}
     ours = [
-        record.prefix + name for name in record.schema.variables.monitored if name not in probes
+        record.prefix + name for name in record.schema.variables.monitored if name not in covered
     ]
     rows = {
-        name: _rows(posterior, name, groups["posterior"][name], name in own)
+        name: _rows(posterior, name, dataset[name], name in own)
         for name in (*ours, *own)
-        if name in groups["posterior"]
+        if name in dataset
     }
-    columns = ["r_hat", "ess_bulk", "ess_tail"]
-    found_rows = {key: row for each in rows.values() for key, row in each.items()}
-    table = pd.DataFrame(list(found_rows.values()), list(found_rows), columns, dtype=float)
-    passed = (table["r_hat"] <= MAX_SCALAR_R_HAT) & (table["ess_bulk"] >= MIN_SCALAR_ESS)
-    failed = list(table.index[~passed])
-    for name, eta in etas.items():
-        found, row = _mixing(posterior, eta), f"{name} predictions"
-        table.loc[row] = [np.quantile(found[key], 0.9 if key == "r_hat" else 0.1) for key in table]
-        if not (table.at[row, "r_hat"] <= MAX_R_HAT and table.at[row, "ess_bulk"] >= MIN_ESS):
-            failed.append(row)
+    scalars = {key: row for each in rows.values() for key, row in each.items()}
+    read = {key: each for r in relations for key, each in readings(posterior, r).items()}
+    mixing = {name: _mixing(posterior.chains, each) for name, each in read.items()}
+    found = scalars | {
+        name: _worst(each, len(each) > _MOST_LISTED) for name, each in mixing.items()
+    }
+    table = pd.DataFrame(list(found.values()), list(found), _COLUMNS, dtype=float)
+    # A log-likelihood can drift along a direction on which nothing that is read depends.
+    judged = table.drop([name for name in logliks if name not in own], errors="ignore")
+    shortfall = _shortfall(judged, judged.index.isin(list(read)))
+    failed = list(shortfall.index[~(shortfall <= 1)])
+    predictions = {each.name: read[f"{each.name} predictions"] for each in relations}
+    apart = None
+    if any(
+        _settled_apart(posterior, each, mixing[f"{name} predictions"][:, 0])
+        for name, each in predictions.items()
+    ):
+        apart = _modes(dataset, logliks)
     stats: Any = groups.get("sample_stats", {})
     stuck, names = _stuck_rows(posterior, stats), {e: f"acceptance_{e}" for e in posterior.labels}
     rates = {entity: float(stats[name].mean()) for entity, name in names.items() if name in stats}
     acceptance = pd.Series(rates, dtype=float)
     nonfinite = int(stats["nonfinite_proposals"].sum()) if "nonfinite_proposals" in stats else 0
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     own_failed = [name for name in own if rows[name].keys() & failed]
-    sentences = _advice(record, table, failed, own_failed, stuck)
+    sentences = _failures(record, table.loc[failed], own_failed, stuck, apart)
+    if divergences:
+        sentences.append(
+            f"NUTS had {divergences:,} divergence(s), so the draws may miss part of the posterior. "
+            "Raise target_accept, or reparameterize your own variables."
+        )
+    if ok := not sentences:
+        sentences.append(_success(posterior, judged.index, table.index.difference(judged.index)))
+    if (run := record.run) and run.max_sweeps and not run.interrupted:
+        sentences.append(
+            f"The run chose its length: {run.plan.sweeps:,} sweeps a chain, of at most "
+            f"{run.max_sweeps:,}, with thin={run.plan.thin}."
+        )
     if skipped:
         listed = ", ".join(f"{name!r} ({reason})" for name, reason in skipped.items())
         sentences.append(f"Not judged: {listed}. Pass var_names= to judge any of them.")
-    for name, eta in etas.items():
+    for name, eta in predictions.items():
         if len(eta) > 5 and eta.mean(axis=1).std() < 0.1 * eta.std(axis=1).mean():
             sentences.append(
                 f"The predictions for {name!r} are nearly constant: the fit found no structure in "
                 "it. Check its labels, and compare it with and without the other relations."
             )
-    ok = not failed and stuck.empty
-    return Diagnosis(ok, " ".join(sentences), table, acceptance, stuck, nonfinite, skipped)
+    drifting = not (stuck.empty and (judged.loc[failed, "r_hat"] <= MAX_SCALAR_R_HAT).all())
+    details = table, acceptance, stuck, nonfinite, skipped, divergences
+    steering = float(shortfall.fillna(np.inf).max()), drifting, apart
+    return Diagnosis(ok, " ".join(sentences), *details, *steering)
 
 
-def chains_agree(diagnosis: Diagnosis) -> bool:
-    """Whether all that it can lack is effective draws."""
-    r_hat = diagnosis.table["r_hat"]
-    return bool(len(r_hat) and (r_hat <= MAX_R_HAT).all() and diagnosis.stuck_rows.empty)
+def _shortfall(table: pd.DataFrame, strict: np.ndarray) -> pd.Series:
+    """How many times as long a run each row needs. ``r_hat**2 - 1`` falls as one over that."""
+    most = np.where(strict, MAX_R_HAT, MAX_SCALAR_R_HAT)
+    least = np.where(strict, MIN_ESS, MIN_SCALAR_ESS)
+    return np.maximum((table["r_hat"] ** 2 - 1) / (most**2 - 1), least / table["ess_bulk"])
 
 
-def _sampled_eta(posterior: Posterior, relation: RelationModel) -> np.ndarray:
-    relation = relation.sampled
-    count = relation.size
-    chosen = np.random.default_rng(0).choice(count, min(count, _CELLS), replace=False)
-    return posterior.eta_of_cells(relation, chosen)
+def _settled_apart(posterior: Posterior, eta: np.ndarray, r_hat: np.ndarray) -> bool:
+    """Whether the chains disagree on a tenth of these cells, though each agrees with itself."""
+    if posterior.chains == 1 or (differ := r_hat > _APART_R_HAT).mean() < 0.1:
+        return False
+    by_chain = np.split(eta[differ], posterior.chains, axis=1)
+    return all(np.median(_mixing(1, each)[:, 0]) <= MAX_R_HAT for each in by_chain)
+
+
+def _modes(dataset: xr.Dataset, weights: dict[str, float]) -> Modes | None:
+    if not all(name in dataset for name in weights):
+        return None
+    total: Any = sum(weight * dataset[name] for name, weight in weights.items())
+    return Modes(total.mean("draw").values, float(total.std("draw").mean()))
 
 
 def _choose(
@@ -180,27 +249,33 @@ def _rows(
     at = np.flatnonzero((np.ptp(numbers, axis=1) != 0) | (not may_be_constant))
     if len(at) == 0:
         return {}
-    found = np.column_stack(list(_mixing(posterior, numbers[at]).values()))
+    found = _mixing(posterior.chains, numbers[at])
     if len(numbers) > _MOST_LISTED:
-        return {f"{name} (worst of {len(at)})": [found[:, 0].max(), *found[:, 1:].min(axis=0)]}
+        return {f"{name} (worst of {len(at)})": _worst(found, False)}
     return {
         name if len(numbers) == 1 else f"{name}[{i}]": row for i, row in zip(at, found, strict=True)
     }
 
 
-def _mixing(posterior: Posterior, quantities: np.ndarray) -> dict[str, np.ndarray]:
-    """R-hat and ESS of each row of (quantity, draw)."""
-    by_chain = quantities.reshape(len(quantities), posterior.chains, -1)
-    if posterior.chains == 1:  # ArviZ needs two
-        half = posterior.count // 2
-        by_chain = quantities[:, : 2 * half].reshape(-1, 2, half)
+def _mixing(chains: int, quantities: np.ndarray) -> np.ndarray:
+    """(quantity, column of the table), from (quantity, draw)."""
+    chains = max(chains, 2)  # ArviZ needs two, so one is cut in half
+    draws = quantities.shape[1] // chains
+    by_chain = quantities[:, : chains * draws].reshape(-1, chains, draws)
     dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), by_chain.transpose(1, 2, 0))})
     with np.errstate(all="ignore"):
-        return {
-            "r_hat": arviz_statistics.rhat(dataset)["x"].values,
-            "ess_bulk": arviz_statistics.ess(dataset, method="bulk")["x"].values,
-            "ess_tail": arviz_statistics.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].values,
-        }
+        found = (
+            arviz_statistics.rhat(dataset),
+            arviz_statistics.ess(dataset, method="bulk"),
+            arviz_statistics.ess(dataset, method="tail", prob=(0.05, 0.95)),
+        )
+    return np.column_stack([each["x"].values for each in found])
+
+
+def _worst(mixing: np.ndarray, tenth: bool) -> list[float]:
+    """The worst of each column, or its worst ``tenth``."""
+    share = 0.1 * tenth
+    return [np.quantile(mixing[:, 0], 1 - share), *np.quantile(mixing[:, 1:], share, axis=0)]
 
 
 def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
@@ -220,25 +295,26 @@ def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
     return pd.DataFrame(list(dict.fromkeys(found)), columns=_STUCK_COLUMNS)
 
 
-def _advice(
-    record: FitRecord, table: pd.DataFrame, failed: list[str], own: list[str], stuck: pd.DataFrame
+def _failures(
+    record: FitRecord,
+    failed: pd.DataFrame,
+    own: list[str],
+    stuck: pd.DataFrame,
+    apart: Modes | None,
 ) -> list[str]:
-    sentences, run = [], record.run
-    if failed:
-        worst = table.loc[failed].fillna({"r_hat": np.inf})
+    sentences = []
+    if len(failed):
+        cure = apart or _how_to_run_longer(record.run)
+        worst = failed.fillna({"r_hat": np.inf})
         sentences.append(
-            f"Not converged: {examples(failed)} (R-hat {worst['r_hat'].max():.2f}, effective "
-            f"sample size {worst['ess_bulk'].min():.0f} at worst). {_how_to_run_longer(run)}"
+            f"Not converged: {examples(failed.index)} (R-hat {worst['r_hat'].max():.2f}, effective "
+            f"sample size {worst['ess_bulk'].min():.0f} at worst). {cure}"
         )
         if own:
             sentences.append(
                 f"Your own {examples(own)} can move only in turn with the factors, which is slow "
                 "if they can explain the same thing: centre your covariates, and give those of "
                 "one entity type as features=."
-            )
-        if not own:
-            sentences.append(
-                "If the chains still disagree, they sit in different modes: raise the rank."
             )
     if len(stuck):
         first = stuck[stuck["entity"] == stuck["entity"].iloc[0]]
@@ -247,17 +323,13 @@ def _advice(
             f"{examples(first['label'].unique())}. Raise tune=, and look at their cells for "
             "extreme values, which need a family with heavier tails."
         )
-    if not sentences:
-        alone = " One chain cannot show that it missed another mode." * (
-            record.posterior.chains == 1
-        )
-        sentences.append(f"Converged: predictions, noise and log-likelihood have mixed.{alone}")
-    if run and run.max_sweeps and not run.interrupted:
-        sentences.append(
-            f"The run chose its length: {run.plan.sweeps:,} sweeps a chain, of at most "
-            f"{run.max_sweeps:,}, with thin={run.plan.thin}."
-        )
     return sentences
+
+
+def _success(posterior: Posterior, judged: pd.Index, others: pd.Index) -> str:
+    listed = " The log-likelihood is listed, but not judged." * bool(len(others))
+    alone = " One chain cannot show that it missed another mode." * (posterior.chains == 1)
+    return f"Converged, as judged by {', '.join(map(repr, judged))}.{listed}{alone}"
 
 
 def _how_to_run_longer(run: Run | None) -> str:

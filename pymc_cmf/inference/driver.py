@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from pymc_cmf.data.messages import warn
 from pymc_cmf.inference.chain import Plan, Run, advance, advance_elsewhere
@@ -161,7 +161,11 @@ class _Driver:
     def drive(self) -> bool:
         """Until the plan is done. Returns whether the user interrupted it."""
         workers, plan = self._workers, self._plan
-        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        columns = (
+            *Progress.get_default_columns()[:2],
+            MofNCompleteColumn(),
+            TimeRemainingColumn(elapsed_when_finished=True),
+        )
         with ExitStack() as stack:
             if workers.executor is None:
                 stack.enter_context(serial_blas())

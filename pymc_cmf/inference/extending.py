@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pymc_cmf.compat import groups_of
-from pymc_cmf.inference.chain import STAT, record_layout
-from pymc_cmf.inference.diagnosis import Diagnosis, chains_agree, diagnose
+from pymc_cmf.inference.chain import STAT, Plan, record_layout
+from pymc_cmf.inference.diagnosis import Diagnosis, diagnose
 from pymc_cmf.inference.driver import Run, Workers, sample
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.idata import to_idata
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.sampler.transition import init
+
+# A round multiplies the sweeps that the draws span by the estimated need, with a margin.
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.4, 2.0
+# Chains that drift lose this share of that span, and tune for this share of the next round.
+_DROPPED, _TUNED = 0.25, 0.1
+_MOST_RESTARTS = 3
 
 
 def record_of_run(schema: Schema, arrays: dict[str, Any], run: Run) -> FitRecord:
@@ -32,24 +42,68 @@ def default_max_sweeps(schema: Schema) -> int:
 def sample_until_converged(
     schema: Schema, run: Run, workers: Workers, checkpoint: Any
 ) -> tuple[FitRecord, Diagnosis]:
-    """Lengthen the run until `diagnose` passes, or a longer one would pass ``run.max_sweeps``.
+    """Lengthen the run until `diagnose` passes, or it has used ``run.max_sweeps``.
 
-    Each round triples the stride, which stays odd for over-relaxation. It keeps every third draw,
-    and fills up the same arrays. If the chains disagree, it first drops the earliest two fifths of
-    the draws, and tunes again.
+    Each round is as long as the last diagnosis suggests, and thins the earlier draws to make room
+    for its own in the same arrays. A chain that has settled in a poorer mode than another starts
+    again at random. If the chains stay in modes that fit equally well, the run ends.
     """
     arrays, run = sample(schema, run, workers, checkpoint)
+    first, restarts, was_apart = run.plan, 0, False
+    times = _times(first, np.empty(0, int))
     while True:
         record, old = record_of_run(schema, arrays, run), run.plan
-        diagnosis, thin = diagnose(record), 3 * old.thin
-        carried = old.draws // (3 if (agree := chains_agree(diagnosis)) else 5)
-        tune = old.sweeps + (0 if agree else carried * thin)
-        plan = replace(old, tune=tune, thin=thin, carried=carried)
-        if diagnosis or run.interrupted or plan.sweeps > (run.max_sweeps or 0):
+        diagnosis, room = diagnose(record), (run.max_sweeps or 0) - old.sweeps
+        apart = diagnosis._apart
+        poorer = (
+            apart.poorer if apart and restarts < _MOST_RESTARTS and room >= first.sweeps else ()
+        )
+        if diagnosis or run.interrupted or (apart and was_apart and not len(poorer)):
             return record, diagnosis
-        kept = {name: array[:, 2 - 3 * carried :: 3] for name, array in arrays.items()}
-        folder = checkpoint and Path(checkpoint, f"thin-{thin}")
+        if len(poorer):
+            plan, at = replace(first, tune=old.sweeps + first.tune), np.empty(0, int)
+            for number in poorer:
+                rng: Any = run.chains[number].rng
+                run.chains[number] = replace(init(schema, rng), sweeps=old.sweeps)
+            restarts += 1
+        elif (longer := _longer(old, times, diagnosis, room)) is None:
+            return record, diagnosis
+        else:
+            plan, at = longer
+        # Views, so nothing is copied. Each draw moves toward the start, over one already read.
+        kept: Any = {name: [[own[i] for i in at] for own in each] for name, each in arrays.items()}
+        folder = checkpoint and Path(checkpoint, f"sweeps-{plan.sweeps}")
         arrays, run = sample(schema, replace(run, plan=plan), workers, folder, kept, arrays)
+        times, was_apart = _times(plan, times[at]), bool(apart) and not len(poorer)
+
+
+def _times(plan: Plan, carried: np.ndarray) -> np.ndarray:
+    """The sweep at which each draw is made."""
+    return np.append(carried, plan.tune + plan.thin * np.arange(1, plan.draws - len(carried) + 1))
+
+
+def _longer(
+    old: Plan, times: np.ndarray, diagnosis: Diagnosis, room: int
+) -> tuple[Plan, np.ndarray] | None:
+    """The next round within ``room`` sweeps, and the old draws that it keeps, evenly spread."""
+    span = old.sweeps - times[0] + 1
+    if room < (_LEAST_GROWTH - 1) * span:
+        return None
+    growth = np.clip(_MARGIN * diagnosis._shortfall, _LEAST_GROWTH, _MOST_GROWTH)
+    kept = span * (1 - _DROPPED * diagnosis._drifting)
+    sweeps = min(growth * span - kept, room)
+    tune = int(_TUNED * sweeps * diagnosis._drifting)
+    # An odd stride keeps the anticorrelation of successive sweeps.
+    thin = math.ceil((kept + sweeps - tune) / old.draws) // 2 * 2 + 1
+    if (new := int(sweeps - tune) // thin) == 0:
+        return None
+    carried = old.draws - new
+    nearest = np.searchsorted(times, np.linspace(old.sweeps - kept + 1, old.sweeps, carried))
+    # No draw is kept twice, so where they are few the earlier ones fill in.
+    at = np.minimum.accumulate((nearest - np.arange(carried))[::-1])[::-1].clip(0) + np.arange(
+        carried
+    )
+    return replace(old, tune=old.sweeps + tune, thin=thin, carried=carried), at
 
 
 def extend(record: FitRecord, draws: int, workers: Workers, checkpoint: Any) -> FitRecord:

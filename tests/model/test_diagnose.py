@@ -4,11 +4,12 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import zoo
 
-from pymc_cmf import ConvergenceWarning, Fit, Relation, cmf_model, fit, load
+from pymc_cmf import ConvergenceWarning, Fit, Relation, Slopes, cmf_model, fit, load
 from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.sampler.rows import RowConditional
 
@@ -137,3 +138,63 @@ def test_var_names_chooses_them(with_own_variables):
     assert "many (worst of 501)" in with_own_variables.diagnose(["many"]).table.index
     with pytest.raises(ValueError, match="Did you mean 'slopes'"):
         with_own_variables.diagnose(["slope"])
+
+
+@pytest.fixture(scope="module")
+def described():
+    """With gaps, a blank row, slopes by column and features."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(zoo.low_rank(rng, 60, 30) + rng.normal(0, 0.5, (60, 30)))
+    table = table.mask(rng.random(table.shape) < 0.2)
+    table.loc[59] = np.nan
+    slopes = Slopes(pd.DataFrame({"rain": rng.normal(size=60)}), of="a", by="b")
+    features = {"b": pd.DataFrame({"size": rng.normal(size=30)})}
+    relations = [Relation("y", table, "a", "b", slopes=slopes)]
+    return fit(relations, 2, features=features, random_seed=0, **zoo.QUIET)
+
+
+def test_all_that_is_read_is_listed_and_claimed(described):
+    diagnosis = described.diagnose()
+    kinds = ["missing cells", "a without cells", "slopes by b", "effects of b features"]
+    assert diagnosis.ok
+    assert all(f"y {kind}" in diagnosis.table.index for kind in kinds)
+    assert all(f"'y {kind}'" in diagnosis.message for kind in kinds)
+
+
+@pytest.mark.parametrize(
+    ("name", "where", "row"),
+    [("y_row_intercept", 59, "y a without cells"), ("b_beta", ..., "y effects of b features by a")],
+)
+def test_what_no_observed_cell_shows_is_judged(described, name, where, row):
+    def shift(posterior):
+        posterior[name].values[1, :, where] += 3
+
+    diagnosis = edited(described, shift)
+    assert not diagnosis and repr(row) in diagnosis.message
+    assert diagnosis.table.loc["y predictions", "r_hat"] < 1.05
+
+
+def test_a_log_likelihood_alone_fails_nothing(mixed):
+    def drift(posterior):
+        posterior["y_loglik"].values[:] += np.linspace(0, 100, 500)
+
+    diagnosis = edited(mixed, drift)
+    assert diagnosis.ok and diagnosis.table.loc["y_loglik", "r_hat"] > 1.5
+    assert "'y_loglik'" not in diagnosis.message
+
+
+def test_chains_in_different_modes_are_compared(mixed):
+    def move(posterior):
+        posterior["b_factor"].values[1, :, :15] *= -1
+        posterior["y_loglik"].values[1] -= 500
+
+    message = edited(mixed, move).message
+    assert re.search(r"Chain 0 fits better than chain 1 by (49|50)\d", message)
+    assert "Run longer" not in message
+
+
+def test_divergences_fail_a_fit(mixed):
+    groups, diverging = groups_of(mixed.idata), np.arange(1000).reshape(2, 500) < 3
+    stats = groups["sample_stats"].assign(diverging=(("chain", "draw"), diverging))
+    diagnosis = Fit(mixed.cmf, make_container(groups | {"sample_stats": stats})).diagnose()
+    assert not diagnosis and diagnosis.divergences == 3 and "3 divergence" in diagnosis.message

@@ -2,40 +2,52 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from storage_cases import assert_same_draws, plain
 
 from pymc_cmf import ConvergenceWarning, Relation, fit, fitting, load
+from pymc_cmf.inference import extending
 from pymc_cmf.inference.chain import Plan
+from pymc_cmf.inference.diagnosis import Modes, verdict_only
 from pymc_cmf.io.stores import Checkpoint
 from pymc_cmf.sampler.sweep import Sweep
 
 
 @pytest.fixture
 def hard(monkeypatch):
-    """Ten draws never pass. The rounds end after 25, 55, 145 and 415 sweeps."""
+    """Ten draws never pass, so each round is the longest that there can be."""
     monkeypatch.setattr(fitting, "_FIRST_ROUND", Plan(10, 15, 1, "leapfrog"))
-    return lambda **options: plain(draws=None, tune=None, **{"max_sweeps": 400} | options)
+    return lambda **options: plain(draws=None, tune=None, **{"max_sweeps": 140} | options)
 
 
-def test_each_round_triples_the_stride_up_to_the_cap(hard):
-    first, second, third = (hard(max_sweeps=cap).idata["posterior"] for cap in (54, 55, 414))
-    lengths = [(each.attrs["sweeps"], each.attrs["thin"]) for each in (first, second, third)]
-    assert lengths == [(25, 1), (55, 3), (145, 9)]
-    assert third.sizes == first.sizes
-    for shorter, longer in ((first, second), (second, third)):
-        np.testing.assert_array_equal(
-            longer["user_factor"][:, :2], shorter["user_factor"][:, [6, 9]]
-        )
+def test_later_rounds_thin_the_earlier_draws_up_to_the_cap(hard):
+    first, second, last = (hard(max_sweeps=cap).idata["posterior"] for cap in (25, 55, 400))
+    sweeps = [each.attrs["sweeps"] for each in (first, second, last)]
+    assert sweeps[0] == 25 < sweeps[1] <= 55 and 300 < sweeps[2] <= 400
+    assert last.sizes == first.sizes
+    old, new = (each["user_factor"].values[0, :, 0, 0] for each in (first, second))
+    assert len(set(new)) == 10 and old[-1] in new and old[0] not in new
 
 
-def test_chains_that_agree_lose_no_sweeps_to_tuning_again(hard, monkeypatch):
-    monkeypatch.setattr("pymc_cmf.inference.extending.chains_agree", lambda diagnosis: True)
-    first, second = (hard(max_sweeps=cap).idata["posterior"] for cap in (45, 46))
-    assert (first.attrs["sweeps"], second.attrs["sweeps"]) == (25, 25 + 7 * 3)
-    np.testing.assert_array_equal(second["user_factor"][:, :3], first["user_factor"][:, [3, 6, 9]])
+def test_a_run_that_only_just_fails_goes_on_only_a_little(monkeypatch):
+    verdicts = iter([replace(verdict_only(False, ""), _shortfall=1.1, _drifting=False)])
+    monkeypatch.setattr(extending, "diagnose", lambda _: next(verdicts, verdict_only(True, "")))
+    posterior = plain(draws=None, tune=None).idata["posterior"]
+    assert 850 < posterior.attrs["sweeps"] <= 900
+    assert len(np.unique(posterior["rating_sigma"][0])) == 500
+
+
+@pytest.mark.parametrize(("loglik", "rounds"), [([0.0, -50.0], 5), ([0.0, -0.5], 2)])
+def test_chains_that_stay_apart_do_not_use_up_the_cap(hard, monkeypatch, loglik, rounds):
+    """A poorer chain starts again three times first."""
+    apart, seen = replace(verdict_only(False, ""), _apart=Modes(np.array(loglik), 1.0)), []
+    monkeypatch.setattr(extending, "diagnose", lambda record: seen.append(record.run.plan) or apart)
+    hard(max_sweeps=25_000)
+    assert len(seen) == rounds
+    assert [plan.carried for plan in seen[:-1]] == [0] * (rounds - 1)
 
 
 def test_workers_and_checkpoints_change_nothing(hard, tmp_path, monkeypatch):
