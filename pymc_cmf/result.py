@@ -159,7 +159,8 @@ class Fit:
             ``mean``, ``sd``, ``lower`` and ``upper`` of a new observation; ``mean_lower`` and
             ``mean_upper`` of its expected value; the observation's ``median``; and ``source``:
             "prior" if either entity is unknown, else "folded in" if either was, else "trained".
-            A MAP fit has no uncertainty to report, so all its numbers but ``mean`` are NaN.
+            A MAP fit has no uncertainty to report, so all its numbers but ``mean`` are NaN. The
+            implicit family describes no new observation, so it has only the three of the mean.
             With a family for each column, ``level`` is the most probable level of text, booleans
             and categories. Their numbers count the levels from 0, and are NaN without an order.
         """

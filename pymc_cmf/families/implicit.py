@@ -111,17 +111,14 @@ class Implicit(Family):
         error = pt.gt(value, 0) - eta
         return (pt.log(precision / (2 * np.pi)) - precision * error**2) / 2
 
-    # The noise only weights the cells, and describes no future click. So what is predicted, with
-    # its intervals, is the score itself.
+    @property
+    def can_draw(self) -> bool:
+        """The noise only weights the cells, and describes no new click."""
+        return False
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
+        """PyMC needs something to draw, and gets the score itself."""
         return pm.DiracDelta.dist(eta)
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return eta
-
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return eta
-
-    def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return eta

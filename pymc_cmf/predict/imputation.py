@@ -70,7 +70,7 @@ def _some_draws(record: FitRecord, relation: RelationModel, count: int) -> Poste
             f"{context}: a MAP fit has no uncertainty, so its imputations would vary too little. "
             "Leave draws= out, or use MCMC."
         )
-    if relation.data.is_implicit or not relation.family.can_draw:
+    if not relation.family.can_draw:
         raise ValueError(
             f"{context}: the {relation.family.name} family cannot draw values. Leave draws= out."
         )

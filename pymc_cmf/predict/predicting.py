@@ -93,6 +93,8 @@ def predict_draws(
     if kind not in ("mean", "observation"):
         raise ValueError(f"kind must be 'mean' or 'observation', not {kind!r}.")
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
+    if kind == "observation":
+        refuse_clicks(request.relation)
     asked = name, *request.ends
     rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
     shape = posterior.chains, posterior.count // posterior.chains, len(request)
@@ -141,8 +143,9 @@ def log_density(
 def refuse_clicks(relation: RelationModel) -> None:
     if relation.data.is_implicit:
         raise ValueError(
-            f"{relation.data.context} is implicit: its scores rank, and give values no density or "
-            "calibration. Judge it with evaluate.score, or use 'bernoulli' with absent='zero'."
+            f"{relation.data.context} is implicit: its scores rank, and give no density, "
+            "calibration or new observations. Judge it with evaluate.score, or use 'bernoulli' "
+            "with absent='zero'."
         )
 
 

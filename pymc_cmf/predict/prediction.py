@@ -41,7 +41,7 @@ def summarize(posterior: Posterior, request: Request, prob: float) -> dict[str, 
             quantiles = family.quantiles(eta, (*levels, 0.5), **keywords)
         table[_OF_OBSERVATION[:, None], at] = quantiles
     warn_of_runaway_means(request, runaway, "Use the median and the intervals.")
-    if not (family.can_draw or posterior.is_point):
+    if not (family.can_draw or posterior.is_point or request.relation.data.is_implicit):
         warn(
             f"Family {family.name!r} cannot draw values, so sd, lower, upper and median are NaN. "
             "Give it dist= or random=."

@@ -120,7 +120,8 @@ def test_a_fit_is_saved_read_and_printed(result, tmp_path):
     assert "confidence=" in repr(result)
     assert 0.2 < result.variance_explained()["mean"].at["total", "y"] < 1
     row = result.predict("y", [(0, 0)]).iloc[0]
-    assert row["lower"] < row["mean"] < row["upper"]
+    assert row["mean_lower"] < row["mean"] < row["mean_upper"]
+    assert row[["sd", "lower", "upper", "median"]].isna().all()
 
 
 def test_what_has_no_meaning_for_clicks_is_refused(result):
@@ -128,6 +129,8 @@ def test_what_has_no_meaning_for_clicks_is_refused(result):
         result.log_density("y", [(0, 0)], [1])
     with pytest.raises(ValueError, match="no density"):
         plots.calibration(result, "y")
+    with pytest.raises(ValueError, match="new observations"):
+        result.predict_draws("y", [(0, 0)], kind="observation")
     with pytest.raises(ValueError, match="implicit family takes none"), pm.Model():
         cmf_model([clicks()], 2, offsets={"y": 1.0})
     with pytest.raises(ValueError, match="with of="):
