@@ -122,3 +122,6 @@ class Implicit(Family):
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return eta
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
+        return eta
