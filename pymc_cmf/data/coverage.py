@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from enum import Enum
+from enum import StrEnum
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ MAX_CELLS, MAX_VISITED = 20_000_000, 500_000_000
 _MOST_TYPICAL = 4_000_000
 
 
-class Coverage(Enum):
+class Coverage(StrEnum):
     """What a relation says about the cells that its table does not list."""
 
     LISTED = "listed"

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.families.base import Family
@@ -51,14 +52,13 @@ def _look_up(
             f"{what} is a table with {len(known.ends)} ends, but the relation has {len(labels)}. "
             "Give a Series with one level of its index for each end."
         )
-    keys = np.zeros(1, dtype=np.int64)
+    # A table by cell that lacks a whole entity was not meant for it.
+    needs_all = len(known.ends) > 1 or np.isnan(known.default)
     for end, listed in zip(known.ends, known.labels, strict=True):
-        places = locate(listed, labels[end])[codes[end]]
-        # A table by cell that lacks a whole entity was not meant for it.
-        if (len(known.ends) > 1 or np.isnan(known.default)) and (places < 0).any():
-            lacking = examples(labels[end][np.unique(codes[end][places < 0])])
+        if needs_all and (unknown := (locate(listed, labels[end]) < 0)[codes[end]]).any():
+            lacking = examples(labels[end][np.unique(codes[end][unknown])])
             raise ValueError(
                 f"{what} is not known for {lacking}. Fit with a family that lists them too."
             )
-        keys = keys * len(listed) + places
-    return np.append(known.values, known.default)[pd.Index(known.keys).get_indexer(keys)]
+    found = Amount.of_known(known).at(labels, codes)
+    return np.where(np.isnan(found), known.default, found)

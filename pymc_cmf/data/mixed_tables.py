@@ -174,4 +174,4 @@ def like_trained(data: RelationData, trained: Any) -> RelationData:
             )
         return data
     cells = in_levels_of(trained, data.context, data.cells, data.cells.values, data.family)
-    return replace(data, family=trained.declared, listed=cells, absent="missing", implied=False)
+    return replace(data.only(cells), family=trained.declared)

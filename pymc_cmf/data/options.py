@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.coverage import Coverage
 from pymc_cmf.data.pairs import pair_of
 from pymc_cmf.data.readers.column_types import is_by_column
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.registry import resolve_family
+
+_COVERAGE = {"missing": Coverage.LISTED, "zero": Coverage.ALL_PAIRS}
 
 
 def checked_options(
@@ -97,9 +100,8 @@ def checked_options(
         "intercepts": _intercepts(context, entities, intercepts, directed),
         "family": resolved,
         "family_given": family is not None,
-        "absent": "zero" if implicit else absent or "missing",
+        "coverage": Coverage.CLICKS if implicit else _COVERAGE[absent or "missing"],
         "absent_given": absent is not None,
-        "implied": implicit,
         "weight": float(weight),
         "private": int(private),
         "directed": None,

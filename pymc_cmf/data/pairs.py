@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import show, warn
@@ -86,3 +87,23 @@ def _differ(first: Any, second: Any) -> np.ndarray:
     """Elementwise, where a gap equals a gap."""
     codes = pd.factorize(np.concatenate([first, second]))[0]
     return codes[: len(first)] != codes[len(first) :]
+
+
+def either_way(context: str, amount: Amount, cells: Cells, pair: Sequence[int]) -> np.ndarray:
+    """Each cell's amount, or NaN. That of an undirected ``pair`` may stand either way round."""
+    found = amount.at(cells.labels, cells.codes)
+    if not set(pair) & set(amount.ends):
+        return found
+    if len(amount.ends) == 1:
+        raise ValueError(
+            f"{context}: an undirected pair has no row end, so one amount per label is ambiguous. "
+            "Pass a number, or one amount per pair."
+        )
+    mirrored = amount.at(swapped(cells.labels, pair), swapped(cells.codes, pair))
+    if (conflict := np.abs(found - mirrored) > 0).any():
+        first = int(conflict.argmax())
+        raise ValueError(
+            f"{context}: {cells.describe(first)} has {show(found[first])} but its mirror has "
+            f"{show(mirrored[first])}. Make them equal, or pass directed=True."
+        )
+    return np.where(np.isnan(found), mirrored, found)

@@ -1,25 +1,53 @@
-"""Read the cells that a user asks about."""
+"""Cells that a user lists, and how to line up with them the numbers that come in other forms."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import sparse
 
-from pymc_cmf.data.amounts import AmountReader, require_known
-from pymc_cmf.data.cells import AMOUNTS, Cells, end_names
-from pymc_cmf.data.label_types import factorize_labels
-from pymc_cmf.data.messages import show
+from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.cells import AMOUNTS, Cells, check_distinct, end_names
+from pymc_cmf.data.label_types import factorize_labels, unique_labels
+from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.messages import show, warn
+from pymc_cmf.data.pairs import either_way
 from pymc_cmf.data.readers.frames import factorize, get_column, has_column, is_frame
+from pymc_cmf.data.readers.tensor import read_array
 from pymc_cmf.data.readers.values import as_numbers
+from pymc_cmf.data.readers.wide import has_labels, read_wide
 
 
 @dataclass(frozen=True, eq=False)
-class Query(AmountReader):
-    """Cells to predict. Their values are zero, and their amounts, if any, may hold NaN."""
+class Query:
+    """The cells of a user's table, or those that a user asks about.
 
-    index: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
+    It reads every form of trials, exposure, offsets and other numbers that go with cells.
+
+    Attributes
+    ----------
+    cells : Cells
+        Those whose value is not NaN need an amount. Cells to predict have the value 0.
+    entities : tuple of str
+    source_columns : tuple or None
+        Other names for the ends.
+    index : Index or None
+        If the user listed the cells one by one, the index of that list.
+    table : DataFrame or None
+        That list, if it is a frame.
+    undirected : tuple of int
+        The two ends of an undirected pair, or none.
+    """
+
+    cells: Cells
+    entities: tuple[str, ...]
+    source_columns: tuple[Hashable, ...] | None = None
+    index: Any = None
+    table: Any = None
+    undirected: tuple[int, ...] = ()
 
     @property
     def labels(self) -> list[pd.Index]:
@@ -27,14 +55,47 @@ class Query(AmountReader):
         ends = zip(self.cells.labels, self.cells.codes, strict=True)
         return [labels.take(codes) for labels, codes in ends]
 
+    def read(self, context: str, given: Any) -> Amount | np.ndarray:
+        """An amount that goes by label, or one number for each listed cell."""
+        if isinstance(given, str) and self.table is not None:
+            return as_numbers(get_column(self.table, given, context), context, self.cells.describe)
+        if isinstance(given, xr.DataArray) and given.ndim == 1:
+            given = given.to_series()
+        if isinstance(given, pd.Series):
+            return self._read_series(context, given)
+        if has_labels(given):
+            return self._read_table(context, given)
+        if self.index is not None and np.ndim(given) == 1:
+            return self._by_position(context, given)
+        if not sparse.issparse(given):
+            given = np.array(given, object) if isinstance(given, list) else np.asanyarray(given)
+            if given.ndim == 0:
+                return Amount.constant(float(as_numbers(given.reshape(1), context)[0]))
+        if given.shape != self.cells.shape or self.index is not None or len(self.cells) == 0:
+            raise ValueError(
+                f"{context}: cannot align an array of shape {given.shape}, which has no labels, "
+                "with these cells. Pass a number, a Series indexed by label, or a table like the "
+                "relation's."
+            )
+        return replace(self._read_table(context, given), labels=self.cells.labels)
+
     def aligned(self, context: str, given: Any) -> Any:
         """A column's name, a Series or a wide frame as (cell,). Anything else passes through."""
         if not isinstance(given, str | pd.Series | pd.DataFrame):
             return given
         found = self.read(context, given) if len(self.cells) else np.empty(0)
-        if isinstance(found, np.ndarray):
-            return found
-        return require_known(context, found.at(self.cells), self.cells)
+        return found if isinstance(found, np.ndarray) else self.look_up(context, found)
+
+    def look_up(self, context: str, amount: Amount | np.ndarray) -> np.ndarray:
+        """What `read` gave, as (cell,). An amount that leaves a cell out is refused."""
+        if isinstance(amount, Amount):
+            amount = either_way(context, amount, self.cells, self.undirected)
+        if (unknown := np.isnan(amount)).any():
+            raise ValueError(
+                f"{context}: there is none for {self.cells.describe(int(unknown.argmax()))}. Give "
+                "one for every cell."
+            )
+        return amount
 
     def levels(self, context: str, given: Any) -> Any:
         """`aligned`, for values that may be text. Text that names no column is a value."""
@@ -48,6 +109,93 @@ class Query(AmountReader):
         return np.append(levels, np.nan)[
             np.nan_to_num(self.aligned(context, coded), nan=-1).astype(int)
         ]
+
+    def _read_table(self, context: str, given: Any) -> Amount:
+        read = read_wide if len(self.entities) == 2 else read_array
+        table = read(context, given, self.entities, keep_nan=False)
+        return Amount.by_cell(table.labels, table.codes, table.values)
+
+    def _by_position(self, context: str, given: Any) -> np.ndarray:
+        if len(given) != len(self.cells):
+            raise ValueError(
+                f"{context}: got {len(given)} values for a table of {len(self.cells)} rows. Pass "
+                "one per row, a column's name, or a Series indexed by label."
+            )
+        return as_numbers(given, context, self.cells.describe)
+
+    def _ends_named(self, name: Hashable) -> list[int]:
+        choices = self.entities, end_names(*self.entities), self.source_columns or ()
+        ends = range(len(self.entities))
+        return [e for e in ends if name is not None and any(name in c[e:][:1] for c in choices)]
+
+    def _read_series(self, context: str, series: pd.Series) -> Amount | np.ndarray:
+        index = series.index
+        if not self._ends_named(index.name) and self._goes_by_position(context, series):
+            return self._by_position(context, series)
+        if index.nlevels == len(self.entities):
+            return self._by_cell(context, series)
+        labels = unique_labels(index, context)
+        values = as_numbers(series, context, lambda at: f"label {show(labels[at])}")
+        return Amount.by_label(self._end_of(context, labels, index.name), labels, values)
+
+    def _goes_by_position(self, context: str, series: pd.Series) -> bool:
+        """Tell ``table["n"]`` from a Series by label: row numbers look like integer labels."""
+        index, cells = series.index, self.cells
+        if self.index is None or index.nlevels > 1 or index.dtype.kind not in "iu":
+            return self.index is not None and index.equals(self.index)
+        same, is_frame = index.equals(self.index), isinstance(self.table, pd.DataFrame)
+        is_column = self.table is not None and series.name in list(self.table.columns)
+        if same and is_column:
+            return True
+        if len(index) != len(cells) and not is_column:
+            return False
+        listed = [labels[codes] for labels, codes in zip(cells.labels, cells.codes, strict=True)]
+        rivals = [each for each in [*listed, *[self.index] * is_frame] if not index.equals(each)]
+        counted = same or index.equals(pd.RangeIndex(len(index)))
+        if len(index) != len(cells) or any(
+            each.isin(index).all() and (each.is_unique or not counted) for each in rivals
+        ):
+            raise ValueError(
+                f"{context}: cannot tell whether the Series goes by label or by position, since "
+                "its index holds the cells' labels or row numbers in another order. Pass "
+                f".to_numpy(), or name its index, as in .rename_axis({self.entities[0]!r})."
+            )
+        return True
+
+    def _by_cell(self, context: str, series: pd.Series) -> Amount:
+        named = [self._ends_named(name) for name in series.index.names]
+        ordered = all(len(each) == 1 for each in named)
+        levels: Sequence[int] = (
+            np.argsort(np.ravel(named)).tolist() if ordered else range(len(named))
+        )
+        ends = [factorize_labels(series.index.get_level_values(at), context) for at in levels]
+        codes, labels = zip(*ends, strict=True)
+        table = Cells(labels, codes, as_numbers(series, context))
+        check_distinct(context, table)
+        return Amount.by_cell(labels, codes, table.values)
+
+    def _end_of(self, context: str, labels: pd.Index, name: Hashable) -> int:
+        """The end whose labels a Series has. An exact match beats one that merely covers it."""
+        cells, needed, merits = self.cells, ~np.isnan(self.cells.values), {}
+        for end in self._ends_named(name) or range(len(self.entities)):
+            known = locate(labels, cells.labels[end]) >= 0
+            used = known[np.unique(cells.codes[end][needed])]
+            exact = known.all() and len(known) == len(labels)
+            merits[end] = used.mean() if len(used) else known.any(), exact
+        end, *tied = (end for end in merits if merits[end] == max(merits.values()))
+        names = end_names(*self.entities)
+        cure = f"Name its index, as in .rename_axis({names[-1]!r}), to say which end it goes by."
+        if (lacking := needed & (locate(labels, cells.labels[end]) < 0)[cells.codes[end]]).any():
+            missing = cells.labels[end][np.unique(cells.codes[end][lacking])]
+            cure = f"The Series has nothing for {cells.describe(int(lacking.argmax()))}. {cure}"
+            raise unknown_labels(context, self.entities[end], labels, missing, cure)
+        if tied:
+            doubt = f"{context}: the Series could go by {names[end]!r} or by {names[tied[0]]!r}"
+            if len(cells) == 0:
+                raise ValueError(f"{doubt}. {cure}")
+            if self.entities[end] != self.entities[tied[0]]:
+                warn(f"{doubt}, and is read by {names[end]!r}. {cure}")
+        return end
 
 
 def read_cells(

@@ -7,24 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import AmountReader
+from pymc_cmf.data import building
 from pymc_cmf.data.cells import end_names
-from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.options import checked_options
 from pymc_cmf.data.queries import Query, read_cells
 from pymc_cmf.data.readers.annotated import read_anndata, read_mudata
-from pymc_cmf.data.readers.column_types import is_by_column, read_cells_by_column
-from pymc_cmf.data.readers.frames import get_column, is_frame
-from pymc_cmf.data.readers.long import long_columns, read_long, without_empty_rows
-from pymc_cmf.data.readers.partitions import Partitions, is_partitioned
-from pymc_cmf.data.readers.screening import check_blanks, find_totals, screen, with_blanks_as_zeros
-from pymc_cmf.data.readers.stored_relations import stored_relation
-from pymc_cmf.data.readers.tensor import read_array
-from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.slopes import Slopes, bind_slopes, cell_columns, cell_covariates
+from pymc_cmf.data.slopes import Slopes, cell_columns
 from pymc_cmf.families.base import Family
-from pymc_cmf.families.mixed import Mixed
 
 _OPTIONS = (
     "absent",
@@ -128,24 +118,8 @@ class Relation:
             implicit_features=implicit_features,
             directed=directed,
         )
-        context, dense = f"relation {name!r}", not is_sparse(matrix)
-        if not dense and absent is None and not options["implied"]:
-            raise ValueError(
-                f"{context}: sparse input must say what a cell that is not stored means. "
-                "Pass absent='missing' if it is unknown, or absent='zero' if it is an observed 0."
-            )
-        clicks = options["implied"]
-        if is_by_column(family):
-            cells, options["family"] = read_mixed(context, matrix, (rows, cols), family)
-        else:
-            keep_nan = absent == "zero"
-            cells = read_wide(context, matrix, (rows, cols), keep_nan=keep_nan, repeats=clicks)
-        measured = isinstance(matrix, LabelledMatrix)
-        data = RelationData(**options, listed=cells, row_major=True, measured=measured)
-        if dense and absent is None and not clicks:
-            check_blanks(data)
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        vars(self).update(vars(as_relation(_completed(data, amounts, slopes, dense=dense))))
+        vars(self).update(vars(as_relation(building.from_matrix(options, matrix, amounts, slopes))))
 
     @classmethod
     def from_long(
@@ -206,15 +180,10 @@ class Relation:
             implicit_features=implicit_features,
             directed=directed,
         )
-        if not (is_frame(table) or is_partitioned(table)):
-            raise ValueError(
-                f"relation {name!r}: from_long needs a pandas or polars DataFrame, a Dask frame or "
-                f"the path of a Parquet table, got {type(table).__name__}. Convert it to one with "
-                "a row per cell."
-            )
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        return as_relation(_from_long(options, table, columns, declared, amounts, slopes), cls)
+        data = building.from_long(options, table, columns, declared, amounts, slopes)
+        return as_relation(data, cls)
 
     @classmethod
     def from_tensor(
@@ -282,7 +251,7 @@ class Relation:
         )
         context, types, labels = f"relation {name!r}", options["entities"], labels or {}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        is_long = is_frame(data) or is_partitioned(data)
+        is_long = building.is_long(data)
         if set(labels) - set(types) or (not is_long and (columns or labels)):
             raise ValueError(
                 f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "
@@ -291,12 +260,10 @@ class Relation:
         if is_long:
             ends = zip(end_names(*types), types, strict=True)
             declared = {f"labels of {end!r}": labels.get(entity) for end, entity in ends}
-            found = _from_long(options, data, columns, declared, amounts, slopes)
+            found = building.from_long(options, data, columns, declared, amounts, slopes)
         else:
-            cells = read_array(context, data, types, keep_nan=absent == "zero")
-            found = RelationData(**options, listed=cells, row_major=True)
-            found = _completed(found, amounts, slopes, dense=True)
-        return as_relation(_with_fibres(found, fibres), cls)
+            found = building.from_array(options, data, amounts, slopes)
+        return as_relation(building.with_fibres(found, fibres), cls)
 
     @classmethod
     def from_anndata(
@@ -410,7 +377,7 @@ class Relation:
         return self._data.listed.shape
 
     def __repr__(self) -> str:
-        usual = checked_options("name", ("rows", "cols"))
+        usual = checked_options("name", ("rows", "cols")) | {"absent": "missing"}
         changed = "".join(
             f", {option}={getattr(self, option)!r}"
             for option in _OPTIONS
@@ -439,121 +406,9 @@ def read_query(data: RelationData, cells: Any) -> Query:
     """Read the cells of `data` that a user asks about, which may be those of another relation."""
     if isinstance(cells, Relation):
         query, own = read_cells(data.name, data.entities, None, cells.cells), data_of(cells).cells
-        return replace(
-            query, cells=replace(query.cells, amounts=own.amounts, covariates=own.covariates)
-        )
-    query = read_cells(data.name, data.entities, data.source_columns, cells)
-    covariates = cell_columns(f"{data.context}, cells", data.slopes, query.table)
-    return replace(query, cells=replace(query.cells, covariates=covariates))
-
-
-def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
-    slopes = bind_slopes(data.context, data.entities, data.undirected, given, data.listed.labels)
-    covariates = cell_columns(data.context, slopes, table)
-    if covariates and data.absent == "zero":
-        raise ValueError(
-            f"{data.context}: with absent='zero', the cells that are not listed have no value of "
-            f"the covariate {next(iter(covariates))!r} for Slopes. "
-            + ("Give an end's covariates, with of=." if data.is_implicit else "List the zeros too.")
-        )
-    return replace(data, slopes=slopes, listed=replace(data.listed, covariates=covariates))
-
-
-def _with_fibres(data: RelationData, given: Any) -> RelationData:
-    if given is None or given is False:
-        return replace(data, fibres=None if given is None else ())
-    names = given if isinstance(given, list | tuple) else [given]
-    ends = tuple(
-        end
-        for end, own in enumerate(zip(data.entities, data.label_columns, strict=True))
-        if any(name in own for name in names)
-    )
-    if len(ends) != 2 or len(names) != 2 or not data.has_fibres(ends):
-        raise ValueError(
-            f"{data.context}: fibres must be False, or two of the three or more ends "
-            f"{data.label_columns}, not {given!r}. The ends of a repeated type go together, and "
-            "only with directed=False."
-        )
-    return replace(data, fibres=tuple(data.label_columns[end] for end in ends))
-
-
-def _from_long(
-    options: Mapping[str, Any],
-    table: Any,
-    columns: Any,
-    declared: Mapping[str, Any],
-    amounts: Mapping[str, Any],
-    slopes: Any,
-) -> RelationData:
-    context = f"relation {options['name']!r}"
-    chosen = (*end_names(*options["entities"]), options["name"]) if columns is None else columns
-    columns = long_columns(context, chosen, len(declared), options["absent"])
-    if is_partitioned(table):
-        named = [each for each in amounts.values() if isinstance(each, str)]
-        parts = Partitions(context, table, [*columns, *named, *cell_covariates(slopes)])
-        if not slopes and (stored := stored_relation(options, parts, columns, declared, amounts)):
-            return stored
-        table = parts.gathered(len(declared))
-    table, amounts = without_empty_rows(context, table, columns, amounts)
-    if is_by_column(options["family"]):
-        cells = read_long(context, table, columns[:-1], declared)
-        values = get_column(table, columns[-1], context)
-        cells, family = read_cells_by_column(context, options["family"], cells, values)
-        options = {**options, "family": family}
+        found = replace(query.cells, amounts=own.amounts, covariates=own.covariates)
     else:
-        cells = read_long(context, table, columns, declared, repeats=options["implied"])
-    data = RelationData(**options, listed=cells, source_columns=columns[: len(declared)])
-    return _completed(data, amounts, slopes, table=table)
-
-
-def _completed(
-    data: RelationData,
-    amounts: Mapping[str, Any],
-    slopes: Any,
-    *,
-    dense: bool = False,
-    table: Any = None,
-) -> RelationData:
-    """A relation with its amounts and slopes, from the cells of a matrix or of a long `table`."""
-    context, cells = data.context, data.listed
-    if data.is_implicit:
-        cells = counted(context, cells, zeros_fill=dense)
-    elif data.absent == "zero":
-        cells = with_blanks_as_zeros(context, cells)
-    nouns = ("row", "column") if len(data.entities) == 2 else data.label_columns
-    totals = find_totals(context, nouns, cells, can_drop=not isinstance(data.family, Mixed))
-    # Amounts and covariates are lined up with the table as it came, but margins need none.
-    if has_totals := any(map(np.any, totals)):
-        in_margin = np.any(list(map(np.take, totals, cells.codes)), axis=0)
-        cells = replace(cells, values=np.where(in_margin, np.nan, cells.values))
-    screen(data := replace(data, listed=cells))
-    index = None if table is None else getattr(table, "index", pd.RangeIndex(len(table)))
-    reader = AmountReader(cells, data.entities, data.source_columns, index, table)
-    data = _with_slopes(_with_amounts(data, reader, **amounts), slopes, table)
-    if has_totals:
-        cells = data.listed.take(~in_margin)
-        labels = tuple(own[~mask] for own, mask in zip(cells.labels, totals, strict=True))
-        data = replace(data, listed=replace(cells.among(labels), labels=labels))
-    return data.cleaned(zeros_fill=dense)
-
-
-def _with_amounts(data: RelationData, reader: AmountReader, **given: Any) -> RelationData:
-    if data.implied and (named := [key for key, each in given.items() if each is not None]):
-        raise ValueError(
-            f"{data.context}: the implicit family takes no {named[0]}, which every unlisted pair "
-            f"would need too. Leave {named[0]}= out."
-        )
-    if isinstance(data.family, Mixed):
-        for key in (key for key, each in given.items() if each is not None):
-            raise ValueError(
-                f"{data.context} has a family for each column, so it takes no {key}. Give the "
-                "columns that need it a Relation of their own, with the same rows."
-            )
-    found = {
-        key: reader.read(f"{data.context}, {key}", each)
-        for key, each in given.items()
-        if each is not None
-    }
-    listed = {key: each for key, each in found.items() if isinstance(each, np.ndarray)}
-    others = {key: each for key, each in found.items() if not isinstance(each, np.ndarray)}
-    return replace(data, listed=replace(data.listed, amounts=listed), amounts=others)
+        query = read_cells(data.name, data.entities, data.source_columns, cells)
+        covariates = cell_columns(f"{data.context}, cells", data.slopes, query.table)
+        found = replace(query.cells, covariates=covariates)
+    return data.query(found, query.index, query.table)

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import coverage, pairs
-from pymc_cmf.data.amounts import Amount, at_ends, look_up
+from pymc_cmf.data.amounts import Amount, at_ends
 from pymc_cmf.data.cells import Cells, cell_keys, check_amounts, check_cells, end_names
-from pymc_cmf.data.coverage import Coverage
-from pymc_cmf.data.labels import check_label_types
+from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.base import Family
@@ -27,38 +26,30 @@ class RelationData:
     Attributes
     ----------
     listed : Cells
-        Those that the user's table lists.
+        The cells that the user's table lists.
+    coverage : Coverage
+        What it says about the cells that are not listed.
     amounts : dict of str to Amount
         The trials, exposure and offset that can be looked up for absent cells too.
-    family_given : bool
-        If not, the relation may be meant for fold-in, where it takes the trained family.
-    absent_given : bool
-        If not, a long table that is meant for fold-in or an update takes the trained ``absent``.
-    filled : int or None
-        In a tensor with absent="zero", how many of `listed`, at its end, the table did not list.
-    had_blanks : bool
-        Whether the table listed cells without a value, which `listed` leaves out.
     source_columns : tuple or None
-        The label columns of the long table that it came from.
-    row_major : bool
-        Whether absent zeros stand among the listed cells, as in a matrix, or after them.
-    zeros_are_unseen : bool
-        Whether a zero records no interaction, as under absent="zero". A split's parts keep that.
+        The label columns of the long table that it came from, or None for a matrix or an array.
     fibres : tuple of str, or None
         The label columns of the two ends whose pairs have intercepts; empty for none; or None to
         let the pattern of the cells decide.
     decided : Decided or None
         What `model.defaults` read from the whole relation, once it is in a model or a fold.
-    implied : bool
-        Whether absent zeros are left out of `cells`, for the model to sum over without them. It is
-        true of the implicit family, and of a large, sparse relation once it is inside a model.
+    family_given, absent_given : bool
+        Whether the user chose them. If not, a fold-in or an update uses those of training.
+    filled : int or None
+        In a tensor with absent="zero", how many of `listed`, at its end, the table did not list.
+    had_blanks : bool
+        Whether the table listed cells without a value, which `listed` leaves out.
     """
 
     name: str
     entities: tuple[str, ...]
     family: Family
     family_given: bool
-    absent: str
     weight: float
     intercepts: bool | tuple[str, ...]
     standardize: bool
@@ -66,18 +57,18 @@ class RelationData:
     implicit_features: bool
     directed: bool | None
     listed: Cells
+    coverage: Coverage
     amounts: dict[str, Amount] = field(default_factory=dict)
     source_columns: tuple[Hashable, ...] | None = None
-    row_major: bool = False
-    zeros_are_unseen: bool = False
-    implied: bool = False
     slopes: tuple[Slopes, ...] = ()
     fibres: tuple[str, ...] | None = None
     decided: Any = None
-    measured: bool = False
     absent_given: bool = True
     filled: int | None = None
     had_blanks: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self)["coverage"] = Coverage(self.coverage)  # a file holds its name
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
@@ -88,17 +79,18 @@ class RelationData:
         return f"relation {self.name!r}"
 
     @property
-    def coverage(self) -> Coverage:
-        """What it says about the cells that are not listed."""
-        if self.absent == "missing":
-            return Coverage.FILLED if self.zeros_are_unseen else Coverage.LISTED
-        if self.implied:
-            return Coverage.CLICKS if self.is_implicit else Coverage.IMPLIED
-        return Coverage.MEASURED if self.measured else Coverage.ALL_PAIRS
+    def absent(self) -> str:
+        """The user's word for its coverage."""
+        return "zero" if self.coverage.all_pairs else "missing"
+
+    @property
+    def implied(self) -> bool:
+        return self.coverage.implied
 
     def only(self, cells: Cells) -> "RelationData":
         """The same relation over just these cells, which are not checked."""
-        return replace(self, listed=cells, absent="missing", implied=False, amounts={}, filled=None)
+        listed = Coverage.FILLED if self.coverage.zeros_are_unseen else Coverage.LISTED
+        return replace(self, listed=cells, coverage=listed, amounts={}, filled=None)
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -134,19 +126,27 @@ class RelationData:
         return pairs.unordered(ends, self.pair) if self.undirected else tuple(ends)
 
     def look_up(self, key: str, amount: Amount, cells: Cells) -> np.ndarray:
-        return look_up(
-            f"{self.context}, {key}", amount, cells, self.pair if self.undirected else ()
-        )
+        """The amount (cell,) of some cells, or NaN where it has none."""
+        pair = self.pair if self.undirected else ()
+        return pairs.either_way(f"{self.context}, {key}", amount, cells, pair)
+
+    def with_amounts(self, cells: Cells) -> Cells:
+        """Some cells, with those of its amounts that go by label."""
+        found = {key: self.look_up(key, each, cells) for key, each in self.amounts.items()}
+        return replace(cells, amounts=cells.amounts | found)
 
     @cached_property
     def cells(self) -> Cells:
         """The observed cells, in the order of `Relation.cells`; absent zeros unless implied."""
-        if self.absent == "missing":
+        if not self.coverage.all_pairs:
             return self.listed
-        if self.implied:
+        if self.coverage.implied:
             return self.listed.take(~np.isnan(self.listed.values))
-        absent = coverage.unlisted(self.context, self.listed, self.pair, self.undirected)
-        return self._with_zeros(self.listed, absent)
+        zeros = unlisted(self.context, self.listed, self.pair, self.undirected)
+        cells = with_zeros(self.listed, self.with_amounts(zeros))
+        if self.source_columns is not None:  # a long table keeps its order, with the zeros last
+            return cells
+        return cells.take(np.argsort(cell_keys(cells.codes, cells.shape), kind="stable"))
 
     @property
     def is_implicit(self) -> bool:
@@ -155,7 +155,7 @@ class RelationData:
     @property
     def count(self) -> int:
         """The length of `cells`, without writing any zero out."""
-        if self.absent == "missing" or self.implied:
+        if self.coverage.implied or not self.coverage.all_pairs:
             return len(self.cells)
         gaps = np.count_nonzero(np.isnan(self.listed.values))
         return coverage.pair_count(self.listed.shape, self.directed) - int(gaps)
@@ -163,9 +163,10 @@ class RelationData:
     @property
     def can_imply_zeros(self) -> bool:
         """Whether it is large and sparse, and its zeros' amounts are those of their two ends."""
-        if self.absent != "zero" or self.implied or self.count <= coverage.IMPLIED_FROM:
+        if self.coverage not in (Coverage.ALL_PAIRS, Coverage.MEASURED):
             return False
-        if self.family.varies:  # a tile of zeros is evaluated at one set of parameters
+        # A tile of zeros is evaluated at one set of the family's parameters.
+        if self.count <= coverage.IMPLIED_FROM or self.family.varies:
             return False
         valued = np.count_nonzero(~np.isnan(self.listed.values))
         if not 0 < valued < self.count / 2 or self.listed.amounts.keys() - self.amounts.keys():
@@ -184,11 +185,12 @@ class RelationData:
         return not self.family.outside_support(np.zeros(1), trials).any()
 
     def with_zeros_implied(self) -> "RelationData":
-        return replace(self, implied=True) if self.can_imply_zeros else self
+        return replace(self, coverage=Coverage.IMPLIED) if self.can_imply_zeros else self
 
     def written_out(self) -> "RelationData":
         """With the zeros of absent="zero" among its `cells` again."""
-        return replace(self, implied=False) if self.implied and not self.is_implicit else self
+        implied = self.coverage is Coverage.IMPLIED
+        return replace(self, coverage=Coverage.ALL_PAIRS) if implied else self
 
     def typical_values(self) -> np.ndarray:
         """The values of its cells, with implied zeros in proportion."""
@@ -196,53 +198,24 @@ class RelationData:
             return self.cells.values
         return coverage.with_some_zeros(self.cells.values, whole.count)
 
+    def query(self, cells: Cells, index: pd.Index | None = None, table: Any = None) -> Query:
+        """Some cells of this relation, with which a user's numbers can be lined up."""
+        pair = self.pair if self.undirected else ()
+        return Query(cells, self.entities, self.source_columns, index, table, pair)
+
     def as_query(self) -> Query:
         """Its own cells, as if a user had asked about them."""
-        index = pd.RangeIndex(len(self.cells))
-        return Query(self.cells, self.entities, self.source_columns, index)
+        return self.query(self.cells, pd.RangeIndex(len(self.cells)))
 
     def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
         """A relation with the same options whose `cells` are exactly these."""
-        absent = "zero" if self.implied else "missing"
-        return replace(
-            self, listed=cells, absent=absent, amounts={}, filled=None, **changes
-        ).checked()
-
-    def cleaned(self, *, zeros_fill: bool = False) -> "RelationData":
-        """Without gaps, the diagonal or mirror cells. `zeros_fill` is true of a dense matrix."""
-        cells = self.listed
-        if self.absent == "missing":
-            cells = cells.take(~np.isnan(cells.values))
-        had_blanks = len(cells) < len(self.listed)
-        if self.directed is not None:
-            cells = pairs.share_labels(cells, self.pair)
-            cells = pairs.drop_diagonal(
-                self.context, cells, self.pair, zeros_are_listed=not self.row_major
-            )
-        for labels in cells.labels:
-            check_label_types(self.context, labels)
-        if self.undirected:
-            filler = zeros_fill and self.absent == "zero"
-            cells = pairs.merge_mirrors(self.context, cells, self.pair, zero_is_absent=filler)
-        absent, unseen = self.absent, self.absent == "zero" and not self.implied
-        filled = None
-        if unseen and len(self.entities) > 2:
-            zeros = coverage.unlisted(self.context, cells, self.pair, self.undirected)
-            cells, absent, filled = coverage.with_zeros(cells, zeros), "missing", len(zeros)
-        listed = self._with_amounts(cells)
-        return replace(
-            self,
-            listed=listed,
-            absent=absent,
-            zeros_are_unseen=unseen,
-            filled=filled,
-            had_blanks=had_blanks,
-        ).checked()
+        kept = {"coverage": self.coverage} if self.coverage.implied else {}
+        return replace(self.only(cells), **kept, **changes).checked()
 
     def checked(self) -> "RelationData":
         """Itself, unless it is empty or has values that its family cannot."""
         # In a fold-in, labels alone stand for zeros against all the trained partners.
-        if self.absent == "missing" or not any(self.listed.shape):
+        if not self.coverage.all_pairs or not any(self.listed.shape):
             self.require_cells()
         if self.can_imply_zeros and not isinstance(self.family, Normal):
             coverage.check_time(self.context, self.count)
@@ -259,13 +232,3 @@ class RelationData:
                 f"{self.context} is empty: it has no observed cell. Check the table and any "
                 "filter on it, or leave the relation out."
             )
-
-    def _with_amounts(self, cells: Cells) -> Cells:
-        found = {key: self.look_up(key, each, cells) for key, each in self.amounts.items()}
-        return replace(cells, amounts=cells.amounts | found)
-
-    def _with_zeros(self, listed: Cells, absent: Cells) -> Cells:
-        cells = coverage.with_zeros(listed, self._with_amounts(absent))
-        if not self.row_major:
-            return cells
-        return cells.take(np.argsort(cell_keys(cells.codes, cells.shape), kind="stable"))

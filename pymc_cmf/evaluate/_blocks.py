@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import require_known
 from pymc_cmf.data.cells import cell_keys
 from pymc_cmf.data.label_types import as_labels, factorize_labels, unique_labels
 from pymc_cmf.data.labels import join_labels, locate, unknown_labels
@@ -112,10 +111,8 @@ def blocks_of_cells(data: RelationData, option: str, given: Any) -> Blocks:
     if isinstance(given, pd.DataFrame):
         given = given.stack(future_stack=True)
     keys, codes = _encode(context, option, given)
-    found = data.as_query().read(context, codes)
-    if not isinstance(found, np.ndarray):
-        found = data.look_up(option, found, cells)
-    return _in_use(context, option, keys, require_known(context, found, cells))
+    query = data.as_query()
+    return _in_use(context, option, keys, query.look_up(context, query.read(context, codes)))
 
 
 def blocks_of_entities(

@@ -46,7 +46,7 @@ def _most_popular(grid: Grid, n: int) -> np.ndarray:
     counts = np.sum([np.bincount(end, cells.values != 0, size)[:size] for end in ends], axis=0)
     order = grid.partners[np.argsort(-counts[grid.partners], kind="stable")]
     own, partners, values = map(np.concatenate, zip(*seen_cells(grid), strict=True))
-    counted = (values != 0) | (not relation.data.zeros_are_unseen)
+    counted = (values != 0) | (not relation.data.coverage.zeros_are_unseen)
     seen = sparse.csr_array((np.ones(counted.sum()), (own[counted], partners[counted])), grid.shape)
     lists = np.full((len(grid.own), n), -1)
     for row, barred in enumerate(np.split(grid.partners[seen.indices], seen.indptr[1:-1])):

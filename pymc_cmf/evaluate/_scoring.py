@@ -186,10 +186,10 @@ def _catalogue_scores(
             f"{context}: no test cell is a hit, so there is nothing to retrieve. Hold out more "
             "cells, or lower relevant=."
         )
-    hits = as_relation(replace(data_of(test), listed=cells, absent="missing", implied=False))
+    hits = as_relation(data_of(test).only(cells))
     amounts = dict.fromkeys(needed_amounts(relation, {}), 1)
     posterior, _, request = read_request(record_of(fit), test.name, hits, unknown, **amounts)
-    _refuse_seen(posterior, request, cells, zeros=not relation.data.zeros_are_unseen)
+    _refuse_seen(posterior, request, cells, zeros=not relation.data.coverage.zeros_are_unseen)
     return catalogue_terms(posterior, relation, request.ends, scoring.n, scoring.intervals)
 
 

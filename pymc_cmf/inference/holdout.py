@@ -71,34 +71,34 @@ class Holdout:
             held = np.isin([ends[at] for at in own], chosen).sum(axis=0) > 0
             train = _without_labels(cells.take(~held), own, labels[end][chosen])
         tested = np.lexsort(ends)
-        tested = tested[(held & (cells.values > 0) if data.implied else held)[tested]]
+        tested = tested[(held & (cells.values > 0) if data.coverage.implied else held)[tested]]
         if min(len(train), len(tested)) < 2:
             raise ValueError(
                 f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
             )
-        if data.implied:
+        if data.coverage.implied:
             owners = ends[0][tested]
             tested = tested[np.isin(owners, rng.permutation(np.unique(owners))[:_MOST_LISTS])]
         else:
             tested = rng.permutation(tested)[:_MOST_CELLS]
         return cls(
-            replace(data, listed=train) if data.implied else data.with_cells(train),
+            replace(data, listed=train) if data.coverage.implied else data.with_cells(train),
             cells.take(tested),
             end,
         )
 
     @property
     def metric(self) -> str:
-        if self.train.implied:
+        if self.train.coverage.implied:
             return f"ndcg_at_{_LIST_LENGTH}"
         return "minus_squared_error" if self.train.family.name == "normal" else "log_density"
 
     def terms(self, posterior: Posterior) -> np.ndarray:
         """Independent terms whose mean is the metric. Higher is better."""
         relation, test = posterior.schema.relations[self.train.name], self.test
-        query = replace(self.train, listed=test, absent="missing").as_query()
+        query = self.train.only(test).as_query()
         request = make_request(posterior, relation, query, "", True)
-        if self.train.implied:
+        if self.train.coverage.implied:
             retrieval = Retrieval.of(posterior, relation, request.ends, _LIST_LENGTH)
             return retrieval.scores(retrieval.lists())[1]
         if self.metric == "log_density":

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf import families, priors
-from pymc_cmf.data.amounts import ByCell, ByLabel, Constant
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes
@@ -57,15 +57,13 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # The data
     "table": (
         RelationData,
-        "name entities family family_given absent weight intercepts standardize private "
-        "implicit_features directed cells=listed amounts source_columns row_major "
-        "zeros_are_unseen implied slopes fibres decided measured absent_given filled had_blanks",
+        "name entities family family_given weight intercepts standardize private "
+        "implicit_features directed cells=listed coverage amounts source_columns "
+        "slopes fibres decided absent_given filled had_blanks",
     ),
     "decided": (Decided, "cells shape present fibres"),
     "cells": (Cells, "labels codes values amounts covariates"),
-    "constant_amount": (Constant, "value"),
-    "amount_by_label": (ByLabel, "end labels values"),
-    "amount_by_cell": (ByCell, "table"),
+    "amount": (Amount, "ends labels keys values"),
     "slopes": (Slopes, "covariates of by"),
     # Features
     "feature_encoder": (

@@ -11,6 +11,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from pymc_cmf.io.arrays import Entry
 from pymc_cmf.io.records import Record, map_records
 
@@ -58,8 +60,39 @@ def migrate(fit: Record) -> Record:
     return map_records(fit, lambda old: CHANGES[old.kind](old) if old.kind in CHANGES else old)
 
 
+def _table(old: Record) -> Record:
+    """Four flags become one coverage."""
+    absent, unseen = old.pop("absent"), old.pop("zeros_are_unseen", False)
+    implied, _ = old.pop("implied", False), old.pop("row_major", False)
+    if absent == "missing":
+        old["coverage"] = "filled" if unseen else "listed"
+    elif implied:
+        old["coverage"] = (
+            "clicks" if getattr(old["family"], "kind", "") == "implicit" else "implied"
+        )
+    else:
+        old["coverage"] = "all_pairs"
+    return old
+
+
+def _amount(old: Record) -> Record:
+    """Three kinds of amount become one table over none, one or all of the ends."""
+    if old.kind == "constant_amount":
+        ends, labels, keys, values = (), (), np.zeros(1), np.array([old["value"]], float)
+    elif old.kind == "amount_by_label":
+        ends, labels, values = (old["end"],), (old["labels"],), old["values"]
+        keys = np.arange(len(values))
+    else:
+        labels, codes, values = (old["table"][key] for key in ("labels", "codes", "values"))
+        ends, keys = tuple(range(len(labels))), np.ravel_multi_index(codes, list(map(len, labels)))
+    return Record("amount", ends=ends, labels=labels, keys=keys.astype(np.int64), values=values)
+
+
 # For each kind of record whose shape has changed, the function that returns what takes its place.
 # It may change its argument, whose inner records are already migrated, and whose arrays and labels
 # are NumPy's and pandas'. The kind "fit" is the whole fit. A record from a file of version 1 lacks
 # the fields that version 2 added.
-CHANGES: dict[str, Callable[[Record], Any]] = {}
+CHANGES: dict[str, Callable[[Record], Any]] = {
+    "table": _table,
+    **dict.fromkeys(("constant_amount", "amount_by_label", "amount_by_cell"), _amount),
+}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -65,7 +64,8 @@ class RelationModel:
             cells = self._sorted(data.cells)
             self.check_density(cells, data.cells.describe)
             self.cells = cells
-            self.zeros = ImpliedZeros.of(data, self.family, labels, cells) if data.implied else None
+            if data.coverage.implied:
+                self.zeros = ImpliedZeros.of(data, self.family, labels, cells)
 
     def _sorted(self, cells: Cells) -> IndexedCells:
         ends = self.data.canonical(cells.positions_in(self.labels))
@@ -111,7 +111,7 @@ class RelationModel:
     def with_cells(self, cells: Cells) -> RelationModel:
         """The same terms over these cells alone, for summaries that read cells one by one."""
         other = self._holding(self._sorted(cells))
-        other.data = replace(self.data, listed=cells, absent="missing", implied=False)
+        other.data = self.data.only(cells)
         other.size = len(cells)
         return other
 

@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import Amount, ByCell, ByLabel
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells, appended, cell_keys
 from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
-from pymc_cmf.data.labels import check_label_types, extend_labels, locate
+from pymc_cmf.data.labels import check_label_types, locate
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.known import Known
@@ -83,8 +83,9 @@ def _with_implied_zeros(
         cells = appended(cells, gaps)
     by_cell, implied = dict(cells.amounts), cells.values == 0
     for key, own in cells.amounts.items():
-        if isinstance(given := new.amounts.get(key), ByLabel):  # it holds for all a label's cells
-            by_cell[key] = own = np.where(np.isnan(found := given.at(cells)), own, found)
+        if (given := new.amounts.get(key)) and len(given.ends) == 1:
+            found = given.at(cells.labels, cells.codes)  # it holds for all of a label's cells
+            by_cell[key] = own = np.where(np.isnan(found), own, found)
         implied &= key in old.amounts and own == old.look_up(key, old.amounts[key], cells)
     return replace(old, listed=replace(cells, amounts=by_cell).take(~implied))
 
@@ -133,19 +134,18 @@ def _overlaid(data: RelationData, earlier: Cells, later: Cells, add: bool) -> Ce
 def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
     """Where the absent zeros of both tables look up their trials, exposure or offset."""
     first, second = old.amounts[key], new.amounts.get(key)
-    if isinstance(first, ByLabel) and second is None:  # new labels may have one in all their cells
-        cells = new.listed
-        by_label = pd.Series(cells.amounts[key]).groupby(cells.codes[first.end]).agg(["min", "max"])
-        labels = cells.labels[first.end][by_label.index]
-        kept = (by_label["min"] == by_label["max"]).to_numpy() & (locate(first.labels, labels) < 0)
-        second = ByLabel(first.end, labels[kept], by_label["min"].to_numpy()[kept])
-    if isinstance(first, ByLabel) and isinstance(second, ByLabel) and first.end == second.end:
-        kept = locate(second.labels, first.labels) < 0
-        labels = extend_labels(first.labels[kept], second.labels)[0]
-        return ByLabel(first.end, labels, np.append(first.values[kept], second.values))
-    if isinstance(first, ByCell) and isinstance(second, ByCell):
-        return ByCell(_firsts([second.table, first.table]))
-    if second not in (None, first) and old.coverage.all_pairs and new.coverage.all_pairs:
+    if len(first.ends) == 1 and second is None:  # new labels may have one in all their cells
+        cells, (end,), (known,) = new.listed, first.ends, first.labels
+        by_label = pd.Series(cells.amounts[key]).groupby(cells.codes[end]).agg(["min", "max"])
+        labels = cells.labels[end][by_label.index]
+        kept = (by_label["min"] == by_label["max"]).to_numpy() & (locate(known, labels) < 0)
+        second = Amount.by_label(end, labels[kept], by_label["min"].to_numpy()[kept])
+    if second is None:
+        return first
+    if first.ends and first.ends == second.ends:
+        return first.updated(second)
+    differs = first.ends != second.ends or first.values[0] != second.values[0]
+    if differs and old.coverage.all_pairs and new.coverage.all_pairs:
         raise ValueError(
             f"{old.context}: its absent zeros need {key} too, so give it in the form that it had "
             "in training: the same number, a Series by the same end, or a table."
@@ -162,19 +162,10 @@ def _merged_family(old: RelationData, new: NewCells) -> Family:
         first = getattr(family, key)
         if not isinstance(first, Known) or first.ends != second.ends:
             raise ValueError(f"{old.context}: give its family's {key} in the form that it had.")
-        tables = [
-            Cells(k.labels, np.unravel_index(k.keys, list(map(len, k.labels))), k.values)
-            for k in (second, first)
-        ]
+        table = Amount.of_known(first)
         if len(first.ends) > 1:  # a cell that is given again loses its old number in any case
-            tables.insert(1, Cells(cells.labels, cells.codes, np.full(len(cells), first.default)))
-        table = _firsts(tables)
-        keys = cell_keys(table.codes, table.shape)
-        vars(family)[key] = Known(table.labels, keys, table.values, first.default)
+            blank = np.full(len(cells), first.default)
+            table = table.updated(Amount.by_cell(cells.labels, cells.codes, blank))
+        table = table.updated(Amount.of_known(second))
+        vars(family)[key] = Known(table.labels, table.keys, table.values, first.default)
     return family
-
-
-def _firsts(tables: Sequence[Cells]) -> Cells:
-    """Each cell from the first table that has it, in row-major order."""
-    cells = appended(*tables)
-    return cells.take(np.unique(cell_keys(cells.codes, cells.shape), return_index=True)[1])

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import Constant
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import show, warn
@@ -42,7 +41,7 @@ def renumbered(
         first = int(pd.to_numeric(known.to_series(), errors="coerce").max()) + 1
         for other, each in ((k, each) for k, each in enumerate(given) if entity in each.entities):
             new = found[other]
-            by_label = not all(isinstance(a, Constant) for a in new.amounts.values())
+            by_label = any(amount.ends for amount in new.amounts.values())
             others = by_label or new.family or each.covariate_tables(entity) or entity in described
             if others or each.entities[0] != entity or not _is_numbered(each, new.listed):
                 raise ValueError(f"{doubt}. {cure}")

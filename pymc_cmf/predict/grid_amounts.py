@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.data.amounts import AmountReader, require_known
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.queries import Query
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.requests import needed_amounts, read_amounts
 
@@ -18,15 +18,14 @@ def read_grid_amounts(grid: Grid, given: Mapping[str, Any]) -> dict[str, Any]:
     """Read the keywords that the relation needs, and refuse the others."""
     grid.require_covariates()
     data, amounts = grid.relation.data, {}
-    no_cells = _cells(grid, [grid.own[:0]] * len(data.entities))
-    reader = AmountReader(no_cells, data.entities, data.source_columns)
+    query = _query(grid, [grid.own[:0]] * len(data.entities))
     for keyword in needed_amounts(grid.relation, given):
         if given.get(keyword) is None:
             raise ValueError(
                 f"{data.context} was fitted with {keyword}. Pass {keyword}=: one number, a Series "
                 "by row or column label, or a wide DataFrame like the relation's."
             )
-        amounts[keyword] = reader.read(f"{data.context}, {keyword}", given[keyword])
+        amounts[keyword] = query.read(f"{data.context}, {keyword}", given[keyword])
     return amounts
 
 
@@ -34,11 +33,9 @@ def with_amounts(grid: Grid, amounts: Mapping[str, Any], wanted: np.ndarray) -> 
     """Give the grid its amounts. Only the cells that ``wanted`` marks need any."""
     if not amounts:
         return grid
-    relation, cells, found = grid.relation, _cells(grid, grid.ends(*np.nonzero(wanted))), {}
-    for keyword, amount in amounts.items():
-        context = f"{relation.data.context}, {keyword}"
-        looked_up = relation.data.look_up(keyword, amount, cells)
-        found[keyword] = require_known(context, looked_up, cells)
+    relation, query = grid.relation, _query(grid, grid.ends(*np.nonzero(wanted)))
+    context = relation.data.context
+    found = {key: query.look_up(f"{context}, {key}", each) for key, each in amounts.items()}
 
     def as_table(values: np.ndarray | None) -> np.ndarray | None:
         if values is None:
@@ -47,10 +44,10 @@ def with_amounts(grid: Grid, amounts: Mapping[str, Any], wanted: np.ndarray) -> 
         table[wanted] = values.ravel()
         return table
 
-    offset, trials = read_amounts(relation, grid.posterior, len(cells), {}, **found)
+    offset, trials = read_amounts(relation, grid.posterior, len(query.cells), {}, **found)
     return replace(grid, offset=as_table(offset), trials=as_table(trials))
 
 
-def _cells(grid: Grid, ends: Sequence[np.ndarray]) -> Cells:
+def _query(grid: Grid, ends: Sequence[np.ndarray]) -> Query:
     labels = tuple(grid.posterior.labels[entity] for entity in grid.relation.entities)
-    return Cells(labels, tuple(ends), np.zeros(len(ends[0])))
+    return grid.relation.data.query(Cells(labels, tuple(ends), np.zeros(len(ends[0]))))

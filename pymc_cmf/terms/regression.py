@@ -123,7 +123,7 @@ class Regression(TermSpec):
                 labels = context.labels[data.entities[of]]
                 listed = locate(labels_in(data.entities[of], tables), labels) >= 0
                 used = data.cells.labels[of][np.unique(data.cells.codes[of])]
-                used = data.cells.labels[of] if data.implied else used
+                used = data.cells.labels[of] if data.coverage.implied else used
                 if len(lacking := used[locate(labels[listed], used) < 0]):
                     cure = "They have cells, so add them to the table of covariates."
                     raise unknown_labels(what, data.entities[of], labels[listed], lacking, cure)

@@ -232,8 +232,9 @@ def test_sweeps_over_curved_zeros_keep_the_joint_distribution(monkeypatch):
                 gaps = spec.data.listed.take(np.isnan(spec.data.listed.values))
                 kept = (cells.values != 0) | (np.arange(len(cells)) == 0)
                 cells = coverage.with_zeros(cells.take(kept), gaps)
+            kind = spec.data.coverage if name == "side" else coverage.Coverage.IMPLIED
             specs[name] = replace(
-                spec, data=replace(spec.data, listed=cells, implied=name != "side", weight=1.0)
+                spec, data=replace(spec.data, listed=cells, coverage=kind, weight=1.0)
             )
         sweep = Sweep(Schema(replace(listed.specification, relations=specs)))
         values, tuning = (

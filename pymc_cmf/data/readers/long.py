@@ -15,14 +15,14 @@ from pymc_cmf.data.readers.values import as_numbers
 _NAME_THEM = "Name them with columns=: the labels, then the value."
 
 
-def long_columns(context: str, columns: Any, ends: int, absent: str) -> tuple[Hashable, ...]:
+def long_columns(context: str, columns: Any, ends: int, zeros: bool) -> tuple[Hashable, ...]:
     """Check the names of the label columns, and then of the values unless the table lists ones."""
     names = tuple(columns) if isinstance(columns, list | tuple | pd.Index) else ()
     needed = f"{ends} different label columns and then the value's"
     if len(names) not in (ends, ends + 1) or len(set(names)) < len(names):
         count = "two or three different columns" if ends == 2 else needed
         raise ValueError(f"{context}: expected {count}, got {columns!r}. {_NAME_THEM}")
-    if len(names) == ends and absent != "zero":
+    if len(names) == ends and not zeros:
         raise ValueError(
             f"{context}: labels alone make an edge list of ones, which needs absent='zero'. Pass "
             f"that, or family='implicit' for clicks, or name {needed}."

@@ -34,7 +34,7 @@ def stored_relation(
     family, named = options["family"], {k: v for k, v in amounts.items() if v is not None}
     if not (
         len(declared) == 2
-        and options["absent"] == "missing"
+        and not options["coverage"].all_pairs
         and options["directed"] is None
         and not (options["implicit_features"] or is_by_column(family) or isinstance(family, Custom))
         and all(isinstance(each, str) for each in named.values())

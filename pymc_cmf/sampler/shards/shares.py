@@ -47,7 +47,7 @@ def share_of(schema: Schema, divisions: dict[str, Division], shard: int, threads
     specs = dict(schema.specification.relations)
     for name, relation in schema.relations.items():
         few = relation.sampled.data.cells.take(np.zeros(1, int))
-        data = replace(relation.data, listed=few, absent="missing", amounts={})
+        data = relation.data.only(few)
         specs[name] = replace(specs[name], data=data, probes=relation.probe_ends)
     sizes = {name: relation.size for name, relation in schema.relations.items()}
     return Share(replace(schema.specification, relations=specs), sizes, rows, threads)
