@@ -21,9 +21,9 @@ from pymc_cmf.inference.driver import Workers
 from pymc_cmf.inference.extending import extend
 from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
-from pymc_cmf.interpret import interpreting, regression
+from pymc_cmf.interpret import correlations, explained, factors, feature_effects, slopes
 from pymc_cmf.interpret.annotating import annotate
-from pymc_cmf.interpret.associating import associations
+from pymc_cmf.interpret.associations import associations
 from pymc_cmf.interpret.matching import align_to
 from pymc_cmf.io import fits
 from pymc_cmf.io.families import Families
@@ -427,7 +427,7 @@ class Fit:
             correlation between parts of the run that were not aligned to each other. Below 0.9,
             another seed may give another dimension. A MAP fit has means only; the rest is NaN.
         """
-        return interpreting.factors(self._record, entity, labels, prob, receiving)
+        return factors.factors(self._record, entity, labels, prob, receiving)
 
     def top_loadings(
         self, entity: str, n: int = 10, *, dimensions: Any = None, prob: float = 0.9
@@ -449,7 +449,7 @@ class Fit:
         DataFrame
             The label, ``dimension``, ``rank`` from 1, and the statistics of `factors`.
         """
-        return interpreting.top_loadings(self._record, entity, n, dimensions, prob)
+        return factors.top_loadings(self._record, entity, n, dimensions, prob)
 
     def associations(self, entity: str, annotations: Any, *, prob: float = 0.9) -> pd.DataFrame:
         """How strongly each dimension of `factors` goes with each annotation of the entities.
@@ -537,7 +537,7 @@ class Fit:
         -------
         DataArray of shape (chain, draw, label, latent)
         """
-        return interpreting.factor_draws(self._record, entity, labels, aligned)
+        return factors.factor_draws(self._record, entity, labels, aligned)
 
     def variance_explained(
         self,
@@ -568,7 +568,7 @@ class Fit:
             The terms are the dimensions, then the ``total``. The statistics are as in `factors`.
             The total's ``stability`` is that of the dimensions, weighted by their shares.
         """
-        return interpreting.variance_explained(self._record, prob, intercepts, offsets)
+        return explained.variance_explained(self._record, prob, intercepts, offsets)
 
     def dimensions_in_use(
         self, threshold: float = 0.005, *, offsets: Mapping[str, Any] | None = None
@@ -589,7 +589,7 @@ class Fit:
         -------
         int
         """
-        return interpreting.dimensions_in_use(self._record, threshold, offsets)
+        return explained.dimensions_in_use(self._record, threshold, offsets)
 
     def feature_effects(
         self, entity: str, *, prob: float = 0.9, receiving: str | None = None
@@ -612,7 +612,7 @@ class Fit:
             predictor averaged over all trained partners. The statistics are ``mean``, ``sd``,
             ``lower`` and ``upper``.
         """
-        return interpreting.feature_effects(self._record, entity, prob, receiving)
+        return feature_effects.feature_effects(self._record, entity, prob, receiving)
 
     def slopes(self, name: str, *, prob: float = 0.9, of: str | None = None) -> pd.DataFrame:
         """What one unit of each covariate adds to a relation's linear predictor.
@@ -637,7 +637,7 @@ class Fit:
             ``covariate``; the label of the entity, where slopes vary by entity; ``mean``, ``sd``,
             ``lower`` and ``upper``. A MAP fit has means only.
         """
-        return regression.slopes(self._record, name, of, prob)
+        return slopes.slopes(self._record, name, of, prob)
 
     def trait_effects(self, name: str, *, prob: float = 0.9, of: str | None = None) -> pd.DataFrame:
         """How one unit of each trait changes an entity's expected slope on each covariate.
@@ -655,16 +655,16 @@ class Fit:
         DataFrame
             ``trait``, ``covariate``, and the statistics of `slopes`.
         """
-        return regression.trait_effects(self._record, name, of, prob)
+        return slopes.trait_effects(self._record, name, of, prob)
 
     def correlations(
         self, name: str, entity: str, *, prob: float = 0.9, labels: Any = None
     ) -> pd.DataFrame:
         """Residual correlations between the entities at one end of a relation.
 
-        They are correlations, over the partners, of the linear predictor without its slopes and
-        without what tables of features explain. What `Smooth` and `Similarity` explain stays in,
-        and the family's noise is no part of it.
+        They are correlations, over the partners, of the linear predictor without its slopes, the
+        partners' intercepts and what tables of features explain. What `Smooth` and `Similarity`
+        explain stays in, and the family's noise is no part of it.
 
         Parameters
         ----------
@@ -681,7 +681,7 @@ class Fit:
             ``<entity>_from``, ``<entity>_to``, and the statistics of `slopes`, for each pair of
             different entities in both orders.
         """
-        return regression.correlations(self._record, name, entity, labels, prob)
+        return correlations.correlations(self._record, name, entity, labels, prob)
 
     def variance_partition(
         self, name: str, entity: str | None = None, *, prob: float = 0.9, labels: Any = None
@@ -703,7 +703,7 @@ class Fit:
         DataFrame
             The label, ``term``, and the statistics of `slopes` for its share.
         """
-        return regression.variance_partition(self._record, name, entity, labels, prob)
+        return correlations.variance_partition(self._record, name, entity, labels, prob)
 
     def nearest(self, entity: str, labels: Any, n: int = 10) -> pd.DataFrame:
         """The entities of the same type whose predictions are most alike, apart from intercepts.
@@ -722,7 +722,7 @@ class Fit:
             The label, ``neighbor``, ``rank`` from 1, and ``similarity``: the cosine between the
             two entities' mean profiles over all relations, shrunk towards 0 by their uncertainty.
         """
-        return interpreting.nearest(self._record, entity, labels, n)
+        return factors.nearest(self._record, entity, labels, n)
 
     def fold_in(
         self,
@@ -876,7 +876,7 @@ class Fit:
         dict of str to FixedNormal
             By entity type: mean zero, and the variance of each column of this fit's factor.
         """
-        return interpreting.fixed_priors(self._record)
+        return factors.fixed_priors(self._record)
 
     def diagnose(self, var_names: str | Iterable[str] | None = None) -> Diagnosis:
         """Judge convergence by predictions, noise and log-likelihood, and find stuck rows.

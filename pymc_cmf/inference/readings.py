@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import locate
-from pymc_cmf.interpret.slopes import Response, responses
+from pymc_cmf.interpret.responses import Response, responses
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 

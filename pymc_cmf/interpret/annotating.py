@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.readers.annotated import is_anndata, is_mudata, modalities, require_unique_names
-from pymc_cmf.interpret.interpreting import variance_explained
+from pymc_cmf.interpret.explained import variance_explained
 from pymc_cmf.posterior.record import FitRecord
 
 SCORES, LOADINGS, SUMMARY = "X_cmf", "cmf_loadings", "cmf"

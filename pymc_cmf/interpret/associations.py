@@ -1,129 +1,120 @@
-"""How the linear predictors of the entities at one end vary, and covary, over their partners."""
+"""How strongly each dimension goes with annotations that the model did not see."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import sparse, stats
 
-from pymc_cmf.interpret.latent import spaced_draws
-from pymc_cmf.interpret.slopes import table_width
-from pymc_cmf.model.indexed_cells import Partners
-from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.terms.covariates import Levels
-from pymc_cmf.terms.parts import Part, Values
-from pymc_cmf.terms.term import Positions, Side, Term, rows_in
-
-RESIDUAL = "factors"
-_MOST_PARTNERS, _CORRELATION_DRAWS, _PARTITION_DRAWS = 20_000, 1000, 200
-
-# Some terms, and the values at which they give one source of variation.
-Piece = tuple[Sequence[Term], Values]
+from pymc_cmf.data.label_types import unique_labels
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.readers.frames import as_matrix_frame, is_frame
+from pymc_cmf.interpret.tables import STATISTICS, summarize
+from pymc_cmf.posterior.record import FitRecord, check_prob
 
 
-class Variation:
-    """Over the partners that have a cell, for the trained entities at the positions ``own``."""
+class _Annotation(NamedTuple):
+    known: np.ndarray  # (entity,)
+    # (contrast, entity), orthonormal: one centred number, or the indicators of several groups.
+    design: sparse.csc_array
+    measure: str
 
-    def __init__(
-        self, posterior: Posterior, relation: RelationModel, end: int, own: np.ndarray
-    ) -> None:
-        self._posterior, self._relation, self._own = posterior, relation, {end: own}
-        cells, self._count = relation.cells, len(own)
-        partners = (
-            Partners.one_for_each(cells.axes, end)
-            if cells.covariates
-            else Partners.of(cells.ends, end)
+
+def associations(record: FitRecord, entity: str, annotations: Any, prob: float) -> pd.DataFrame:
+    check_prob(prob)
+    table, found = _lined_up(annotations, entity, record.labels(entity)), record.interpretation
+    read = [_read(name, column) for name, column in table.items()]
+    frames = []
+    for name, each, values in zip(table, read, _correlations(record, entity, read), strict=True):
+        count, contrasts = int(each.known.sum()), max(each.design.shape[0] - 1, 1)
+        summary = summarize(record, [values[:, None]], prob)[:, 0]
+        # The mean scores of a spare dimension are tiny, but can correlate with anything.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = summary[0] ** 2 / (1 - summary[0] ** 2) * (count - 1 - contrasts) / contrasts
+        columns = {
+            "annotation": [name] * len(found.names),
+            "dimension": found.names,
+            "measure": each.measure,
+            "n": count,
+            **dict(zip(STATISTICS, summary, strict=True)),
+            "p_value": stats.f.sf(odds, contrasts, count - 1 - contrasts),
+            "q_value": np.nan,
+            "stability": found.stability,
+        }
+        frames.append(pd.DataFrame(columns))
+    result = pd.concat(frames, ignore_index=True)
+    if (tested := result["p_value"].notna()).any():
+        result.loc[tested, "q_value"] = stats.false_discovery_control(result["p_value"][tested])
+    return result
+
+
+def _lined_up(annotations: Any, entity: str, labels: pd.Index) -> pd.DataFrame:
+    if isinstance(annotations, pd.Series):
+        annotations = annotations.to_frame()
+    if not is_frame(annotations) or not annotations.shape[1]:
+        raise ValueError(
+            f"annotations must be a Series or a DataFrame, indexed by the labels of {entity!r}."
         )
-        some = np.random.default_rng(0).permutation(partners.count)[:_MOST_PARTNERS]
-        self._partners: Positions = {axis: at[some] for axis, at in partners.positions.items()}
-        self._latent = [term for term in relation.terms if not term.has_covariates]
-        found = (part for term in self._latent for at, part in term.operands.items() if at != end)
-        self._parts: list[Part] = [part for part in dict.fromkeys(found) if part.features]
-        self._partner_count = len(some)
+    table = annotations
+    if not isinstance(table, pd.DataFrame) or entity in table.columns:
+        table = as_matrix_frame(annotations, entity, "annotations")
+    found = locate(unique_labels(table.index, "annotations"), labels)
+    if (found < 0).all():
+        raise ValueError(
+            f"annotations has none of the labels of {entity!r}, such as {examples(labels)}. Index "
+            "it by them, with set_index()."
+        )
+    return table.iloc[found].reset_index(drop=True)[found >= 0].reindex(range(len(labels)))
 
-    def _draws(self, most: int) -> Iterator[Values]:
-        for draw in spaced_draws(self._posterior, most):
-            yield {name: array[draw] for name, array in self._posterior.draws.items()}
 
-    def _root(self, pieces: Sequence[Piece]) -> np.ndarray:
-        """(entity, width), whose inner products are the covariances of the pieces' sum."""
-        own, theirs, unit = [], [], self._relation.unit
-        for terms, values in pieces:
-            own += [*Side.of(terms, values, rows_in(values), self._own, unit, False).columns]
-            side = Side.of(terms, values, rows_in(values), self._partners, unit, True)
-            own.append(np.ones((self._count, 1)))
-            theirs += [*side.columns, np.broadcast_to(side.level, self._partner_count)[:, None]]
-        centred = (table := np.hstack(theirs)) - table.mean(axis=0)
-        return np.hstack(own) @ np.transpose(np.linalg.qr(centred / np.sqrt(len(table)), mode="r"))
+def _read(name: Any, column: pd.Series) -> _Annotation:
+    known = column.notna().to_numpy()
+    values, at, measure = column[known].infer_objects(), np.flatnonzero(known), "correlation"
+    if values.dtype.kind in "mM":
+        values = (values - values.min()).dt.total_seconds()
+    elif values.dtype.kind not in "biuf":
+        ordered = isinstance(values.dtype, pd.CategoricalDtype)
+        codes, levels = pd.factorize(values if ordered else values.map(str), sort=True)
+        if len(levels) > max(len(values) // 2, 2):
+            warn(
+                f"annotations: {show(name)} has {len(levels)} levels for {len(values)} entities, "
+                "like an id, so it gets NaN. Drop it, merge its levels, or make it numeric."
+            )
+            codes[:] = 0
+        elif len(levels) > 2:
+            entries = np.bincount(codes)[codes] ** -0.5
+            design = sparse.csc_array((entries, (codes, at)), shape=(len(levels), len(known)))
+            return _Annotation(known, design, "correlation ratio")
+        elif len(levels) == 2:
+            measure = f"correlation with {levels[1]}"
+        values = pd.Series(codes)
+    numbers, design = values.to_numpy(float), np.zeros((1, len(known)))
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"annotations: {show(name)} holds infinite values. Make them NaN.")
+    if len(numbers) < 3 or np.ptp(numbers) == 0:
+        design[:] = np.nan
+    else:
+        design[0, at] = stats.zscore(numbers) / np.sqrt(len(numbers))
+    return _Annotation(known, sparse.csc_array(design), measure)
 
-    def _shift(self, part: Part, values: Values, columns: slice) -> np.ndarray:
-        assert part.features is not None
-        return part.features.by_column[:, columns] @ values[part.named("beta")][columns]
 
-    def residual_directions(self) -> np.ndarray:
-        """(draw, entity, width), of length one, without what tables of features explain.
-
-        A partner's intercept is left out too: it adds the same to every entity, so it would make
-        those that vary little look alike.
-        """
-        terms = [term for term in self._latent if self._own.keys() & term.operands.keys()]
-        entities, found = self._posterior.schema.specification.entities, []
-        tables = {part: slice(table_width(entities[part.entity].encoder)) for part in self._parts}
-        for values in self._draws(_CORRELATION_DRAWS):
-            left = {p.name: values[p.name] - self._shift(p, values, at) for p, at in tables.items()}
-            found.append(self._root([(terms, {**values, **left})]))
-        roots = np.array(found)
-        return roots / np.maximum(np.linalg.norm(roots, axis=-1, keepdims=True), 1e-300)
-
-    def partition(self) -> tuple[list[str], np.ndarray]:
-        """The sources of variation, and their shares (draw, entity, source)."""
-        variances = []
-        for values in self._draws(_PARTITION_DRAWS):
-            sources: dict[str, list[Piece]] = {}
-            for name, piece in (*self._of_slopes(values), *self._of_factors(values)):
-                sources.setdefault(name, []).append(piece)
-            variances.append([np.square(self._root(each)).sum(axis=1) for each in sources.values()])
-        found = np.array(variances).swapaxes(1, 2)
-        return list(sources), found / np.maximum(found.sum(axis=-1, keepdims=True), 1e-300)
-
-    def _of_slopes(self, values: Values) -> Iterator[tuple[str, Piece]]:
-        for covariates, axis in self._relation.covariates.items():
-            terms = [t for t in self._relation.all_terms if t.operands.get(axis) is covariates]
-            if isinstance(covariates.coding, Levels):
-                yield str(covariates.coding.column), (terms, values)
-                continue
-            unknowns = [
-                term.coefficient or next(o for o in term.operands.values() if o is not covariates)
-                for term in terms
-            ]
-            for code, at, _ in covariates.coding.encoder.table_columns():
-                mask = np.zeros(terms[0].width)
-                mask[at] = 1
-                yield (
-                    code.name,
-                    (terms, {**values, **{u.name: values[u.name] * mask for u in unknowns}}),
-                )
-
-    def _feature_sources(self, part: Part) -> list[tuple[str, int, int]]:
-        """Each group of features with its columns. The groups of one basis count as one."""
-        assert part.features is not None
-        names, edges = list(part.features.group_names), part.features.group_edges
-        if encoder := self._posterior.schema.specification.entities[part.entity].encoder:
-            bases = [basis.name for basis in encoder.bases for _ in basis.groups]
-            names[len(encoder.group_names) - len(bases) : len(encoder.group_names)] = bases
-        starts = [at for at, name in enumerate(names) if at == 0 or name != names[at - 1]]
-        return [(names[at], edges[at], edges[stop]) for at, stop in pairwise([*starts, len(names)])]
-
-    def _of_factors(self, values: Values) -> Iterator[tuple[str, Piece]]:
-        """Each type's features take their turn, so the pieces sum to the whole in a tensor too."""
-        for block in dict.fromkeys(part.block for part in self._parts):
-            parts = [part for part in self._parts if part.block == block]
-            terms = [term for term in self._latent if set(parts) & set(term.operands.values())]
-            for name, *edges in self._feature_sources(parts[0]):
-                shifts = {part.name: self._shift(part, values, slice(*edges)) for part in parts}
-                yield name, (terms, {**values, **shifts})
-            left = {p.name: values[p.name] - self._shift(p, values, slice(None)) for p in parts}
-            values = {**values, **left}
-        yield RESIDUAL, (self._latent, values)
+def _correlations(record: FitRecord, entity: str, read: list[_Annotation]) -> list[np.ndarray]:
+    """For each annotation, (draw, dimension)."""
+    masks = np.array([each.known for each in read], dtype=float)
+    design = sparse.vstack([each.design for each in read], format="csc")
+    sums, squares, projections, start = np.zeros(()), np.zeros(()), np.zeros(()), 0
+    for rows in record.interpretation.rows(record.posterior, entity, np.arange(masks.shape[1])):
+        rows = rows.swapaxes(0, 1)
+        flat, some = rows.reshape(len(rows), -1), slice(start, start := start + len(rows))
+        sums, squares = sums + masks[:, some] @ flat, squares + masks[:, some] @ flat**2
+        projections = projections + design[:, some] @ flat
+    found, edges = [], np.cumsum([each.design.shape[0] for each in read])[:-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = sums**2 / masks.sum(axis=1)[:, None]
+        for own, level, square in zip(np.split(projections, edges), levels, squares, strict=True):
+            part = own[0] if len(own) == 1 else np.sqrt(np.maximum((own**2).sum(axis=0) - level, 0))
+            found.append(np.clip(part / np.sqrt(square - level), -1, 1).reshape(rows.shape[1:]))
+    return found

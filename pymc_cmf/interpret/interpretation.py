@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cmf.data.messages import warn
-from pymc_cmf.interpret.alignment import Alignment
+from pymc_cmf.interpret.axes.alignment import Alignment
+from pymc_cmf.interpret.axes.latent import LatentSpace
+from pymc_cmf.interpret.axes.permuted import PermutedAxes, has_own_axes
+from pymc_cmf.interpret.axes.rotated import RotatedAxes
+from pymc_cmf.interpret.axes.stability import stability
 from pymc_cmf.interpret.deviance import deviance_explained
-from pymc_cmf.interpret.latent import LatentSpace
-from pymc_cmf.interpret.permuted_axes import PermutedAxes, has_own_axes
-from pymc_cmf.interpret.rotated_axes import RotatedAxes
 from pymc_cmf.interpret.shares import Shares, term_shares
 from pymc_cmf.interpret.single_cells import single_cell_parts, without_noise
-from pymc_cmf.interpret.stability import stability
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
@@ -28,7 +28,7 @@ Arrangement = tuple[Sequence[str], np.ndarray, Mapping[str, np.ndarray]]
 
 
 class Interpretation:
-    """It rests on the trained entities alone, so folding others in moves no axis."""
+    """A fit's aligned axes and their shares of variance. Fold-ins change neither."""
 
     def __init__(self, posterior: Posterior, arrangement: Arrangement | None = None) -> None:
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
@@ -108,6 +108,6 @@ class Interpretation:
 
 
 def _beyond_intercepts(shares: Shares, total: np.ndarray) -> np.ndarray:
-    """(draw, dimension), out of what the intercepts leave: columns' means can dwarf all else."""
+    """Each dimension's share (draw, dimension) of the variance that the intercepts leave."""
     left = np.maximum(1 - total * shares.intercepts.sum(axis=1), np.finfo(float).eps)
     return shares.dimensions * (total / left)[:, None]

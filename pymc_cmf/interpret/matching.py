@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples
-from pymc_cmf.interpret.stability import agreement, cosines
+from pymc_cmf.interpret.axes.stability import agreement, cosines
 from pymc_cmf.posterior.record import FitRecord
 
 _FEWEST_LABELS = 3

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from pymc_cmf.interpret.alignment import Alignment
-from pymc_cmf.interpret.latent import LatentSpace, spaced_draws
+from pymc_cmf.interpret.axes.alignment import Alignment
+from pymc_cmf.interpret.axes.latent import LatentSpace, spaced_draws
 from pymc_cmf.interpret.single_cells import without_noise
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.terms.term import Positions, Term, rows_in
@@ -23,6 +23,8 @@ OTHER_TERMS = ("row_intercept", "col_intercept", "other_intercepts", "slopes")
 
 @dataclass(frozen=True, eq=False)
 class Shares:
+    """The shares of a relation's terms in the variance of its predictor, at some ``draws``."""
+
     draws: np.ndarray
     dimensions: np.ndarray  # (draw, dimension)
     intercepts: np.ndarray  # (draw, OTHER_TERMS). With the dimensions they sum to one.
@@ -102,7 +104,7 @@ def _of_tensor(
 def _of_matrix(
     alignment: Alignment, space: LatentSpace, relation: RelationModel, draws: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `_of_tensor`, with the variances (draw, end) of the intercepts between the two."""
+    """The variances of the dimensions, of each end's intercepts, and of the dimensions' means."""
     cells, blocks, shape = relation.representative.cells, relation.blocks, relation.shape
     pattern = sparse.csr_array((np.full(len(cells), 1 / len(cells)), cells.ends), shape=shape)
     if relation.undirected:

@@ -1,114 +1,94 @@
-"""What one unit of a covariate adds to a linear predictor, through `Slopes` or through features."""
+"""Tables of slopes, and of the effects of traits on them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymc_cmf.features.encoder import FeatureEncoder
+from pymc_cmf.data.options import end_named
+from pymc_cmf.interpret.responses import Response, per_unit, responses, summed
+from pymc_cmf.interpret.tables import STATISTICS, long_table, row_chunks
 from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.model.schema import Schema
-from pymc_cmf.terms.covariates import Levels
-from pymc_cmf.terms.parts import Part, Values
-from pymc_cmf.terms.regression import LevelTerm
-from pymc_cmf.terms.term import Lookup, Term
-
-_SECONDS_A_DAY = 86_400
+from pymc_cmf.posterior.record import FitRecord
 
 
-def table_width(encoder: FeatureEncoder | None) -> int:
-    return 0 if encoder is None else encoder.table_width
+def slopes(record: FitRecord, name: str, of: str | None, prob: float) -> pd.DataFrame:
+    relation, posterior, frames = record.schema.relation(name), record.posterior, []
+    found = _responses(record, relation, of)
+    varying = set(_keys(each for each in found if each.by is not None))
+    for by in dict.fromkeys(each.by for each in found):
+        keys = _keys(each for each in found if each.by == by)
+        if by is None and not (keys := [key for key in keys if key not in varying]):
+            continue
+        group = [each for each in found if each.by in (by, None)]
+        labels = pd.RangeIndex(1) if by is None else record.labels(relation.entities[by])
+        pieces = row_chunks(
+            relation, len(labels), len(keys), posterior.count, "Choose one end with of=."
+        )
+        chunks = (summed(group, keys, posterior.draws, posterior.lookup(), at) for at in pieces)
+        rows = {} if by is None else {relation.data.label_columns[by]: labels}
+        frames.append(
+            long_table(record, chunks, prob, rows, "covariate", [name for _, name in keys])
+        )
+    table = pd.concat(
+        [_with_gaps(each) for each in frames] if len(frames) > 1 else frames, ignore_index=True
+    )
+    return table[
+        list(dict.fromkeys(["covariate", *table.columns.drop(list(STATISTICS)), *STATISTICS]))
+    ]
 
 
-def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray) -> np.ndarray:
-    """From weights (..., encoded column) to the effects of one unit of the user's columns.
+def trait_effects(record: FitRecord, name: str, of: str | None, prob: float) -> pd.DataFrame:
+    schema, relation, values = record.schema, record.schema.relation(name), record.posterior.draws
+    found, parts, frames = _responses(record, relation, of), {p.name: p for p in schema.parts}, []
 
-    A time's unit is a day. A level is compared with the mean of its column's levels.
-    """
-    if isinstance(coding, Levels):
-        return weights - weights.mean(axis=-1, keepdims=True)
-    found, weights = [], coding.own_weights(weights, -1)
-    for code, at, norm in coding.table_columns():
-        found.append(weights[..., at] / norm)
-        values = found[-1][..., : code.width - code.has_gaps]
-        if code.spread == 0:  # a constant encodes as zeros, so its weight is only the prior's
-            values[:] = np.nan
-        elif code.kind == "category":
-            found[-1] -= values.mean(axis=-1, keepdims=True)
-        else:
-            values *= (_SECONDS_A_DAY if code.kind in ("date", "duration") else 1) / code.spread
-    return np.concatenate(found, axis=-1)
+    def weights(part: str, entity: str, at: np.ndarray) -> np.ndarray:
+        """Slopes are linear in an entity's rows, and those in its traits."""
+        return values[parts[part].named("beta")][:, at]
 
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """The slopes on the covariates at one axis of a relation, for each entity at the end ``by``."""
-
-    relation: RelationModel
-    coding: FeatureEncoder | Levels
-    axis: Any
-    by: int | None
-    terms: Sequence[Term]
-
-    @property
-    def names(self) -> list[str]:
-        if isinstance(self.coding, Levels):
-            return list(self.coding.names)
-        return list(self.coding.names[: self.coding.table_width])
-
-    def draws(self, values: Values, lookup: Lookup, at: np.ndarray) -> np.ndarray:
-        """(draw, entity or 1, covariate), in the user's units."""
-        by_term = (self._of(term, values, lookup, at) for term in self.terms)
-        return per_unit(self.coding, sum(by_term, np.zeros(())))
-
-    def _of(self, term: Term, values: Values, lookup: Lookup, at: np.ndarray) -> Any:
-        if isinstance(term, LevelTerm) and term.by is None:
-            return self.relation.unit * values[term.effects.name][:, None]
-        weights = term.product(lookup, {self.by: at}, term.weights(values, self.relation.unit))
-        if not isinstance(own := term.operands[self.axis], Part):
-            return weights
-        for end in term.operands.keys() - {self.axis, self.by}:
-            weights = weights * values[term.operands[end].name].mean(axis=1, keepdims=True)
-        assert isinstance(self.coding, FeatureEncoder)
-        beta = own.as_matrix(values[own.named("beta")])[:, : self.coding.table_width]
-        return (weights * np.ones((1, 1, own.width))) @ beta.swapaxes(1, 2)
+    for by in dict.fromkeys(each.by for each in found if each.by is not None):
+        encoder = schema.specification.entities[relation.entities[by]].encoder
+        if encoder is None or not encoder.table_width:
+            continue
+        group = [
+            replace(each, terms=[term for term in each.terms if by in term.operands])
+            for each in found
+            if each.by == by
+        ]
+        keys = _keys(group)
+        draws = summed(group, keys, values, weights, np.arange(encoder.table_width))
+        draws = per_unit(encoder, draws.swapaxes(1, 2)).swapaxes(1, 2)
+        rows = {"trait": pd.Index(encoder.names[: encoder.table_width])}
+        frames.append(
+            long_table(record, [draws], prob, rows, "covariate", [name for _, name in keys])
+        )
+    if not frames:
+        raise ValueError(
+            f"{relation.data.context} has no slopes by a type that has a table of features. Fit "
+            "again with Slopes(..., by=), and with that type's traits in features=."
+        )
+    return pd.concat(frames, ignore_index=True)
 
 
-def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[Response]:
-    """Those to the covariates at the end ``of``.
-
-    By default, to all `Slopes`, and to the features of the ends that those are of, or else of the
-    first end that has any.
-    """
-    encoders = [schema.specification.entities[entity].encoder for entity in relation.entities]
-    featured = [end for end, encoder in enumerate(encoders) if table_width(encoder)]
-    described = {axis for axis in relation.covariates.values() if not isinstance(axis, str)}
-    found, ends = [], (described or set(featured[:1])) if of is None else {of}
-    for covariates, axis in relation.covariates.items():
-        if of in (None, axis):
-            terms = [term for term in relation.all_terms if term.operands.get(axis) is covariates]
-            by = next((end for term in terms for end in term.operands if end != axis), None)
-            coding = covariates.coding
-            read = coding if isinstance(coding, Levels) else coding.encoder
-            found.append(Response(relation, read, axis, by, terms))
-    for end in sorted(ends.intersection(featured)):
-        terms = [t for t in relation.terms if end in t.operands and not t.has_covariates]
-        by, encoder = 1 - end if len(relation.entities) == 2 else None, encoders[end]
-        assert encoder is not None
-        found.append(Response(relation, encoder, end, by, terms))
+def _responses(record: FitRecord, relation: RelationModel, of: str | None) -> list[Response]:
+    context = relation.data.context
+    end = None if of is None else end_named(f"{context}, of", relation.entities, of)
+    if not (found := responses(record.schema, relation, end)):
+        raise ValueError(
+            f"{context} has no covariates{f' of {of!r}' if of else ''}. Fit again with "
+            "slopes=Slopes(...), or with a table in features=."
+        )
     return found
 
 
-def summed(
-    group: Sequence[Response], keys: Sequence[Any], values: Values, lookup: Lookup, at: np.ndarray
-) -> np.ndarray:
-    """(draw, entity, key), where a key is (axis, name). A covariate may act in several ways."""
-    places = {key: place for place, key in enumerate(keys)}
-    total = np.zeros((len(next(iter(values.values()))), len(at), len(keys)))
-    for each in group:
-        own = np.array([places.get((each.axis, name), -1) for name in each.names])
-        total[..., own[own >= 0]] += each.draws(values, lookup, at)[..., own >= 0]
-    return total
+def _keys(group: Iterable[Response]) -> list[tuple[Any, str]]:
+    return list(dict.fromkeys((each.axis, name) for each in group for name in each.names))
+
+
+def _with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep labels as objects: next to the common slopes' NaN, integers would become floats."""
+    return frame.astype(dict.fromkeys(frame.columns.drop(["covariate", *STATISTICS]), object))

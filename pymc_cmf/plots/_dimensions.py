@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples
-from pymc_cmf.interpret.stability import STABLE
+from pymc_cmf.interpret.axes.stability import STABLE
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
 from pymc_cmf.result import Fit
 

@@ -1,4 +1,4 @@
-"""What features do to the quantities that the data identify."""
+"""How features shift an entity's aligned factors, and its level in each relation."""
 
 from __future__ import annotations
 
@@ -6,22 +6,41 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmf.features.encoder import FeatureEncoder
-from pymc_cmf.interpret.alignment import Alignment
+from pymc_cmf.interpret.axes.alignment import Alignment
+from pymc_cmf.interpret.factors import block_of
 from pymc_cmf.interpret.shares import effect_weights
+from pymc_cmf.interpret.tables import summarize, wide_table
+from pymc_cmf.posterior.record import FitRecord, check_prob
 from pymc_cmf.terms.parts import Part
 
 _CHUNK = 4_000_000
 
 
-def effect_names(alignment: Alignment, block: str) -> list[str]:
-    """The columns that follow the dimensions in `effect_draws`."""
-    ends = alignment.space.posterior.schema.ends(block)
-    return [f"{relation.name}_intercept" for relation, _ in ends]
+def feature_effects(
+    record: FitRecord, entity: str, prob: float, receiving: str | None
+) -> pd.DataFrame:
+    check_prob(prob)
+    block = block_of(record, entity, receiving)
+    encoder = record.schema.specification.entities[entity].encoder
+    if encoder is None:
+        raise ValueError(f"{entity!r} was fitted without features. Fit again with features=.")
+    if encoder.table_width == 0:
+        raise ValueError(
+            f"{entity!r} has no table of features, and single basis functions have no meaning. "
+            "Draw a Smooth with plots.smooth."
+        )
+    found = record.interpretation
+    values = summarize(record, _draws(found.alignment, block, encoder), prob)
+    terms = [*found.names, *(each.named("intercept") for each, _ in record.schema.ends(block))]
+    return wide_table(
+        values, pd.Index(encoder.names[: encoder.table_width], name="feature"), terms, "term"
+    )
 
 
-def effect_draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterator[np.ndarray]:
+def _draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterator[np.ndarray]:
     """(draw, feature, dimension or intercept), some features at a time."""
     space, posterior = alignment.space, alignment.space.posterior
     mapping, ends = alignment.map(block), posterior.schema.ends(block)

@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_cmf.interpret.alignment import REFERENCE_DRAWS, REFERENCE_ROUNDS, Alignment
-from pymc_cmf.interpret.latent import LatentSpace, spaced_draws
-from pymc_cmf.interpret.rotations import whitening
+from pymc_cmf.interpret.axes.alignment import REFERENCE_DRAWS, REFERENCE_ROUNDS, Alignment
+from pymc_cmf.interpret.axes.latent import LatentSpace, spaced_draws
+from pymc_cmf.interpret.axes.rotations import whitening
 from pymc_cmf.model.relation_model import RelationModel
 
 

@@ -19,7 +19,7 @@ def whitening(cov: np.ndarray) -> np.ndarray:
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """The symmetric one."""
+    """The symmetric square root of a covariance."""
     values, vectors = np.linalg.eigh(cov)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 

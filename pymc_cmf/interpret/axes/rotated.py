@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_cmf.interpret.alignment import REFERENCE_DRAWS, REFERENCE_ROUNDS, Alignment
-from pymc_cmf.interpret.latent import spaced_draws
-from pymc_cmf.interpret.rotations import joint_axes, nearest_rotation, square_root, whitening
+from pymc_cmf.interpret.axes.alignment import REFERENCE_DRAWS, REFERENCE_ROUNDS, Alignment
+from pymc_cmf.interpret.axes.latent import spaced_draws
+from pymc_cmf.interpret.axes.rotations import joint_axes, nearest_rotation, square_root, whitening
 
 _POLISH_ROUNDS = 300
 

@@ -1,7 +1,8 @@
 """Axes for the latent space that are the same in every draw.
 
-A *hub* gets standardised scores. A *leaf*, which has one relation only and is the last such end of
-it, absorbs the rest and becomes loadings. The subclasses say how the draws are brought together.
+A block that has one relation only, and is the last such end of it, is a *leaf*. Every other block
+is a *hub*. Hubs get standardised scores, and a leaf takes the scale, so its rows are loadings.
+The subclasses say how the draws are brought together.
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ from copy import copy
 
 import numpy as np
 
-from pymc_cmf.interpret.latent import LatentSpace
-from pymc_cmf.interpret.rotations import square_root
+from pymc_cmf.interpret.axes.latent import LatentSpace
+from pymc_cmf.interpret.axes.rotations import square_root
 from pymc_cmf.model.relation_model import RelationModel
 
 REFERENCE_DRAWS, REFERENCE_ROUNDS = 100, 6
@@ -103,6 +104,7 @@ class Alignment(ABC):
             self._rotate(hub, np.diag(np.where(largest < 0, -1.0, 1.0)))
 
     def _moments(self, block: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's centre (draw, width) and covariance (draw, width, width) of the rows."""
         count, width = self.space.posterior.count, self.space.width
         centres, cov = np.empty((count, width)), np.empty((count, width, width))
         centred = self._is_centred(block)
@@ -114,15 +116,15 @@ class Alignment(ABC):
         return centres, cov
 
     def _is_centred(self, block: str) -> bool:
-        """No intercept can make up for a shift in a tensor, and sparse rows keep their zeros."""
+        """Whether to centre its rows. That would change a tensor's fit, and fill in sparse rows."""
         in_tensor = any(len(relation.blocks) > 2 for relation, _ in self._ends(block))
         sparse = self.space.posterior.schema.blocks[block][0].prior.sparse
         return not (in_tensor or sparse or self._is_narrow_view(block))
 
     def _is_narrow_view(self, block: str) -> bool:
-        """Whether it is a few outcomes of entities that other relations describe too.
+        """Whether the block is a few columns, in a table whose rows other relations describe too.
 
-        Centring their loadings would move the signal, for one column all of it, to an intercept.
+        Centring so few loadings would move much of their signal to an intercept.
         """
         relation, end = self._ends(block)[0]
         few = block not in self.hubs and relation.shape[end] <= _FEW_COLUMNS
@@ -160,7 +162,7 @@ class Alignment(ABC):
 
 
 def _hubs(space: LatentSpace) -> list[str]:
-    """Every block but each relation's last leaf; each next to an earlier one."""
+    """The blocks that get standardised scores, ordered so that each neighbours an earlier one."""
     groups = [each.blocks for each in space.relations]
     ends = Counter(block for group in groups for block in group)
     waiting = [block for block, count in ends.most_common() if count > 1]

@@ -9,8 +9,8 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_cmf.interpret.alignment import Alignment
-from pymc_cmf.interpret.latent import LatentSpace
+from pymc_cmf.interpret.axes.alignment import Alignment
+from pymc_cmf.interpret.axes.latent import LatentSpace
 from pymc_cmf.posterior.draws import Posterior
 
 # A dimension is called stable from here on.

@@ -1,0 +1,117 @@
+"""What one unit of a covariate adds to a linear predictor, through `Slopes` or through features."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_cmf.features.encoder import FeatureEncoder
+from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.terms.covariates import Levels
+from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.regression import LevelTerm
+from pymc_cmf.terms.term import Lookup, Term
+
+_SECONDS_A_DAY = 86_400
+
+
+def table_width(encoder: FeatureEncoder | None) -> int:
+    return 0 if encoder is None else encoder.table_width
+
+
+def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray) -> np.ndarray:
+    """From weights (..., encoded column) to the effects of one unit of the user's columns.
+
+    A time's unit is a day. A level is compared with the mean of its column's levels.
+    """
+    if isinstance(coding, Levels):
+        return weights - weights.mean(axis=-1, keepdims=True)
+    found, weights = [], coding.own_weights(weights, -1)
+    for code, at, norm in coding.table_columns():
+        found.append(weights[..., at] / norm)
+        values = found[-1][..., : code.width - code.has_gaps]
+        if code.spread == 0:  # a constant encodes as zeros, so its weight is only the prior's
+            values[:] = np.nan
+        elif code.kind == "category":
+            found[-1] -= values.mean(axis=-1, keepdims=True)
+        else:
+            values *= (_SECONDS_A_DAY if code.kind in ("date", "duration") else 1) / code.spread
+    return np.concatenate(found, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The slopes on the covariates at one axis of a relation, for each entity at the end ``by``."""
+
+    relation: RelationModel
+    coding: FeatureEncoder | Levels
+    axis: Any
+    by: int | None
+    terms: Sequence[Term]
+
+    @property
+    def names(self) -> list[str]:
+        if isinstance(self.coding, Levels):
+            return list(self.coding.names)
+        return list(self.coding.names[: self.coding.table_width])
+
+    def draws(self, values: Values, lookup: Lookup, at: np.ndarray) -> np.ndarray:
+        """(draw, entity or 1, covariate), in the user's units."""
+        by_term = (self._of(term, values, lookup, at) for term in self.terms)
+        return per_unit(self.coding, sum(by_term, np.zeros(())))
+
+    def _of(self, term: Term, values: Values, lookup: Lookup, at: np.ndarray) -> Any:
+        if isinstance(term, LevelTerm) and term.by is None:
+            return self.relation.unit * values[term.effects.name][:, None]
+        weights = term.product(lookup, {self.by: at}, term.weights(values, self.relation.unit))
+        if not isinstance(own := term.operands[self.axis], Part):
+            return weights
+        for end in term.operands.keys() - {self.axis, self.by}:
+            weights = weights * values[term.operands[end].name].mean(axis=1, keepdims=True)
+        assert isinstance(self.coding, FeatureEncoder)
+        beta = own.as_matrix(values[own.named("beta")])[:, : self.coding.table_width]
+        return (weights * np.ones((1, 1, own.width))) @ beta.swapaxes(1, 2)
+
+
+def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[Response]:
+    """The responses to the covariates at the end ``of``.
+
+    By default these are all `Slopes`, and the features of the ends that they describe, or else of
+    the first end that has features.
+    """
+    encoders = [schema.specification.entities[entity].encoder for entity in relation.entities]
+    featured = [end for end, encoder in enumerate(encoders) if table_width(encoder)]
+    described = {axis for axis in relation.covariates.values() if not isinstance(axis, str)}
+    found, ends = [], (described or set(featured[:1])) if of is None else {of}
+    for covariates, axis in relation.covariates.items():
+        if of in (None, axis):
+            terms = [term for term in relation.all_terms if term.operands.get(axis) is covariates]
+            by = next((end for term in terms for end in term.operands if end != axis), None)
+            coding = covariates.coding
+            read = coding if isinstance(coding, Levels) else coding.encoder
+            found.append(Response(relation, read, axis, by, terms))
+    for end in sorted(ends.intersection(featured)):
+        terms = [t for t in relation.terms if end in t.operands and not t.has_covariates]
+        by, encoder = 1 - end if len(relation.entities) == 2 else None, encoders[end]
+        assert encoder is not None
+        found.append(Response(relation, encoder, end, by, terms))
+    return found
+
+
+def summed(
+    group: Sequence[Response], keys: Sequence[Any], values: Values, lookup: Lookup, at: np.ndarray
+) -> np.ndarray:
+    """The slopes (draw, entity, key), summed over the terms through which each covariate acts.
+
+    A key is (axis, name).
+    """
+    places = {key: place for place, key in enumerate(keys)}
+    total = np.zeros((len(next(iter(values.values()))), len(at), len(keys)))
+    for each in group:
+        own = np.array([places.get((each.axis, name), -1) for name in each.names])
+        total[..., own[own >= 0]] += each.draws(values, lookup, at)[..., own >= 0]
+    return total
