@@ -17,6 +17,7 @@ from scipy.special import logit
 
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import extend_labels, locate
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.readers.column_types import by_column, encode
 from pymc_cmf.data.relation_data import RelationData
@@ -137,7 +138,8 @@ def as_given(data: RelationData) -> RelationData:
     family = data.family
     if not isinstance(family, Mixed) or family.shown is None:
         return data
-    return replace(data, family=family.declared, listed=joined(family, data.listed))
+    listed = data.listed if isinstance(data.listed, LeftOut) else joined(family, data.listed)
+    return replace(data, family=family.declared, listed=listed)
 
 
 def in_levels_of(trained: Mixed, context: str, cells: Cells, values: Any, own: Any = None) -> Cells:

@@ -12,6 +12,7 @@ from pymc_cmf.data import coverage, pairs
 from pymc_cmf.data.amounts import Amount, at_ends
 from pymc_cmf.data.cells import Cells, cell_keys, check_amounts, check_cells, end_names
 from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.base import Family
@@ -138,7 +139,7 @@ class RelationData:
     @cached_property
     def cells(self) -> Cells:
         """The observed cells, in the order of `Relation.cells`; absent zeros unless implied."""
-        if not self.coverage.all_pairs:
+        if not self.coverage.all_pairs or isinstance(self.listed, LeftOut):
             return self.listed
         if self.coverage.implied:
             return self.listed.take(~np.isnan(self.listed.values))

@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_cmf.data.cells import cell_keys
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.families import Family
 from pymc_cmf.io.codec import encode
 from pymc_cmf.io.records import KINDS
@@ -44,6 +45,9 @@ def own_signature(relation: RelationModel) -> dict[str, Any] | None:
     """That of a relation's family, if it is the user's own code."""
     if type(relation.family) in KINDS:
         return None
+    if isinstance(relation.cells, LeftOut):  # Any values serve, even outside the support.
+        trials = np.full(5, 9.0) if relation.family.uses_trials else None
+        return signature(relation.family, relation.unit, np.array([0, 0.5, 1, 2, 7]), trials)
     cells, at = relation.cells, relation.probes
     trials = None if cells.trials is None else cells.trials[at]
     return signature(relation.family, relation.unit, cells.values[at], trials)

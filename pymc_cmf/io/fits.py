@@ -15,15 +15,19 @@ from pymc_cmf.io.files import saved_file, write_manifest
 from pymc_cmf.io.fingerprint import own_signature
 from pymc_cmf.io.groups import OWN_GROUP, read_groups, write_groups
 from pymc_cmf.io.records import DETAILS, as_object, attributes, map_records
+from pymc_cmf.io.without_data import without_data
 from pymc_cmf.io.writing import new_file
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.pymc.cell_labels import labels_by_dim
 
 
-def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
+def save(fit: FitRecord, path: str | os.PathLike[str], data: bool = True) -> None:
     """See `Fit.save`."""
+    if not isinstance(data, bool | np.bool_):
+        raise ValueError(f"data must be True or False, not {data!r}.")
     _require_own_draws(fit)
+    fit = fit if data else without_data(fit)
     specification, relations = fit.schema.specification, fit.schema.relations
     own = {name: found for name, each in relations.items() if (found := own_signature(each))}
     bare = {name: with_family(specification.relations[name], None, None) for name in own}

@@ -16,6 +16,7 @@ import numpy as np
 from pymc_cmf import families, priors
 from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.left_out import LeftOut, LeftOutCells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.known import Known
@@ -65,6 +66,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "cells": (Cells, "labels codes values amounts covariates"),
     "amount": (Amount, "ends labels keys values"),
     "slopes": (Slopes, "covariates of by"),
+    "left_out": (LeftOut, "what shape"),
+    "left_out_cells": (LeftOutCells, "what shape labels size count amounts=amount_keys clicks"),
     # Features
     "feature_encoder": (
         FeatureEncoder,
@@ -123,7 +126,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # Entities that were folded in
     "cohort": (
         Cohort,
-        "entity labels draws source cells covariates positions features covariate_tables",
+        "entity labels draws source cells covariates positions features covariate_tables has_data",
     ),
     "seen_cells": (SeenCells, "relation ends values amounts covariates is_edge_list"),
     # How the fit was made

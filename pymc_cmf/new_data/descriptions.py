@@ -51,11 +51,12 @@ def encode_features(
             "for what is not known."
         )
     kept, rest = np.flatnonzero(lacking & (positions >= 0)), np.ones(len(labels), bool)
+    posterior.require_data("features", entity, positions[kept], "Pass them as features=")
     trained = spec.features, np.broadcast_to(0.0, (len(spec.labels), len(spec.encoder.group_names)))
     pieces = []
     for cohort, inside, rows in posterior.split(entity, positions[kept]) if len(kept) else ():
         own = trained if cohort.source == TRAINED else cohort.features
-        if own is not None and own[0] is not None:  # a file may hold no features
+        if own is not None:  # a file of version 1 holds no newcomer's features
             pieces.append((kept[inside], own[0][rows[inside]], own[1][rows[inside]]))
             rest[kept[inside]] = False
     if rest.any():
@@ -75,8 +76,10 @@ def encode_covariates(
     positions = locate(posterior.labels[entity], labels)
     for own in (own for own in posterior.schema.covariates.values() if own.entity == entity):
         table, had = posterior.covariates(own.name, positions.clip(0))
-        had &= positions >= 0
+        had &= (positions >= 0) & ~posterior.lacks_data(entity, positions.clip(0))
         if not (tables or had.all()):
+            known = positions[positions >= 0]
+            posterior.require_data("covariates", entity, known, "Pass them as covariates=")
             raise ValueError(
                 f"{context}: there are slopes on its covariates. Pass them as covariates=."
             )

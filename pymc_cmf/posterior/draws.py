@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import extend_labels
+from pymc_cmf.data.left_out import left_out
 from pymc_cmf.data.messages import examples
 from pymc_cmf.kernels.predictor import add_draw_terms
 from pymc_cmf.model.bend import bent, rise_above
@@ -53,6 +54,8 @@ class Cohort:
         Their positions, if any was known before. These draws then replace its older ones.
     features, covariate_tables
         The encoder's design and leftover, and the user's rows, for a later fold-in or update.
+    has_data : bool
+        False if they come from a file that left out their cells, features and covariates.
     """
 
     entity: str
@@ -64,6 +67,7 @@ class Cohort:
     positions: np.ndarray | None = None
     features: Any = None
     covariate_tables: tuple[Any, ...] = ()
+    has_data: bool = True
 
 
 class _Directory(NamedTuple):
@@ -140,7 +144,8 @@ class Posterior:
 
     def cohorts(self, entity: str) -> tuple[Cohort, ...]:
         """The trained entities of a type, and then its later cohorts."""
-        trained = Cohort(entity, self.schema.labels[entity], self.draws, TRAINED)
+        labels, has_data = self.schema.labels[entity], self.schema.has_data
+        trained = Cohort(entity, labels, self.draws, TRAINED, has_data=has_data)
         return trained, *self._directory.cohorts.get(entity, ())
 
     def seen(self, relation: str) -> list[SeenCells]:
@@ -161,6 +166,18 @@ class Posterior:
         if entity not in self._directory.homes:
             return np.ones(len(positions), bool)
         return self._directory.homes[entity][0, positions] == 0
+
+    def lacks_data(self, entity: str, positions: np.ndarray) -> np.ndarray:
+        """Whether each comes from a file that was saved with ``data=False``."""
+        found = np.zeros(len(positions), bool)
+        for cohort, inside, _ in () if self.schema.has_data else self.split(entity, positions):
+            found[inside] = not cohort.has_data
+        return found
+
+    def require_data(self, what: str, entity: str, positions: np.ndarray, cure: str = "") -> None:
+        """Refuse entities of which a file has left out ``what`` is needed."""
+        if len(lacking := np.unique(positions[self.lacks_data(entity, positions)])):
+            raise left_out(f"the {what} of {entity} {examples(self.labels[entity][lacking])}", cure)
 
     def split(
         self, entity: str, positions: np.ndarray
@@ -284,6 +301,7 @@ class Posterior:
             if own.entity is None or own.listed is None or end not in ends:
                 continue
             if len(lacking := ends[end][~self.covariates(own.name, ends[end])[1]]):
+                self.require_data("covariates", own.entity, lacking)
                 raise ValueError(
                     f"{relation.data.context} has slopes on covariates that are not known for "
                     f"{own.entity} {examples(self.labels[own.entity][np.unique(lacking)])}. Fold "

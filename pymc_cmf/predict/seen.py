@@ -40,8 +40,20 @@ _TRAINED: WeakKeyDictionary[RelationModel, dict[tuple[int, ...], _Sorted]] = Wea
 def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Batches of their places in the grid and their values, the latest last, with mirror cells."""
     relation, cells = grid.relation, grid.relation.cells
-    yield from places_in(grid, [(cells.ends, cells.values)], _TRAINED.setdefault(relation, {}))
+    if grid.posterior.schema.has_data:
+        yield from places_in(grid, [(cells.ends, cells.values)], _TRAINED.setdefault(relation, {}))
+    else:
+        _require_later_entities(grid)
     yield from places_in(grid, [(e.ends, e.values) for e in grid.posterior.seen(relation.name)])
+
+
+def _require_later_entities(grid: Grid) -> None:
+    """Without the training data, all cells are known only of those that were folded in since."""
+    posterior, entities, axes = grid.posterior, grid.relation.entities, grid.own_axes()
+    ends = [end for end in range(len(entities)) if end != grid.partner_end]
+    lacking = np.all([posterior.lacks_data(entities[end], axes[end]) for end in ends], axis=0)
+    cure = "Give top_n exclude_seen=False and them as exclude=, or impute observed='predict'"
+    posterior.require_data("seen cells", entities[ends[0]], axes[ends[0]][lacking], cure)
 
 
 def places_in(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.priors import Diagonal, Prior, Spherical
 from pymc_cmf.terms.covariates import Design, Levels, learn_codings
@@ -38,11 +39,14 @@ class Covariates:
     coding: Design | Levels
     table: np.ndarray | None  # encoded, for the trained entities
     listed: np.ndarray | None  # (entity,): whether the user's table has it
+    left_out: bool = False  # whether a file has blanked the table, so that a fold-in may correct it
 
     def encoded(self, lookup: Lookup, at: Any) -> np.ndarray:
         if self.table is None or self.entity is None:
             return at
-        trained = isinstance(at, slice) or at.max(initial=0) < len(self.table)
+        trained = isinstance(at, slice) or (
+            at.max(initial=0) < len(self.table) and not self.left_out
+        )
         return self.table[at] if trained else lookup(self.name, self.entity, at)
 
     def rows(self, lookup: Lookup, at: Any) -> np.ndarray:
@@ -146,7 +150,8 @@ class Regression(TermSpec):
             f"slope{self.suffix}",
         )
         entity = None if self.of is None else unknowns.data.entities[self.of]
-        covariates = Covariates(dim, entity, self.coding, self.table, self.listed)
+        left_out = isinstance(unknowns.data.listed, LeftOut)
+        covariates = Covariates(dim, entity, self.coding, self.table, self.listed, left_out)
         axis, width = dim if self.of is None else self.of, len(self.coding.names)
         wide, common = isinstance(self.coding, Levels), {axis: covariates}
         if wide:
