@@ -24,7 +24,7 @@ def _size(cells: Cells) -> np.ndarray:
     return size
 
 
-def cell_table(relation: RelationModel, cells: Cells, values: np.ndarray) -> np.ndarray:
+def _cell_table(relation: RelationModel, cells: Cells, values: np.ndarray) -> np.ndarray:
     """(value, trials, offset, then the options that the family fixes by cell; cell)."""
     trials = np.ones(len(cells)) if cells.trials is None else cells.trials
     offset = np.zeros(len(cells)) if cells.total_offset is None else cells.total_offset
@@ -33,7 +33,7 @@ def cell_table(relation: RelationModel, cells: Cells, values: np.ndarray) -> np.
 
 
 def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns of a `cell_table`, and each cell's place among them."""
+    """The distinct columns of a `_cell_table`, and each cell's place among them."""
     table, places = np.unique(table.T, axis=0, return_inverse=True)
     return np.ascontiguousarray(table.T), places.ravel()
 
@@ -49,7 +49,7 @@ class Baseline:
             self._normal = stats.norm(rest.mean(), rest.std() or relation.unit)
             return
         self._priors = [d.outline for d in relation.dispersions for _ in range(d.outline.size or 1)]
-        table, places = _distinct(cell_table(relation, train, train.values))
+        table, places = _distinct(_cell_table(relation, train, train.values))
         counts = np.bincount(places)
 
         def loss(point: np.ndarray) -> float:
@@ -69,12 +69,10 @@ class Baseline:
         location = self._relation.center + self._relation.unit * point[0]
         return location, np.array(parameters, dtype=float)
 
-    def _density(self, point: np.ndarray, table: np.ndarray, eta: Any = None) -> np.ndarray:
-        """At `eta` before the offsets, by default the point's location."""
+    def _density(self, point: np.ndarray, table: np.ndarray) -> np.ndarray:
         location, flat = self._unpack(point)
         keywords = self._learned(flat) | self._given(table)
-        eta = location if eta is None else eta
-        return density_of(self._relation.family, table[0], keywords)(eta + table[2])
+        return density_of(self._relation.family, table[0], keywords)(location + table[2])
 
     def mean(self, cells: Cells) -> np.ndarray:
         if "offset" not in cells.amounts:
@@ -87,7 +85,7 @@ class Baseline:
     def log_density(self, cells: Cells) -> np.ndarray:
         if self._relation.is_normal:
             return self._normal.logpdf(cells.values - cells.amounts.get("offset", 0.0))
-        table, places = _distinct(cell_table(self._relation, cells, cells.values))
+        table, places = _distinct(_cell_table(self._relation, cells, cells.values))
         return self._density(self._point, table)[places]
 
     def quantiles(self, cells: Cells, levels: tuple[float, float]) -> np.ndarray:
@@ -99,7 +97,7 @@ class Baseline:
 
     def _at(self, cells: Cells) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
         """``eta`` (n, 1) and the family's keywords at the distinct cells, and each one's place."""
-        table, places = _distinct(cell_table(self._relation, cells, np.zeros(len(cells))))
+        table, places = _distinct(_cell_table(self._relation, cells, np.zeros(len(cells))))
         return self._unpack(self._point)[0] + table[2, :, None], self._keywords(table), places
 
     def _learned(self, flat: np.ndarray) -> dict[str, Any]:

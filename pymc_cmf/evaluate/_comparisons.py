@@ -11,10 +11,10 @@ import pandas as pd
 
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.evaluate._estimates import Estimate, gain, goodness, score_table
-from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring
 from pymc_cmf.evaluate._trials import Experiment, Model
-from pymc_cmf.evaluate._withholding import feature_tables
+from pymc_cmf.inference.folds import Fold
+from pymc_cmf.inference.withholding import feature_tables
 from pymc_cmf.model.specification import check_names, whole_number
 
 _UNCLEAR = "no clear difference"

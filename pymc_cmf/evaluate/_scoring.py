@@ -18,7 +18,7 @@ from pymc_cmf.data.mixed_tables import like_trained
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.evaluate._baseline import Baseline
 from pymc_cmf.evaluate._catalogue import catalogue_terms
-from pymc_cmf.evaluate._entity_means import EntityMeans
+from pymc_cmf.evaluate._entity_means import entity_means
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, entity_codes, score_table
 from pymc_cmf.evaluate._mixed import column_baselines
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
@@ -149,9 +149,8 @@ def score_terms(
     intervals = scoring.intervals and not binary
     own, by_entity = None, plain  # which stands in where the entity means are not asked for
     if scoring.entity_means:
-        means = EntityMeans(relation, posterior)
-        own = means.predict(request.ends, cells, levels if intervals else None)
-        by_entity = metrics.terms(*own[:2])
+        own = entity_means(posterior, request)
+        by_entity = metrics.terms(*_predictions(*own, cells.values)[0])
     whole, *partial = _predictions(posterior, request, cells.values)
     terms = metrics.terms(*whole)
     jackknife = [{key: _mean(x) for key, x in metrics.terms(*each).items()} for each in partial]
@@ -160,8 +159,14 @@ def score_terms(
         errors = _draw_errors(_mean(terms[metric]), [each[metric] for each in jackknife])
         scores[metric] = Terms(units, terms[metric], plain[metric], by_entity[metric], *errors)
     if intervals:
-        model, simple = _bounds(posterior, request, baseline, cells, levels)
-        bounds = model, simple, simple if own is None else own[2:]
+        simple = np.full((2, 1), np.nan)
+        if family.can_draw:
+            simple = baseline.quantiles(cells, levels)
+        bounds = (
+            _bounds(posterior, request, levels),
+            simple,
+            _bounds(*own, levels) if own else simple,
+        )
         covered = np.array([_covered(each, cells.values) for each in bounds])
         scores[COVERAGE] = Terms(metrics.units[RMSE], *covered)
     return scores
@@ -212,9 +217,7 @@ def _mixed_scores(
             errors = _draw_errors(_mean(whole), list(map(_mean, partial)))
             scores[metric] = Terms(units[at], whole, baseline, baseline, *errors)
     if scoring.intervals and (at := ~np.isnan(plain[2])).any():
-        bounds = np.full((2, len(cells)), np.nan)
-        for some, eta, keywords in () if posterior.is_point else request.chunks(posterior):
-            bounds[:, some] = request.relation.family.quantiles(eta, levels, **keywords)
+        bounds = _bounds(posterior, request, levels)
         own, baseline = (_covered(each, values)[at] for each in (bounds, plain[2:4]))
         scores[COVERAGE] = Terms(units[at], own, baseline, baseline)
     return scores
@@ -270,20 +273,12 @@ def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> 
     return found
 
 
-def _bounds(
-    posterior: Posterior,
-    request: Request,
-    baseline: Baseline,
-    cells: Cells,
-    levels: tuple[float, float],
-) -> np.ndarray:
-    """(model or baseline, lower or upper, cell): NaN if there is no interval."""
-    family = request.relation.family
-    bounds = np.full((2, 2, len(cells)), np.nan)
-    if family.can_draw:
-        bounds[1] = baseline.quantiles(cells, levels)
-        for at, eta, keywords in () if posterior.is_point else request.chunks(posterior):
-            bounds[0][:, at] = family.quantiles(eta, levels, **keywords)
+def _bounds(posterior: Posterior, request: Request, levels: tuple[float, float]) -> np.ndarray:
+    """(lower or upper, cell): NaN if there is no interval."""
+    family, bounds = request.relation.family, np.full((2, len(request)), np.nan)
+    if family.can_draw and not posterior.is_point:
+        for at, eta, keywords in request.chunks(posterior):
+            bounds[:, at] = family.quantiles(eta, levels, **keywords)
     return bounds
 
 

@@ -15,13 +15,13 @@ from pymc_cmf.data.labels import any_labels
 from pymc_cmf.data.messages import suggestion
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.evaluate._estimates import Scores
-from pymc_cmf.evaluate._folds import Fold
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
-from pymc_cmf.evaluate._withholding import divide_features, of_newcomers, rows_of, without_newcomers
 from pymc_cmf.fitting import fit
 from pymc_cmf.inference.diagnosis import ConvergenceWarning
 from pymc_cmf.inference.driver import whole_seed
 from pymc_cmf.inference.executors import as_executor, run_each
+from pymc_cmf.inference.folds import Fold
+from pymc_cmf.inference.withholding import divide_features, of_newcomers, rows_of, without_newcomers
 from pymc_cmf.model.specification import as_relations, check_names, specify
 from pymc_cmf.result import Fit, record_of
 from pymc_cmf.terms.intercepts import level_names

@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.data.labels import locate
+from pymc_cmf.data.relation import as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.inference.folds import split
 from pymc_cmf.model.specification import Specification
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.prediction import log_density
@@ -59,17 +59,11 @@ class Holdout:
     ) -> Holdout:
         data = specification.relations[target].data
         cells, labels = data.cells, [specification.entities[e].labels for e in data.entities]
+        entity, share = (None, _CELL_SHARE) if by == CELLS else (by, _ENTITY_SHARE)
+        fold = split(as_relation(data), share, by=entity, random_seed=rng)
+        train, held = data_of(fold.train).listed, fold._tested
         # By position among the sorted labels, so that the order of the input has no effect.
         ends = data.canonical(cells.positions_in(labels))
-        if by == CELLS:
-            end, held = None, np.zeros(len(cells), bool)
-            held[_some(np.lexsort(ends), _CELL_SHARE, rng)] = True
-            train = cells.take(~held)
-        else:
-            own = [at for at, entity in enumerate(data.entities) if entity == by]
-            end, chosen = own[0], _some(np.unique([ends[at] for at in own]), _ENTITY_SHARE, rng)
-            held = np.isin([ends[at] for at in own], chosen).sum(axis=0) > 0
-            train = _without_labels(cells.take(~held), own, labels[end][chosen])
         tested = np.lexsort(ends)
         tested = tested[(held & (cells.values > 0) if data.coverage.implied else held)[tested]]
         if min(len(train), len(tested)) < 2:
@@ -84,7 +78,7 @@ class Holdout:
         return cls(
             replace(data, listed=train) if data.coverage.implied else data.with_cells(train),
             cells.take(tested),
-            end,
+            None if entity is None else data.entities.index(entity),
         )
 
     @property
@@ -111,16 +105,3 @@ class Holdout:
             return terms
         sums = np.bincount(np.unique(request.ends[self.end], return_inverse=True)[1], terms)
         return sums * len(sums) / len(terms)
-
-
-def _some(candidates: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
-    return rng.permutation(candidates)[: math.ceil(share * len(candidates))]
-
-
-def _without_labels(cells: Cells, ends: list[int], dropped: pd.Index) -> Cells:
-    """An entity that a relation does not name has no implied zeros in it."""
-    labels, codes = list(cells.labels), list(cells.codes)
-    for end in ends:
-        keep = locate(dropped, labels[end]) < 0
-        labels[end], codes[end] = labels[end][keep], (np.cumsum(keep) - 1)[codes[end]]
-    return replace(cells, labels=tuple(labels), codes=tuple(codes))

@@ -135,6 +135,20 @@ def _with_settings(specification: Specification, target: str, settings: Settings
     return replace(specification, relations=relations)
 
 
+@serial_blas()
+def short_chain(
+    schema: Schema, seed: int, settling: int, count: int, threads: int = 1
+) -> Posterior:
+    """``count`` draws for a rough prediction, from one chain that never stops tuning."""
+    sweep, chain = Sweep(schema, threads=threads), init(schema, np.random.default_rng(seed))
+    draws = {name: np.empty((count, *each.shape)) for name, each in chain.values.items()}
+    for at in range(-settling, count):
+        transition(sweep, chain, tune=True)
+        for name, each in draws.items() if at >= 0 else ():
+            each[at] = chain.values[name]
+    return Posterior(schema, draws, 1, count)
+
+
 class _Search:
     """Every trial is a short fit from the same start, so that their scores can be paired."""
 
@@ -180,18 +194,8 @@ class _Search:
         share = trials.sweeps // (1 + len(_WEIGHTS) * (len(settings) + 1))
         sweeps = int(np.clip(share, _FEWEST_SWEEPS, _MOST_SWEEPS))
         schema = Schema(_with_settings(self._specification, self._target, settings))
-        sweep = Sweep(schema, threads=trials.threads)
-        chain, count = (
-            init(schema, np.random.default_rng(trials.seed)),
-            min(sweeps // 2, _MOST_DRAWS),
-        )
-        draws = {name: np.empty((count, *each.shape)) for name, each in chain.values.items()}
-        with serial_blas():
-            for at in range(count - sweeps, count):
-                transition(sweep, chain, tune=True)
-                for name, each in draws.items() if at >= 0 else ():
-                    each[at] = chain.values[name]
-        return Posterior(schema, draws, 1, count)
+        draws = min(sweeps // 2, _MOST_DRAWS)
+        return short_chain(schema, trials.seed, sweeps - draws, draws, trials.threads)
 
     @cached_property
     def _common_start(self) -> dict[str, np.ndarray]:

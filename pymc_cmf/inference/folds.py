@@ -14,8 +14,8 @@ from pymc_cmf.data.labels import as_labels, join_labels, locate, unknown_labels
 from pymc_cmf.data.messages import examples
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.evaluate._blocks import Blocks, blocks_of_cells, blocks_of_entities
-from pymc_cmf.evaluate._withholding import of_newcomers, subset, without_newcomers
+from pymc_cmf.inference.blocks import Blocks, blocks_of_cells, blocks_of_entities
+from pymc_cmf.inference.withholding import of_newcomers, subset, without_newcomers
 from pymc_cmf.model.specification import whole_number
 
 
