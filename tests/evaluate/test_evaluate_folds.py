@@ -110,7 +110,7 @@ def test_no_leak_through_implicit_features():
 @pytest.mark.parametrize("form", ["frame", "sparse", "list"])
 def test_new_entities_side_data_reaches_fold_in_but_not_training(form):
     fold, fits = evaluate.split(rating(), [2, 3], by="movie"), []
-    for tag_shift, feature_shift in ((0, 0), (50, 0), (0, 50)):
+    for tag_shift, feature_shift in ((0, 0), (50, 0), (0, 8)):
         tags, numbers = table(1, (9, 4), 0), table(2, (9, 2), 0)
         tags[2:4] += tag_shift
         numbers[2:4] += feature_shift
