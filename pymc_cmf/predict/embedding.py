@@ -74,7 +74,7 @@ class Embedding:
             )
         )
         some = replace(grid, own=trial)
-        allowed = allowed_cells(some, True)
+        allowed = allowed_cells(some, exclude_seen=grid.posterior.schema.has_data)
         exact = _best(some.mean_eta(), allowed)
         most = min(most, max(_WIDEST, _MOST_TIMES * width))
         for doubling in itertools.count():
