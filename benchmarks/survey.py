@@ -1,4 +1,4 @@
-"""Impute a mixed table beside scikit-learn, and pool multiple imputations."""
+"""Impute a survey beside scikit-learn, predict benchmark scores, and pool imputations."""
 
 import argparse
 from pathlib import Path
@@ -65,6 +65,25 @@ def survey(data: Path, seeds: int) -> str:
     return markdown_table(["Tool", "Relative MSE", "Wrong labels", "Coverage", "CPU seconds"], rows)
 
 
+def scores(data: Path, seeds: int) -> str:
+    table, ends, rows = pd.read_csv(data / "llm-scores/scores.csv.gz"), ["model", "benchmark"], []
+    for name, family in (('`"auto"`', "auto"), ("The default", None)):
+        figures = []
+        for seed in range(seeds):
+            parts = []
+            for _, test in table.groupby("fold_42"):
+                relation = Relation.from_long("score", table.drop(test.index), *ends, family)
+                result = fit([relation], 6, draws=400, tune=300, random_seed=seed, **QUIET)
+                parts.append(result.predict("score", test[ends], unknown="prior"))
+            found = pd.concat(parts).loc[table.index]
+            covered = table["score"].between(found["lower"], found["upper"])
+            errors, widths = abs(found["median"] - table["score"]), found["upper"] - found["lower"]
+            figures.append([errors.median(), covered.mean(), widths.median()])
+        error, coverage, width = np.mean(figures, axis=0)
+        rows.append([name, f"{error:.2f}", f"{coverage:.1%}", f"{width:.1f}"])
+    return markdown_table(["Family", "Median absolute error", "Coverage", "Median width"], rows)
+
+
 def _covers(tables: list[pd.DataFrame], slope: float) -> bool:
     """Whether the 90% interval of Rubin's rules holds the slope of column 1 on column 0."""
     lines = [stats.linregress(each[0], each[1]) for each in tables]
@@ -99,7 +118,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--studies", type=int, default=100)
     options = parser.parse_args()
-    write_block("survey", f"{survey(options.data, options.seeds)}\n\n{pooling(options.studies)}")
+    write_block("survey", survey(options.data, options.seeds))
+    write_block("survey_scores", scores(options.data, options.seeds))
+    write_block("survey_pooling", pooling(options.studies))
 
 
 if __name__ == "__main__":

@@ -211,7 +211,8 @@ def check_cells(name: str, cells: Cells, family: Family) -> None:
             "a count family such as 'poisson'."
         )
     check_amounts(name, cells)
-    known = known_at(context, family, cells.labels, dict(enumerate(cells.codes)))
+    limits = set(family.constants) & set(family.known())
+    known = known_at(context, family, cells.labels, dict(enumerate(cells.codes))) if limits else {}
     outside = np.asarray(family.outside_support(cells.values, cells.trials, **known))
     if outside.any():
         first = int(outside.argmax())

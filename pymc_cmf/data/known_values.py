@@ -17,7 +17,7 @@ def known_at(
 ) -> dict[str, np.ndarray]:
     """Each one as (cell,), given the cells' positions among the `labels` of each end."""
     return {
-        key: _look_up(f"{context}: the family's {key}", each, labels, codes)
+        key: _look_up(f"{context}: the family's {key}", each, labels, codes, family.unlisted)
         for key, each in family.known().items()
     }
 
@@ -45,7 +45,7 @@ def check_known(
 
 
 def _look_up(
-    what: str, known: Known, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray]
+    what: str, known: Known, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray], cure: str
 ) -> np.ndarray:
     if len(known.ends) not in (1, len(labels)):
         raise ValueError(
@@ -55,10 +55,10 @@ def _look_up(
     # A table by cell that lacks a whole entity was not meant for it.
     needs_all = len(known.ends) > 1 or np.isnan(known.default)
     for end, listed in zip(known.ends, known.labels, strict=True):
-        if needs_all and (unknown := (locate(listed, labels[end]) < 0)[codes[end]]).any():
-            lacking = examples(labels[end][np.unique(codes[end][unknown])])
-            raise ValueError(
-                f"{what} is not known for {lacking}. Fit with a family that lists them too."
-            )
+        places = locate(listed, labels[end])
+        unknown = places < 0 if len(known.ends) > 1 else ~np.isin(places, known.keys)
+        if needs_all and unknown[codes[end]].any():
+            lacking = examples(labels[end][np.unique(codes[end][unknown[codes[end]]])])
+            raise ValueError(f"{what} is not known for {lacking}. {cure}")
     found = Amount.of_known(known).at(labels, codes)
     return np.where(np.isnan(found), known.default, found)

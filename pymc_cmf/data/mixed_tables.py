@@ -76,7 +76,8 @@ def _settled(what: str, column: Column, values: np.ndarray, standardize: bool) -
         raise ValueError(f"{what} has {found}, so there is nothing to learn from it. Drop it.")
     if isinstance(family, Ordinal):
         family = replace(family, cutpoints="column")
-    column = replace(column, family=family.bind(values))
+    family = family.bind(values)
+    column = replace(column, family=family)
     if not standardize:
         return column
     if family.has_levels:
@@ -84,8 +85,6 @@ def _settled(what: str, column: Column, values: np.ndarray, standardize: bool) -
         center = float(logit(share)) if family.name == Bernoulli.name else 0.0
         return replace(column, center=center)
     center, unit = family.location_scale(values, 0.0, True)
-    if family.log_link:
-        column = replace(column, knot=float(np.log(values.max() or 1.0)))
     return replace(column, center=center, unit=unit)
 
 

@@ -9,6 +9,7 @@ from pymc_cmf.families.discrete import Bernoulli, Binomial, NegativeBinomial, Po
 from pymc_cmf.families.implicit import Implicit
 from pymc_cmf.families.ordinal import Ordinal
 from pymc_cmf.families.proportions import Beta
+from pymc_cmf.families.transformed import CensoredLogNormal, LogitNormal, LogNormal
 from pymc_cmf.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = [
@@ -16,11 +17,14 @@ __all__ = [
     "Beta",
     "Binomial",
     "Categorical",
+    "CensoredLogNormal",
     "CensoredNormal",
     "Custom",
     "Family",
     "Gamma",
     "Implicit",
+    "LogNormal",
+    "LogitNormal",
     "NegativeBinomial",
     "Normal",
     "Ordinal",

@@ -11,6 +11,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmf.families.known import ANY, Known
 
@@ -51,7 +52,7 @@ class Parameter:
             require_positive("Parameter", median=self.median)
 
     def distance(self, value: Any, origin: Any) -> Any:
-        """On the unbounded scale."""
+        """How far ``value`` lies from ``origin`` on the unbounded scale."""
         return np.log(value / origin) if self.positive else value - origin
 
     def moved(self, origin: Any, distance: Any) -> Any:
@@ -110,7 +111,16 @@ class Family(ABC):
     has_levels: ClassVar[bool] = False  # so it gives `probabilities`
     uses_trials: ClassVar[bool] = False
     takes_exposure: ClassVar[bool] = False
-    log_link: ClassVar[bool] = False  # so it is bent beyond the data
+    log_link: ClassVar[bool] = False  # so its predictions are bent beyond the data
+    # Whether its log density is quadratic in eta, so that rows have a closed-form conditional.
+    conjugate: ClassVar[bool] = False
+    # What ranking needs: "identity", "logit" or "log" if the mean is that function of eta alone,
+    # the same in every draw. Otherwise each cell's mean is computed in full.
+    link: ClassVar[str | None] = None
+    # Fixed options that a mixed table passes as keywords, so that its columns share one density.
+    constants: ClassVar[tuple[str, ...]] = ()
+    # The cure for a cell whose known options are not listed.
+    unlisted: ClassVar[str] = "Fit with a family that lists them too."
     # Whether the location is learned even with intercepts=False.
     needs_base: ClassVar[bool] = False
     # The parameters that `derived` gives in a more readable form.
@@ -120,6 +130,18 @@ class Family(ABC):
     def can_draw(self) -> bool:
         """Whether it can make new observations, which their intervals need."""
         return True
+
+    def describe(self) -> str:
+        """How the summary of a fit names it."""
+        return self.name
+
+    def latent(self, values: np.ndarray) -> np.ndarray:
+        """Under a log link, the ``eta`` at which each positive value is typical."""
+        return np.log(values)
+
+    def any_categorical(self, columns: pd.Index) -> bool:
+        """Whether any of these columns is categorical, and so has no mean."""
+        return False
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         """Mark the values that this family cannot produce."""
@@ -156,13 +178,23 @@ class Family(ABC):
         """Whether its parameters differ between cells."""
         return bool(self.known()) or any(each.by for each in self.parameters(1.0).values())
 
+    def known_of_newcomers(
+        self, end: int, rows: np.ndarray, values: np.ndarray, count: int
+    ) -> dict[str, np.ndarray]:
+        """The known options (count,) that it reads from the cells of new entities at an end."""
+        return {}
+
+    def units(self, end: int, labels: pd.Index) -> np.ndarray:
+        """(label,): what a step of ``eta`` is worth to each of some entities at an end."""
+        return np.ones(len(labels))
+
     def keyword_sizes(self) -> dict[str, int | None]:
         """The keywords of its density but ``trials``, with the lengths of the vectors."""
         learned = {key: each.size for key, each in self.parameters(1.0).items()}
         return dict.fromkeys(self.known()) | learned
 
     def template(self, *options: str) -> Family:
-        """Without its known numbers, nor these options': families of one form compile once."""
+        """A copy without its known numbers or these options, so that it is compiled only once."""
         if not (keys := [*self.known(), *options]):
             return self
         bare = copy.copy(self)
@@ -200,7 +232,7 @@ class Family(ABC):
         """One observation for each element of ``eta``."""
 
     def probabilities(self, eta: np.ndarray, **parameters: Any) -> dict[Any, np.ndarray]:
-        """Of each level (cell,), averaged over ``eta`` (cell, draw). Empty if it has no levels."""
+        """The chance (cell,) of each level, if it has levels, averaged over the draws of eta."""
         return {}
 
     def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:

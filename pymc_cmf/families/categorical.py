@@ -31,6 +31,7 @@ class Categorical(Bernoulli):
     levels: Sequence[Any] | None = None
     order: Sequence[int] | None = None
     name = "categorical"
+    link = None
     support = "one of its levels"
 
     def __post_init__(self) -> None:

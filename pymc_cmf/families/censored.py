@@ -24,7 +24,7 @@ _NO_LIMIT = 1e200
 _ROUNDING = np.float64(2.0**-24)
 
 
-def _log_normal_cdf(z: Any) -> Any:
+def log_normal_cdf(z: Any) -> Any:
     # Each branch sees only arguments that it can take, so no gradient is NaN.
     below, above = pt.switch(z < 0, z, 0), pt.switch(z < 0, 0, z)
     root_half = np.sqrt(0.5)
@@ -59,6 +59,7 @@ class CensoredNormal(LocationScale):
     upper: Any = None
     sigma: Option = None
     name = "censored_normal"
+    constants = ("lower", "upper")
 
     def __post_init__(self) -> None:
         require_positive_options(self, "sigma")
@@ -125,7 +126,7 @@ class CensoredNormal(LocationScale):
             else:
                 reached = side * (value - limit) <= _ROUNDING * abs(limit)
             censored = pt.switch(reached, np.float64(side), censored)
-        tail = _log_normal_cdf(censored * (value - eta) / sigma)
+        tail = log_normal_cdf(censored * (value - eta) / sigma)
         return pt.switch(pt.eq(censored, 0), normal_logp(value, eta, sigma), tail)
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
@@ -151,9 +152,6 @@ class CensoredNormal(LocationScale):
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return self._clip(rng.normal(eta, self._sigma(parameters)), parameters)
-
-    def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
-        return special.ndtri(level)
 
     def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return self._clip(super().replicates(eta, **parameters), parameters)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -50,8 +49,8 @@ class LocationScale(Family):
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return eta
 
-    @abstractmethod
-    def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray: ...
+    def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
+        return special.ndtri(level)
 
     def replicates(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         # Evenly spaced noise quantiles in a fixed order leave little Monte Carlo error.
@@ -76,6 +75,8 @@ class Normal(LocationScale):
 
     sigma: Option = None
     name = "normal"
+    conjugate = True
+    link = "identity"
 
     def __post_init__(self) -> None:
         require_positive_options(self, "sigma")
@@ -95,9 +96,6 @@ class Normal(LocationScale):
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return rng.normal(eta, self._sigma(parameters))
 
-    def _noise_quantile(self, level: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
-        return special.ndtri(level)
-
 
 @dataclass(frozen=True)
 class StudentT(LocationScale):
@@ -116,6 +114,7 @@ class StudentT(LocationScale):
     sigma: Option = None
     nu: Option = None
     name = "student_t"
+    link = "identity"
     restated = ("excess_nu",)
 
     def __post_init__(self) -> None:
@@ -186,6 +185,7 @@ class Gamma(Family):
     name = "gamma"
     support = "above 0"
     log_link = True
+    link = "log"
 
     def __post_init__(self) -> None:
         require_positive_options(self, "alpha")

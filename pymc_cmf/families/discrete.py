@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -27,6 +27,7 @@ class Bernoulli(Family):
     """Cells of 0 or 1, with log-odds ``eta``."""
 
     name = "bernoulli"
+    link: ClassVar[str | None] = "logit"
     support = "0 or 1"
     discrete = True
     has_levels = True
@@ -62,6 +63,7 @@ class Binomial(Family):
     """Successes out of the relation's ``trials``, with log-odds ``eta``."""
 
     name = "binomial"
+    link = "logit"
     support = "a whole number from 0 to the cell's trials"
     discrete = True
     uses_trials = True
@@ -92,6 +94,7 @@ class _Count(Family):
     discrete = True
     takes_exposure = True
     log_link = True
+    link: ClassVar[str | None] = "log"
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return _not_a_count(values)

@@ -50,6 +50,8 @@ class Implicit(Family):
     damping: float = 0.25
     typical: float | None = None
     name = "implicit"
+    conjugate = True
+    link = "identity"
     support = "counts of 0 or more"
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,21 @@ class Known:
     Attributes
     ----------
     labels : tuple of Index
-        Of the columns alone, or of each end.
+        Of one end, or of each end.
     keys : int64 array of shape (n,)
         The row-major position of each value in the table that the labels span.
     values : float64 array of shape (n,)
     default : float
         For what is not listed. If it is NaN, such a cell is refused.
+    end : int
+        The end that the labels are of, if they are of one.
     """
 
     labels: tuple[pd.Index, ...]
     keys: np.ndarray
     values: np.ndarray
     default: float = np.nan
+    end: int = 1
 
     @classmethod
     def by_column(cls, labels: pd.Index, values: Any, default: float = np.nan) -> Known:
@@ -52,9 +55,16 @@ class Known:
         listed = ~np.isnan(values)
         return cls(labels, keys[listed], values[listed], default)
 
+    def with_labels(self, labels: pd.Index, values: np.ndarray) -> Known:
+        """Numbers at one end, with those of more labels, which replace any that they had."""
+        every = pd.Series(self.values, self.labels[0][self.keys])
+        every = pd.concat([every, pd.Series(values, labels).dropna()])
+        every = every[~every.index.duplicated(keep="last")]
+        return replace(self.by_column(every.index, every, self.default), end=self.end)
+
     @property
     def ends(self) -> tuple[int, ...]:
-        return (1,) if len(self.labels) == 1 else tuple(range(len(self.labels)))
+        return (self.end,) if len(self.labels) == 1 else tuple(range(len(self.labels)))
 
     def __repr__(self) -> str:
         return f"<{len(self.values):,} values by {'column' if len(self.labels) == 1 else 'cell'}>"

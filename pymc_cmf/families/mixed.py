@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -17,7 +18,9 @@ from pymc_cmf.families.categorical import Categorical
 from pymc_cmf.families.continuous import LocationScale, Normal
 from pymc_cmf.families.discrete import Bernoulli
 from pymc_cmf.families.known import Known
-from pymc_cmf.families.links import bent, bent_tensor
+
+# The keywords that hold the constants of a cell's family, such as its bounds.
+CONSTANTS = ("first_constant", "second_constant")
 
 
 def priors_of(family: Family, unit: float) -> Mapping[str, Parameter]:
@@ -30,6 +33,16 @@ def sizes_of(family: Family) -> dict[str, int | None]:
     return {key: each.size for key, each in priors_of(family, 1.0).items()}
 
 
+def form_of(family: Family) -> Family:
+    """The density alone, without the numbers that are its constants."""
+    return family.template(*(key for key in family.constants if getattr(family, key) is not None))
+
+
+def keywords_of(form: Family, constants: Sequence[Any], learned: Iterable[Any]) -> dict[str, Any]:
+    """The keywords of a form's density, from a cell's constants and its learned entries."""
+    return dict(zip(form.constants, constants, strict=False)) | unflatten(sizes_of(form), learned)
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """``value ~ family(center + unit * eta)``.
@@ -40,8 +53,8 @@ class Column:
         For text, booleans and categories: what each of `numbers` stands for, in the user's dtype.
     dtype : str
         Otherwise, the user's.
-    knot : float
-        Where a log link turns into a straight line.
+    whole : bool
+        Whether its draws are rounded, because it holds whole numbers under a continuous family.
     later : tuple of int
         Inside a model, the places of the columns that hold a category's choices after the first.
     """
@@ -51,14 +64,20 @@ class Column:
     dtype: str = "float64"
     center: float = 0.0
     unit: float = 1.0
-    knot: float = 1e30
     later: tuple[int, ...] = ()
+    whole: bool = False
 
     @property
     def numbers(self) -> np.ndarray:
         """The values of its levels, in increasing order."""
         size = 2 if self.levels is None else len(self.levels)
         return np.array(getattr(self.family, "levels", None) or range(size), dtype=float)
+
+    @property
+    def constants(self) -> list[float]:
+        """Those of its family, padded to the length of `CONSTANTS`."""
+        own = [getattr(self.family, key) or 0.0 for key in self.family.constants]
+        return [*own, *[0.0] * (len(CONSTANTS) - len(own))]
 
     def restored(self, values: np.ndarray) -> pd.Series:
         """Values in the user's dtype, if that can hold them."""
@@ -78,9 +97,9 @@ class Column:
 class Mixed(Family):
     """The families of a table's columns. It reads like a mapping, and prints as a table.
 
-    A cell's keywords are its ``form``, ``center``, ``unit``, ``knot`` and ``parameters``. Columns
-    of one form have the same density. Inside a model, each choice of a categorical column is a
-    Bernoulli column. The keywords ``column`` and ``later`` ask for the whole category instead.
+    A cell's keywords are its ``form``, ``center``, ``unit``, `CONSTANTS` and ``parameters``.
+    Columns of one form have the same density. Inside a model, each choice of a categorical column
+    is a Bernoulli column. The keywords ``column`` and ``later`` ask for the whole category instead.
     """
 
     labels: pd.Index
@@ -131,16 +150,19 @@ class Mixed(Family):
         """The most levels of a column, to which the keywords of a cell are proportional."""
         return max(len(each.numbers) for each in self.columns)
 
-    def any_categorical(self, labels: pd.Index) -> bool:
-        """Whether any of these columns is categorical, or a later choice of one."""
+    def describe(self) -> str:
+        counts = Counter(column.family.name for column in self.declared.columns)
+        return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+
+    def any_categorical(self, columns: pd.Index) -> bool:
         later = self.labels[len(self.keys()) :]
-        return bool(labels.isin([*self.labels[self.categorical], *later]).any())
+        return bool(columns.isin([*self.labels[self.categorical], *later]).any())
 
     @cached_property
     def declared(self) -> Mixed:
         """As it is outside a model."""
         own = self.columns[: self.shown]
-        columns = tuple(Column(each.family, each.levels, each.dtype) for each in own)
+        columns = tuple(replace(each, center=0.0, unit=1.0, later=()) for each in own)
         labels = self.labels[: self.shown]  # the names of later choices may have made them objects
         return Mixed(
             labels if labels.inferred_type == "string" else labels.infer_objects(), columns
@@ -148,7 +170,7 @@ class Mixed(Family):
 
     @cached_property
     def _forms(self) -> tuple[np.ndarray, tuple[Family, ...]]:
-        families = [each.family for each in self.columns]
+        families = [form_of(each.family) for each in self.columns]
         for at in () if self.shown is None else self.categorical:
             families[at] = Bernoulli()
         numbers = {family: number for number, family in enumerate(dict.fromkeys(families))}
@@ -160,10 +182,11 @@ class Mixed(Family):
 
     @cached_property
     def _known(self) -> dict[str, Known]:
-        scales = {
-            key: [getattr(each, key) for each in self.columns] for key in ("center", "unit", "knot")
-        }
-        table = {"form": self._forms[0], **scales}
+        table: dict[str, Any] = {"form": self._forms[0]}
+        table |= {key: [getattr(each, key) for each in self.columns] for key in ("center", "unit")}
+        table |= zip(
+            CONSTANTS, np.transpose([each.constants for each in self.columns]), strict=True
+        )
         return {key: Known.by_column(self.labels, each) for key, each in table.items()}
 
     def known(self) -> dict[str, Known]:
@@ -174,25 +197,20 @@ class Mixed(Family):
         size = max(sum(size or 1 for size in sizes_of(each).values()) for each in self.forms)
         return {"parameters": Parameter(size=size, by="column")} if size else {}
 
-    def outside_support(
-        self, values: np.ndarray, trials: np.ndarray | None, **known: Any
-    ) -> np.ndarray:
-        outside = np.zeros(len(values), dtype=bool)
-        for number, family in enumerate(self.forms):
-            at = known["form"] == number
-            outside[at] = family.outside_support(values[at], None)
-        return outside
-
     def _blend(self, eta: Any, keywords: Mapping[str, Any], evaluate: Callable[..., Any]) -> Any:
         """``evaluate(family, eta, keywords)`` for each cell's form, as one PyTensor expression."""
         found, eta = None, keywords["center"] + keywords["unit"] * eta
         for number, family in enumerate(self.forms):
             # Other forms' cells are switched off on the way in too, so that no gradient is NaN.
-            linked = bent_tensor(eta, keywords["knot"]) if family.log_link else eta
             own = pt.eq(keywords["form"], number)
+            usual = self.columns[list(self._forms[0]).index(number)].constants
+            constants = [
+                pt.switch(own, keywords[key], np.float64(each))
+                for key, each in zip(CONSTANTS, usual, strict=True)
+            ]
             entries = (pt.switch(own, keywords["parameters"][at], 1.0) for at in count())
             result = evaluate(
-                family, pt.switch(own, linked, 0.0), unflatten(sizes_of(family), entries)
+                family, pt.switch(own, eta, 0.0), keywords_of(family, constants, entries)
             )
             found = result if found is None else pt.switch(own, result, found)
         return pt.cast(found, "float64")
@@ -214,16 +232,16 @@ class Mixed(Family):
             column = self.columns[number] if by_column else None
             family = column.family if column else self.forms[number]
             entries = (each[at] for each in keywords.get("parameters", ()))
-            own = {key: np.array(x) for key, x in unflatten(sizes_of(family), entries).items()}
+            constants = [keywords[key][at] for key in CONSTANTS]
+            own = {key: np.array(x) for key, x in keywords_of(family, constants, entries).items()}
             if isinstance(family, Categorical):
                 own["later"] = keywords["later"][:, at]
-            linked = bent(eta[at], keywords["knot"][at]) if family.log_link else eta[at]
-            yield at, family, column, linked, own
+            yield at, family, column, eta[at], own
 
-    def _join(self, eta: np.ndarray, keywords: Mapping[str, Any], method: str, *first: Any) -> Any:
+    def _join(self, eta: np.ndarray, keywords: Mapping[str, Any], method: str) -> Any:
         found = np.empty(eta.shape)
         for at, family, _, x, own in self.groups(eta, keywords):
-            found[at] = getattr(family, method)(*first, x, **own)
+            found[at] = getattr(family, method)(x, **own)
         return found
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
@@ -233,7 +251,14 @@ class Mixed(Family):
         return self._join(eta, parameters, "variance")
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return self._join(eta, parameters, "draw", rng)
+        found = np.empty(eta.shape)
+        for at, family, column, x, own in self.groups(eta, parameters):
+            drawn = family.draw(rng, x, **own)
+            if column is not None and column.whole:
+                outside = family.outside_support(nearest := drawn.round(), None)
+                drawn = np.where(outside, np.ceil(drawn), nearest)
+            found[at] = drawn
+        return found
 
     def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
         found = np.empty((len(levels), len(eta)))

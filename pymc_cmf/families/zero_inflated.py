@@ -18,6 +18,8 @@ from pymc_cmf.families.discrete import NegativeBinomial, Poisson
 class _ZeroInflated(Family):
     """A count that is replaced by 0 with odds ``zero_odds``. It precedes a count among bases."""
 
+    link = None  # the mean depends on the odds too
+
     @property
     def _count(self) -> Any:
         return super()

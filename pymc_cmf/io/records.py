@@ -21,6 +21,7 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.known import Known
 from pymc_cmf.families.mixed import Column, Mixed
+from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.features.codes import Code
 from pymc_cmf.features.encoder import FeatureEncoder
 from pymc_cmf.features.lattice import Lattice
@@ -62,7 +63,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "implicit_features directed cells=listed coverage amounts source_columns "
         "slopes fibres decided absent_given filled had_blanks",
     ),
-    "decided": (Decided, "cells shape present fibres"),
+    "decided": (Decided, "cells shape present fibres units_end noise_end"),
     "cells": (Cells, "labels codes values amounts covariates"),
     "amount": (Amount, "ends labels keys values"),
     "slopes": (Slopes, "covariates of by"),
@@ -101,6 +102,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "normal": (families.Normal, "sigma"),
     "student_t": (families.StudentT, "sigma nu"),
     "censored_normal": (families.CensoredNormal, "lower upper sigma"),
+    "own_scales": (OwnScales, "center unit by"),
+    "lognormal": (families.LogNormal, "sigma"),
+    "censored_lognormal": (families.CensoredLogNormal, "shift sigma"),
+    "logit_normal": (families.LogitNormal, "lower upper sigma margin"),
     "gamma": (families.Gamma, "alpha"),
     "beta": (families.Beta, "precision zero_odds one_odds"),
     "bernoulli": (families.Bernoulli, ""),
@@ -113,8 +118,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "categorical": (families.Categorical, "levels order"),
     "implicit": (families.Implicit, "confidence sigma damping typical"),
     "mixed": (Mixed, "labels columns shown"),
-    "mixed_column": (Column, "family levels dtype center unit knot later"),
-    "known_values": (Known, "labels keys values default"),
+    "mixed_column": (Column, "family levels dtype center unit later whole"),
+    "known_values": (Known, "labels keys values default end"),
     # The unknown parameters of families
     "parameter": (families.Parameter, "median sd positive size by"),
     "noise": (Noise, "relation key end start alpha beta entity_alpha"),

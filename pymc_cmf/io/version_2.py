@@ -88,11 +88,25 @@ def _amount(old: Record) -> Record:
     return Record("amount", ends=ends, labels=labels, keys=keys.astype(np.int64), values=values)
 
 
+def _relation(old: Record) -> Record:
+    """The knots of a mixed table's columns become its bend, on the scale of each column."""
+    if getattr(family := old["family"], "kind", "") != "mixed":
+        return old
+    knots = np.array([each["knot"] - each["center"] for each in family["columns"]])
+    knots[knots > 1e29] = np.inf
+    if np.isfinite(knots).any():
+        old["bend"] = Record("bend", labels=family["labels"], knots=knots, highest=np.inf)
+    for column in (*family["columns"], *old["table"]["family"]["columns"]):
+        column.pop("knot", None)
+    return old
+
+
 # For each kind of record whose shape has changed, the function that returns what takes its place.
 # It may change its argument, whose inner records are already migrated, and whose arrays and labels
 # are NumPy's and pandas'. The kind "fit" is the whole fit. A record from a file of version 1 lacks
 # the fields that version 2 added.
 CHANGES: dict[str, Callable[[Record], Any]] = {
     "table": _table,
+    "relation": _relation,
     **dict.fromkeys(("constant_amount", "amount_by_label", "amount_by_cell"), _amount),
 }

@@ -61,14 +61,13 @@ def _terms_with(eta: Any, graph: Any) -> Any:
     return graph.owner.op(*(_terms_with(eta, term) for term in graph.owner.inputs))
 
 
-def _graphs(eta: Any, logp: Any, bent: bool) -> list[tuple[Any, Any]]:
+def _graphs(eta: Any, logp: Any) -> list[tuple[Any, Any]]:
     """The graphs of (out, summed) for each kind."""
     varying = _terms_with(eta, logp)
     slope = pytensor.grad(varying, eta)
     bend = -pytensor.grad(slope, eta, disconnected_inputs="ignore")
-    curvature = pt.switch(bend > 0, bend, 0)
-    if not bent:  # a density with kinks, like the Laplace, has no second derivative
-        curvature = pt.switch(pt.eq(bend, 0), slope * slope, curvature)
+    # A density with kinks, like the Laplace, has no second derivative.
+    curvature = pt.switch(pt.eq(bend, 0), slope * slope, pt.switch(bend > 0, bend, 0))
     nothing = pt.constant(np.float64(0))
     return [(slope, nothing), (slope, varying), (curvature, nothing), (logp, logp)]
 
@@ -187,9 +186,6 @@ class CellFunction:
         Apply PyTensor's rewrites for numerical stability first.
     indexed : bool
         Whether cells have parameters of their own.
-    bent : bool
-        Whether its link turns straight. A zero count's curvature is then 0 but for rounding, which
-        must not decide whether the squared slope stands in for it.
 
     Attributes
     ----------
@@ -203,7 +199,6 @@ class CellFunction:
         parameter_count: int,
         stabilize: bool,
         indexed: bool = False,
-        bent: bool = False,
     ) -> None:
         self.indexed = indexed
         symbols = [pt.dscalar() for _ in range(3 + parameter_count)]
@@ -211,7 +206,7 @@ class CellFunction:
         graph = logp(value, eta, trials, symbols[3:])
         if stabilize:
             graph = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
-        graphs = _graphs(eta, graph, bent)
+        graphs = _graphs(eta, graph)
         try:
             self._compiled, self.address = _vectorised(symbols, graphs, indexed)
             self.vectorised, self.obstacle = True, ""

@@ -20,9 +20,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.indexed_cells import IndexedCells
 
 # A few cells say little of a column's range. With this many, its knot has come about two thirds of
@@ -65,7 +67,12 @@ class Bend:
     follows_cells: bool = False
 
     @classmethod
-    def settle(cls, data: RelationData, family: Family) -> Bend:
+    def settle(cls, data: RelationData, family: Family) -> Bend | None:
+        """None if nothing in the relation has a log link."""
+        if isinstance(family, Mixed):
+            return cls._of_mixed(family, data.cells)
+        if not family.log_link:
+            return None
         cells, paired = data.cells, data.undirected and 1 in data.pair
         # An undirected pair has no columns, so its cells count as one.
         columns, width = (0 * cells.codes[1], 1) if paired else (cells.codes[1], cells.shape[1])
@@ -75,6 +82,17 @@ class Bend:
         knots = _largest_rates(family, cells.values, cells.total_offset, columns, counts)
         highest, own = float(knots.max()), np.flatnonzero(counts * (not paired))
         return cls(cells.labels[1][own], _pooled(knots, counts, highest)[own], highest, True)
+
+    @classmethod
+    def _of_mixed(cls, family: Mixed, cells: Cells) -> Bend | None:
+        """On each column's own scale. A column without a log link has an infinite knot."""
+        largest, knots = np.zeros(len(family.columns)), np.full(len(family.columns), np.inf)
+        np.maximum.at(largest, locate(family.labels, cells.labels[1])[cells.codes[1]], cells.values)
+        for at, column in enumerate(family.columns):
+            if column.family.log_link:
+                top = column.family.latent(np.array(largest[at] or 1.0))
+                knots[at] = (top - column.center) / column.unit
+        return cls(family.labels, knots, np.inf, True) if np.isfinite(knots).any() else None
 
     def of_new_columns(self, family: Family, cells: IndexedCells, count: int) -> np.ndarray:
         """(count,): the knots that training would have given columns with these cells."""
@@ -113,7 +131,7 @@ def _largest_rates(
     """(column,): on the log scale."""
     positive, knots = values > 0, np.full(len(counts), -np.inf)
     offset = np.zeros(positive.sum()) if offset is None else offset[positive]
-    columns, rates = columns[positive], np.log(values[positive]) - offset
+    columns, rates = columns[positive], family.latent(values[positive]) - offset
     np.maximum.at(knots, columns, rates)
     if hasattr(family, "alpha"):
         # Overdispersed noise puts the largest value above its own mean: the more, the further

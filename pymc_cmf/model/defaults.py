@@ -13,9 +13,15 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import warn
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.families import Implicit
+from pymc_cmf.data.stored_cells import StoredCells
+from pymc_cmf.families import Family, Implicit, Normal
+from pymc_cmf.families.own_scales import OwnScales
+from pymc_cmf.model.heterogeneity import end_in_different_units, end_with_different_noise
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 
 # The prior for views gains its weight gradually over these ranges.
@@ -40,12 +46,18 @@ class Decided:
         Those of them that have a cell.
     fibres : tuple of pairs of int
         The ends whose pairs of entities get intercepts, unless ``fibres=`` says otherwise.
+    units_end : int, optional
+        The end whose entities are in different units, under a Normal family.
+    noise_end : int, optional
+        Otherwise, the end whose entities differ in their noise, under the default family.
     """
 
     cells: int
     shape: tuple[int, ...]
     present: tuple[int, ...]
     fibres: tuple[tuple[int, int], ...] = ()
+    units_end: int | None = None
+    noise_end: int | None = None
 
 
 def decide(data: RelationData) -> Decided:
@@ -62,7 +74,39 @@ def decide(data: RelationData) -> Decided:
         and math.prod(shape[end] for end in pair) <= _MOST_FIBRES
         and _missing_whole(data, pair)
     )
-    return Decided(int(data.count), shape, present, fibres)
+    units_end = noise_end = None
+    plain = data.standardize and not (data.pair or data.coverage.all_pairs)
+    if plain and isinstance(data.family, Normal) and "offset" not in data.listed.amount_names:
+        cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
+        units_end = end_in_different_units(cells)
+        if units_end is None and len(shape) == 2 and not data.family_given:
+            noise_end = end_with_different_noise(cells)
+    return Decided(int(data.count), shape, present, fibres, units_end, noise_end)
+
+
+def normal_for(data: RelationData, labels: Mapping[str, pd.Index], has_offset: bool) -> Family:
+    """A Normal relation's family, with the units or the noise that its entities need."""
+    family, decided = data.family, decide(data)
+    assert isinstance(family, Normal)
+    if (end := decided.units_end) is None:
+        own_noise = decided.noise_end is not None and family.sigma is None
+        return Normal(data.label_columns[decided.noise_end]) if own_noise else family
+    by, entities = data.label_columns[end], labels[data.entities[end]]
+    # An offset or a shared slope adds the same amount to every entity, whatever its unit.
+    shared = has_offset or any(each.by != by for each in data.slopes)
+    if not shared and (
+        not data.family_given or family.sigma in (by, ("row", "column", by)[min(end, 2)])
+    ):
+        positions = locate(entities, data.cells.labels[end])[data.cells.codes[end]]
+        return OwnScales.of(by, end, entities, positions, data.cells.values)
+    cure = "Drop the offset or the shared slopes" if shared else "Leave family= out"
+    if isinstance(family.sigma, str | None):
+        warn(
+            f"{data.context}: its values are on very different scales from one {by!r} to another, "
+            f"and one prior will fit most of them badly. {cure}, so that each gets its own scale, "
+            "or standardise each first."
+        )
+    return family
 
 
 def with_decisions(data: RelationData, whole: RelationData | None = None) -> RelationData:

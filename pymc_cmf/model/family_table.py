@@ -12,8 +12,7 @@ import numpy as np
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
-from pymc_cmf.families.links import bent_tensor
-from pymc_cmf.families.mixed import Mixed, sizes_of
+from pymc_cmf.families.mixed import CONSTANTS, Mixed, keywords_of, sizes_of
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
 from pymc_cmf.kernels.dispatch import Dispatcher
 
@@ -48,15 +47,14 @@ def _dispatch(forms: tuple[Family, ...]) -> CellFunction:
 
 @cache
 def _compile_form(family: Family) -> CellFunction:
-    """For one of a mixed table's densities. Its knot comes before its parameters."""
-    sizes = sizes_of(family)
+    """For one of a mixed table's densities. Its constants come before its parameters."""
+    first = len(CONSTANTS)
 
     def logp(value: Any, eta: Any, trials: Any, flat: Sequence[Any]) -> Any:
-        linked = bent_tensor(eta, flat[0]) if family.log_link else eta
-        return family.logp(value, linked, **unflatten(sizes, flat[1:]))
+        return family.logp(value, eta, **keywords_of(family, flat[:first], flat[first:]))
 
-    count = 1 + sum(size or 1 for size in sizes.values())
-    return CellFunction(logp, count, False, True, family.log_link)
+    count = first + sum(size or 1 for size in sizes_of(family).values())
+    return CellFunction(logp, count, False, True)
 
 
 # Kernels hold the addresses of these functions, so none may ever be dropped.

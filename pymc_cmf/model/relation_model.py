@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.stored_cells import SAMPLE, StoredCells, sample_of
-from pymc_cmf.families import Custom, Implicit, Normal
+from pymc_cmf.families import Custom
 from pymc_cmf.kernels.cell_function import CellFunction
 from pymc_cmf.model.family_table import Slots, cell_function_of, density_of, table_width
 from pymc_cmf.model.implied_zeros import ImpliedZeros
@@ -48,7 +49,7 @@ class RelationModel:
         self.fibres = [term for term in terms if isinstance(term, FibreTerm)]
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
-        self.is_normal = isinstance(self.family, Normal | Implicit)  # its rows have a closed form
+        self.is_normal = self.family.conjugate
         self.products = [term for term in terms if term.is_product]
         intercepts = (term.operands for term in terms if term.is_intercept)
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
@@ -214,6 +215,19 @@ class RelationModel:
     def known(self, labels: Sequence[pd.Index], positions: Positions) -> dict[str, np.ndarray]:
         """The family's fixed keywords that vary, at some positions among each end's labels."""
         return known_at(self.data.context, self.family, labels, positions)
+
+    def knowing(self, labels: pd.Index, options: Mapping[str, np.ndarray]) -> RelationModel:
+        """With its family's known options for new entities too, if ``options`` names any."""
+        more: dict[str, Any] = {
+            key: each.with_labels(labels, options[self.named(key)])
+            for key, each in self.family.known().items()
+            if self.named(key) in options
+        }
+        if not more:
+            return self
+        other = copy(self)
+        other.family = replace(self.family, **more)  # type: ignore[type-var]
+        return other
 
     def cell_keywords(self, values: Values, ends: Sequence[np.ndarray]) -> dict[str, Any]:
         """All the keywords at trained entities' cells, from one state of arrays or of tensors."""

@@ -16,19 +16,24 @@ from pymc_cmf.data.amounts import at_ends
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.known_values import check_known
 from pymc_cmf.data.labels import join_labels, locate
-from pymc_cmf.data.messages import examples, show, suggestion, warn
+from pymc_cmf.data.messages import examples, suggestion
 from pymc_cmf.data.mixed_tables import in_model
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.data.stored_cells import StoredCells
-from pymc_cmf.families import Bernoulli, Family, Implicit
-from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.families import Bernoulli, Family, Implicit, Normal
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.model.bend import Bend
-from pymc_cmf.model.column_parameters import ColumnParameters
-from pymc_cmf.model.defaults import ridge_prior, view_priors, wants_scales, with_decisions
-from pymc_cmf.model.dispersions import Dispersion, dispersions_of
+from pymc_cmf.model.column_parameters import parameters_of
+from pymc_cmf.model.defaults import (
+    normal_for,
+    ridge_prior,
+    view_priors,
+    wants_scales,
+    with_decisions,
+)
+from pymc_cmf.model.dispersions import Dispersion
 from pymc_cmf.model.indexed_cells import spread_over
 from pymc_cmf.model.linkage import require_linked
 from pymc_cmf.priors import NormalInverseWishart, Prior
@@ -41,7 +46,6 @@ from pymc_cmf.terms.term import TermContext, TermSpec
 
 # Variances and their reciprocals must stay well inside the range of doubles.
 _SMALLEST_UNIT = 1e-100
-_MIXED_UNITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +255,9 @@ def _settle_relation(
     values = relation.typical_values()
     try:
         # A thinned sample could miss a rare level.
-        family = relation.family.bind(np.append(cells.values, 0) if relation.implied else values)
+        family = relation.family.bind(
+            np.append(cells.values, 0) if relation.coverage.implied else values
+        )
     except ValueError as error:
         raise ValueError(f"{context}: {error}") from None
     check_cells(relation.name, cells, family)
@@ -268,11 +274,13 @@ def _settle_relation(
             f"{context}: with absent='zero' every cell is observed, so their pattern says "
             "nothing. Leave implicit_features out."
         )
-    center, unit = 0.0, 1.0
+    center, unit, has_offset = 0.0, 1.0, relation.name in offsets
+    if isinstance(family, Normal):
+        family = normal_for(relation, labels, has_offset)
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
         if (own := cells.total_offset) is not None:
-            if relation.implied:  # its zeros have an exposure too
+            if relation.coverage.implied:  # its zeros have an exposure too
                 factors = at_ends(relation.amounts["exposure"], cells.labels)
                 own = np.log([each.mean() for each in factors]).sum()
             known = known + own
@@ -282,27 +290,12 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
-    if not isinstance(family, Mixed):
-        dispersions = dispersions_of(relation, family, unit)
-    elif relation.name in offsets:
-        raise ValueError(f"{context} has a family for each column, so it takes no offsets.")
-    else:
-        dispersions = ColumnParameters.of(relation.name, family, labels[relation.entities[1]])
-    for each in dispersions:
-        if (
-            each.key == "sigma"
-            and each.end is not None
-            and relation.standardize
-            and not relation.implied
-        ):
-            _warn_of_mixed_units(relation, each.end, unit)
-    check_known(context, family, relation.label_columns, cells.labels, relation.undirected)
+    dispersions = parameters_of(relation, family, unit, labels, has_offset)
+    check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
     given = TermContext(relation, family, scaled, labels)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
-    has_offset = relation.name in offsets
     # Where the user's own model adds to eta, its values say nothing of the factorization's share.
-    bends = family.log_link and relation.standardize and not has_offset
-    bend = Bend.settle(relation, family) if bends else None
+    bend = Bend.settle(relation, family) if relation.standardize and not has_offset else None
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
 
 
@@ -325,7 +318,7 @@ def _settle_stored(
 
 def _has_cell_terms(relation: RelationData, labels: Mapping[str, pd.Index]) -> bool:
     """Whether implied zeros would meet a term that is no product of their two ends."""
-    if not (relation.implied and relation.slopes):
+    if not (relation.coverage.implied and relation.slopes):
         return False
     found = Regression.settle(TermContext(relation, relation.family, False, labels))
     return any(each.of is None or isinstance(each.coding, Levels) for each in found)
@@ -340,21 +333,6 @@ def _settle_clicks(relation: RelationData, family: Implicit) -> Implicit:
     if relation.undirected:
         rows, cols, values = np.append(rows, cols), np.append(cols, rows), np.tile(values, 2)
     return family.settled(rows, cols, values)
-
-
-def _warn_of_mixed_units(relation: RelationData, end: int, unit: float) -> None:
-    """Noise per column invites them, but one unit scales the priors of all columns."""
-    cells = relation.cells
-    by_column = pd.Series(cells.values).groupby(cells.codes[end])
-    sd = by_column.std()
-    if (typical := sd[sd > 0].median()) * _MIXED_UNITS < unit:
-        distance = (by_column.mean() - by_column.mean().median()).abs() + sd.fillna(0)
-        warn(
-            f"{relation.context}: its values spread over {unit:.3g}, but a typical column's "
-            f"over {typical:.3g}; column {show(cells.labels[end][distance.idxmax()])} stands out "
-            "most. The columns share one prior, which will then fit most of them badly. "
-            "Standardise each column first."
-        )
 
 
 def respecify(

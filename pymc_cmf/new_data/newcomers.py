@@ -274,7 +274,7 @@ def _incidences(
     cells: Cells,
     knots: dict[str, np.ndarray],
 ) -> list[Incidence]:
-    """One for each end that the newcomers are at. Their knots are added to ``knots``."""
+    """One for each end that the newcomers are at. Their knots and units go into ``knots``."""
     relation, first = posterior.schema.relations[data.name], len(posterior.labels[entity])
     own_ends = [end for end, each in enumerate(data.entities) if each == entity]
     own = {end: locate(new, cells.labels[end])[cells.codes[end]] for end in own_ends}
@@ -301,6 +301,9 @@ def _incidences(
         if not needs_offsets:  # in an undirected pair, a newcomer has a knot from either end
             for name, at in posterior.knots_of_newcomers(relation, end, indexed, len(new)).items():
                 knots[name] = np.maximum(knots.get(name, -np.inf), at)
+        read = relation.family.known_of_newcomers(end, indexed.ends[end], indexed.values, len(new))
+        knots |= {relation.named(key): each for key, each in read.items()}
+        relation = posterior.with_known(relation).knowing(new, knots)
         indexed = replace(indexed, places=places[chosen[indexed.order]])
         if relation.zeros is None or not isinstance(relation.family, Implicit):
             parts = posterior.schema.blocks[relation.blocks[end]]

@@ -372,12 +372,19 @@ class Posterior:
             add_draw_terms(tuple(tables), indices, weights[:, 0], eta)
         return eta
 
+    def with_known(self, relation: RelationModel) -> RelationModel:
+        """The relation, with the known options that its family has read from newcomers' cells."""
+        for cohort in self.newcomers if relation.family.known() else ():
+            relation = relation.knowing(cohort.labels, cohort.covariates)
+        return relation
+
     def family_parameters(
         self, relation: RelationModel, ends: Sequence[np.ndarray]
     ) -> dict[str, Any]:
         """The family's keywords, shaped to broadcast against (cell, draw)."""
         labels, positions = [self.labels[each] for each in relation.entities], dict(enumerate(ends))
-        known = {key: each[:, None] for key, each in relation.known(labels, positions).items()}
+        known = self.with_known(relation).known(labels, positions)
+        known = {key: each[:, None] for key, each in known.items()}
         found = relation.keywords(self.draws, self.lookup(), positions)
         by_cell = {each.key for each in relation.dispersions if each.end is not None}
         return known | {

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import html
 import math
-from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.mixed_tables import as_given
-from pymc_cmf.families import Family, Implicit
-from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.families import Implicit
 from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
 from pymc_cmf.model.relation_model import RelationModel
@@ -82,13 +80,6 @@ def _prior(prior: Prior) -> str:
     return name
 
 
-def _family(family: Family) -> str:
-    if not isinstance(family, Mixed):
-        return family.name
-    counts = Counter(column.family.name for column in family.declared.columns)
-    return ", ".join(f"{count} {name}" for name, count in counts.most_common())
-
-
 def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
     data = as_given(relation.data)
     count = len(data.cells) if data.is_implicit or relation.zeros is None else relation.count
@@ -112,7 +103,7 @@ def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
     return {
         "relation": relation.name,
         "between": f"{' x '.join(relation.entities)}",
-        "family": _family(relation.family),
+        "family": relation.family.describe(),
         "cells": f"{count:,}",
         "observed": f"{100 * filled:.3g}%",
         "noise": ", ".join(learned),

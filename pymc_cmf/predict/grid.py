@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf import families
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.model.bend import bent
 from pymc_cmf.model.relation_model import RelationModel
@@ -17,17 +16,6 @@ from pymc_cmf.predict.catalogue import Catalogue, MeanTable
 from pymc_cmf.predict.requests import Request
 from pymc_cmf.terms.term import Side
 
-# Families whose mean is one increasing function of eta, the same in every draw.
-_LINKS: dict[type, str] = {
-    families.Normal: "identity",
-    families.StudentT: "identity",
-    families.Implicit: "identity",
-    families.Bernoulli: "logit",
-    families.Binomial: "logit",
-    families.Poisson: "log",
-    families.NegativeBinomial: "log",
-    families.Gamma: "log",
-}
 _HELD = 8_000_000  # numbers of one side that are held at once
 _TILE = 1_000_000  # (draw, entity, partner) values that are worked on at once
 _INNER = 1024  # terms that are summed in one matrix product
@@ -123,7 +111,7 @@ class Grid:
     @property
     def link(self) -> str | None:
         """None if only `_summarize` will do, as for fibres, which are no product of two sides."""
-        return None if self.relation.fibres else _LINKS.get(type(self.relation.family))
+        return None if self.relation.fibres else self.relation.family.link
 
     @property
     def width(self) -> int:

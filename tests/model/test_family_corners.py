@@ -76,7 +76,7 @@ def test_means_that_a_few_draws_decide_get_a_warning_and_the_median_stays_sane()
         evaluate.score(result, test, unknown="prior")
 
 
-def test_columns_in_other_units_get_a_warning():
+def test_one_noise_for_columns_in_other_units_gets_a_warning():
     table = pd.DataFrame(SIGNAL, columns=list("stuvwxyz")).eval("v = 500 * v")
-    with pytest.warns(UserWarning, match="column 'v' stands out"):
-        fitted(table, families.Normal("column"))
+    with pytest.warns(UserWarning, match=r"very different scales.*Leave family= out"):
+        fitted(table, families.Normal())

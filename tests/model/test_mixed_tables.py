@@ -276,14 +276,14 @@ def test_what_does_not_combine_is_refused(case):
         fit([declare(table), other], 1, **BRIEF)
 
 
-@pytest.mark.parametrize(
-    "typed", ["Não sei", "não sei ", "não\xa0sei", "não sei.", "na\u0303o sei"]
-)
+@pytest.mark.parametrize("typed", ["Não sei", "não\xa0sei", "não sei.", "na\u0303o sei"])
 def test_a_level_that_was_typed_in_two_ways_is_named(typed, recwarn):
     table = pd.DataFrame({"x": ["sim", "não sei", typed] * 4})
     with pytest.warns(UserWarning, match="'x': the levels.*how they were typed"):
         declare(table)
     declare(table.astype("category"))
+    spaced = declare(pd.DataFrame({"x": ["a", "b", "c", " c "] * 4}))
+    assert spaced.family["x"].levels == ("a", "b", "c")
     declare(pd.DataFrame({"x": ["A+", "A-", "B+"] * 4}))
     assert not recwarn
 

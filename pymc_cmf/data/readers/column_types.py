@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -11,21 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
-from scipy import stats
 
 from pymc_cmf import families
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import examples, show, suggestion, warn
+from pymc_cmf.data.messages import examples, show, suggestion, warn, warn_of_respelled_levels
 from pymc_cmf.data.readers.frames import as_column
+from pymc_cmf.data.readers.guessing import families_of_numbers
 from pymc_cmf.data.readers.values import as_numbers, distinct_values, text_kind
 from pymc_cmf.families import Bernoulli, Categorical, Family, Ordinal
+from pymc_cmf.families.continuous import LocationScale
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.families.registry import resolve_family
 
 _MOST_CATEGORIES = 30  # that "auto" takes on trust
-_MOST_GRADES = 7
-_TYPED_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _ONE_OF_THEM = "as in family=dict.fromkeys(table, 'auto') | {{{}: {!r}}}"
 
 
@@ -43,13 +41,27 @@ def read_columns(
     series = [_tidied(each) for each in arrays]
     names = [f"{context}, column {show(label)}" for label in labels]
     wishes, columns, doubtful = _wishes(context, asked, labels, series), [], []
-    for label, what, values, wish in zip(labels, names, series, wishes, strict=True):
-        if isinstance(wish, str) and wish == "auto":
-            wish = _guess(what, label, values)
-            if isinstance(wish, Ordinal) and not _is_ordered(values) and values.nunique() > 2:
+    measured = {
+        at: as_numbers(values.dropna(), what)
+        for at, (what, values, wish) in enumerate(zip(names, series, wishes, strict=True))
+        if _is_auto(wish) and not _is_named(what, values)
+    }
+    guesses = dict(zip(measured, families_of_numbers(list(measured.values())), strict=True))
+    for at, (label, what, values) in enumerate(zip(labels, names, series, strict=True)):
+        if isinstance(wish := wishes[at], Column):
+            column = wish
+        elif at in guesses:
+            column = _column(what, guesses[at], values)
+            continuous = isinstance(column.family, LocationScale)
+            column = replace(column, whole=continuous and not (measured[at] % 1).any())
+            if isinstance(column.family, Ordinal) and values.nunique() > 2:
                 doubtful.append(label)
-        columns.append(wish if isinstance(wish, Column) else _column(what, wish, values))
-        _warn_of_respelled_levels(what, columns[-1].levels)
+        else:
+            wish = _family_of_levels(what, label, values) if _is_auto(wish) else wish
+            column = _column(what, wish, values)
+        columns.append(column)
+        if column.levels is not None and not isinstance(column.levels, pd.CategoricalIndex):
+            warn_of_respelled_levels(what, column.levels)
     if doubtful:
         warn(
             f"{context}: the column(s) {examples(doubtful, 10)} hold a few whole numbers, which "
@@ -57,20 +69,6 @@ def read_columns(
             f"{_ONE_OF_THEM.format(show(doubtful[0]), 'categorical')}."
         )
     return Mixed(labels, tuple(columns)), list(map(encode, names, columns, series))
-
-
-def _warn_of_respelled_levels(what: str, levels: pd.Index | None) -> None:
-    """Genotypes such as "Aa" and "AA" do differ, so they stay apart. A Categorical is trusted."""
-    first: dict[str, str] = {}
-    for level in () if levels is None or isinstance(levels, pd.CategoricalIndex) else levels:
-        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_TYPED_PUNCTUATION)
-        if (other := first.setdefault(" ".join(plain.split()).rstrip("."), level)) != level:
-            warn(
-                f"{what}: the levels {other!r} and {level!r} differ only in how they were typed, "
-                "and count as two. Spell them alike or, if they do differ, convert the column "
-                "with .astype('category')."
-            )
-            return
 
 
 def read_cells_by_column(
@@ -105,7 +103,8 @@ def encode(what: str, column: Column, given: Any) -> np.ndarray:
             )
         return numbers
     codes, distinct = distinct_values(as_column(values), what)
-    numbers_of = dict(zip(column.levels, column.numbers, strict=True))
+    pairs = list(zip(column.levels, column.numbers, strict=True))
+    numbers_of = {x.strip(): number for x, number in pairs if isinstance(x, str)} | dict(pairs)
     if unseen := [each for each in distinct if each not in numbers_of]:
         raise ValueError(
             f"{what}: the level {examples(unseen)} is not among those of the training table or "
@@ -116,11 +115,12 @@ def encode(what: str, column: Column, given: Any) -> np.ndarray:
 
 
 def _tidied(given: Any) -> pd.Series:
-    """With blank text as missing."""
+    """Without the spaces around text, and with blank text as missing."""
     values = pd.Series(given, dtype=object if given.dtype == object else None, copy=False)
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
         return values
-    return values.mask(np.array([isinstance(x, str) and not x.strip() for x in values], bool))
+    stripped = [x.strip() or None if isinstance(x, str) else x for x in values]
+    return pd.Series(stripped, values.index, values.dtype)
 
 
 def _is_ordered(values: pd.Series) -> bool:
@@ -173,9 +173,11 @@ def _levels(what: str, values: pd.Series) -> pd.Index:
     return pd.Index(ordered, dtype=values.dtype)
 
 
-def _guess(what: str, label: Any, values: pd.Series) -> Family:
-    if not _is_named(what, values):
-        return _guess_for_numbers(as_numbers(values.dropna(), what))
+def _is_auto(wish: Any) -> bool:
+    return isinstance(wish, str) and wish == "auto"
+
+
+def _family_of_levels(what: str, label: Any, values: pd.Series) -> Family:
     levels, cure = _levels(what, values), _ONE_OF_THEM.format(show(label), "categorical")
     if not isinstance(levels, pd.CategoricalIndex) and len(levels) > 2:
         words = [each for each in levels if text_kind([each]) != "number"]
@@ -194,24 +196,6 @@ def _guess(what: str, label: Any, values: pd.Series) -> Family:
     if len(levels) <= 2:
         return Bernoulli()
     return Ordinal() if _is_ordered(values) else Categorical()
-
-
-def _guess_for_numbers(numbers: np.ndarray) -> Family:
-    distinct, counts = np.unique(numbers, return_counts=True)
-    if len(distinct) and np.isin(distinct, (0, 1)).all():
-        return Bernoulli()
-    if len(distinct) < 2 or (distinct % 1).any():
-        return families.Normal()
-    few = len(distinct) <= _MOST_GRADES and len(numbers) >= 3 * len(distinct)
-    skewed = 0 <= distinct[0] <= 1 and len(distinct) > 2 and stats.skew(numbers) > 0.5
-    if skewed and not few and counts[-1] >= max(5, 0.01 * len(numbers), 2 * counts[-2]):
-        # A pile at the top, as of days in a month, is a bound that a log link would overshoot.
-        return families.CensoredNormal(float(distinct[0]), float(distinct[-1]))
-    # Counts start at 0 and tail off. One that varies less than a Poisson is better off as Normal.
-    tails_off = distinct[0] == 0 and counts[-1] < 0.02 * len(numbers)
-    if skewed and (tails_off if few else numbers.var() > 0.9 * numbers.mean()):
-        return families.NegativeBinomial()
-    return Ordinal() if few else families.Normal()
 
 
 def _member(what: str, wish: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import warn_of_stray_spaces
 from pymc_cmf.data.messages import show, warn
+from pymc_cmf.data.missing_codes import warn_of_missing_codes
 from pymc_cmf.data.readers.totals import margins
 from pymc_cmf.data.relation_data import RelationData
 
@@ -19,6 +20,7 @@ def screen(data: RelationData) -> None:
         warn_of_stray_spaces(f"{data.context}, {entity!r}", labels)
     if doubt := data.family.doubt(cells.values[~np.isnan(cells.values)]):
         warn(f"{data.context}: {doubt}")
+    warn_of_missing_codes(data.context, cells)
 
 
 def find_totals(

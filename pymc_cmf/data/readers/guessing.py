@@ -1,0 +1,123 @@
+"""The families that "auto" chooses for columns of numbers.
+
+A column gets a family whose range it stays in wherever a Normal would leave that range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from pymc_cmf import families
+from pymc_cmf.data.missing_codes import missing_codes
+from pymc_cmf.families import Family, LogitNormal, LogNormal
+
+_MOST_GRADES, _MOST_STEPS = 7, 11  # any whole numbers, and consecutive ones such as 0 to 10
+_PILE = 5  # equal values that are no accident
+_OUT_OF_REACH = 6.0  # a bound so many sds from the mean does not matter
+_DECISIVE = 5.0  # in log-likelihood
+_BIMODAL = 0.62  # a Normal has 1/3, a uniform 5/9, and two points 1
+
+
+def families_of_numbers(columns: Sequence[np.ndarray]) -> list[Family]:
+    """One for each column of a table, from its values (n,) without the missing ones."""
+    # Measurements that nearly all end just below 100 are percentages, even those that stay low.
+    measured = [each for each in columns if len(np.unique(each)) > 2]
+    tops = np.array([each.max() for each in measured if each.min() >= 0 and each.max() <= 100])
+    percentages = len(tops) >= 0.75 * len(measured) and np.sum(tops >= 90) >= max(3, len(tops) / 4)
+    return [_family(each, bool(percentages)) for each in columns]
+
+
+def _family(values: np.ndarray, percentages: bool) -> Family:
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) and np.isin(distinct, (0, 1)).all():
+        return families.Bernoulli()
+    if len(distinct) < 2:
+        return families.Normal()
+    whole = not (distinct % 1).any()
+    percentage = percentages and distinct[0] >= 0 and 1 < distinct[-1] <= 100
+    if whole and (found := _for_grades_or_counts(values, distinct, counts, percentage)):
+        return found
+    if percentage:
+        return LogitNormal(0.0, 100.0)
+    # A code is named in a warning. If the user keeps it, it is no detection limit.
+    codes = missing_codes(values)
+    low, high = (
+        float(distinct[at]) if _is_pile(own) and distinct[at] not in codes else None
+        for at, own in ((0, counts), (-1, counts[::-1]))
+    )
+    if distinct[0] < 0:
+        limited = low is not None or high is not None
+        return families.CensoredNormal(low, high) if limited else families.Normal()
+    if distinct[-1] <= 1:
+        return LogitNormal(0.0, 1.0)
+    if distinct[-1] == 100 or (high is None and _ends_at_100(values)):
+        return LogitNormal(0.0, 100.0)
+    # Such as rooms, which start at 1, or the ages of adults, which end in "80 or more".
+    if whole and counts[0] >= _PILE and (distinct[0] == 1 or high is not None):
+        low = float(distinct[0])
+    if high is not None or low:
+        return families.CensoredNormal(low or 0.0, high)
+    return _for_amounts(values)
+
+
+def _is_pile(counts: np.ndarray) -> bool:
+    """Whether the first of some distinct values is much more common than those after it."""
+    return len(counts) > 2 and counts[0] >= max(_PILE, 0.01 * counts.sum(), 2 * counts[1:3].max())
+
+
+def _for_grades_or_counts(
+    values: np.ndarray, distinct: np.ndarray, counts: np.ndarray, percentage: bool
+) -> Family | None:
+    """For whole numbers. None if they are measurements that were rounded."""
+    consecutive = distinct[-1] - distinct[0] < _MOST_STEPS and counts[-1] >= _PILE
+    few = (len(distinct) <= _MOST_GRADES or consecutive) and len(values) >= 3 * len(distinct)
+    skewed = 0 <= distinct[0] <= 1 and len(distinct) > 2 and stats.skew(values) > 0.5
+    if few:
+        # The largest value of a count is rare, whereas the top of a scale need not be.
+        tails_off = distinct[0] == 0 and counts[-1] < min(_PILE, 0.02 * len(values))
+        return families.NegativeBinomial() if skewed and tails_off else families.Ordinal()
+    if not skewed or percentage:
+        return None
+    if counts[-1] >= max(_PILE, 0.01 * len(values), 2 * counts[-2]):
+        # A pile at the top, as of days in a month, is a bound that a log link would overshoot.
+        return families.CensoredNormal(float(distinct[0]), float(distinct[-1]))
+    # A negative binomial cannot vary less than a Poisson. Large amounts that are rounded and often
+    # 0, such as spending, leave the small counts empty.
+    counted = values.var() > 0.9 * values.mean() and (distinct[1] <= 3 or counts[0] < _PILE)
+    return families.NegativeBinomial() if counted else None
+
+
+def _ends_at_100(values: np.ndarray) -> bool:
+    """Whether positive values would often pass 100 if nothing stopped them."""
+    if values.max() > 100 or len(np.unique(inside := values[values > 0])) < 3:
+        return False
+    expected = len(values) * stats.norm.sf(100, values.mean(), values.std())
+    bounded = LogitNormal(0.0, 100.0).marginal_loglik(inside)
+    unbounded = max(LogNormal().marginal_loglik(inside), _normal_loglik(inside))
+    return values.max() > 80 and (bounded > unbounded + 2 or (expected > 1 and bounded > unbounded))
+
+
+def _for_amounts(values: np.ndarray) -> Family:
+    """For values of 0 or more, with no upper bound."""
+    positive = values[values > 0]
+    has_zeros = len(positive) < len(values)
+    far_from_zero = not has_zeros and values.mean() > _OUT_OF_REACH * values.std()
+    if np.ptp(positive) and not _is_bimodal(np.log(positive)):
+        gain = LogNormal().marginal_loglik(positive) - _normal_loglik(positive)
+        if gain > (_DECISIVE if far_from_zero else 0):
+            return families.CensoredLogNormal() if has_zeros else LogNormal()
+    if far_from_zero:
+        return families.Normal()
+    return families.CensoredNormal(float(values.min()) / 2)
+
+
+def _is_bimodal(values: np.ndarray) -> bool:
+    """By Sarle's coefficient. A log link would turn doubt between two modes into wild means."""
+    return (stats.skew(values) ** 2 + 1) / stats.kurtosis(values, fisher=False) > _BIMODAL
+
+
+def _normal_loglik(values: np.ndarray) -> float:
+    return float(stats.norm.logpdf(values, values.mean(), values.std()).sum())

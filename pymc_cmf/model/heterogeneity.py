@@ -1,0 +1,132 @@
+"""Tell whether the rows or the columns of a table differ in their units, or in their noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_cmf.data.cells import Cells
+
+# Units differ if the table spreads so many times as far as an entity at these quantiles of sd.
+_QUANTILES, _RATIOS = np.array([0.0, 0.1, 0.5]), np.array([100.0, 15.0, 10.0])
+_SOME_CELLS = 8
+# Noise is compared in a block of at most this shape, which must be filled well enough.
+_BLOCK, _LEAST_FILLED, _CELLS_FOR_NOISE, _FEWEST_COLUMNS = (300, 50), 0.2, 30, 4
+_RANKS, _ITERATIONS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 22), 20
+# Outside these ratios of variances, a shared 90% interval covers over 99% or under 80%.
+_QUIET, _NOISY = 0.4, 1.65
+_DECISIVE = 5.0  # in penalised log-likelihood
+_MOST_GRADES, _PILE = 12, 0.1
+
+
+def end_in_different_units(cells: Cells) -> int | None:
+    """The end whose entities one centre and one unit cannot serve, if there is one."""
+    found, spread = {}, cells.values.std()
+    for end, codes in enumerate(cells.codes):
+        counts = np.bincount(codes)
+        means = np.bincount(codes, cells.values) / np.maximum(counts, 1)
+        squares = np.bincount(codes, np.square(cells.values - means[codes]))
+        sd = np.sqrt(squares / np.maximum(counts - 1, 1))
+        varied = (counts >= _SOME_CELLS) & (sd > 1e-12 * np.abs(means))
+        if 2 * varied.sum() <= np.count_nonzero(counts):
+            continue
+        # An entity that mostly rests on a floor that others share is not in another unit.
+        resting = np.bincount(codes, cells.values == cells.values.min())
+        free = varied & ((2 * resting < counts) | (np.count_nonzero(resting) <= 2))
+        low = np.quantile(sd[free], _QUANTILES, method="lower") if free.any() else np.inf
+        if np.any(low * _RATIOS < spread) or np.median(sd[varied]) * _RATIOS[-1] < spread:
+            found[end] = np.log(sd[varied]).mean()
+    return min(found, key=found.__getitem__, default=None)
+
+
+def end_with_different_noise(cells: Cells) -> int | None:
+    """The end of a matrix whose entities one noise level would cover badly, if there is one.
+
+    Factor analysis, with a variance for each entity, is compared by BIC with probabilistic PCA,
+    with one for all. Each takes its best rank, so the answer does not depend on the user's.
+    """
+    present = [np.count_nonzero(cells.counts(end)) for end in range(2)]
+    if len(cells) < _LEAST_FILLED * present[0] * present[1]:
+        return None
+    # In grades, and near a floor, the noise follows a cell's level and not its column.
+    counts = np.unique(cells.values, return_counts=True)[1]
+    if len(counts) <= _MOST_GRADES or counts.max() > _PILE * len(cells):
+        return None
+    gains = {end: _gain_of_own_noise(_block(cells, end)) for end in (1, 0)}
+    return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
+
+
+def _block(cells: Cells, end: int) -> np.ndarray:
+    """A dense part of the table, with the entities at ``end`` as its columns and NaN for gaps.
+
+    Its columns range from the least variable to the most.
+    """
+    places, sizes = [], []
+    for own, most, fewest in ((1 - end, _BLOCK[0], 2), (end, _BLOCK[1], _CELLS_FOR_NOISE)):
+        codes, counts = cells.codes[own], np.maximum(cells.counts(own), 1)
+        means = np.bincount(codes, cells.values, len(counts)) / counts
+        spread = np.bincount(codes, np.square(cells.values - means[codes]), len(counts)) / counts
+        usable = np.flatnonzero((counts >= fewest) & (spread > 0))
+        usable = usable[np.argsort(spread[usable], kind="stable")]
+        chosen = usable[np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int)]
+        place = np.full(len(counts), -1)
+        place[chosen] = np.arange(len(chosen))
+        places.append(place[codes])
+        sizes.append(len(chosen))
+    block, kept = np.full(sizes, np.nan), (places[0] >= 0) & (places[1] >= 0)
+    block[places[0][kept], places[1][kept]] = cells.values[kept]
+    return block[:, np.isfinite(block).sum(axis=0) >= _CELLS_FOR_NOISE]
+
+
+def _gain_of_own_noise(block: np.ndarray) -> float:
+    """The gain in penalised log-likelihood, or 0 if the noise differs too little to matter."""
+    if block.shape[1] < _FEWEST_COLUMNS:
+        return 0.0
+    seen, (rows, width) = np.isfinite(block), block.shape
+    values = np.where(seen, block - np.nanmean(block, axis=0), 0.0)
+    values /= values[seen].std()
+    _, lengths, axes = np.linalg.svd(values, full_matrices=False)
+    start = axes.T * lengths / np.sqrt(rows * seen.mean())
+    best, noise = np.full(2, -np.inf), np.ones(width)
+    for rank in (each for each in _RANKS if each < min(width, rows)):
+        before, loadings = best.copy(), start[:, :rank]
+        variances = np.full(width, 0.5)
+        for own in (0, 1):
+            loglik, loadings, variances = _factor_analysis(values, seen, loadings, variances, own)
+            count = (rank + own) * width - rank * (rank - 1) / 2
+            if (score := loglik - count * np.log(rows) / 2) > best[own]:
+                best[own], noise = score, variances if own else noise
+        if (best == before).all():
+            break
+    ratios = noise / noise.mean()
+    matters = ratios.max() > _NOISY or ratios.min() < _QUIET
+    return float(best[1] - best[0]) if matters and best[1] > best[0] + _DECISIVE else 0.0
+
+
+def _factor_analysis(
+    values: np.ndarray, seen: np.ndarray, loadings: np.ndarray, variances: np.ndarray, own: int
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Some steps of parameter-expanded EM: the log-likelihood, the loadings and the variances."""
+    (rows, width), rank = values.shape, loadings.shape[1]
+    weights, squares = seen.astype(float), np.square(values).sum(axis=0)
+    counts, loglik = weights.sum(axis=0), -np.inf
+    for _ in range(_ITERATIONS):
+        scaled = loadings / variances[:, None]
+        outer = (scaled[:, :, None] * loadings[:, None]).reshape(width, -1)
+        precision = (weights @ outer).reshape(rows, rank, rank) + np.eye(rank)
+        covariance, linear = np.linalg.inv(precision), values @ scaled
+        scores = np.einsum("ikl,il->ik", covariance, linear)
+        deviance = counts @ np.log(variances) + np.linalg.slogdet(precision)[1].sum()
+        deviance += np.sum(squares / variances) - np.sum(scores * linear)
+        previous, loglik = loglik, -deviance / 2
+        if loglik - previous < 1:
+            break
+        second = covariance + scores[:, :, None] * scores[:, None]
+        grams = (weights.T @ second.reshape(rows, -1)).reshape(width, rank, rank)
+        crossed = values.T @ scores
+        loadings = np.linalg.solve(grams, crossed[..., None])[..., 0]
+        left = squares - np.sum(loadings * crossed, axis=1)
+        variances = np.maximum(
+            left / counts if own else np.full(width, left.sum() / counts.sum()), 1e-6
+        )
+        loadings = loadings @ np.linalg.cholesky(second.mean(axis=0))
+    return loglik, loadings, variances
