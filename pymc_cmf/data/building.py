@@ -27,8 +27,8 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import bind_slopes, cell_columns, cell_covariates
 from pymc_cmf.families.mixed import Mixed
 
-# What `checked_options` returns; and the user's trials, exposure and offset, each perhaps None.
-Options = Amounts = Mapping[str, Any]
+Options = Mapping[str, Any]  # as `checked_options` returns them
+Amounts = Mapping[str, Any]  # the trials, exposure and offset as they were given, or None
 
 
 def from_matrix(options: Options, matrix: Any, amounts: Amounts, slopes: Any) -> RelationData:

@@ -210,8 +210,9 @@ class RelationData:
 
     def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
         """A relation with the same options whose `cells` are exactly these."""
-        kept = {"coverage": self.coverage} if self.coverage.implied else {}
-        return replace(self.only(cells), **kept, **changes).checked()
+        only = self.only(cells)
+        kept = self.coverage if self.coverage.implied else only.coverage
+        return replace(only, coverage=kept, **changes).checked()
 
     def checked(self) -> "RelationData":
         """Itself, unless it is empty or has values that its family cannot."""

@@ -3,7 +3,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.queries import read_cells
+from pymc_cmf.data.relation import Relation, data_of, read_query
 
 PAIRS = [("b", 2), ("a", 1), ("b", 2)]
 FRAME = pd.DataFrame(PAIRS, columns=["user", "item"])
@@ -60,3 +62,18 @@ def test_no_cells(cells):
 def test_bad_cells(cells, message):
     with pytest.raises(ValueError, match=f"relation 'r'.*{message}"):
         read(cells)
+
+
+def test_a_later_amount_wins_where_both_have_one():
+    users, codes = pd.Index(["a", "b", "c", "d"]), [np.arange(4)]
+    first = Amount.by_label(0, users[:2], np.array([1.0, 2.0]))
+    later = first.updated(Amount.by_label(0, users[2:0:-1], np.array([30.0, 20.0])))
+    unchanged = later.updated(Amount.by_label(0, users[:0], np.empty(0)))
+    np.testing.assert_array_equal(unchanged.at([users], codes), [1, 20, 30, np.nan])
+
+
+def test_an_undirected_pair_finds_its_amount_either_way_round():
+    ties = pd.DataFrame({"p_from": ["a", "a"], "p_to": ["b", "c"], "tie": [1, 2]})
+    data = data_of(Relation.from_long("tie", ties, "p", "p", directed=False))
+    hours = pd.Series([3.0, 4.0], pd.MultiIndex.from_tuples([("a", "b"), ("c", "a")]))
+    assert read_query(data, [("b", "a"), ("a", "c")]).aligned("hours", hours).tolist() == [3, 4]

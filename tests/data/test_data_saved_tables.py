@@ -272,6 +272,7 @@ def test_clean_tables_raise_no_alarm():
     wide(pd.DataFrame(np.argsort(rng.random((12, 4)), axis=0), columns=list("abcd")))
     wide(np.vstack([COUNTS - COUNTS.mean(), np.zeros(6)]))
     wide(np.ones((3, 20)))
+    wide(np.outer([1, 2, 3], np.arange(1, 9)))
     for _ in range(200):
         wide(rng.poisson(0.7, rng.integers(1, 7, 2)))
 

@@ -211,8 +211,8 @@ def _hive_keys(root: str, files: Sequence[str]) -> list[dict[str, Any]]:
     A column holds integers only if none of them would lose a leading zero.
     """
     folders = (file.removeprefix(root.rstrip("/")).split("/")[:-1] for file in files)
-    pairs = ((map(unquote, each.split("=", 1)) for each in own if "=" in each) for own in folders)
-    keys: list[dict[str, Any]] = [dict(map(tuple, own)) for own in pairs]
+    pairs = ((each.split("=", 1) for each in own if "=" in each) for own in folders)
+    keys: list[dict[str, Any]] = [{unquote(k): unquote(v) for k, v in own} for own in pairs]
     for name in {name for own in keys for name in own}:
         texts = {own.get(name, _NULL_KEY) for own in keys} - {_NULL_KEY}
         whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts)

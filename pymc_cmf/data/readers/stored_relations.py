@@ -51,7 +51,7 @@ def stored_relation(
     cells = stored_cells.StoredCells(context, table, read, family, rows, first)
     for end, labels in enumerate(cells.labels):
         check_label_types(context, labels)
-        partners = np.count_nonzero(cells.counts(1 - end))
+        partners = int(np.count_nonzero(cells.counts(1 - end)))
         if may_have_totals(labels, cells.counts(end), cells.sums[end], partners):
             return None  # only the whole table can tell
     data = RelationData(**options, listed=cells, source_columns=columns[:2])

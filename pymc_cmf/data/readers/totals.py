@@ -80,7 +80,9 @@ def margins(
         total, size, _, terms = moments[:, partner[line]]
         own_values = values[line]
         agree = np.abs(2 * own_values - total) <= 1e-4 * size
-        if agree.all() and ((terms > 2) & (own_values != 0)).sum() >= _MIN_AGREEING:
+        # Three numbered rows may add up by design, as in an outer product with (1, 2, 3).
+        summed = terms > (2 if labels.dtype.kind == "O" else 3)
+        if agree.all() and (summed & (own_values != 0)).sum() >= _MIN_AGREEING:
             yield nearest, "sum"
 
 
