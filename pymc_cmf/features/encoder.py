@@ -1,6 +1,6 @@
 """Turn an entity type's features into a scaled sparse design matrix with groups of columns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -107,6 +107,17 @@ class FeatureEncoder:
             return self
         design = self._encode_codes(table, table.labels)[0]
         return replace(self, residuals=residual_basis(design, np.array(levels), np.array(numbers)))
+
+    @property
+    def replaced(self) -> set[str]:
+        """The names of the numbers that are encoded as residuals."""
+        scales = np.ones(self.table_width) if self.residuals is None else self.residuals.diagonal()
+        return {code.name for code, at, _ in self.table_columns() if scales[at.start] > 1}
+
+    def muted(self, names: Collection[str]) -> "FeatureEncoder":
+        """An encoder in which these columns are zero, and only serve the others' residuals."""
+        kept = [np.full(code.width, float(code.name not in names)) for code in self._codes]
+        return replace(self, residuals=self.residuals @ sparse.diags_array(np.concatenate(kept)))
 
     def table_columns(self) -> Iterator[tuple[Code, slice, float]]:
         """Each column of the user's tables, where its encoding stands, and that one's divisor."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymc_cmf.features.encoder import FeatureEncoder, read_features
 # A category with more levels is not written out as columns, so their number costs nothing.
 MOST_COLUMN_LEVELS = 16
 _MOST_COLUMNS = 512
+_MOST_COMPARED = _MOST_COLUMNS // (MOST_COLUMN_LEVELS + 1)  # across terms, for collinearity
 
 
 def _frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
@@ -122,26 +123,53 @@ def _with_unused_levels(code: Code, columns: Mapping[Any, pd.Series]) -> Code:
 
 
 def learn_codings(
-    context: str, entity: str, tables: Sequence[Any], used: pd.Index
+    context: str, entity: str, tables: Sequence[Any], used: pd.Index, others: Sequence[Any]
 ) -> list[Design | Levels]:
     """One design for all but the categories with many levels, and then each of those.
 
-    ``used`` are the labels that have cells.
+    ``used`` are the labels that have cells. ``others`` are the tables of other terms that can take
+    over what these covariates share with them.
     """
+    columns, wide = _columns_of(context, entity, tables)
+    takes_others = len(_frames(tables)) < len(tables)
+    if not (columns or takes_others):
+        return list(wide)
+    design = _learn_design(context, entity, tables, columns, takes_others, used)
+    outside = {n: c for n, c in _columns_of(context, entity, others)[0].items() if n not in columns}
+    if outside and not takes_others and len(outside | columns) <= _MOST_COMPARED:
+        both, names = [*_select(others, list(outside), False), *tables], set(map(str, outside))
+        wider = _learn_design(context, entity, both, outside | columns, takes_others, used)
+        if wider.encoder.replaced - names - design.encoder.replaced:
+            design = _learn_design(
+                context, entity, both, outside | columns, takes_others, used, names
+            )
+    return [design, *wide]
+
+
+def _columns_of(
+    context: str, entity: str, tables: Sequence[Any]
+) -> tuple[dict[Any, pd.Series], list[Levels]]:
+    """The columns of frames that a design writes out, and the categories with too many levels."""
     wide, columns = [], {}
     for name, column in (item for frame in _frames(tables) for item in frame.items()):
-        levels = (
-            column.dropna().astype("category").cat.categories
-            if is_categorical(column.array)
-            else ()
-        )
+        named = is_categorical(column.array)
+        levels = column.dropna().astype("category").cat.categories if named else ()
         if len(levels) > MOST_COLUMN_LEVELS:
             wide.append(Levels(entity, name, as_labels(levels, f"{context}, {name!r}")))
         else:
             columns[name] = column
-    takes_others = len(_frames(tables)) < len(tables)
-    if not (columns or takes_others):
-        return list(wide)
+    return columns, wide
+
+
+def _learn_design(
+    context: str,
+    entity: str,
+    tables: Sequence[Any],
+    columns: Mapping[Any, pd.Series],
+    takes_others: bool,
+    used: pd.Index,
+    muted: Collection[str] = (),
+) -> Design:
     table = read_features(entity, _select(tables, list(columns), takes_others))
     encoder = FeatureEncoder.learn_codes(entity, table)
     codes = (_with_unused_levels(code, columns) for code in encoder._codes)
@@ -152,11 +180,9 @@ def learn_codings(
             f"{_MOST_COLUMNS}. Give so many as features=, which act through the factors."
         )
     encoder = encoder.with_residuals(table)
+    encoder = encoder.muted(muted) if muted else encoder
     # Sorted, so that the order of the input has no effect.
     design = np.sort(encoder.encode(table, used).toarray(), axis=0)
     center = design.mean(axis=0)
     complete = tuple(name for name, each in columns.items() if each.count() == len(table.labels))
-    return [
-        Design(encoder, center, tuple(columns), complete, takes_others, design[[0, -1]] - center),
-        *wide,
-    ]
+    return Design(encoder, center, tuple(columns), complete, takes_others, design[[0, -1]] - center)

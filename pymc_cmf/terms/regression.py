@@ -12,7 +12,8 @@ import pandas as pd
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.left_out import LeftOut
-from pymc_cmf.data.slopes import labels_in
+from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.data.slopes import Slopes, labels_in
 from pymc_cmf.priors import Diagonal, Prior, Spherical
 from pymc_cmf.terms.covariates import Design, Levels, learn_codings
 from pymc_cmf.terms.parts import Part, Values
@@ -119,9 +120,9 @@ class Regression(TermSpec):
             of, by = (
                 e if e is None else data.label_columns.index(e) for e in (slopes.of, slopes.by)
             )
-            tables, listed = slopes.covariates, None
+            tables, listed = _tables_of(data, slopes), None
+            others = _absorbing_frames(data, slopes)
             if of is None:
-                tables = [pd.DataFrame({name: data.cells.covariates[name] for name in tables})]
                 used = tables[0].index
             else:
                 labels = context.labels[data.entities[of]]
@@ -132,11 +133,11 @@ class Regression(TermSpec):
                     cure = "They have cells, so add them to the table of covariates."
                     raise unknown_labels(what, data.entities[of], labels[listed], lacking, cure)
             for coding in learn_codings(
-                what, "cell" if of is None else data.entities[of], tables, used
+                what, "cell" if of is None else data.entities[of], tables, used, others
             ):
                 table = None
                 if listed is not None:
-                    encoded = coding.encode(what, tables, labels[listed])
+                    encoded = coding.encode(what, [*tables, *others], labels[listed])
                     table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
                     table[listed] = encoded
                 prior = (Spherical if isinstance(coding, Levels) else Diagonal)(1.5, 0.02)
@@ -167,6 +168,26 @@ class Regression(TermSpec):
             else:
                 terms.append(Term(width, operands))
         return terms
+
+
+def _tables_of(data: RelationData, slopes: Slopes) -> list[Any]:
+    if slopes.of is not None:
+        return list(slopes.covariates)
+    return [pd.DataFrame({name: data.cells.covariates[name] for name in slopes.covariates})]
+
+
+def _absorbing_frames(data: RelationData, slopes: Slopes) -> list[pd.DataFrame]:
+    """The covariates of other `Slopes` whose coefficients can absorb a multiple of these ones'.
+
+    Those by entity can absorb common ones, and among equals the earlier absorb the later.
+    """
+    earlier = data.slopes[: data.slopes.index(slopes)]
+    others = (
+        each
+        for each in data.slopes
+        if each.of == slopes.of and (each in earlier if each.by == slopes.by else slopes.by is None)
+    )
+    return [t for each in others for t in _tables_of(data, each) if isinstance(t, pd.DataFrame)]
 
 
 def covariates_in(terms: Sequence[Term]) -> dict[Covariates, Any]:

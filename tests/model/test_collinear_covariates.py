@@ -53,6 +53,19 @@ def test_a_raw_quadratic_is_reported_in_its_own_columns_and_saved(tmp_path):
     )
 
 
+def test_a_common_square_beside_slopes_by_species():
+    square, line = (powers(X)[[name]] for name in ("square", "x"))
+    slopes = [Slopes(square, of="site"), Slopes(line, of="site", by="species")]
+    result = fit([Relation("y", VALUES, "site", "species", slopes=slopes)], 1, **SHORT)
+    np.testing.assert_allclose(means(result, "square"), [-0.6], atol=0.03)
+    optima = -means(result, "x") / (2 * means(result, "square"))
+    np.testing.assert_allclose(optima, 1990 + OPTIMA, atol=0.1)
+    folded = result.fold_in("site", covariates=powers(np.array([1.5])).set_axis([99]))
+    np.testing.assert_allclose(
+        folded.impute("y", rows=[99]).iloc[0], -0.6 * (1.5 - OPTIMA) ** 2, atol=0.2
+    )
+
+
 def test_a_raw_interaction_in_the_cells_gets_its_common_slope():
     cells = pd.DataFrame(np.indices((20, 10)).reshape(2, -1).T, columns=["a", "b"])
     rng = np.random.default_rng(1)
