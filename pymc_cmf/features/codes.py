@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_cmf.data.messages import examples, show, suggestion, warn, warn_of_respelled_levels
+from pymc_cmf.data.missing_codes import missing_codes
 from pymc_cmf.data.readers.text import is_formatted_number
 from pymc_cmf.data.readers.values import (
     as_dates,
@@ -72,6 +73,11 @@ def learn_column(context: str, column: Column) -> Code:
     seen = np.sort(numbers[~np.isnan(numbers)])
     if len(seen) == 0:
         return Code(column.name, "empty", False, spread=0.0)
+    if kind == "number" and (suspects := missing_codes(seen)):
+        warn(
+            f"{what} holds {suspects[0]:.10g}, far from its other values. That is often a code "
+            "for a missing answer, but it counts as measured. If it is one, replace it with NaN."
+        )
     center = float(seen.mean())
     if kind == "number" and ((seen == 0) | (seen == 1)).all():
         kind = "boolean"
@@ -191,6 +197,8 @@ def _check_far_values(
         return
     beyond = np.fmax(np.maximum(code.low - numbers, numbers - code.high), 0)
     widths = beyond / (code.high - code.low)
+    trained = np.linspace(code.low, code.high, 10)
+    widths[np.isin(numbers, missing_codes(np.append(trained, numbers))) & (widths > 1)] = np.inf
     if not (far := np.count_nonzero(widths > FAR)):
         return
     row, numeric = rows[widths.argmax()], code.kind in ("number", "boolean")

@@ -58,8 +58,12 @@ def test_doubtful_categories_are_named_unless_declared(column, message):
 def test_a_value_far_outside_training_is_named():
     heights = pd.Series(np.linspace(0, 3000, 20))
     encoded(heights, pd.Series([4500, np.nan], ["peak", "gap"]))
-    with pytest.warns(UserWarning, match=r"column 'x'.*0 to 3000.*-9999.* for 'bog'"):
+    with pytest.warns(UserWarning, match=r"column 'x'.*0 to 3000.*9500.* for 'top'"):
+        encoded(heights, pd.Series([np.nan, 10, 9500], ["gap", "fen", "top"]))
+    with pytest.raises(ValueError, match=r"column 'x'.*0 to 3000.*-9999.* for 'bog'"):
         encoded(heights, pd.Series([np.nan, 10, -9999], ["gap", "fen", "bog"]))
+    with pytest.warns(UserWarning, match="column 'x' holds -9999, far from its other values"):
+        encoded(heights.mask(heights.index == 3, -9999))
     with pytest.raises(ValueError, match=r"column 'x'.*0 to 3000.*450000.* for 'peak'"):
         encoded(heights, pd.Series([450_000], ["peak"]))
 
