@@ -25,6 +25,7 @@ from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.posterior.thinning import with_draws
 from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.predict.requests import per_draw_and_cell
+from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
 from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
 from pymc_cmf.sampler.layout import Incidence, Layout
@@ -167,9 +168,9 @@ class FoldIn:
         for part in parts:
             mean = _prior_mean(part, newcomers, shared)
             conditional.of_part(part)[:] = mean
-            conditional.set_prior(part, mean, part.precision(shared))
-            if (widening := _widening(part, newcomers, shared)) is not None:
-                conditional.widen_prior(part, widening)
+            widening = _widening(part, newcomers, shared)
+            scales = None if widening is None else np.sqrt(widening)[..., None]
+            conditional.set_prior(part, RowPrior(mean, part.precision(shared), scales))
         own = {name: array[:, 0].copy() for name, array in out.items()}
         chain = _RowChain(conditional, shared, posterior.lookup(draws), own, choose, self._schedule)
         for number, incidence in enumerate(conditional.layout.incidences):
@@ -211,7 +212,7 @@ class _RowChain:
         self._sparse = [part for part in layout.parts if part.prior.sparse]
         self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if self._sparse else 1)
         for part in self._sparse:  # wide, since an entry that starts at zero is slow to leave it
-            conditional.scale_prior(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
+            self._scale(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
         self._closed_form = schedule.proposal == "leapfrog" and not (
             layout.is_curved.any() or self.dispersions or self._sparse
         )
@@ -239,11 +240,15 @@ class _RowChain:
             for _ in range(1 if self._closed_form else self._schedule.thin):
                 self._move(rng)
 
+    def _scale(self, part: Part, sd: np.ndarray) -> None:
+        """Give the entries of a sparse part these sds (group, row or 1, width)."""
+        self._conditional.set_prior(part, RowPrior(np.zeros(part.width), np.eye(part.width), sd))
+
     def _move(self, rng: np.random.Generator) -> None:
         self._conditional.move(self._schedule.proposal, new_key(rng), self._step, self._tuning, 0.0)
         for part in self._sparse:
             sd, rows = self.sources[0][part.named("sd")][:, None], self._conditional.of_part(part)
-            self._conditional.scale_prior(part, sd * draw_local_scales(rows / sd, rng))
+            self._scale(part, sd * draw_local_scales(rows / sd, rng))
         self._update_dispersions(rng)
 
     def _update_dispersions(self, rng: np.random.Generator | None) -> None:

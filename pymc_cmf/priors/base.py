@@ -1,4 +1,12 @@
-"""The contract that every prior meets."""
+"""The contract that every prior meets, and the further ones that moves may ask for.
+
+Given its hyperparameters, a prior makes each row Normal:
+
+    row[i] ~ Normal(mean + features[i] @ beta, diag(scales[i]) @ cov @ diag(scales[i]))
+
+The row updates and the joint density need only that. A move that needs more names one of the
+subclasses of `Prior` below, and is left out for a prior that is not of that class.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +46,14 @@ class Precision(NamedTuple):
         return -0.5 * (squares + len(vectors) * self.log_determinant + vectors.size * LOG_2PI)
 
 
+class RowPrior(NamedTuple):
+    """The Normal prior of each row. Fold-in gives every array a leading axis of draws."""
+
+    mean: np.ndarray  # (width,), or (row, width) if each row has its own
+    precision: np.ndarray  # (width, width), of the rows' deviations over their scales
+    scales: np.ndarray | None = None  # (row, width or 1), or None if all are 1
+
+
 class Graph(Protocol):
     """Adds a variable of the schema to a PyMC model, by name, and returns it."""
 
@@ -67,13 +83,9 @@ class Prior:
     proper: ClassVar[bool] = True
     # The suffixes of its hyperparameters. The last is the covariance or standard deviation.
     learned: ClassVar[tuple[str, ...]] = ()
-    # Whether the rows' mean is always zero.
-    centred: ClassVar[bool] = False
-    # Whether each dimension has a learned variance of its own.
-    by_dimension: ClassVar[bool] = False
     # Whether it gives each dimension a meaning that a rotation would destroy.
     has_axes: ClassVar[bool] = False
-    # Whether each entry of a row has a scale of its own, "local", which can hold it at zero.
+    # Whether it holds most entries near zero, so that it has no useful mode.
     sparse: ClassVar[bool] = False
 
     def at_rank(self, rank: int) -> Prior:
@@ -92,10 +104,12 @@ class Prior:
         """(..., width, width)."""
         raise NotImplementedError
 
+    def row_scales(self, hyper: Hyper) -> np.ndarray | None:
+        """(row, width or 1), if the rows differ in their precision."""
+        return None
+
     def inverse(self, hyper: Hyper, width: int) -> Precision:
-        """Of `row_cov`, in one state."""
-        if not self.proper:
-            return Precision(np.zeros((width, width)), 0.0)
+        """The inverse of `row_cov`, in one state."""
         factor = cholesky(self.row_cov(hyper, width))
         root = lapack.dtrtri(factor, lower=True)[0]
         return Precision(root.T @ root, 2 * sum(map(math.log, factor.diagonal().tolist())))
@@ -105,7 +119,7 @@ class Prior:
         raise NotImplementedError
 
     def log_density(self, hyper: Hyper, precision: Precision) -> dict[str, float]:
-        """Of each hyperparameter, on its natural scale."""
+        """The log density of each hyperparameter, on its natural scale."""
         return {}
 
     def update(
@@ -132,17 +146,54 @@ class Prior:
         """With `isotropic`, the hyperparameters of ``rows @ rotation``."""
         return hyper
 
+    def stretched(self, hyper: Hyper, factor: Any) -> Hyper:
+        """The hyperparameters of rows that are multiplied by ``factor``, a number or (width,)."""
+        return {key: value * factor for key, value in hyper.items()}
+
+
+class SharedCovariance(Prior):
+    """The rows are independent, and all have the same proper covariance."""
+
+
+class ScaleByDimension(Prior):
+    """Each dimension has a learned scale of its own."""
+
     def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
-        """With `by_dimension`, the hyperprior as each dimension is stretched by its own factor."""
+        """The hyperprior as each dimension is stretched by its own factor."""
         raise NotImplementedError
+
+
+class LearnedScale(SharedCovariance):
+    """The size of the covariance is learned."""
 
     def scale_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
         """The hyperprior as the rows' standard deviations all grow alike, with their mean held."""
         raise NotImplementedError
 
-    def stretched(self, hyper: Hyper, factor: Any) -> Hyper:
-        """The hyperparameters of rows that are multiplied by ``factor``, a number or (width,)."""
-        return {key: value * factor for key, value in hyper.items()}
+
+class LearnedSd(LearnedScale):
+    """The dimensions are independent, and ``sd**2 ~ InverseGamma(alpha, beta)``."""
+
+    alpha: float
+    beta: float
+
+
+class LearnedCovariance(LearnedScale):
+    """All of ``cov`` is learned."""
+
+    def subspace_stretch(self, hyper: Hyper, whiten: np.ndarray) -> Stretch:
+        """The hyperprior, with its Jacobian, as some eigenvalues of ``cov`` grow by ``c**2``.
+
+        ``whiten`` (width, count) maps a row to its standard scores along those eigenvectors.
+        """
+        raise NotImplementedError
+
+
+class LearnedMean(SharedCovariance):
+    """The rows' mean is learned, and ``mu ~ Normal(mean, cov / kappa)``."""
+
+    mean: Any
+    kappa: float
 
 
 def is_spherical(mean: np.ndarray, cov: np.ndarray) -> bool:

@@ -11,8 +11,10 @@ import numpy as np
 from pymc_cmf.priors.base import (
     Graph,
     Hyper,
+    Precision,
     Prior,
     RowDistribution,
+    SharedCovariance,
     is_spherical,
     read_covariance,
     read_vector,
@@ -20,7 +22,7 @@ from pymc_cmf.priors.base import (
 
 
 @dataclass(frozen=True, eq=False)
-class FixedNormal(Prior):
+class FixedNormal(SharedCovariance):
     """Rows are ``Normal(mean, cov)`` with both known.
 
     Parameters
@@ -60,3 +62,6 @@ class Flat(Prior):
     """No prior: maximum likelihood. It is improper, so it is for ``method="map"`` only."""
 
     proper = False
+
+    def inverse(self, hyper: Hyper, width: int) -> Precision:
+        return Precision(np.zeros((width, width)), 0.0)

@@ -11,14 +11,21 @@ import numpy as np
 
 from pymc_cmf.families.base import require_positive
 from pymc_cmf.kernels.conjugate import Chooser, Stretch
-from pymc_cmf.priors.base import Graph, Hyper, Hyperparameter, Precision, Prior, RowDistribution
+from pymc_cmf.priors.base import (
+    Graph,
+    Hyper,
+    Hyperparameter,
+    Precision,
+    RowDistribution,
+    ScaleByDimension,
+)
 
 # An entry of exactly zero, as a starting value, would give its scale an improper conditional.
 _SMALLEST_RATE = 1e-100
 
 
 @dataclass(frozen=True)
-class Horseshoe(Prior):
+class Horseshoe(ScaleByDimension):
     """Sparse rows, for loadings: most entries are near zero, and large ones are barely shrunk.
 
     An entry is ``Normal(0, sd[dimension] * local[row, dimension])`` with ``local ~ HalfCauchy(1)``
@@ -33,7 +40,7 @@ class Horseshoe(Prior):
     scale: float = 1.0
 
     learned = ("local", "sd")
-    by_dimension = has_axes = sparse = True
+    has_axes = sparse = True
 
     def __post_init__(self) -> None:
         require_positive("Horseshoe", scale=self.scale)
@@ -46,8 +53,10 @@ class Horseshoe(Prior):
         }
 
     def row_cov(self, hyper: Hyper, width: int) -> np.ndarray:
-        """Where the local scales are one."""
         return np.square(hyper["sd"][..., None]) * np.eye(width)
+
+    def row_scales(self, hyper: Hyper) -> np.ndarray:
+        return hyper["local"]
 
     def add_to(self, graph: Graph, named: Callable[[str], str]) -> RowDistribution:
         local = graph.half_cauchy(named("local"), np.float64(1))

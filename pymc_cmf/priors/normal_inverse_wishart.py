@@ -18,9 +18,11 @@ from pymc_cmf.priors.base import (
     Graph,
     Hyper,
     Hyperparameter,
+    LearnedCovariance,
+    LearnedMean,
     Precision,
-    Prior,
     RowDistribution,
+    ScaleByDimension,
     is_spherical,
     read_covariance,
     read_vector,
@@ -28,7 +30,7 @@ from pymc_cmf.priors.base import (
 
 
 @dataclass(frozen=True, eq=False)
-class NormalInverseWishart(Prior):
+class NormalInverseWishart(LearnedMean, LearnedCovariance, ScaleByDimension):
     """Rows are ``Normal(mu, cov)`` with both learned. This is the default.
 
     ``cov ~ InverseWishart(nu, scale)`` and ``mu ~ Normal(mean, cov / kappa)``.
@@ -51,7 +53,6 @@ class NormalInverseWishart(Prior):
     scale: Any = None
 
     learned = ("mu", "cov")
-    by_dimension = True
 
     def __post_init__(self) -> None:
         require_positive("NormalInverseWishart", kappa=self.kappa, nu=self.nu)
@@ -140,18 +141,9 @@ class NormalInverseWishart(Prior):
         return Stretch(-(self.nu + 1) * width - entries, entries, inverse_square=trace / 2)
 
     def subspace_stretch(self, hyper: Hyper, whiten: np.ndarray) -> Stretch:
-        """The hyperprior, with its Jacobian, as some eigenvalues of ``cov`` grow by ``c**2``.
-
-        ``whiten`` (width, count) maps a row to its standard scores along those eigenvectors.
-        """
         (width, count), scale = whiten.shape, self._scale_given(hyper["mu"])
         power = count * (count - 1 - self.nu - width)
         return Stretch(power, inverse_square=np.vdot(whiten, scale @ whiten) / 2)
-
-    def mean_shift(self, hyper: Hyper, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The precision and the linear term of the Normal density of a shift of ``mu``."""
-        own = self.kappa * precision
-        return own, own @ (self.mean - hyper["mu"])
 
     def stretched(self, hyper: Hyper, factor: Any) -> Hyper:
         return {"mu": hyper["mu"] * factor, "cov": hyper["cov"] * np.outer(factor, factor)}

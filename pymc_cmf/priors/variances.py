@@ -5,13 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_cmf.families.base import require_positive
 from pymc_cmf.kernels.conjugate import Chooser, Stretch
-from pymc_cmf.priors.base import Graph, Hyper, Hyperparameter, Precision, Prior, RowDistribution
+from pymc_cmf.priors.base import (
+    Graph,
+    Hyper,
+    Hyperparameter,
+    LearnedSd,
+    Precision,
+    RowDistribution,
+    ScaleByDimension,
+)
 
 
 def sd_logp(sd: np.ndarray, alpha: float, beta: Any) -> float:
@@ -29,12 +37,12 @@ def sd_stretch(sd: np.ndarray, alpha: float, beta: float) -> Stretch:
 
 
 @dataclass(frozen=True)
-class _LearnedVariance(Prior):
+class _LearnedVariance(LearnedSd):
     alpha: float = 2.0
     beta: float = 0.1
 
     learned = ("sd",)
-    centred = True
+    by_dimension: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_positive(type(self).__name__, alpha=self.alpha, beta=self.beta)
@@ -48,10 +56,11 @@ class _LearnedVariance(Prior):
         return np.square(sd) * np.eye(width)
 
     def inverse(self, hyper: Hyper, width: int) -> Precision:
-        if width > 1:
-            return super().inverse(hyper, width)
-        variance = hyper["sd"].reshape(1, 1) ** 2
-        return Precision(1 / variance, math.log(variance.item()))
+        sd = hyper["sd"]
+        if sd.size == 1:
+            variance = sd.item() ** 2
+            return Precision(np.eye(width) / variance, width * math.log(variance))
+        return Precision(np.diag(sd**-2), 2 * float(np.log(sd).sum()))
 
     def add_to(self, graph: Graph, named: Callable[[str], str]) -> RowDistribution:
         sd = graph.root_inverse_gamma(named("sd"), self.alpha, self.beta)
@@ -77,7 +86,7 @@ class _LearnedVariance(Prior):
         return sd_stretch(hyper["sd"], self.alpha, self.beta)
 
 
-class Diagonal(_LearnedVariance):
+class Diagonal(_LearnedVariance, ScaleByDimension):
     """Rows have mean zero and a learned standard deviation for each dimension.
 
     Parameters

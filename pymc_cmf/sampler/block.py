@@ -1,4 +1,4 @@
-"""The update of one block: its rows, then its feature weights, then its hyperparameters."""
+"""The update of one block's rows, given everything else."""
 
 from __future__ import annotations
 
@@ -12,18 +12,15 @@ import numpy as np
 from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.sampler.features import FeatureUpdate, trade_cov_for_shrinkage, update_shrinkage
 from pymc_cmf.sampler.layout import Incidence, Layout
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
-from pymc_cmf.sampler.weight_blocks import CollapsedGroup, weight_blocks
-from pymc_cmf.terms.parts import Part
+from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import rows_in
 
 PROPOSALS = ("leapfrog", "newton", "random_walk")
-# The share of sweeps in which feature weights are also drawn in blocks.
-BLOCKED = 0.25
 
 # Chains that run at the same time share their layouts, which are as large as the data.
 _LAYOUTS: WeakKeyDictionary[Schema, dict[tuple[str, ...], Layout]] = WeakKeyDictionary()
@@ -40,14 +37,11 @@ def layout_of(schema: Schema, block: str, free: Collection[str]) -> Layout | Non
     return known[key]
 
 
-def update_hyperparameters(part: Part, state: State) -> None:
-    if free := [suffix for suffix, name in part.hyper_names.items() if name in state.free]:
-        vectors = state.unexplained(part), state.relative_beta(part)
-        found = part.prior.update(part.hyper(state.values), free, *vectors, state.choose)
-        state.values |= part.by_name(found)
+class BlockUpdate(Move):
+    """Draws every row of a block from its conditional, or moves it by a Metropolis step."""
 
+    kind, warms, climbs = "rows", True, True
 
-class BlockUpdate:
     def __init__(
         self,
         schema: Schema,
@@ -57,23 +51,11 @@ class BlockUpdate:
         team: Team,
         layout: Layout | None,
     ) -> None:
-        self.name, self.parts, self._proposal = block, schema.blocks[block], proposal
-        features, sparse = self.parts[0].features, self.parts[0].prior.sparse
-        self.conditional = None if layout is None else RowConditional(layout, team, sparse)
-        weighted = [part for part in self.parts if part.named("beta") in free]
-        self._features = FeatureUpdate(weighted, features) if features and weighted else None
-        self._blocks = weight_blocks(features) if features and weighted else []
-
-    def update(self, state: State) -> None:
-        if self._features is not None:
-            self._features.load(state)
-        self.update_rows(state)
-        if self._features is not None:
-            self._update_weights(self._features, state)
-        for part in self.parts:
-            update_shrinkage(part, state)
-            update_hyperparameters(part, state)
-            trade_cov_for_shrinkage(part, state)
+        super().__init__(block, {}, ())
+        self.block, self.parts, self._proposal = block, schema.blocks[block], proposal
+        starts = {name: each.start for name, each in schema.variables.free.items()}
+        own = any(part.prior.row_scales(part.hyper(starts)) is not None for part in self.parts)
+        self.conditional = None if layout is None else RowConditional(layout, team, own)
 
     @property
     def acceptance(self) -> np.ndarray:
@@ -82,7 +64,7 @@ class BlockUpdate:
             return np.ones(self.parts[0].count)
         return self.conditional.acceptance
 
-    def update_rows(self, state: State) -> None:
+    def update(self, state: State) -> None:
         if (conditional := self.conditional) is not None:
             self.load(conditional, state)
             rng = state.choose.rng
@@ -90,31 +72,13 @@ class BlockUpdate:
             for part in conditional.layout.parts:
                 state.values[part.name] = conditional.export(part)
 
-    def _update_weights(self, single_sites: FeatureUpdate, state: State) -> None:
-        rng, share, first = state.choose.rng, BLOCKED, next(iter(self._blocks), None)
-        if isinstance(first, CollapsedGroup) and first.suffices(state):
-            share = max(share, first.share)
-        else:
-            single_sites.update(state)
-        if rng is None or state.tuning.warming or rng.random() < share:
-            for block in self._blocks:
-                block.update(single_sites.parts, state)
-
     @staticmethod
-    def load(conditional: RowConditional, state: State) -> None:
+    def load(conditional: RowConditional, state: State, means: Values | None = None) -> None:
+        """``means`` replace the rows' prior means, by part."""
         values, layout, lookup = state.values, conditional.layout, rows_in(state.values)
         for part in layout.parts:
             conditional.set_rows(part, values[part.name])
-            mean = (
-                part.mean(values)
-                if part.features is None
-                else part.mean(values) + state.shift(part)
-            )
-            conditional.set_prior(part, mean, state.precision(part))
-            if part.prior.sparse:
-                conditional.scale_prior(
-                    part, values[part.named("sd")] * values[part.named("local")]
-                )
+            conditional.set_prior(part, state.row_prior(part, (means or {}).get(part.name)))
         for number, incidence in enumerate(layout.incidences):
             offset = state.offsets[incidence.relation.name]
             conditional.set_incidence(number, values, lookup, lookup, offset)
@@ -127,7 +91,7 @@ class BlockUpdate:
 
     def _renew_curvature(self, tuning: Tuning, like: np.ndarray) -> bool:
         """Start afresh, unless the chain has curvatures of these cells, in this order."""
-        name, order, key = f"{self.name}/curvature", self._cell_order, f"{self.name}/cell_order"
+        name, order, key = f"{self.block}/curvature", self._cell_order, f"{self.block}/cell_order"
         same = name in tuning.arrays and tuning.arrays[name].shape == like.shape
         if unset := not (same and tuning.arrays.get(key, order) == order):
             tuning.arrays |= {name: np.zeros_like(like), key: order}
@@ -142,7 +106,7 @@ class BlockUpdate:
         # The paper's proposals are rarely accepted at a mode, where the Newton steps leave a row.
         proposal = "leapfrog" if tuning.warming else self._proposal
         if proposal == "leapfrog" and conditional.layout.curvatures:
-            name, blank = f"{self.name}/curvature", conditional.rows.curvature
+            name, blank = f"{self.block}/curvature", conditional.rows.curvature
             unset = tuning.arrays.get(name) is not blank and self._renew_curvature(tuning, blank)
             conditional.use_curvature(tuning.arrays[name])
             if tuning.warming:
@@ -154,5 +118,5 @@ class BlockUpdate:
             quarter = np.full(conditional.layout.count, step_for(0.0))
             conditional.move(proposal, key, quarter, tuning, 0.0)
         else:
-            step = tuning.get(f"{self.name}/step", lambda: conditional.first_steps(proposal))
+            step = tuning.get(f"{self.block}/step", lambda: conditional.first_steps(proposal))
             conditional.move(proposal, key, step, tuning, CORRELATION)

@@ -30,12 +30,11 @@ def log_priors(schema: Schema, state: State) -> dict[str, float]:
 def _of_part(part: Part, state: State) -> dict[str, float]:
     values, precision = state.values, state.inverse(part)
     found = part.by_name(part.prior.log_density(part.hyper(values), precision))
-    if part.prior.sparse:
-        local = values[part.named("local")]
-        found[part.name] = precision.normal_logp(values[part.name] / local) - np.log(local).sum()
+    if (scales := part.prior.row_scales(part.hyper(values))) is None:
+        found[part.name] = precision.normal_logp(state.unexplained(part), part.mean(values))
     else:
-        mean = None if part.prior.centred else part.mean(values)
-        found[part.name] = precision.normal_logp(state.unexplained(part), mean)
+        stretch = float(np.log(scales).mean(axis=1).sum()) * part.width
+        found[part.name] = precision.normal_logp(state.residual(part) / scales) - stretch
     if part.features is not None:
         sd = values[part.named("beta_sd")]
         stretch = part.width * float(np.diff(part.features.group_edges) @ np.log(sd))

@@ -1,8 +1,8 @@
-"""Updates of a block's feature weights, and of their shrinkage."""
+"""The update of a block's feature weights, one feature at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -10,22 +10,28 @@ import numpy as np
 from pymc_cmf.kernels.conjugate import Sampler, Stretch, cholesky
 from pymc_cmf.kernels.features import add_feature_products, draw_feature_weights
 from pymc_cmf.kernels.simd import aligned_zeros, padded
-from pymc_cmf.priors.variances import sd_stretch
+from pymc_cmf.priors.base import SharedCovariance
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.rows import CORRELATION
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Features, Part
 
 
-class FeatureUpdate:
+class FeatureUpdate(Move):
     """All parts of a block share their features, so one pass over the non-zeros serves them."""
 
-    def __init__(self, parts: Sequence[Part], features: Features) -> None:
-        self.parts, self._features = list(parts), features
+    kind, warms, climbs = "weights", True, True
+
+    def __init__(
+        self, parts: Sequence[Part], features: Features, replaced: Callable[[State], bool]
+    ) -> None:
+        """``replaced`` says whether another move draws all the weights."""
+        super().__init__(parts[0].block, dict.fromkeys(parts, SharedCovariance), ())
+        self.parts, self._features, self._replaced = list(parts), features, replaced
         edges = list(accumulate((part.width for part in parts), initial=0))
         self._columns = [slice(*pair) for pair in pairwise(edges)]
         matrix, width = features.by_column, padded(edges[-1])
-        self._indptr = matrix.indptr.astype(np.int64)
-        self._entries = matrix.indices.astype(np.int32), matrix.data
+        self._indptr, *self._entries = features.column_arrays
         self._squared_norm = np.asarray(matrix.multiply(matrix).sum(axis=0))
         self._beta, self._noise = (aligned_zeros(matrix.shape[1], width) for _ in range(2))
         self._residual, self._product = (aligned_zeros(matrix.shape[0], width) for _ in range(2))
@@ -40,19 +46,14 @@ class FeatureUpdate:
         indptr = self._indptr[start : stop + 1]
         add_feature_products(indptr, *self._entries, self._beta[start:stop], self._product)
 
-    def load(self, state: State) -> None:
-        """Work out ``features @ beta``, faster than the state itself would."""
-        for part, columns in zip(self.parts, self._columns, strict=True):
-            self._beta[:, columns] = part.as_matrix(state.values[part.named("beta")])
-        self._multiply(0, len(self._beta))
-        for part, columns in zip(self.parts, self._columns, strict=True):
-            state.shifts[part.name] = self._product[:, columns].copy()
+    def share(self, state: State) -> float:
+        return 0.0 if self._replaced(state) else self.rate
 
     def update(self, state: State) -> None:
-        """Call `load` first."""
         values, features = state.values, self._features
         layout = list(zip(self.parts, self._columns, strict=True))
         for part, columns in layout:
+            self._beta[:, columns] = part.as_matrix(values[part.named("beta")])
             self._residual[:, columns] = state.residual(part)
             self._precision[:, columns] = values[part.named("beta_sd")][:, None] ** -2
             noise = state.choose.noise(len(self._beta), part.width)
@@ -73,9 +74,9 @@ class FeatureUpdate:
         if isinstance(state.choose, Sampler):
             self._stretch_groups(state, [state.precision(part) for part in self.parts])
         for part, columns in layout:
-            values[part.named("beta")] = part.from_matrix(self._beta[:, columns]).copy()
-            rows = part.as_matrix(values[part.name])
-            state.shifts[part.name] = rows - part.mean(values) - self._residual[:, columns]
+            centred = part.as_matrix(values[part.name]) - part.mean(values)
+            explained = centred - self._residual[:, columns]
+            state.set_weights(part, self._beta[:, columns].copy(), explained)
 
     def _stretch_groups(self, state: State, precisions: Sequence[np.ndarray]) -> None:
         """Stretch a group's weights and their sd together.
@@ -105,34 +106,3 @@ class FeatureUpdate:
             self._residual += self._product
         for name, column in zip(names, sd.T, strict=True):
             state.values[name] = column.copy()
-
-
-def update_shrinkage(part: Part, state: State) -> None:
-    """A Gibbs step for the sd of each group of weights."""
-    if part.features is None or not state.owns(part.named("beta_sd")):
-        return
-    weights, edges = part.as_matrix(state.values[part.named("beta")]), part.features.group_edges
-    squares = np.einsum("ij,ij->i", weights @ state.precision(part), weights)
-    count, summed = np.diff(edges) * part.width, np.add.reduceat(squares, edges[:-1])
-    alpha, beta = part.features.sd_prior
-    state.values[part.named("beta_sd")] = state.choose.sd(alpha + count / 2, beta + summed / 2)
-
-
-def trade_cov_for_shrinkage(part: Part, state: State) -> None:
-    """Stretch the rows' covariance, and shrink the groups' sds so that beta's prior stays.
-
-    With more features than entities, beta alone would pin the covariance to its last value.
-    """
-    values, prior, features = state.values, part.prior, part.features
-    if features is None or len(features.names) < part.count or part.cov_name is None:
-        return
-    sd = part.named("beta_sd")
-    if not (isinstance(state.choose, Sampler) and state.owns(part.cov_name, sd)):
-        return
-    residual, precision, hyper = state.residual(part), state.precision(part), part.hyper(values)
-    rows = Stretch(-residual.size, inverse_square=np.vdot(precision, residual.T @ residual) / 2)
-    shrinkage = sd_stretch(values[sd], *features.sd_prior).reciprocal()
-    density = rows.plus(prior.scale_stretch(hyper, precision)).plus(shrinkage)
-    (factor,) = state.choose.stretch(density, 1)
-    values[part.cov_name] = part.by_name(prior.stretched(hyper, factor))[part.cov_name]
-    values[sd] = values[sd] / factor

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.sampler.moves.invariances import Use, factor_uses
+from pymc_cmf.sampler.moves.move import Move, Use, factor_uses
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Part, Values
 
@@ -26,10 +26,13 @@ _ITERATIONS = 12
 _MANY_ROWS = 300_000
 
 
-class Frame:
+class Frame(Move):
     """The rotations that leave a posterior as it is, and that change ``free`` variables only."""
 
+    kind = "rotation"
+
     def __init__(self, schema: Schema, free: Collection[str]) -> None:
+        super().__init__("factors", {}, ())
         uses = factor_uses(schema)
         groups = (_Group(parts, uses) for parts in _connected(uses))
         self._groups = [group for group in groups if group.can_rotate(free)]
@@ -44,13 +47,13 @@ class Frame:
             turned |= group.rotated(values, group.toward_reference(values))
         return turned
 
-    def scramble(self, state: State) -> None:
+    def update(self, state: State) -> None:
         """A uniform rotation, which makes a canonical draw a draw from the posterior again."""
         for group in self._groups:
             rotation = _nearest_rotation(state.choose.noise(group.width, group.width))
-            state.values |= group.rotated(state.values, rotation)
-            for name in (part.name for part in group.parts if part.name in state.shifts):
-                state.shifts[name] = state.shifts[name] @ rotation
+            for part in group.parts:
+                state.transform(part, rotation)
+                state.values |= part.by_name(part.prior.rotated(part.hyper(state.values), rotation))
 
 
 def _connected(uses: dict[Part, list[Use]]) -> list[list[Part]]:
@@ -77,7 +80,7 @@ class _Group:
         self.terms = {term: relation for part in parts for relation, term, _ in uses[part]}
 
     def can_rotate(self, free: Collection[str]) -> bool:
-        names = [name for p in self.parts for name in (*_vectors(p), *p.hyper_names.values())]
+        names = [name for p in self.parts for name in (*p.vector_names, *p.hyper_names.values())]
         return (
             all(len(term.operands) == 2 and term.coefficient is None for term in self.terms)
             and all(part.prior.isotropic for part in self.parts)
@@ -87,7 +90,7 @@ class _Group:
     def rotated(self, values: Values, rotation: np.ndarray) -> dict[str, np.ndarray]:
         turned: dict[str, np.ndarray] = {}
         for part in self.parts:
-            turned |= {name: values[name] @ rotation for name in _vectors(part)}
+            turned |= {name: values[name] @ rotation for name in part.vector_names}
             turned |= part.by_name(part.prior.rotated(part.hyper(values), rotation))
         return turned
 
@@ -110,10 +113,6 @@ class _Group:
         # The random part gives a definite place to dimensions of which the data say nothing.
         found = _leading_vectors(graph, start) + 1e-3 * start / np.sqrt(size)
         return dict(zip(self.parts, np.split(found, edges[1:-1]), strict=True))
-
-
-def _vectors(part: Part) -> list[str]:
-    return [part.name, *([part.named("beta")] if part.features else [])]
 
 
 def _scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -6,23 +6,28 @@ and one pass over the cells updates them all.
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
 import numpy as np
 
+from pymc_cmf.priors.base import LearnedSd
 from pymc_cmf.sampler.likelihood import Likelihood
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import rows_in
 
 
-def level_updates(likelihood: Likelihood, free: Collection[str]) -> list[LevelUpdate]:
+def level_updates(likelihood: Likelihood) -> list[LevelUpdate]:
     terms = (term for term in likelihood.relation.cell_terms if isinstance(term, LevelTerm))
-    return [LevelUpdate(likelihood, term) for term in terms if term.effects.name in free]
+    return [LevelUpdate(likelihood, term) for term in terms]
 
 
-class LevelUpdate:
+class LevelUpdate(Move):
+    """Each effect is proposed by a Newton step with noise, which for a Normal is a Gibbs step."""
+
+    kind, warms, climbs, reads_eta = "levels", True, True, True
+
     def __init__(self, likelihood: Likelihood, term: LevelTerm) -> None:
+        super().__init__(term.effects.name, {term.effects: LearnedSd}, [term.effects.name])
         self._likelihood, self._part = likelihood, term.effects
         index, self._size = (
             term.index(rows_in({}), likelihood.relation.cells.axes),
@@ -51,10 +56,6 @@ class LevelUpdate:
         self._likelihood.eta += self._likelihood.relation.unit * change[self._index]
 
     def update(self, state: State) -> None:
-        """Needs the linear predictor up to date, and leaves it so.
-
-        Each effect is proposed by a Newton step with noise, which for a Normal is a Gibbs step.
-        """
         name, rng, residual = self._part.name, state.choose.rng, state.residual(self._part).ravel()
         logp, step, curvature = self._expand(state, residual)
         exact, climbing = self._likelihood.relation.is_normal, rng is None or state.tuning.warming

@@ -18,9 +18,9 @@ def orient(schema: Schema, state: State) -> None:
     products = [list(each.products[0].operands.values()) for each in schema.relations.values()]
     parts = list(dict.fromkeys(part for product in products for part in product))
     sparse = [part for part in parts if part.prior.sparse]
-    names = {part: [part.name, *[part.named("beta")] * bool(part.features)] for part in parts}
+    names = [name for part in parts for name in part.vector_names]
     # The likelihood of a tensor finds its axes by itself.
-    if not sparse or max(map(len, products)) > 2 or not all(state.owns(*n) for n in names.values()):
+    if not sparse or max(map(len, products)) > 2 or not state.owns(*names):
         return
     values, maps = state.values, dict.fromkeys(parts, np.eye(schema.rank))
     hubs = (part for part in parts if all(product.count(part) == 1 for product in products))
@@ -31,8 +31,7 @@ def orient(schema: Schema, state: State) -> None:
         maps = {part: axes / sd if part is hub else axes * sd for part in parts}
     rotation = varimax(np.vstack([values[part.name] @ maps[part] for part in sparse]))
     for part in parts:
-        values |= {name: values[name] @ maps[part] @ rotation for name in names[part]}
-        state.shifts.pop(part.name, None)
+        state.transform(part, maps[part] @ rotation)
 
 
 def varimax(loadings: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from pymc_cmf.kernels.simd import aligned_zeros
 from pymc_cmf.kernels.tables import copy_columns
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
+from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.sampler.layout import Batches, Layout
 from pymc_cmf.sampler.predictor import Table, TableWriter, fill_products, write_columns
 from pymc_cmf.sampler.row_zeros import allocate_zeros, load_zeros
@@ -165,21 +166,17 @@ class RowConditional:
         self._exported[part.name] = rows = part.from_matrix(found)
         return rows
 
-    def set_prior(self, part: Part, mean: np.ndarray, precision: np.ndarray) -> None:
-        """``mean`` is (..., 1, width), or with features (..., row, width)."""
-        own = self._views[part.name]
-        own.precision[:] = precision[..., None, :, :]
-        own.prior_linear[:] = mean * precision if part.width == 1 else mean @ precision
-
-    def widen_prior(self, part: Part, factor: np.ndarray) -> None:
-        """Multiply each row's prior covariance by a factor (group, row). It needs `own_priors`."""
-        self._views[part.name].precision[:] /= factor[..., None, None]
-        self._views[part.name].prior_linear[:] /= factor[..., None]
-
-    def scale_prior(self, part: Part, sd: np.ndarray) -> None:
-        """Give centred entries their own sd (..., row, width). It needs `own_priors`."""
-        along = np.arange(part.width)
-        self._views[part.name].precision[..., along, along] = sd**-2
+    def set_prior(self, part: Part, prior: RowPrior) -> None:
+        """With groups, the mean is (group, row or 1, width). Scales need `own_priors`."""
+        own, (mean, precision, scales) = self._views[part.name], prior
+        if scales is None:
+            own.precision[:] = precision[..., None, :, :]
+            own.prior_linear[:] = mean * precision if part.width == 1 else mean @ precision
+        else:
+            inverse = 1 / scales
+            np.multiply(precision[..., None, :, :], inverse[..., :, None], out=own.precision)
+            own.precision[:] *= inverse[..., None, :]
+            own.prior_linear[:] = (mean * inverse) @ precision * inverse
 
     def set_incidence(
         self, number: int, values: Values, lookup: Lookup, own: Lookup, offset: np.ndarray | None

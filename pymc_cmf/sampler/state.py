@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.kernels.conjugate import Chooser
-from pymc_cmf.priors.base import Precision
+from pymc_cmf.kernels.features import add_feature_products
+from pymc_cmf.kernels.simd import aligned_zeros, padded
+from pymc_cmf.priors.base import Precision, RowPrior
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Part
 
 
 @dataclass
 class State:
-    """Updates replace the arrays in ``values``. They never write into one."""
+    """The values of all variables, and what follows from them.
+
+    Updates replace the arrays in ``values``, and never write into one. So each cache remembers the
+    array that it was computed from, and no move has to keep it fresh.
+    """
 
     values: dict[str, np.ndarray]
     free: frozenset[str]  # what may be updated; the rest is held
@@ -23,11 +29,18 @@ class State:
     tuning: Tuning
     # By relation, in the order of its sorted cells, with the known offset included.
     offsets: dict[str, np.ndarray | None]
-    # ``features @ beta`` (row, width) by part, kept in step with beta.
-    shifts: dict[str, np.ndarray] = field(default_factory=dict)
-
     # By part: the bytes that the precision was computed from, and the precision. Sweeps share it.
     precisions: dict[str, tuple[Any, Precision]] = field(default_factory=dict)
+    # By relation, not tempered. The last move of a sweep leaves it here.
+    loglik: dict[str, float] = field(default_factory=dict)
+    # By part: some weights, and ``features @ weights``.
+    _effects: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """For moves that only a sampler makes."""
+        assert self.choose.rng is not None
+        return self.choose.rng
 
     def inverse(self, part: Part) -> Precision:
         source = part.cov_name and self.values[part.cov_name].tobytes()
@@ -43,22 +56,53 @@ class State:
     def owns(self, *names: str) -> bool:
         return self.free.issuperset(names)
 
-    def shift(self, part: Part) -> np.ndarray:
+    def explained(self, part: Part) -> np.ndarray:
+        """``features @ beta`` (row, width)."""
         assert part.features is not None
-        if part.name not in self.shifts:
+        beta, known = self.values[part.named("beta")], self._effects.get(part.name)
+        if known is None or known[0] is not beta:
+            if part.width == 1:
+                effect = part.as_matrix(part.features.matrix @ beta)
+            else:
+                weights, effect = (
+                    aligned_zeros(n, padded(part.width)) for n in (len(beta), part.count)
+                )
+                weights[:, : part.width] = beta
+                add_feature_products(*part.features.column_arrays, weights, effect)
+            known = self._effects[part.name] = beta, effect[:, : part.width]
+        return known[1]
+
+    def set_weights(self, part: Part, beta: np.ndarray, explained: np.ndarray) -> None:
+        """Replace the weights (feature, width), when ``features @ beta`` is already known."""
+        self.values[part.named("beta")] = beta = part.from_matrix(beta)
+        self._effects[part.name] = beta, explained
+
+    def transform(self, part: Part, linear: np.ndarray) -> None:
+        """Multiply the rows and their weights by a matrix (width, width), or by its diagonal."""
+        times = np.matmul if np.ndim(linear) == 2 else np.multiply
+        self.values[part.name] = times(self.values[part.name], linear)
+        if part.features is not None:
             beta = part.as_matrix(self.values[part.named("beta")])
-            self.shifts[part.name] = part.features.matrix @ beta
-        return self.shifts[part.name]
+            self.set_weights(part, times(beta, linear), times(self.explained(part), linear))
+
+    def row_mean(self, part: Part) -> np.ndarray:
+        """The prior mean (width,), or with features (row, width)."""
+        mean = part.mean(self.values)
+        return mean if part.features is None else mean + self.explained(part)
+
+    def row_prior(self, part: Part, mean: np.ndarray | None = None) -> RowPrior:
+        """A shard holds no feature weights, so it is given the ``mean``."""
+        scales = part.prior.row_scales(part.hyper(self.values))
+        return RowPrior(self.row_mean(part) if mean is None else mean, self.precision(part), scales)
 
     def unexplained(self, part: Part) -> np.ndarray:
         """The rows (row, width) less what their features explain."""
         rows = part.as_matrix(self.values[part.name])
-        return rows if part.features is None else rows - self.shift(part)
+        return rows if part.features is None else rows - self.explained(part)
 
     def residual(self, part: Part) -> np.ndarray:
         """The rows (row, width) less their prior means."""
-        rows = self.unexplained(part)
-        return rows if part.prior.centred else rows - part.mean(self.values)
+        return part.as_matrix(self.values[part.name]) - self.row_mean(part)
 
     def relative_beta(self, part: Part) -> np.ndarray:
         """The feature weights over their group's sd, which have the rows' own covariance."""

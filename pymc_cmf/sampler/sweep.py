@@ -15,28 +15,16 @@ from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.acceptance import Acceptance
-from pymc_cmf.sampler.block import PROPOSALS, BlockUpdate, layout_of, update_hyperparameters
+from pymc_cmf.sampler.block import PROPOSALS, BlockUpdate, layout_of
 from pymc_cmf.sampler.coefficients import CoefficientUpdate
 from pymc_cmf.sampler.density import log_priors
 from pymc_cmf.sampler.frame import Frame
-from pymc_cmf.sampler.levels import level_updates
 from pymc_cmf.sampler.likelihood import Likelihood, likelihood_of
-from pymc_cmf.sampler.moves.invariances import invariant_moves
-from pymc_cmf.sampler.moves.spreads import spread_moves
-from pymc_cmf.sampler.moves.thin_rows import thin_row_moves
-from pymc_cmf.sampler.moves.view_axes import view_axis_moves
-from pymc_cmf.sampler.moves.weak_dimensions import weak_dimension_moves
 from pymc_cmf.sampler.orientation import orient
+from pymc_cmf.sampler.schedule import schedule_of, warm_variables
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Values
-
-# The share of sweeps that also update scales and bases, and make the invariant moves.
-OCCASIONAL = 0.3
-# The share in which a factor's weak dimensions are stretched.
-STRETCHED = 0.15
-# The share in which thin rows are integrated out, if they are short.
-COLLAPSED = 0.25
 
 
 def check_proposal(proposal: str) -> None:
@@ -75,31 +63,14 @@ class Sweep:
         self.frame, team = Frame(schema, self.free), Team(threads)
         self.blocks = [self._block_update(name, proposal, team) for name in schema.blocks]
         self._acceptance = Acceptance(schema)
-        self._blockless = [part for part in schema.parts if part.block not in schema.blocks]
         self._precisions: dict[str, Any] = {}
-        self._moves = invariant_moves(schema, self.free) + view_axis_moves(schema, self.free)
         self.likelihoods = {
             name: self._likelihood(each, team) for name, each in schema.relations.items()
         }
-        self._levels = [u for e in self.likelihoods.values() for u in level_updates(e, self.free)]
-        self._stretches = weak_dimension_moves(schema, self.free, self.likelihoods)
-        self._spreads = spread_moves(schema, self.free, self.likelihoods)
-        self._collapses = thin_row_moves(schema, self.free, self.blocks)
-        # While the factors are still random, variances and scales would shrink them to nothing.
-        held = {
-            name
-            for part in schema.parts
-            for name in (*part.hyper_names.values(), part.named("beta_sd"))
-        }
-        products = (term for each in schema.relations.values() for term in each.products)
-        self._warm_free = self.free - held - {t.coefficient.name for t in products if t.coefficient}
-        self._coefficients = {
-            warming: {
-                name: self._coefficient_update(likelihood, free)
-                for name, likelihood in self.likelihoods.items()
-            }
-            for warming, free in ((True, self._warm_free), (False, self.free))
-        }
+        self._warm_free = warm_variables(schema, self.free)
+        self.schedule = schedule_of(
+            schema, self.free, self.blocks, self.frame, self.likelihoods, self._coefficient_update
+        )
 
     # These three make all that reads cells, so a sharded sweep replaces only them.
 
@@ -129,51 +100,23 @@ class Sweep:
             name: each.offset((offsets or {}).get(name)) for name, each in self.likelihoods.items()
         }
         choose = Maximizer() if rng is None else Sampler(rng)
-        return State(dict(values), self.free, choose, tuning, total, {}, self._precisions)
+        return State(dict(values), self.free, choose, tuning, total, self._precisions)
 
     def run(self, state: State) -> Outcome:
-        loglik, rng, warming = {}, state.choose.rng, state.tuning.warming
-        state.free = self._warm_free if warming else self.free
+        warming = state.tuning.warming
+        state.free, state.loglik = self._warm_free if warming else self.free, {}
         # A proposal may overflow. It is then rejected, and counted.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            for block in self.blocks:
-                block.update(state)
-            occasion = rng is None or rng.random() < OCCASIONAL
-            if occasion and not warming:
-                self.reorient(state)
-            if rng is not None and not warming:
-                for collapse in self._collapses:
-                    if rng.random() < COLLAPSED / collapse.rarity:
-                        collapse.update(state, rng)
-            for likelihood in self.likelihoods.values():
-                likelihood.refresh(state)
-            for levels in self._levels:
-                levels.update(state)
-            for part in self._blockless:
-                update_hyperparameters(part, state)
-            if rng is not None and not warming:
-                for stretch in self._stretches:
-                    if rng.random() < STRETCHED:
-                        stretch.update(state, rng)
-                for spread in self._spreads:
-                    if rng.random() < spread.share(state):
-                        spread.update(state, rng)
-            for name, likelihood in self.likelihoods.items():
-                if warming or occasion:
-                    self._coefficients[warming][name].update(state)
-                loglik[name] = likelihood.update_dispersions(state)
-                likelihood.require_finite(loglik[name])
+            self.schedule.run(state)
         state.tuning.sweeps += state.tuning.active
         if warming and not state.tuning.warming:
             orient(self.schema, state)
-        return Outcome(state, loglik)
+        complete = len(state.loglik) == len(self.likelihoods)  # unless dispersions are switched off
+        return Outcome(state, state.loglik) if complete else self.evaluate(state)
 
     def reorient(self, state: State) -> None:
-        """A random rotation and the invariant moves, which between them also shear."""
-        if state.choose.rng is not None:
-            self.frame.scramble(state)
-        for move in self._moves:
-            move(state)
+        """Undo the canonical frame of a recorded draw, by a random rotation."""
+        self.frame.update(state)
 
     def evaluate(self, state: State) -> Outcome:
         """The outcome of changing nothing."""

@@ -6,7 +6,7 @@ as many weights as there are entities pins its own sd, so there the weights are 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -16,8 +16,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_cmf.kernels.conjugate import Stretch, cholesky, solve_factor
-from pymc_cmf.priors import NormalInverseWishart
+from pymc_cmf.priors.base import LearnedMean, LearnedScale, SharedCovariance
 from pymc_cmf.priors.variances import sd_stretch
+from pymc_cmf.sampler.features import FeatureUpdate
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Features, Part
 
@@ -74,7 +76,7 @@ class JointBlock:
         present = np.vstack([np.zeros(part.width), weights[self._columns]])
         precision = np.append(0.0, values[part.named("beta_sd")][self._groups] ** -2)
         first = 1
-        if isinstance(prior, NormalInverseWishart) and state.owns(mu):
+        if isinstance(prior, LearnedMean) and state.owns(mu):
             first, present[0], precision[0] = 0, values[mu] - prior.mean, prior.kappa
         try:
             factor = cholesky((self._gram + np.diag(precision))[first:, first:])
@@ -85,8 +87,7 @@ class JointBlock:
         change = np.zeros_like(present)
         change[first:] = solve_factor(factor, solve_factor(factor, slope[first:]) + noise, True)
         weights[self._columns] += change[1:]
-        state.shifts[part.name] = state.shift(part) + self._matrix @ change - change[0]
-        values[part.named("beta")] = part.from_matrix(weights)
+        state.set_weights(part, weights, state.explained(part) + self._matrix @ change - change[0])
         if first == 0:
             values[mu] = values[mu] + change[0]
 
@@ -163,13 +164,12 @@ class CollapsedGroup:
         new = new + matrix.T @ solved if self._wide else solved
         change = matrix @ new - old
         for part, span, own in zip(parts, spans, weights, strict=True):
-            state.shifts[part.name] = state.shift(part) + change[:, span]
             own[self._columns] = new[:, span]
-            values[part.named("beta")] = part.from_matrix(own)
+            state.set_weights(part, own, state.explained(part) + change[:, span])
 
     def _draw_covariance(self, part: Part, state: State, scores: np.ndarray) -> None:
         """A Gibbs step for its shape too, which so many weights would pin."""
-        if part.cov_name is not None and state.owns(part.cov_name):
+        if isinstance(part.prior, LearnedScale) and state.owns(str(part.cov_name)):
             sd, eigenvalues = state.values[part.named("beta_sd")][self._group], self._spectrum[0]
             others = np.delete(state.relative_beta(part), self._columns, axis=0)
             vectors = np.vstack([scores / np.sqrt(1 + sd**2 * eigenvalues)[:, None], others])
@@ -195,7 +195,8 @@ class CollapsedGroup:
         squares = np.einsum("ij,ij->i", scores @ precision, scores)
         rest = max(np.vdot(precision, target.T @ target) - squares.sum(), 0.0)
         own_prior, scale_prior = sd_stretch(own, *part.features.sd_prior), Stretch()
-        if scalable := part.cov_name is not None and state.owns(part.cov_name):
+        scalable = False
+        if isinstance(part.prior, LearnedScale) and (scalable := state.owns(str(part.cov_name))):
             # The other groups' sds shrink as the covariance grows, so their weights' prior stays.
             shrinking = sd_stretch(others, *part.features.sd_prior).reciprocal()
             scale_prior = part.prior.scale_stretch(hyper, precision).plus(shrinking)
@@ -239,10 +240,43 @@ def _slice(logp: Callable[[float], float], rng: np.random.Generator) -> float:
 _BLOCKS: WeakKeyDictionary[Features, list[JointBlock | CollapsedGroup]] = WeakKeyDictionary()
 
 
-def weight_blocks(features: Features) -> list[JointBlock | CollapsedGroup]:
+class BlockedWeights(Move):
+    """One of the two kinds of block, for the parts that share its features."""
+
+    kind, warms, climbs = "weight_block", True, True
+
+    def __init__(
+        self, parts: Sequence[Part], number: int, block: JointBlock | CollapsedGroup
+    ) -> None:
+        super().__init__(f"{parts[0].block}/{number}", dict.fromkeys(parts, SharedCovariance), ())
+        self._parts, self._block = parts, block
+
+    def suffices(self, state: State) -> bool:
+        """Whether it draws all the weights, so that single-site steps would be a waste."""
+        return (
+            self.rate > 0
+            and isinstance(self._block, CollapsedGroup)
+            and self._block.suffices(state)
+        )
+
+    def share(self, state: State) -> float:
+        if isinstance(self._block, CollapsedGroup) and self.suffices(state):
+            return max(self.rate, self._block.share)
+        return self.rate
+
+    def update(self, state: State) -> None:
+        self._block.update(self._parts, state)
+
+
+def weight_moves(parts: Sequence[Part], free: Collection[str]) -> list[Move]:
+    """The updates of the free feature weights of one block."""
+    parts = [part for part in parts if part.named("beta") in free]
+    if not parts or (features := parts[0].features) is None:
+        return []
     if features not in _BLOCKS:
         count, sizes = features.matrix.shape[0], np.diff(features.group_edges)
         limits = np.where(sizes > 2 * count, _LARGEST_WIDE_SPECTRUM, _LARGEST_SPECTRUM)
         groups = (g for g in large_groups(features) if 1 < min(sizes[g], count) <= limits[g])
         _BLOCKS[features] = [*(CollapsedGroup(features, g) for g in groups), JointBlock(features)]
-    return _BLOCKS[features]
+    blocks = [BlockedWeights(parts, *each) for each in enumerate(_BLOCKS[features])]
+    return [FeatureUpdate(parts, features, blocks[0].suffices), *blocks]

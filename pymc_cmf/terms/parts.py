@@ -32,6 +32,12 @@ class Features:
         return self.matrix.tocsc()
 
     @cached_property
+    def column_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The column starts, row numbers and values of `by_column`, as the kernels read them."""
+        matrix = self.by_column
+        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
+
+    @cached_property
     def group_edges(self) -> np.ndarray:
         return np.searchsorted(self.groups, np.arange(len(self.group_names) + 1))
 
@@ -68,6 +74,11 @@ class Part:
     def cov_name(self) -> str | None:
         """The name of the hyperparameter that sets the covariance, if that is learned."""
         return next(reversed(self.hyper_names.values()), None)
+
+    @cached_property
+    def vector_names(self) -> tuple[str, ...]:
+        """The names of the rows and of any feature weights, which a linear map changes together."""
+        return (self.name,) if self.features is None else (self.name, self.named("beta"))
 
     def hyper(self, values: Values) -> Hyper:
         return {suffix: values[name] for suffix, name in self.hyper_names.items()}

@@ -1,6 +1,6 @@
 """What the sweep computes, against differences in the PyMC model's own log density."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,9 +9,7 @@ from scipy import stats
 
 from pymc_cmf.kernels import proposals
 from pymc_cmf.kernels.conjugate import Sampler
-from pymc_cmf.sampler import features
-from pymc_cmf.sampler.block import update_hyperparameters
-from pymc_cmf.sampler.moves import invariances
+from pymc_cmf.sampler.coefficients import CoefficientUpdate
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init
 from pymc_cmf.sampler.tuning import Tuning
@@ -27,6 +25,10 @@ def prepared(case):
     for _ in range(25):
         chain.values = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning)).state.values
     return cmf._schema, zoo.natural_logp(cmf.model), chain.values
+
+
+def moves_of(sweep, *kinds):
+    return [move for move in sweep.schedule.moves if move.kind in kinds]
 
 
 def joint(sweep, values):
@@ -94,11 +96,8 @@ class OneStretch(Sampler):
 
 
 def stretching_updates(schema, sweep):
-    yield from (move for move in sweep._moves if move.func is invariances._stretch)
-    for part in schema.parts:
-        yield lambda state, part=part: features.trade_cov_for_shrinkage(part, state)
-    for block in (block for block in sweep.blocks if block._features is not None):
-        yield lambda state, update=block._features: (update.load(state), update.update(state))
+    for move in moves_of(sweep, "dimension_stretch", "covariance_trade", "weights"):
+        yield move.update
     for likelihood in (
         likelihood
         for likelihood in sweep.likelihoods.values()
@@ -145,9 +144,10 @@ def test_invariant_moves_leave_every_likelihood_alone(case):
     schema, _, values = prepared(case)
     sweep = Sweep(schema)
     before = sweep.evaluate(sweep.state(values, None, Tuning())).loglik
-    for move in sweep._moves:
+    kinds = "row_shift", "mean_shift", "factor_shift", "dimension_stretch", "view_axes"
+    for move in moves_of(sweep, *kinds):
         state = sweep.state(values, np.random.default_rng(0), Tuning())
-        move(state)
+        move.update(state)
         assert any(not np.array_equal(state.values[name], values[name]) for name in values)
         assert sweep.evaluate(state).loglik == pytest.approx(before, rel=1e-10)
 
@@ -185,19 +185,17 @@ class Conjugate(Sampler):
 
 def conjugate_updates(schema, sweep):
     """Each with the variables that it may change."""
-    for part in (part for part in schema.parts if part.cov_name and not part.prior.sparse):
-        learned = tuple(part.hyper_names.values())
-        for names in {learned, learned[:1], learned[-1:]}:
-            yield partial(update_hyperparameters, part), names
-    for part in (part for part in schema.parts if part.features is not None):
-        yield partial(features.update_shrinkage, part), [part.named("beta_sd")]
-    yield from (
-        (move, sweep.free) for move in sweep._moves if move.func is invariances._shift_factor
-    )
-    for name, likelihood in sweep.likelihoods.items():
+    for move in moves_of(sweep, "hyperparameters"):
+        part, learned = move.part, tuple(move.part.hyper_names.values())
+        if learned and not part.prior.sparse:
+            yield from ((move.update, names) for names in {learned, learned[:1], learned[-1:]})
+        if part.features is not None:
+            yield move.update, [part.named("beta_sd")]
+    yield from ((move.update, sweep.free) for move in moves_of(sweep, "mean_shift"))
+    for likelihood in sweep.likelihoods.values():
         if likelihood.relation.is_normal:
             yield likelihood.update_dispersions, [likelihood.relation.dispersions[0].name]
-            yield sweep._coefficients[False][name].update, sweep.free
+            yield CoefficientUpdate(likelihood, sweep.free).update, sweep.free
 
 
 @every_case

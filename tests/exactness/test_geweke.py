@@ -1,11 +1,11 @@
-"""A joint-distribution test of the whole sweep (Geweke 2004).
+"""A joint-distribution test of the whole sweep, and of each kind of move alone (Geweke 2004).
 
 Unknowns and data are drawn from the PyMC model. Sweeps given those data must leave the joint
 distribution as it is. Starting afresh each time makes the replicates independent, so the
 tolerance needs no estimate of autocorrelation.
 """
 
-from functools import partial
+from functools import cache
 
 import mixing_cases
 import numpy as np
@@ -15,14 +15,15 @@ import zoo
 from scipy import stats
 
 from pymc_cmf.kernels.conjugate import Sampler
-from pymc_cmf.sampler import block as block_module
-from pymc_cmf.sampler import sweep as sweep_module
-from pymc_cmf.sampler.moves import thin_rows
-from pymc_cmf.sampler.moves.view_axes import view_axis_moves
+from pymc_cmf.priors import Prior
+from pymc_cmf.sampler.moves import shifts, thin_rows
+from pymc_cmf.sampler.moves.move import RATES, Schedule
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.tuning import Tuning
 
 REPLICATES, SWEEPS = 500, 4
+# No Gibbs step repairs the errors of a move that is alone, so fewer replicates show them.
+FEWER = 150
 LIMIT = 4.5  # standard errors, for up to 200 statistics
 
 
@@ -54,44 +55,24 @@ def fixed_tuning(sweep):
     for name, relation in sweep.schema.relations.items():
         cells = np.full(len(relation.cells), 0.7)
         tuning.arrays[f"{name}/coefficient_curvature"] = (
-            cells if relation.products[0].coefficient else cells.sum(keepdims=True)
+            cells
+            if any(t.coefficient and t.operands for t in relation.all_terms)
+            else cells.sum(keepdims=True)
         )
     return tuning
 
 
-def whole_sweep(sweep, state):
-    sweep.run(state)
+def errors_of(cmf, updates, replicates, repeats, proposal="leapfrog"):
+    """By update, the change in each statistic in standard errors, or NaN if it never changed.
 
-
-def alone(kind, sweep, state):
-    for likelihood in sweep.likelihoods.values():
-        likelihood.refresh(state)
-    for move in 2 * getattr(sweep, kind):
-        with np.errstate(invalid="ignore"):
-            move.update(state, state.choose.rng)
-    for likelihood in () if kind == "_collapses" else sweep.likelihoods.values():
-        kept = likelihood.eta.copy()
-        likelihood.refresh(state)
-        np.testing.assert_allclose(kept, likelihood.eta, atol=1e-8)
-
-
-def weights_alone(sweep, state):
-    for block in (block for block in sweep.blocks if block._features is not None):
-        for move in block._blocks:
-            move.update(block.parts, state)
-        for part in block.parts:
-            beta = part.as_matrix(state.values[part.named("beta")])
-            np.testing.assert_allclose(state.shift(part), part.features.matrix @ beta, atol=1e-8)
-
-
-def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
-    """The change in each statistic, in standard errors. NaN if it was never updated."""
-    cmf = (zoo if case in zoo.CASES else mixing_cases).build(case, rank, standardize=False)
+    ``updates(sweep)`` gives the functions of a state by name. All start from the same replicates.
+    """
     schema, rng = cmf._schema, np.random.default_rng(0)
     names = [*schema.variables.free, *schema.relations]
-    drawn = pm.draw([cmf.model[name] for name in names], REPLICATES, random_seed=0, mode=zoo.PYTHON)
-    sweep, before, after = Sweep(schema, proposal=proposal), [], []
-    tuning = fixed_tuning(sweep)
+    drawn = pm.draw([cmf.model[name] for name in names], replicates, random_seed=0, mode=zoo.PYTHON)
+    sweep, before = Sweep(schema, proposal=proposal), []
+    tuning, updates = fixed_tuning(sweep), updates(sweep)
+    after = {name: [] for name in updates}
     for replicate in zip(*drawn, strict=True):
         joint = dict(zip(names, replicate, strict=True))
         # Choosing replicates by their data alone keeps the test exact.
@@ -101,102 +82,157 @@ def errors(case, proposal="leapfrog", update=whole_sweep, rank=2):
         ):
             continue
         put_data(sweep, joint)
-        values = {name: np.array(joint[name]) for name in schema.variables.free}
-        before.append(statistics(sweep, values))
-        for _ in range(SWEEPS):
-            update(sweep, state := sweep.state(values, rng, tuning))
-            values = state.values
-        after.append(statistics(sweep, values))
-    assert len(before) > REPLICATES / 3
-    found = {}
-    for key in before[0]:
-        ranks = stats.rankdata([each[key] for each in before + after]).reshape(2, -1)
-        change = ranks[1] - ranks[0]
-        found[key] = abs(change.mean()) / stats.sem(change) if change.any() else np.nan
-    return found
+        start = {name: np.array(joint[name]) for name in schema.variables.free}
+        before.append(statistics(sweep, start))
+        for name, update in updates.items():
+            state = sweep.state(start, rng, tuning)
+            with np.errstate(all="ignore"):
+                for _ in range(repeats):
+                    update(state)
+            check_caches(sweep, state)
+            after[name].append(statistics(sweep, state.values))
+    assert len(before) > replicates / 3
+    return {name: standard_changes(before, each) for name, each in after.items()}
+
+
+def check_caches(sweep, state):
+    for part in (part for part in sweep.schema.parts if part.features):
+        expected = part.features.matrix @ part.as_matrix(state.values[part.named("beta")])
+        assert np.allclose(state.explained(part), expected)
+
+
+def standard_changes(before, after):
+    table = np.array([list(each.values()) for each in before + after])
+    first, second = np.split(stats.rankdata(table.astype(np.float32), axis=0), 2)
+    change = second - first
+    with np.errstate(invalid="ignore"):
+        return dict(zip(before[0], abs(change.mean(axis=0)) / stats.sem(change), strict=True))
+
+
+def whole_sweep(case, proposal="leapfrog"):
+    cmf = (zoo if case in zoo.CASES else mixing_cases).build(case)
+    return errors_of(cmf, lambda sweep: {"": sweep.run}, REPLICATES, SWEEPS, proposal)[""]
+
+
+def each_kind(*chosen):
+    """The moves of a sweep as one schedule for each of the kinds, by default all."""
+
+    def updates(sweep):
+        def alone(kind):
+            moves = [move for move in sweep.schedule.moves if move.kind == kind]
+            for move in moves:
+                move.share = lambda state: 1.0
+            schedule = Schedule(moves, sweep.free, sweep.likelihoods.values())
+
+            def update(state):
+                schedule.run(state)
+                for likelihood in sweep.likelihoods.values() if moves[0].reads_eta else ():
+                    kept = likelihood.eta.copy()
+                    likelihood.refresh(state)
+                    assert np.allclose(kept, likelihood.eta)
+
+            return update
+
+        kinds = chosen or dict.fromkeys(move.kind for move in sweep.schedule.moves)
+        return {kind: alone(kind) for kind in kinds}
+
+    return updates
+
+
+def too_large(found):
+    return {(kind, key): e for kind, own in found.items() for key, e in own.items() if e > LIMIT}
 
 
 @pytest.fixture(autouse=True)
 def every_move_in_every_sweep(monkeypatch):
-    monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
-    monkeypatch.setattr(sweep_module, "STRETCHED", 1.0)
-    monkeypatch.setattr(sweep_module, "COLLAPSED", 1.0)
-    monkeypatch.setattr(block_module, "BLOCKED", 1.0)
+    for kind in RATES:
+        monkeypatch.setitem(RATES, kind, 1.0)
     monkeypatch.setattr(thin_rows, "THIN_SHARE", 0.01)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
     ("case", "proposal"),
     [
-        *((case, "leapfrog") for case in zoo.CASES),
-        ("thin rows", "leapfrog"),
-        ("networks", "newton"),
-        ("priors", "random_walk"),
+        ("wide features", "leapfrog"),
+        *(slow(case, "leapfrog") for case in zoo.CASES if case != "wide features"),
+        slow("thin rows", "leapfrog"),
+        slow("networks", "newton"),
+        slow("priors", "random_walk"),
     ],
 )
 def test_sweeps_keep_the_joint_distribution(case, proposal):
-    found = errors(case, proposal)
+    found = whole_sweep(case, proposal)
     assert {key: error for key, error in found.items() if not error <= LIMIT} == {}
 
 
-def test_stretching_weak_dimensions_keeps_the_joint_distribution():
-    """Alone, since Gibbs steps would repair its errors, and at a rank with several gaps."""
-    found = errors("side tables", update=partial(alone, "_stretches"), rank=4)
-    assert {key: error for key, error in found.items() if error > LIMIT} == {}
-    assert not np.isnan([found[f"{name} size"] for name in ("a_cov", "a_beta", "c_factor")]).any()
+with_priors = cache(mixing_cases.with_priors)
+ARRANGEMENTS = [
+    (shape, turn) for shape in mixing_cases.SHAPES for turn in range(len(mixing_cases.PRIORS))
+]
+QUICK = [("regression", 0), ("regression", 1), ("views", 2)]
 
 
 @pytest.mark.parametrize(
-    ("kind", "case", "moved"),
-    [
-        ("_spreads", "wide features", ["b_sd", "y_row_intercept_sd"]),
-        ("_spreads", "networks", ["friend_intercept_sd", "trust_col_intercept_sd"]),
-        ("_collapses", "thin rows", ["y_sigma", "y_row_intercept_sd", "b_factor", "a_factor"]),
-        ("_collapses", "thin rows alone", ["y_sigma", "b_factor", "y_col_intercept"]),
-    ],
+    ("shape", "turn"), [each if each in QUICK else slow(*each) for each in ARRANGEMENTS]
 )
-def test_a_move_alone_keeps_the_joint_distribution(kind, case, moved):
-    found = errors(case, update=partial(alone, kind))
-    assert {key: error for key, error in found.items() if error > LIMIT} == {}
-    assert not np.isnan([found[f"{name} size"] for name in moved]).any()
+def test_each_move_keeps_the_joint_distribution_with_each_prior_at_each_end(shape, turn):
+    assert too_large(errors_of(with_priors(shape, turn), each_kind(), FEWER, 1)) == {}
 
 
-def test_turning_the_axes_of_views_keeps_the_joint_distribution():
-    def turn(sweep, state):
-        (move,) = view_axis_moves(sweep.schema, sweep.free)
-        before = sweep.evaluate(state).loglik
-        move(state)
-        assert sweep.evaluate(state).loglik == pytest.approx(before)
-
-    found = errors("views", update=turn, rank=3)
-    assert {key: error for key, error in found.items() if error > LIMIT} == {}
-    assert not np.isnan([found[f"{name} size"] for name in ("a_mu", "b_beta", "z_scale")]).any()
+def test_those_arrangements_have_every_kind_of_move():
+    sweeps = (Sweep(with_priors(*each)._schema) for each in ARRANGEMENTS)
+    found = {move.kind for sweep in sweeps for move in sweep.schedule}
+    assert set(RATES) - found == {"levels"}  # which the test below has
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("update", "moved"),
+    ("kind", "case", "rank", "moved"),
     [
-        (weights_alone, ["a_beta_sd", "a_cov", "a_mu", "b_beta", "b_sd"]),
-        pytest.param(partial(alone, "_spreads"), ["a_beta_sd", "b_beta"], marks=pytest.mark.slow),
+        ("weak_stretch", "side tables", 4, ["a_cov", "a_beta", "c_factor"]),
+        ("spread_stretch", "wide features", 2, ["b_sd", "y_row_intercept_sd"]),
+        ("spread_stretch", "networks", 2, ["friend_intercept_sd", "trust_col_intercept_sd"]),
+        ("thin_rows", "thin rows", 2, ["y_sigma", "y_row_intercept_sd", "b_factor", "a_factor"]),
+        ("thin_rows", "thin rows alone", 2, ["y_sigma", "b_factor", "y_col_intercept"]),
+        ("view_axes", "views", 3, ["a_mu", "b_beta", "z_scale"]),
+        ("weight_block", "bases", 2, ["a_beta_sd", "a_cov", "a_mu", "b_beta", "b_sd"]),
+        ("shrinkage_stretch", "bases", 2, ["a_beta_sd", "b_beta"]),
+        ("levels", "slopes", 2, ["z_slope_2"]),
+        ("row_shift", "tensors", 2, ["y_b_d_fibre"]),
     ],
 )
-def test_a_move_of_feature_weights_alone_keeps_the_joint_distribution(update, moved):
-    found = errors("bases", update=update)
-    assert {key: error for key, error in found.items() if error > LIMIT} == {}
-    assert not np.isnan([found[f"{name} size"] for name in moved]).any()
+def test_a_move_keeps_the_joint_distribution_where_it_has_most_to_do(kind, case, rank, moved):
+    cmf = (zoo if case in zoo.CASES else mixing_cases).build(case, rank)
+    found = errors_of(cmf, each_kind(kind), REPLICATES, SWEEPS)
+    assert too_large(found) == {}
+    assert not np.isnan([found[kind][f"{name} size"] for name in moved]).any()
 
 
 def test_a_random_rotation_undoes_the_canonical_frame():
-    def record_and_go_on(sweep, state):
-        recorded = sweep.frame.canonical(state.values)
-        state.values, state.shifts = recorded, {}
-        sweep.reorient(state)
+    def updates(sweep):
+        def record_and_go_on(state):
+            state.values = sweep.frame.canonical(state.values)
+            sweep.frame.update(state)
 
-    found = errors("thin rows", update=record_and_go_on)
-    assert not np.isnan(found["a_factor first"])
-    assert {key: error for key, error in found.items() if error > LIMIT} == {}
+        return {"": record_and_go_on}
+
+    cmf = mixing_cases.build("thin rows")
+    found = errors_of(cmf, updates, REPLICATES, 1)
+    assert not np.isnan(found[""]["a_factor first"])
+    assert too_large(found) == {}
 
 
+def test_a_shift_that_ignores_the_horseshoes_scales_is_caught(monkeypatch):
+    monkeypatch.setattr(shifts, "SharedCovariance", Prior)
+    found = errors_of(with_priors("regression", 1), each_kind("factor_shift"), FEWER, 1)
+    assert ("factor_shift", "a_factor") in too_large(found)
+
+
+@pytest.mark.slow
 def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
     """Equation 7 of the paper, as printed, counts the rows but not the feature weights."""
     draw, weights = Sampler.mean_and_cov, 14
@@ -205,4 +241,4 @@ def test_leaving_the_features_out_of_the_wishart_is_caught(monkeypatch):
         return draw(self, mean, kappa, nu - weights, scale)
 
     monkeypatch.setattr(Sampler, "mean_and_cov", as_printed)
-    assert max(errors("wide features", "leapfrog").values()) > LIMIT
+    assert max(whole_sweep("wide features").values()) > LIMIT

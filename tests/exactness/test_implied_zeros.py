@@ -18,7 +18,8 @@ from pymc_cmf.data import coverage
 from pymc_cmf.kernels import proposals
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
-from pymc_cmf.sampler import sweep as sweep_module
+from pymc_cmf.sampler.coefficients import CoefficientUpdate
+from pymc_cmf.sampler.moves.move import RATES
 from pymc_cmf.sampler.moves.stretching import line_of
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
@@ -123,7 +124,7 @@ def test_the_implicit_density_is_as_documented():
 def test_coefficients_are_drawn_from_their_conditional(case):
     schema, _, values = prepared(case)
     sweep = Sweep(schema)
-    for update in sweep._coefficients[False].values():
+    for update in (CoefficientUpdate(each, sweep.free) for each in sweep.likelihoods.values()):
         ratios = []
         for seed in (0, 1):
             state = sweep.evaluate(sweep.state(values, None, Tuning())).state
@@ -218,8 +219,8 @@ def test_map_finds_a_mode(case):
 @pytest.mark.slow
 def test_sweeps_over_curved_zeros_keep_the_joint_distribution(monkeypatch):
     """Geweke's test. The mass matrices depend on the data, so each replicate has its own schema."""
-    monkeypatch.setattr(sweep_module, "OCCASIONAL", 1.0)
-    monkeypatch.setattr(sweep_module, "STRETCHED", 1.0)
+    for kind in RATES:
+        monkeypatch.setitem(RATES, kind, 1.0)
     with pm.Model() as model:
         listed = cmf_model(relations_of("curved")[1:], 2)._schema
     names, rng, changes = [*listed.variables.free, *listed.relations], np.random.default_rng(0), []

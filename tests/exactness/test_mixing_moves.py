@@ -4,11 +4,13 @@ from types import SimpleNamespace
 
 import mixing_cases
 import numpy as np
+import pandas as pd
 import pytest
 import zoo
 
-from pymc_cmf import Relation, fit
-from pymc_cmf.sampler.moves.spreads import SpreadMove, SpreadStretch
+from pymc_cmf import Relation, Slopes, Smooth, fit, priors
+from pymc_cmf.sampler.moves.move import RATES
+from pymc_cmf.sampler.moves.spreads import SpreadStretch
 from pymc_cmf.sampler.moves.thin_rows import Collapsed, ThinRowMove
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
@@ -35,16 +37,17 @@ def joint_logp(sweep, values):
 @pytest.mark.parametrize("case", zoo.CASES)
 def test_a_spreads_density_is_the_models(case):
     (sweep, values), t = settled(zoo.build(case, weight=0.7)), -0.3
-    assert sweep._spreads
-    for move in (move for move in sweep._spreads if isinstance(move, SpreadMove)):
+    moves = [move for move in sweep.schedule if isinstance(move, SpreadStretch)]
+    assert moves
+    for move in moves:
         part = move.part
-        chosen = np.eye(part.width)[-1] if part.prior.by_dimension else np.ones(part.width)
-        stretch = SpreadStretch(move, state := state_at(sweep, values), chosen)
+        count = values[part.named("sd")].size
+        stretch = move.path(state := state_at(sweep, values), count - 1)
         here, there, above, below = map(stretch.expand, (0.0, t, t + 1e-5, t - 1e-5))
         assert there.slope == pytest.approx((above.logp - below.logp) / 2e-5, abs=1e-4)
         stretch.finish(t)
-        shrunk = len(part.features.group_names) if part.features and chosen.all() else 0
-        jacobian = (part.count * chosen.sum() + 1 - shrunk) * t
+        shrunk = len(part.features.group_names) if part.features and count == 1 else 0
+        jacobian = (part.count * part.width / count + 1 - shrunk) * t
         expected = joint_logp(sweep, state.values) - joint_logp(sweep, values) + jacobian
         assert there.logp - here.logp == pytest.approx(expected)
 
@@ -71,7 +74,8 @@ def integrated(sweep, move, values):
 @pytest.mark.parametrize("case", ["thin rows", "thin rows alone"])
 def test_the_collapsed_density_is_the_models_with_the_thin_rows_integrated_out(case):
     sweep, values = settled(mixing_cases.build(case, weight=0.7))
-    move, rng, found = sweep._collapses[0], np.random.default_rng(0), []
+    move = next(move for move in sweep.schedule if isinstance(move, ThinRowMove))
+    rng, found = np.random.default_rng(0), []
     assert 0 < move.thin.sum() < len(move.thin)
     density = Collapsed(move, state_at(sweep, values))
     stretches = len(move.noise) + len(move.spreads)
@@ -123,3 +127,63 @@ def test_longer_thin_rows_are_integrated_out_less_often(cells_per_row, share, mo
         **zoo.QUIET,
     )
     assert len(made) == pytest.approx(800 * share, abs=4 * np.sqrt(800 * share))
+
+
+def autocorrelation(draws):
+    return np.corrcoef(draws[:-1], draws[1:])[0, 1]
+
+
+@pytest.mark.parametrize("rate", [0, 1])
+def test_the_slope_of_a_covariate_that_resembles_the_intercepts_needs_its_move(rate, monkeypatch):
+    monkeypatch.setitem(RATES, "slope_shift", rate)
+    rng, cells = np.random.default_rng(0), pd.DataFrame(zoo.pairs((30, 20)), columns=["a", "b"])
+    cells["x"] = rng.normal(size=30)[cells.a] + rng.normal(size=20)[cells.b]
+    cells["x"] += rng.normal(0, 0.1, 600)
+    cells["y"] = zoo.low_rank(rng, 30, 20).ravel() + 0.7 * cells.x + rng.normal(0, 0.1, 600)
+    relation = Relation.from_long(
+        "y", cells.sample(frac=0.8, random_state=0), "a", "b", slopes=Slopes(["x"])
+    )
+    result = fit([relation], 2, draws=200, tune=100, thin=1, chains=1, random_seed=0, **zoo.QUIET)
+    found = autocorrelation(result.idata["posterior"]["y_slope"].values.ravel())
+    assert found < 0.5 if rate else found > 0.8
+
+
+@pytest.mark.parametrize("rate", [0, 1])
+def test_rows_without_cells_mix_only_if_they_are_integrated_out(rate, monkeypatch):
+    monkeypatch.setitem(RATES, "blank_rows", rate)
+    rng, x = np.random.default_rng(0), np.linspace(0, 12, 300)
+    table = np.outer(np.sin(x), rng.normal(size=6)) + rng.normal(0, 0.1, (300, 6))
+    table[150:] = np.nan
+    options = {"draws": 200, "tune": 60, "thin": 1, "chains": 1, "random_seed": 0, **zoo.QUIET}
+    result = fit(
+        [Relation("y", table, "a", "b")], 1, features={"a": Smooth(pd.Series(x))}, **options
+    )
+    draws = result.predict_draws("y", [(row, 0) for row in range(250, 300)], kind="mean")
+    found = autocorrelation(draws.values.reshape(200, -1).mean(axis=1))
+    assert found < 0.3 if rate else found > 0.6
+
+
+def test_each_move_has_a_name_and_a_tally_and_can_be_switched_off():
+    schema = zoo.build("slopes")._schema
+    sweep, chain = Sweep(schema), init(schema, np.random.default_rng(0))
+    moves = {move.name: move for move in sweep.schedule}
+    assert len(moves) == len(list(sweep.schedule))
+    moves["dispersions/w"].rate, start = 0, chain.values["w_sigma"]
+    for _ in range(20):
+        outcome, _ = transition(sweep, chain, tune=True)
+    assert (moves["dispersions/w"].tally.calls, moves["rows/a"].tally.calls) == (0, 20)
+    assert chain.values["w_sigma"] == start
+    assert outcome.loglik == pytest.approx(sweep.evaluate(outcome.state).loglik)
+
+
+@pytest.mark.parametrize("end", "ab")
+def test_flat_factors_beside_slopes_have_a_mode(end):
+    rng = np.random.default_rng(0)
+    slopes = Slopes(pd.DataFrame({"wet": rng.normal(size=20)}), of="a", by="b")
+    relation = Relation("y", table := zoo.low_rank(rng, 20, 8), "a", "b", slopes=slopes)
+    result = fit(
+        [relation], 2, prior={end: priors.Flat()}, method="map", random_seed=0, **zoo.QUIET
+    )
+    np.testing.assert_allclose(
+        result.predict("y", zoo.pairs((20, 8)))["mean"], table.ravel(), atol=0.2
+    )

@@ -10,9 +10,13 @@ from pymc_cmf.sampler.transition import init
 from pymc_cmf.sampler.tuning import Tuning
 
 
+def stretches(sweep):
+    return [move for move in sweep.schedule if isinstance(move, WeakStretch)]
+
+
 def start(sweep, move, count, values):
     state = sweep.evaluate(sweep.state(values, None, Tuning())).state
-    return WeakStretch(move, state, count), state
+    return move.path(state, count), state
 
 
 def stretched(sweep, move, count, values, t):
@@ -45,8 +49,8 @@ def test_its_density_is_the_models_and_it_can_be_undone(case, rank):
     for _ in range(25):
         chain.values = sweep.run(sweep.state(chain.values, chain.rng, chain.tuning)).state.values
     values = chain.values
-    assert sweep._stretches
-    for move in sweep._stretches:
+    assert stretches(sweep)
+    for move in stretches(sweep):
         for count in range(1, move.part.width + 1):
             stretch, _ = start(sweep, move, count, values)
             here, there, above, below = map(stretch.expand, (0.0, t, t + 1e-5, t - 1e-5))
@@ -62,5 +66,5 @@ def test_its_density_is_the_models_and_it_can_be_undone(case, rank):
 
 
 def test_a_factor_that_multiplies_itself_is_not_stretched():
-    moves = Sweep(zoo.build("networks")._schema)._stretches
+    moves = stretches(Sweep(zoo.build("networks")._schema))
     assert [move.part.name for move in moves] == ["trust_receiver_factor"]

@@ -1,171 +1,144 @@
-"""Stretch a part's rows together with their standard deviation.
-
-Where the data say little about each row, as about the intercepts of a sparse table, the rows follow
-their sd and it follows them. This is the non-centred move that Yu and Meng (2011) interweave with
-those Gibbs steps.
-"""
+"""Stretch a part's rows together with their sd, or with the sd of a group of their weights."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
 from pymc_cmf.kernels.conjugate import Stretch
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors import Diagonal, Spherical
+from pymc_cmf.priors.base import LearnedSd, Prior, SharedCovariance
 from pymc_cmf.priors.variances import sd_stretch
 from pymc_cmf.sampler.likelihood import Likelihood
-from pymc_cmf.sampler.line import Expansion
-from pymc_cmf.sampler.moves.stretching import line_of, newton_draw, with_lines
+from pymc_cmf.sampler.moves.move import Move
+from pymc_cmf.sampler.moves.stretching import (
+    Path,
+    Uses,
+    expansion,
+    linear_uses,
+    lines_of,
+    newton_draw,
+)
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.weight_blocks import large_groups
 from pymc_cmf.terms.parts import Part
-from pymc_cmf.terms.term import Term
 
 # The move is made in every sweep where its steps have this many times the variance of Gibbs
 # steps, and less often where they have less.
 _FULL_GAIN, _RAREST = 10.0, 0.01
 
 
-def spread_moves(
-    schema: Schema, free: Collection[str], likelihoods: Mapping[str, Likelihood]
-) -> list[SpreadMove | ShrinkageMove]:
-    """One for each learned sd of a part or of a large group of its weights.
-
-    The linear predictors must be linear in the part.
-    """
-    moves: list[SpreadMove | ShrinkageMove] = []
-    for part in (part for part in schema.parts if part.name in free):
-        uses, linear = {}, True
-        for name, relation in schema.relations.items():
-            terms = (*relation.terms, *relation.cell_terms)
-            times = {term: list(term.operands.values()).count(part) for term in terms}
-            linear &= max(times.values(), default=0) <= 1
-            if own := [term for term in terms if times[term]]:
-                uses[likelihoods[name]] = own
-        if not (linear and uses):
-            continue
-        if isinstance(part.prior, Diagonal | Spherical) and part.cov_name in free:
-            moves.append(SpreadMove(part, uses))
-        if part.features and part.named("beta") in free and part.named("beta_sd") in free:
-            moves += [ShrinkageMove(part, uses, group) for group in large_groups(part.features)]
-    return moves
+def spread_stretches(schema: Schema, likelihoods: Mapping[str, Likelihood]) -> Iterator[Move]:
+    """One for the sd of each part, and for that of each large group of its weights."""
+    for part in schema.parts:
+        if uses := linear_uses(part, likelihoods):
+            yield SpreadStretch(part, uses)
+            for group in large_groups(part.features) if part.features else ():
+                yield ShrinkageStretch(part, uses, group)
 
 
-@dataclass(frozen=True, eq=False)
-class SpreadMove:
-    part: Part
-    uses: Mapping[Likelihood, list[Term]]
+class _TunedStretch(Move):
+    """Tuning makes it rare where the data say so much that Gibbs steps do as well."""
+
+    reads_eta = True
+
+    def __init__(
+        self, part: Part, uses: Uses, key: str, needs: type[Prior], changes: Collection[str]
+    ) -> None:
+        super().__init__(key, {part: needs}, changes)
+        self.part, self._uses, self._key = part, uses, key
 
     def _information(self, state: State) -> np.ndarray:
         """The average curvature of a stretch, over that which the rows give their sd."""
-        return state.tuning.get(f"{self.part.name}/spread_information", lambda: np.array(0.1))
+        return state.tuning.get(self._key, lambda: np.array(0.1))
 
     def share(self, state: State) -> float:
-        """Of the sweeps in which the move is worth its cost."""
-        return max(1 / (_FULL_GAIN * float(self._information(state))), _RAREST)
+        return self.rate * max(1 / (_FULL_GAIN * float(self._information(state))), _RAREST)
 
-    def update(self, state: State, rng: np.random.Generator) -> None:
-        """One Newton proposal. It needs the linear predictors up to date, and leaves them so."""
-        part, chosen = self.part, np.ones(self.part.width)
-        if part.prior.by_dimension:
-            chosen = np.eye(part.width)[rng.integers(part.width)]
-        stretch = SpreadStretch(self, state, chosen)
-        here = stretch.expand(0.0)
-        stretch.finish(newton_draw(here, stretch.expand, rng))
-        present, average = (
-            here.curvature / (2 * part.count * chosen.sum()),
-            self._information(state),
-        )
-        state.tuning.track(average, present)
+    def _draw(self, state: State, path: Path, width: float) -> float:
+        path.finish(t := newton_draw(here := path.expand(0.0), path.expand, state.rng))
+        state.tuning.track(self._information(state), here.curvature / (2 * self.part.count * width))
+        return float(t != 0)
 
 
-class SpreadStretch:
-    """The states in which the sd of the ``chosen`` dimensions is ``exp(t)`` times as large.
+class SpreadStretch(_TunedStretch):
+    """Stretches one sd, and each row's distance from its prior mean in the dimensions that have it.
 
-    So is each row's distance from its prior mean. Feature weights stay as they are. If all
-    dimensions are chosen, their relative sds shrink, so that their prior stays too.
+    Feature weights stay as they are. If all dimensions are stretched, the weights' relative sds
+    shrink, so that their prior stays too.
     """
 
-    def __init__(self, move: SpreadMove, state: State, chosen: np.ndarray) -> None:
-        part, values, prior = move.part, state.values, move.part.prior
-        assert isinstance(prior, Diagonal | Spherical)
-        self._part, self._state = part, state
-        self._chosen = chosen if prior.by_dimension else 1.0
-        self._change = part.from_matrix(state.residual(part) * chosen)
-        precision, weights = state.precision(part).diagonal() * chosen, state.relative_beta(part)
-        self._prior = Stretch(
-            -2 * prior.alpha - len(weights) * chosen.sum(),
-            inverse_square=prior.beta * precision.max() + np.sum(weights**2 @ precision) / 2,
-        )
-        self._shrinks = bool(part.features and chosen.all() and state.owns(part.named("beta_sd")))
-        if part.features and self._shrinks:
-            own = Stretch(-2 * prior.alpha, inverse_square=prior.beta * precision.max())
-            shrinkage = sd_stretch(values[part.named("beta_sd")], *part.features.sd_prior)
-            self._prior = own.plus(shrinkage.reciprocal())
-        self._lines = [line_of(*use, values, part, self._change) for use in move.uses.items()]
+    kind = "spread_stretch"
 
-    def expand(self, t: float) -> Expansion:
-        """The log density of ``t``."""
-        return with_lines(_expansion(self._prior, t), self._lines, t)
+    def __init__(self, part: Part, uses: Uses) -> None:
+        key = f"{part.name}/spread_information"
+        super().__init__(part, uses, key, LearnedSd, [part.name, part.named("sd")])
 
-    def finish(self, t: float) -> None:
-        part, values = self._part, self._state.values
-        for line in self._lines:
-            line.go_to(np.expm1(t))
-        if t != 0:
-            values[part.name] = values[part.name] + np.expm1(t) * self._change
-            sd = values[part.named("sd")]
-            values[part.named("sd")] = sd * np.exp(t * self._chosen).reshape(sd.shape)
-            if self._shrinks:
-                values[part.named("beta_sd")] = values[part.named("beta_sd")] / np.exp(t)
+    def update(self, state: State) -> float:
+        count = state.values[self.part.named("sd")].size
+        path = self.path(state, int(state.rng.integers(count)) if count > 1 else 0)
+        return self._draw(state, path, self.part.width / count)
 
+    def path(self, state: State, which: int) -> Path:
+        """``which`` counts among the part's sds."""
+        part, values, prior = self.part, state.values, self.part.prior
+        assert isinstance(prior, LearnedSd)
+        sd, shrinkage = values[part.named("sd")], part.named("beta_sd")
+        chosen = np.arange(part.width) == which if sd.size > 1 else np.ones(part.width, bool)
+        change, precision = part.from_matrix(state.residual(part) * chosen), sd.flat[which] ** -2
+        density = Stretch(-2 * prior.alpha, inverse_square=prior.beta * precision)
+        shrinks = sd.size == 1 and state.owns(shrinkage)
+        if part.features and shrinks:
+            density = density.plus(
+                sd_stretch(values[shrinkage], *part.features.sd_prior).reciprocal()
+            )
+        elif part.features:
+            weights = state.relative_beta(part)[:, chosen]
+            squares = precision * np.vdot(weights, weights)
+            density = density.plus(Stretch(-weights.size, inverse_square=squares / 2))
 
-def _expansion(density: Stretch, t: float) -> Expansion:
-    power = density.power + density.jacobian
-    rising, falling = density.square * np.exp(2 * t), density.inverse_square * np.exp(-2 * t)
-    return Expansion(
-        power * t - rising - falling, power - 2 * rising + 2 * falling, 4 * (rising + falling)
-    )
+        def apply(t: float) -> None:
+            values[part.name] = values[part.name] + np.expm1(t) * change
+            values[part.named("sd")] = stretched = np.array(sd)
+            stretched.flat[which] *= np.exp(t)
+            if part.features and shrinks:
+                values[shrinkage] = values[shrinkage] / np.exp(t)
+
+        return Path(partial(expansion, density), lines_of(self._uses, values, part, change), apply)
 
 
-@dataclass(frozen=True, eq=False)
-class ShrinkageMove:
-    """Stretch a group's sd and weights, and with them what they add to the rows."""
+class ShrinkageStretch(_TunedStretch):
+    """Stretches a group's sd and weights, and with them what they add to the rows."""
 
-    part: Part
-    uses: Mapping[Likelihood, list[Term]]
-    group: int
+    kind = "shrinkage_stretch"
 
-    def _information(self, state: State) -> np.ndarray:
-        name = f"{self.part.name}/shrinkage_information_{self.group}"
-        return state.tuning.get(name, lambda: np.array(0.1))
+    def __init__(self, part: Part, uses: Uses, group: int) -> None:
+        key = f"{part.name}/shrinkage_information_{group}"
+        changes = [*part.vector_names, part.named("beta_sd")]
+        super().__init__(part, uses, key, SharedCovariance, changes)
+        self._group = group
 
-    def share(self, state: State) -> float:
-        """Of the sweeps in which the move is worth its cost."""
-        return max(1 / (_FULL_GAIN * float(self._information(state))), _RAREST)
-
-    def update(self, state: State, rng: np.random.Generator) -> None:
-        """One Newton proposal. It needs the linear predictors up to date, and leaves them so."""
-        part, values, features = self.part, state.values, self.part.features
+    def update(self, state: State) -> float:
+        part, values, features, group = self.part, state.values, self.part.features, self._group
         assert features is not None
-        beta, sd = values[part.named("beta")].copy(), values[part.named("beta_sd")].copy()
-        columns = slice(*features.group_edges[self.group : self.group + 2])
-        change = features.by_column[:, columns] @ beta[columns]
-        lines = [line_of(*use, values, part, change) for use in self.uses.items()]
-        prior = sd_stretch(sd[self.group], *features.sd_prior)
+        beta, sd = (
+            part.as_matrix(values[part.named("beta")]).copy(),
+            values[part.named("beta_sd")].copy(),
+        )
+        columns = slice(*features.group_edges[group : group + 2])
+        change = state.explained(part)
+        if len(sd) > 1:
+            change = features.by_column[:, columns] @ beta[columns]
 
-        def expand(t: float) -> Expansion:
-            return with_lines(_expansion(prior, t), lines, t)
+        def apply(t: float) -> None:
+            beta[columns] *= np.exp(t)
+            sd[group] *= np.exp(t)
+            state.set_weights(part, beta, state.explained(part) + np.expm1(t) * change)
+            values[part.name] = values[part.name] + np.expm1(t) * part.from_matrix(change)
+            values[part.named("beta_sd")] = sd
 
-        t = newton_draw(here := expand(0.0), expand, rng)
-        for line in lines:
-            line.go_to(np.expm1(t))
-        state.tuning.track(self._information(state), here.curvature / (2 * part.count * part.width))
-        beta[columns] *= np.exp(t)
-        sd[self.group] *= np.exp(t)
-        state.shifts[part.name] = state.shift(part) + np.expm1(t) * part.as_matrix(change)
-        values[part.name] = values[part.name] + np.expm1(t) * change
-        values[part.named("beta")], values[part.named("beta_sd")] = beta, sd
+        prior = partial(expansion, sd_stretch(sd[group], *features.sd_prior))
+        lines = lines_of(self._uses, values, part, part.from_matrix(change))
+        return self._draw(state, Path(prior, lines, apply), part.width)

@@ -18,9 +18,10 @@ from pymc_cmf.kernels.marginal import Marginal, marginal_likelihood
 from pymc_cmf.kernels.simd import aligned_zeros
 from pymc_cmf.model.dispersions import Noise
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors import Diagonal, FixedNormal, NormalInverseWishart, Spherical
+from pymc_cmf.priors.base import LearnedSd, SharedCovariance
 from pymc_cmf.priors.variances import sd_stretch
 from pymc_cmf.sampler.block import BlockUpdate
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Part
 
@@ -29,8 +30,6 @@ THIN_SHARE = 0.5
 # A row's cost grows with the square of its cells, so beyond this many the move is made less often.
 _CHEAP_ROW = 5
 _LEAPFROG_STEPS, _FIRST_STEP, _LONGEST_STEP, _NUDGE = 40, 0.1, 0.5, 1e-4
-# Priors under which all rows have one covariance.
-_ALIKE = (NormalInverseWishart, FixedNormal, Diagonal, Spherical)
 
 
 def thin_row_moves(
@@ -42,8 +41,6 @@ def thin_row_moves(
         if block.conditional is None:
             continue
         layout = block.conditional.layout
-        if not all(isinstance(part.prior, _ALIKE) for part in layout.parts):
-            continue
         counts = np.diff(layout.indptr)
         for own, incidence in zip(counts, layout.incidences, strict=True):
             own += 0 if incidence.zeros is None else incidence.zeros.named[incidence.end]
@@ -56,16 +53,22 @@ def thin_row_moves(
             if own[thin].sum() >= THIN_SHARE * own.sum():
                 move = ThinRowMove(schema, free, block, number, thin)
                 rival = best.get(relation.name)
-                if move.partners and (rival is None or move.thin_cells > rival.thin_cells):
+                if (
+                    move.partners
+                    and move.applies(free)
+                    and (rival is None or move.thin_cells > rival.thin_cells)
+                ):
                     best[relation.name] = move
     return list(best.values())
 
 
-class ThinRowMove:
+class ThinRowMove(Move):
     """It moves ``partners``, the parts at the other end; the noise; and the sd of ``spreads``.
 
     A row with cells in another relation is not thin, and such a partner is held.
     """
+
+    kind = "thin_rows"
 
     def __init__(
         self,
@@ -84,10 +87,12 @@ class ThinRowMove:
         )
         layout = self.conditional.layout
         self.relation, self.end = layout.incidences[number].relation, layout.incidences[number].end
+        needs = dict.fromkeys(layout.parts, SharedCovariance)
+        super().__init__(self.relation.name, needs, [part.name for part in layout.parts])
         relation, self.counts = self.relation, np.diff(layout.indptr[number])
         self.thin_cells = int(self.counts[thin].sum())
         cells_per_row = np.sum(self.counts[thin] ** 2.0) / max(self.thin_cells, 1)
-        self.rarity = max(1.0, cells_per_row / _CHEAP_ROW) ** 2
+        self.rate /= max(1.0, cells_per_row / _CHEAP_ROW) ** 2
         self.order = np.argsort(self.counts, kind="stable")
         other_block = relation.blocks[1 - self.end]
         # A part whose terms multiply it by the rows' unknowns or by nothing is linear in them.
@@ -100,7 +105,7 @@ class ThinRowMove:
         self.partners = [
             part
             for part, simple in linear.items()
-            if simple and part.name in free and isinstance(part.prior, _ALIKE)
+            if simple and part.name in free and isinstance(part.prior, SharedCovariance)
         ]
         self.movable = np.ones(relation.shape[1 - self.end], bool)
         # A part that multiplies the partners is stretched by moving them.
@@ -119,9 +124,9 @@ class ThinRowMove:
         self.spreads = [
             part
             for part in layout.parts
-            if isinstance(part.prior, Diagonal | Spherical)
+            if isinstance(part.prior, LearnedSd)
             and part not in tied
-            and all(name in free for name in _stretched_with(part))
+            and all(name in free for name in (*part.vector_names, part.named("sd")))
         ]
         self.noise = [
             each
@@ -129,9 +134,9 @@ class ThinRowMove:
             if isinstance(each, Noise) and each.name in free and each.typical in free
         ]
 
-    def update(self, state: State, rng: np.random.Generator) -> None:
-        """One trajectory. It leaves the linear predictors out of date."""
+    def update(self, state: State) -> float:
         tuning, name, density = state.tuning, self.relation.name, Collapsed(self, state)
+        rng = state.rng
         start = here = density.at(np.zeros(density.size))
         information = tuning.get(f"{name}/thin_information", lambda: start.information.copy())
         mass = tuning.get(f"{name}/thin_mass", lambda: density.stretch_curvatures(start))
@@ -149,10 +154,7 @@ class ThinRowMove:
             tuning.track(information, start.information)
             tuning.track(mass, density.stretch_curvatures(start))
         density.finish((here if rng.random() < chance else start).position, rng)
-
-
-def _stretched_with(part: Part) -> list[str]:
-    return [part.name, part.named("sd"), *([part.named("beta")] if part.features else [])]
+        return float(np.nan_to_num(chance))
 
 
 class Point(NamedTuple):
@@ -220,6 +222,7 @@ class Collapsed:
         ]
         self._member = np.zeros((len(move.noise) + len(move.spreads), layout.width))
         for part in move.spreads:
+            assert isinstance(part.prior, LearnedSd)
             self._member[len(priors), layout.columns[part.name]] = 1
             priors.append(part.prior.scale_stretch(part.hyper(state.values), state.precision(part)))
         self._power = np.array([each.power + each.jacobian for each in priors])
@@ -295,8 +298,8 @@ class Collapsed:
         for part in layout.parts:
             values[part.name] = part.from_matrix(drawn[:, layout.columns[part.name]]).copy()
         for part, factor in zip(move.spreads, np.exp(t[len(move.noise) :]), strict=True):
-            values |= {name: values[name] * factor for name in _stretched_with(part)}
-            state.shifts.pop(part.name, None)
+            state.transform(part, factor)
+            values[part.named("sd")] = values[part.named("sd")] * factor
         for each in move.noise:
             values |= {name: values[name] * noise for name in {each.name, each.typical}}
         edges = np.cumsum([part.width for part in move.partners])

@@ -7,14 +7,12 @@ need only each factor's Gram matrix. Factor 0 is the shared one, and the others 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from functools import partial
-
 import numpy as np
 
 from pymc_cmf.kernels.compiling import inner, kernel
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors import NormalInverseWishart
+from pymc_cmf.priors.base import LearnedMean, SharedCovariance
+from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.term import Coefficient
@@ -24,62 +22,63 @@ _PASSES = 4
 _LEAST_ANGLE, _LARGEST_ANGLE = 0.003, 1.5
 
 
-def view_axis_moves(schema: Schema, free: Collection[str]) -> list[Callable[[State], None]]:
+def view_axis_moves(schema: Schema) -> list[Move]:
     """One if the relations are scaled matrices that share one factor, and no other."""
     products = [each.products[0] for each in schema.relations.values()]
     ends = [part for term in products for part in term.operands.values()]
     parts = sorted(dict.fromkeys(ends), key=ends.count, reverse=True)
     scales = [term.coefficient for term in products if term.coefficient]
     star = ends.count(parts[0]) == len(scales) == len(parts) - 1 == len(ends) / 2
-    centred = all(part.prior.separable and not part.prior.sparse for part in parts)
-    names = [name for part in parts for name in _vectors(part)] + [each.name for each in scales]
-    if star and centred and len(scales) > 1 and schema.rank > 1 and set(names) <= set(free):
-        matrices = all(len(set(term.operands.values())) == 2 for term in products)
-        return [partial(_move, parts, scales)] * matrices
-    return []
-
-
-def _vectors(part: Part) -> list[str]:
-    """The variables whose rows lie in the latent space."""
-    mean = [part.named("mu")] if "mu" in part.hyper_names else []
-    return [part.name, *mean, *([part.named("beta")] if part.features else [])]
+    matrices = all(len(set(term.operands.values())) == 2 for term in products)
+    separable = all(part.prior.separable for part in parts)
+    wanted = star and matrices and separable and len(scales) > 1 and schema.rank > 1
+    return [ViewAxes(parts, scales)] if wanted else []
 
 
 def _centred(part: Part, state: State) -> np.ndarray:
-    """Those rows as independent draws (vector, width) of the part's covariance."""
+    """The rows, weights and mean, as independent draws (vector, width) of the part's covariance."""
     found = [state.residual(part), state.relative_beta(part)]
-    if isinstance(part.prior, NormalInverseWishart):
+    if isinstance(part.prior, LearnedMean):
         found.append(np.sqrt(part.prior.kappa) * part.mean(state.values)[None])
     return np.vstack(found)
 
 
-def _move(parts: list[Part], scales: list[Coefficient], state: State) -> None:
-    if (rng := state.choose.rng) is None:
-        return
-    values, width = state.values, parts[0].width
-    vectors = [_centred(part, state) for part in parts]
-    maps = np.tile(np.eye(width), (len(parts), 1, 1))
-    found = np.array([values[each.name] for each in scales])
-    shape = _PASSES, width, width
-    sizes = np.exp(rng.uniform(np.log(_LEAST_ANGLE), np.log(_LARGEST_ANGLE), shape))
-    _move_pairs(
-        np.array([each.T @ each for each in vectors]),
-        np.array([state.precision(part) for part in parts]),
-        maps,
-        found,
-        np.array([each.sd for each in scales], dtype=float),
-        np.array([len(each) for each in vectors[1:]], dtype=float),
-        rng.standard_normal(shape),
-        sizes * rng.standard_normal(shape),
-        rng.standard_exponential(shape),
-        np.empty((len(parts), 2, 2)),
-        np.empty((len(scales), 2)),
-    )
-    values |= {each.name: own.copy() for each, own in zip(scales, found, strict=True)}
-    for part, own in zip(parts, maps, strict=True):
-        values |= {name: values[name] @ own for name in _vectors(part)}
-        if part.name in state.shifts:
-            state.shifts[part.name] = state.shifts[part.name] @ own
+class ViewAxes(Move):
+    """It can swap dimensions, so it is left out where the covariances are held."""
+
+    kind = "view_axes"
+
+    def __init__(self, parts: list[Part], scales: list[Coefficient]) -> None:
+        names = [name for p in parts for name in (*p.vector_names, *p.hyper_names.values())]
+        needs = dict.fromkeys(parts, SharedCovariance)
+        super().__init__(parts[0].name, needs, names + [each.name for each in scales])
+        self._parts, self._scales = parts, scales
+
+    def update(self, state: State) -> None:
+        values, rng, parts, scales = state.values, state.rng, self._parts, self._scales
+        vectors, width = [_centred(part, state) for part in parts], parts[0].width
+        maps = np.tile(np.eye(width), (len(parts), 1, 1))
+        found = np.array([values[each.name] for each in scales])
+        shape = _PASSES, width, width
+        sizes = np.exp(rng.uniform(np.log(_LEAST_ANGLE), np.log(_LARGEST_ANGLE), shape))
+        _move_pairs(
+            np.array([each.T @ each for each in vectors]),
+            np.array([state.precision(part) for part in parts]),
+            maps,
+            found,
+            np.array([each.sd for each in scales], dtype=float),
+            np.array([len(each) for each in vectors[1:]], dtype=float),
+            rng.standard_normal(shape),
+            sizes * rng.standard_normal(shape),
+            rng.standard_exponential(shape),
+            np.empty((len(parts), 2, 2)),
+            np.empty((len(scales), 2)),
+        )
+        values |= {each.name: own.copy() for each, own in zip(scales, found, strict=True)}
+        for part, own in zip(parts, maps, strict=True):
+            state.transform(part, own)
+            if isinstance(part.prior, LearnedMean):
+                values[part.named("mu")] = values[part.named("mu")] @ own
 
 
 @kernel

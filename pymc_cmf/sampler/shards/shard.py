@@ -87,15 +87,15 @@ class Shard:
         tuning.sweeps, tuning.random_start, tuning.active = sweeps, random_start, active
 
     def update_rows(
-        self, name: str, shifts: dict[str, np.ndarray], key: int
+        self, name: str, means: dict[str, np.ndarray], key: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Its own rows (row, unknown) after one update, and their acceptance."""
         block, run = self._blocks[name], self._runs[name]
         conditional = block.conditional
         assert conditional is not None
         offsets = {each.relation.name: each.cells.offset for each in conditional.layout.incidences}
-        state = replace(self._state, offsets=offsets, shifts=shifts)
-        block.load(conditional, state)
+        state = replace(self._state, offsets=offsets)
+        block.load(conditional, state, means)
         block.move_rows(conditional, state, key)
         return conditional.rows.x[run, : conditional.layout.size], block.acceptance[run]
 

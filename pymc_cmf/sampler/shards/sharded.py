@@ -100,11 +100,11 @@ class _Block(BlockUpdate):
     def acceptance(self) -> np.ndarray:
         return self._acceptance
 
-    def update_rows(self, state: State) -> None:
+    def update(self, state: State) -> None:
         assert state.choose.rng is not None
         parts, key = self._division.parts, new_key(state.choose.rng)
-        shifts = {part.name: state.shift(part) for part in parts if part.features}
-        found = self._shards.ask(state.values, "update_rows", self.name, shifts, key)
+        means = {part.name: state.row_mean(part) for part in parts if part.features}
+        found = self._shards.ask(state.values, "update_rows", self.block, means, key)
         self._acceptance, start = np.concatenate([chances for _, chances in found]), 0
         for part in parts:
             columns = slice(start, start := start + part.width)
