@@ -21,7 +21,6 @@ from pymc_cmf.data.readers.long import long_columns, read_long, without_empty_ro
 from pymc_cmf.data.readers.partitions import Partitions, is_partitioned
 from pymc_cmf.data.readers.screening import check_blanks, find_totals, screen, with_blanks_as_zeros
 from pymc_cmf.data.readers.stored_relations import stored_relation
-from pymc_cmf.data.readers.tensor import read_array
 from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import bind_slopes, cell_columns, cell_covariates
@@ -31,8 +30,8 @@ Options = Mapping[str, Any]  # as `checked_options` returns them
 Amounts = Mapping[str, Any]  # the trials, exposure and offset as they were given, or None
 
 
-def from_matrix(options: Options, matrix: Any, amounts: Amounts, slopes: Any) -> RelationData:
-    """From a wide frame, a two-dimensional array or a sparse matrix."""
+def from_wide(options: Options, matrix: Any, amounts: Amounts, slopes: Any) -> RelationData:
+    """From a table that has an axis for each end."""
     context, entities = f"relation {options['name']!r}", options["entities"]
     coverage, dense = options["coverage"], not is_sparse(matrix)
     unexplained = coverage is Coverage.LISTED and not options["absent_given"]
@@ -52,13 +51,6 @@ def from_matrix(options: Options, matrix: Any, amounts: Amounts, slopes: Any) ->
     if unexplained:
         check_blanks(data)
     return _completed(data, amounts, slopes, dense=dense)
-
-
-def from_array(options: Options, array: Any, amounts: Amounts, slopes: Any) -> RelationData:
-    """From an array with an axis for each end."""
-    context, gaps = f"relation {options['name']!r}", options["coverage"] is Coverage.ALL_PAIRS
-    cells = read_array(context, array, options["entities"], keep_nan=gaps)
-    return _completed(RelationData(**options, listed=cells), amounts, slopes, dense=True)
 
 
 def is_long(table: Any) -> bool:

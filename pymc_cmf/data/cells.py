@@ -104,15 +104,6 @@ class Cells:
         return describe_cell(*(labels[codes[position]] for labels, codes in ends))
 
 
-def concatenated(parts: Sequence[Cells], labels: Sequence[pd.Index]) -> Cells:
-    """Parts without covariates, whose codes are positions among these labels."""
-    codes = tuple(seal(np.concatenate(end)) for end in zip(*(p.codes for p in parts), strict=True))
-    amounts = {
-        key: seal(np.concatenate([p.amounts[key] for p in parts])) for key in parts[0].amounts
-    }
-    return Cells(tuple(labels), codes, seal(np.concatenate([p.values for p in parts])), amounts)
-
-
 def appended(first: Cells, *others: Cells) -> Cells:
     """One table's cells after another's. The labels of the first keep their positions."""
     labels, codes, parts = list(first.labels), [[own] for own in first.codes], (first, *others)
@@ -120,7 +111,7 @@ def appended(first: Cells, *others: Cells) -> Cells:
         own = part.codes[end]
         if part.labels[end] is not labels[end]:
             labels[end], places = extend_labels(labels[end], part.labels[end])
-            own = places[own]
+            own = places.astype(np.int32)[own]
         codes[end].append(own)
     return Cells(
         tuple(labels),

@@ -8,7 +8,7 @@ from enum import StrEnum
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.cells import Cells, cell_keys, concatenated, seal
+from pymc_cmf.data.cells import Cells, appended, cell_keys, seal
 from pymc_cmf.data.pairs import unordered
 
 # A model leaves the zeros of a table of more pairs implied, if most of its cells are absent.
@@ -96,7 +96,7 @@ def as_gaps(cells: Cells) -> Cells:
 
 def with_zeros(listed: Cells, zeros: Cells) -> Cells:
     """The listed cells that have a value, and then the zeros."""
-    return concatenated([listed.take(~np.isnan(listed.values)), zeros], listed.labels)
+    return appended(listed.take(~np.isnan(listed.values)), zeros)
 
 
 def _zeros(like: Cells, codes: tuple[np.ndarray, ...]) -> Cells:

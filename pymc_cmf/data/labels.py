@@ -13,20 +13,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from pymc_cmf.data.label_types import as_labels
+from pymc_cmf.data.label_types import as_labels as as_labels
 from pymc_cmf.data.messages import examples, show, spelling, warn
-
-__all__ = [
-    "UnknownLabelError",
-    "any_labels",
-    "as_labels",
-    "check_label_types",
-    "extend_labels",
-    "join_labels",
-    "locate",
-    "unknown_labels",
-    "warn_of_stray_spaces",
-]
 
 _SAME_TYPE = "Give the labels one type everywhere, for example with .astype(str) or .astype(int)."
 _KEEP_ZEROS = (

@@ -16,7 +16,6 @@ from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import show, warn
 from pymc_cmf.data.pairs import either_way
 from pymc_cmf.data.readers.frames import factorize, get_column, has_column, is_frame
-from pymc_cmf.data.readers.tensor import read_array
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.readers.wide import has_labels, read_wide
 
@@ -111,8 +110,7 @@ class Query:
         ]
 
     def _read_table(self, context: str, given: Any) -> Amount:
-        read = read_wide if len(self.entities) == 2 else read_array
-        table = read(context, given, self.entities, keep_nan=False)
+        table = read_wide(context, given, self.entities, keep_nan=False)
         return Amount.by_cell(table.labels, table.codes, table.values)
 
     def _by_position(self, context: str, given: Any) -> np.ndarray:

@@ -119,7 +119,7 @@ class Relation:
             directed=directed,
         )
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
-        vars(self).update(vars(as_relation(building.from_matrix(options, matrix, amounts, slopes))))
+        vars(self).update(vars(as_relation(building.from_wide(options, matrix, amounts, slopes))))
 
     @classmethod
     def from_long(
@@ -262,7 +262,7 @@ class Relation:
             declared = {f"labels of {end!r}": labels.get(entity) for end, entity in ends}
             found = building.from_long(options, data, columns, declared, amounts, slopes)
         else:
-            found = building.from_array(options, data, amounts, slopes)
+            found = building.from_wide(options, data, amounts, slopes)
         return as_relation(building.with_fibres(found, fibres), cls)
 
     @classmethod

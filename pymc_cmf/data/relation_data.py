@@ -84,10 +84,6 @@ class RelationData:
         """The user's word for its coverage."""
         return "zero" if self.coverage.all_pairs else "missing"
 
-    @property
-    def implied(self) -> bool:
-        return self.coverage.implied
-
     def only(self, cells: Cells) -> "RelationData":
         """The same relation over just these cells, which are not checked."""
         listed = Coverage.FILLED if self.coverage.zeros_are_unseen else Coverage.LISTED

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
-from pymc_cmf.data.cells import Cells, concatenated
+from pymc_cmf.data.cells import Cells, appended
 from pymc_cmf.data.labels import check_label_types, extend_labels
 from pymc_cmf.data.readers.partitions import MUST_STAY, Partitions
 from pymc_cmf.families import Family, Ordinal
@@ -135,11 +135,10 @@ class StoredCells(Cells):
     ) -> None:
         """``read`` checks a part and gives its observed cells. ``declared`` labels come first."""
         labels, tallies = list(declared), [np.zeros((2, len(each))) for each in declared]
-        samples, extremes, checksums = [], [], []
+        samples, extremes, checksums = list[Cells](), list[Cells](), []
         # Twice as many, since some rows may be gaps.
         parts = partitions.map(partial(_summarise, read, family, 2 * SAMPLE / rows))
         for name, part in zip(partitions.names, parts, strict=True):
-            places = []
             for end, own in enumerate(part.sample.labels):
                 differs = own.dtype != labels[end].dtype
                 labels[end], at = extend_labels(labels[end], own)
@@ -148,20 +147,18 @@ class StoredCells(Cells):
                 added = len(labels[end]) - tallies[end].shape[1]
                 tallies[end] = np.pad(tallies[end], [(0, 0), (0, added)])
                 tallies[end][:, at] += part.tallies[end]
-                places.append(at)
-            samples.append(_recoded(part.sample, places))
-            extremes.append(_recoded(part.extremes, places))
-            extremes = [_extremes(concatenated(extremes, labels), family)]
+            samples = [_joined(labels, [*samples, part.sample])]
+            extremes = [_extremes(_joined(labels, [*extremes, part.extremes]), family)]
             checksums.append(part.checksum)
         counts = [each[0].astype(int) for each in tallies]
-        sample = sample_of(concatenated(samples, labels), SAMPLE / max(counts[0].sum(), 1))
+        sample = sample_of(samples[0], SAMPLE / max(counts[0].sum(), 1))
         vars(self).update(
             labels=tuple(labels),
             covariates={},
             partitions=partitions,
             source=Source(context, read, checksums),
             sample=sample,
-            with_extremes=concatenated([sample, *extremes], labels),
+            with_extremes=appended(sample, *extremes),
             sums=[each[1] for each in tallies],
             _counts=counts,
             _count=int(counts[0].sum()),
@@ -189,12 +186,13 @@ class StoredCells(Cells):
 
     @cached_property
     def whole(self) -> Cells:
-        return concatenated([each.among(self.labels) for each in self.parts()], self.labels)
+        return _joined(self.labels, list(self.parts()))
 
     codes = property(lambda self: self.whole.codes)  # type: ignore[assignment]
     values = property(lambda self: self.whole.values)  # type: ignore[assignment]
     amounts = property(lambda self: self.whole.amounts)  # type: ignore[assignment]
 
 
-def _recoded(cells: Cells, places: Sequence[np.ndarray]) -> Cells:
-    return replace(cells, labels=(), codes=tuple(map(np.take, places, cells.codes)))
+def _joined(labels: Sequence[pd.Index], parts: Sequence[Cells]) -> Cells:
+    """The cells of all the parts, coded by their positions among these labels."""
+    return appended(replace(parts[0].take(np.empty(0, int)), labels=tuple(labels)), *parts)

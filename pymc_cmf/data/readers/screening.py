@@ -56,7 +56,7 @@ def with_blanks_as_zeros(context: str, cells: Cells) -> Cells:
         return cells
     if not zeros:
         return replace(cells, values=np.where(blank, 0.0, cells.values))
-    if 10 * zeros < min(blanks, len(cells) - blanks):
+    if 10 * zeros < np.minimum(blanks, len(cells) - blanks):
         warn(
             f"{context}: the table has {zeros:,} zero(s), so its {blanks:,} blank cells count as "
             "missing, even with absent='zero'. If a blank means none, call .fillna(0). If it is "
@@ -72,7 +72,9 @@ def check_blanks(data: RelationData) -> None:
     """
     values = data.listed.values
     blanks, ones = int(np.prod(data.listed.shape)) - len(values), np.count_nonzero(values == 1)
-    if not (data.family.discrete and values.all()) or min(blanks, ones) < max(5, len(values) / 20):
+    if not (data.family.discrete and values.all()) or np.minimum(blanks, ones) < max(
+        5, len(values) / 20
+    ):
         return
     message = (
         f"{data.context}: the table has no 0 but {ones:,} ones, so its {blanks:,} blank cell(s) "
