@@ -891,6 +891,7 @@ class Fit:
         -------
         Diagnosis
         """
+        self._record.schema.require_data()
         return diagnose(self._record, var_names)
 
     def extend(
@@ -921,6 +922,7 @@ class Fit:
         Fit
             A new fit with the old draws and the new.
         """
+        self._record.schema.require_data()
         workers = Workers.choose(
             self._record.posterior.chains, cores, threads, executor, progressbar, shards
         )
@@ -941,8 +943,8 @@ class Fit:
         """
         return Fit._of(thinning.thin(self._record, draws), self._cmf)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data and its folded-in entities, to one netCDF file.
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+        """Write the fit, with its folded-in entities, to one netCDF file.
 
         `pymc_cmf.load` reads it back, and ArviZ opens it too. It holds no pickle. A save that
         fails leaves an older file at ``path`` whole.
@@ -950,8 +952,12 @@ class Fit:
         Parameters
         ----------
         path : str or path
+        data : bool
+            False leaves out the training values, covariates, features and seen cells. That file
+            predicts, ranks and folds in, and refuses whatever needs them. It still holds every
+            entity's label and vectors, which say much about that entity.
         """
-        fits.save(self._record, path)
+        fits.save(self._record, path, data)
 
 
 def load(

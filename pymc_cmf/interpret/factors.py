@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.data.messages import examples
+from pymc_cmf.interpret.interpretation import Interpretation
 from pymc_cmf.interpret.tables import summarize, wide_table
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
@@ -85,7 +86,11 @@ def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame
 def _directions(record: FitRecord, entity: str) -> np.ndarray:
     """Every entity's direction. The trained ones' are cached across fold-ins."""
     posterior, count = record.posterior, len(record.schema.labels[entity])
-    find = partial(record.interpretation.directions, entity=entity)
+    if record.schema.has_data:
+        axes = record.interpretation
+    else:
+        axes = record.cached("axes", lambda: Interpretation(posterior, ordered=False))
+    find = partial(axes.directions, entity=entity)
     trained = record.cached(
         ("directions", entity), lambda: find(posterior.trained, positions=np.arange(count))
     )

@@ -30,12 +30,17 @@ Arrangement = tuple[Sequence[str], np.ndarray, Mapping[str, np.ndarray]]
 class Interpretation:
     """A fit's aligned axes and their shares of variance. Fold-ins change neither."""
 
-    def __init__(self, posterior: Posterior, arrangement: Arrangement | None = None) -> None:
+    def __init__(
+        self, posterior: Posterior, arrangement: Arrangement | None = None, ordered: bool = True
+    ) -> None:
+        """Ordering the axes takes the cells. Unless ``ordered``, only `directions` may be used."""
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
         with serial_blas():
             self.alignment: Alignment = (PermutedAxes if has_own_axes(space) else RotatedAxes)(
                 space
             )
+            if not ordered:
+                return
             shares = {each: term_shares(self.alignment, each) for each in space.relations}
         self._totals, importance = {}, np.zeros(space.width)
         for each, own in shares.items():
