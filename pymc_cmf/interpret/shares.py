@@ -119,7 +119,7 @@ def _of_matrix(
     views = []
     for end in (0,) if relation.undirected else (0, 1):
         if blocks[end] in alignment.hubs:
-            maps = alignment.map(blocks[end]), alignment.loading_map(relation, end)
+            maps = alignment.map(blocks[end]), alignment.loadings(relation, 1 - end)
             views.append((maps[end], maps[1 - end]))
     means = [[np.zeros((size, space.width)) for size in shape] for _ in views]
     effects = [effect_weights(alignment, relation, end) for end in (0, 1)]

@@ -10,7 +10,6 @@ from scipy import sparse
 from pymc_cmf.features.smooth import SmoothBasis
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.terms.parts import Part
 
 
 def smooth_effect(
@@ -36,7 +35,7 @@ def smooth_effect(
     columns = np.concatenate([starts[at] + np.arange(basis.groups[at][1]) for at in levels])
     weights = np.zeros((posterior.count, len(columns)))
     for term in relation.terms:
-        if end not in term.operands or not all(isinstance(o, Part) for o in term.operands.values()):
+        if end not in term.operands or term.has_covariates:
             continue
         others = term.weights(posterior.draws, relation.unit) * np.ones((1, 1, term.width))
         for other, part in term.operands.items():

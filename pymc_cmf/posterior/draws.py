@@ -272,7 +272,7 @@ class Posterior:
 
     def knots(self, relation: RelationModel, ends: Mapping[int, np.ndarray]) -> np.ndarray:
         """The knots of cells' columns, raised for large newcomers. The positions broadcast."""
-        total = 0.0 if 1 in ends else relation.knots[-1]
+        total: Any = 0.0 if 1 in ends else relation.knots[-1]
         for end, at in ends.items():
             own = relation.knots.take(at.ravel(), mode="clip") if end == 1 else np.zeros(at.size)
             name, is_rise = _knot_key(relation, end)

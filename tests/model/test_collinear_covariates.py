@@ -29,6 +29,15 @@ def means(result, covariate):
     return result.slopes("y").query("covariate == @covariate")["mean"].to_numpy()
 
 
+def assert_optima_and_a_new_site(result):
+    optima = -means(result, "x") / (2 * means(result, "square"))
+    np.testing.assert_allclose(optima, 1990 + OPTIMA, atol=0.1)
+    folded = result.fold_in("site", covariates=powers(np.array([1.5])).set_axis([99]))
+    np.testing.assert_allclose(
+        folded.impute("y", rows=[99]).iloc[0], -0.6 * (1.5 - OPTIMA) ** 2, atol=0.2
+    )
+
+
 def encoded(frame):
     table = read_features("site", frame)
     return FeatureEncoder.learn("site", table).encode(table, table.labels).toarray()
@@ -45,12 +54,7 @@ def test_a_raw_quadratic_is_reported_in_its_own_columns_and_saved(tmp_path):
     of_sites(powers(X), VALUES[:50]).save(tmp_path / "fit.nc")
     result = load(tmp_path / "fit.nc")
     np.testing.assert_allclose(means(result, "square"), -0.6, atol=0.06)
-    optima = -means(result, "x") / (2 * means(result, "square"))
-    np.testing.assert_allclose(optima, 1990 + OPTIMA, atol=0.15)
-    folded = result.fold_in("site", covariates=powers(np.array([1.5])).set_axis([99]))
-    np.testing.assert_allclose(
-        folded.impute("y", rows=[99]).iloc[0], -0.6 * (1.5 - OPTIMA) ** 2, atol=0.2
-    )
+    assert_optima_and_a_new_site(result)
 
 
 def test_a_common_square_beside_slopes_by_species():
@@ -58,12 +62,7 @@ def test_a_common_square_beside_slopes_by_species():
     slopes = [Slopes(square, of="site"), Slopes(line, of="site", by="species")]
     result = fit([Relation("y", VALUES, "site", "species", slopes=slopes)], 1, **SHORT)
     np.testing.assert_allclose(means(result, "square"), [-0.6], atol=0.03)
-    optima = -means(result, "x") / (2 * means(result, "square"))
-    np.testing.assert_allclose(optima, 1990 + OPTIMA, atol=0.1)
-    folded = result.fold_in("site", covariates=powers(np.array([1.5])).set_axis([99]))
-    np.testing.assert_allclose(
-        folded.impute("y", rows=[99]).iloc[0], -0.6 * (1.5 - OPTIMA) ** 2, atol=0.2
-    )
+    assert_optima_and_a_new_site(result)
 
 
 def test_a_raw_interaction_in_the_cells_gets_its_common_slope():

@@ -61,10 +61,6 @@ class Alignment(ABC):
             found = found if other == end else found * self._restore[block].swapaxes(1, 2)
         return found
 
-    def loading_map(self, relation: RelationModel, hub_end: int) -> np.ndarray:
-        """`loadings` of the other end of a matrix."""
-        return self.loadings(relation, 1 - hub_end)
-
     def mean(self, block: str) -> np.ndarray:
         """(entity, dimension): the aligned trained rows, averaged over the draws."""
         mapping, centres, total = self.map(block), self.centres[block], np.zeros(())
