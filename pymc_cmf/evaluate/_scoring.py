@@ -28,12 +28,8 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.conforming import trained_relation
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.predict.predicting import read_request
-from pymc_cmf.predict.prediction import (
-    count_runaway_means,
-    draw_log_density,
-    warn_of_runaway_means,
-)
+from pymc_cmf.predict.density import draw_log_density
+from pymc_cmf.predict.predicting import count_runaway_means, read_request, warn_of_runaway_means
 from pymc_cmf.predict.requests import Request, needed_amounts
 from pymc_cmf.result import Fit, record_of
 

@@ -13,7 +13,7 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.inference.folds import split
 from pymc_cmf.model.specification import Specification
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.predict.prediction import log_density
+from pymc_cmf.predict.density import log_density
 from pymc_cmf.predict.requests import make_request
 from pymc_cmf.predict.retrieval import Retrieval
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,17 @@ from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained
+from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import cell_covariates
-from pymc_cmf.families import Family, Normal, StudentT
+from pymc_cmf.families import Family
 from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 
 # New values this many standard deviations from the trained ones suggest another unit.
-_FAR = 50
+_FAR = {"normal": 50, "student_t": 50, "lognormal": 6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,25 +180,29 @@ def _warn_of_other_units(relation: RelationModel, cells: Cells) -> None:
     trained, family = relation.data, relation.family
     if not trained.standardize or trained.coverage.zeros_are_unseen or relation.has_offset:
         return
+    far = np.zeros(len(cells), bool)
     if isinstance(family, Mixed):
-        columns = [family.columns[at] for at in locate(family.labels, cells.labels[1])]
-        scales = [(c.center, c.unit if _is_unbounded(c.family) else np.inf) for c in columns]
-        center, unit = np.reshape(scales, (-1, 2))[cells.codes[1]].T
-    elif _is_unbounded(family):
-        center, unit = relation.center + cells.amounts.get("offset", 0.0), relation.unit
+        for code, at in by_column(cells.codes[1]):
+            own = family.columns[family.labels.get_loc(cells.labels[1][code])]
+            far[at] = _is_far(own.family, cells.values[at], own.center, own.unit)
+    elif isinstance(family, OwnScales):
+        labels, end = family.unit.labels[0][family.unit.keys], family.unit.end
+        at = locate(labels, cells.labels[end])[cells.codes[end]]
+        center, unit = (np.append(each.values, np.nan)[at] for each in (family.center, family.unit))
+        far = _is_far(family, cells.values, center, unit)
     else:
-        return
-    far = np.abs(cells.values - center) > _FAR * unit
+        center = relation.center + cells.amounts.get("offset", 0.0)
+        far = _is_far(family, cells.values, center, relation.unit)
     far &= (2 * cells.take(far).counts(1) > cells.counts(1))[cells.codes[1]]
     if far.any():
         first = int(far.argmax())
         warn(
-            f"{trained.context}: {far.sum():,} new value(s) lie over {_FAR} standard deviations "
-            f"from the trained ones, such as {cells.values[first]:g} at {cells.describe(first)}. "
-            "Their entities' predictions will be as extreme. Check the unit, and give NaN for a "
-            "missing value."
+            f"{trained.context}: {far.sum():,} new value(s) lie far outside those of training, "
+            f"such as {cells.values[first]:g} at {cells.describe(first)}. Their entities' "
+            "predictions will be as extreme. Check the unit, and give NaN for a missing value."
         )
 
 
-def _is_unbounded(family: Family) -> bool:
-    return type(family) in (Normal, StudentT)
+def _is_far(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:
+    latent = np.log(values) if family.name == "lognormal" else values
+    return np.abs(latent - center) > _FAR.get(family.name, np.inf) * unit

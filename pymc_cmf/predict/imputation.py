@@ -23,8 +23,7 @@ from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.grid_amounts import read_grid_amounts, with_amounts
-from pymc_cmf.predict.predicting import seeded_generator
-from pymc_cmf.predict.prediction import best_guesses, cell_draws
+from pymc_cmf.predict.predicting import best_guesses, cell_draws, seeded_generator
 from pymc_cmf.predict.seen import places_in, possible_cells, seen_cells
 
 _BLOCK = 2_000_000  # cells that are completed at once

@@ -1,4 +1,4 @@
-"""Predict listed cells."""
+"""Predict listed cells: their summaries, draws and probabilities, a chunk at a time."""
 
 from __future__ import annotations
 
@@ -12,19 +12,24 @@ import xarray as xr
 
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import show
+from pymc_cmf.data.messages import show, warn
 from pymc_cmf.data.mixed_tables import in_levels_of, like_trained
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation import Relation, data_of, read_query
+from pymc_cmf.families import Family, Gamma
+from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
-from pymc_cmf.predict import prediction
+from pymc_cmf.predict import density
 from pymc_cmf.predict.requests import Request, make_request, per_cell
+
+COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
+_OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper", "median")])
 
 
 def read_request(
@@ -53,7 +58,7 @@ def predict(
     posterior, query, request = read_request(record, name, cells, unknown, **amounts)
     relation = request.relation
     labels = zip(relation.data.label_columns, query.labels, strict=True)
-    table = prediction.summarize(posterior, request, prob)
+    table = _summarize(posterior, request, prob)
     sources = np.array(list(map(posterior.sources, relation.entities, request.ends)))
     table["source"] = np.full(len(request), TRAINED, dtype=object)
     for source in (FOLDED_IN, PRIOR):
@@ -61,6 +66,74 @@ def predict(
     if isinstance(relation.family, Mixed):
         table["level"] = _most_probable(posterior, request, relation.family, query)
     return labelled(dict(labels), table).set_axis(query.index)
+
+
+def _summarize(posterior: Posterior, request: Request, prob: float) -> dict[str, np.ndarray]:
+    """A point estimate has a mean only. Its other columns are NaN."""
+    family, levels = request.relation.family, ((1 - prob) / 2, (1 + prob) / 2)
+    table, runaway = np.full((len(COLUMNS), len(request)), np.nan), 0
+    for at, eta, keywords in request.chunks(posterior):
+        means = family.mean(eta, **keywords)
+        table[0, at] = means.mean(axis=1)
+        if posterior.is_point:
+            continue
+        table[4:6, at] = row_quantiles(means, levels)
+        runaway += count_runaway_means(family, means)
+        if not family.can_draw:
+            continue
+        if (noise := family.variance(eta, **keywords)) is None:
+            replicates = family.replicates(eta, **keywords)
+            table[1, at] = replicates.std(axis=1)
+            quantiles = row_quantiles(replicates, (*levels, 0.5), family.discrete)
+        else:
+            table[1, at] = np.sqrt(means.var(axis=1) + np.atleast_2d(noise).mean(axis=1))
+            quantiles = family.quantiles(eta, (*levels, 0.5), **keywords)
+        table[_OF_OBSERVATION[:, None], at] = quantiles
+    warn_of_runaway_means(request, runaway, "Use the median and the intervals.")
+    if not (family.can_draw or posterior.is_point or request.relation.data.is_implicit):
+        warn(
+            f"Family {family.name!r} cannot draw values, so sd, lower, upper and median are NaN. "
+            "Give it dist= or random=."
+        )
+    return dict(zip(COLUMNS, table, strict=True))
+
+
+def count_runaway_means(family: Family, means: np.ndarray) -> int:
+    """Cells whose mean over (cell, draw) exceeds nearly all draws, and is too large to ignore."""
+    if not (family.takes_exposure or isinstance(family, Gamma)):  # the others have no log link
+        return 0
+    mean = means.mean(axis=1)
+    rare = (means >= mean[:, None]).mean(axis=1) < 0.05
+    return int(np.count_nonzero(rare & (mean >= (1 if family.discrete else -np.inf))))
+
+
+def warn_of_runaway_means(request: Request, count: int, cure: str) -> None:
+    if count:
+        warn(
+            f"relation {request.relation.name!r}: the means of {count:,} of {len(request):,} "
+            "cells come from a few extreme draws. That happens under a log link when little is "
+            f"known of an entity. {cure}"
+        )
+
+
+def cell_draws(
+    posterior: Posterior, request: Request, rng: np.random.Generator | None
+) -> np.ndarray:
+    """(draw, cell): expected values, or with ``rng`` new observations."""
+    family, draws = request.relation.family, np.empty((posterior.count, len(request)))
+    for at, eta, keywords in request.chunks(posterior):
+        found = family.mean(eta, **keywords) if rng is None else family.draw(rng, eta, **keywords)
+        draws[:, at] = found.T
+    return draws
+
+
+def best_guesses(posterior: Posterior, request: Request) -> np.ndarray:
+    """(cell,) of a mixed table: the number of the most probable named level, or else the mean."""
+    found, family = np.empty(len(request)), request.relation.family
+    assert isinstance(family, Mixed)
+    for at, eta, keywords in request.chunks(posterior):
+        found[at] = family.best_guesses(eta, **keywords)
+    return found
 
 
 def _columns(family: Mixed, query: Query) -> list[tuple[Any, Column, np.ndarray]]:
@@ -75,7 +148,7 @@ def _most_probable(posterior: Posterior, request: Request, family: Mixed, query:
     """The level of each cell whose column has named levels, and None for the others."""
     found = np.full(len(request), None)
     if named := [(own, at) for _, own, at in _columns(family, query) if own.levels is not None]:
-        guesses = prediction.best_guesses(posterior, request)
+        guesses = best_guesses(posterior, request)
         for column, at in named:
             found[at] = column.restored(guesses[at]).tolist()
     return found
@@ -98,12 +171,8 @@ def predict_draws(
     asked = name, *request.ends
     rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
     shape = posterior.chains, posterior.count // posterior.chains, len(request)
-    draws = prediction.cell_draws(posterior, request, rng).reshape(shape)
-    labels = zip(
-        request.relation.data.label_columns,
-        query.labels,
-        strict=True,
-    )
+    draws = cell_draws(posterior, request, rng).reshape(shape)
+    labels = zip(request.relation.data.label_columns, query.labels, strict=True)
     dims = "chain", "draw", "cell"
     coords = {
         f"{key}_id" if key in dims else key: ("cell", each.to_numpy()) for key, each in labels
@@ -129,15 +198,17 @@ def probabilities(
                 "has no levels. Leave its cells out, or use predict()."
             )
     index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
-    return pd.DataFrame(prediction.probabilities(posterior, request), index).rename_axis(
-        columns="level"
-    )
+    found: dict[Any, np.ndarray] = {}
+    for at, eta, keywords in request.chunks(posterior):
+        for level, chance in family.probabilities(eta, **keywords).items():
+            found.setdefault(level, np.zeros(len(request)))[at] = chance
+    return pd.DataFrame(found, index).rename_axis(columns="level")
 
 
 def log_density(
     record: FitRecord, name: str, cells: Any, values: Any, unknown: str, amounts: dict[str, Any]
 ) -> np.ndarray:
-    return prediction.log_density(*read_held_out(record, name, cells, values, unknown, **amounts))
+    return density.log_density(*read_held_out(record, name, cells, values, unknown, **amounts))
 
 
 def refuse_clicks(relation: RelationModel) -> None:

@@ -179,10 +179,15 @@ def test_numbered_rows_with_other_tables_are_refused():
         first.update(wide(answers(1, 5)), features={"person": ages[:5]})
 
 
-@pytest.mark.parametrize("family", [None, dict.fromkeys("abcdefgh", "normal")])
-def test_values_in_another_unit_are_named(family):
-    first = quick([wide(answers(0, 20), family)], **SHORT)
-    new = wide(answers(1, 3).rename(index="n{}".format).assign(c=lambda t: 1000 * t["c"]))
+@pytest.mark.parametrize(
+    ("family", "units"),
+    [(None, 1), (None, 10.0 ** np.arange(8)), ("lognormal", 1), ("auto", 1)],
+)
+def test_values_in_another_unit_are_named(family, units):
+    table = units * np.random.default_rng(0).normal(10, 1, (43, 8))
+    table = pd.DataFrame(table, columns=list("abcdefgh")).rename(index=lambda i: f"n{42 - i}")
+    first = quick([wide(table[:40], family)], **SHORT)
+    new = wide(table[40:].sort_index().assign(c=lambda t: 1000 * t["c"]))
     for call in (lambda: first.fold_in("person", new), lambda: first.update(new, **SHORT)):
         with pytest.warns(UserWarning, match=r"3 new value.*\('n0', 'c'\).*unit"):
             call()
@@ -246,3 +251,11 @@ def test_unknown_features_widen_a_newcomers_prior():
     said = served.predict("y", [(i, j) for i in range(100, 200) for j in range(3, 12)])
     truth = table.iloc[100:, 3:].to_numpy().ravel()
     assert 0.85 < ((said["lower"] < truth) & (truth < said["upper"])).mean() < 0.95
+
+
+def test_trained_levels_may_have_been_read_as_numbers():
+    kids = pd.Categorical(["0", "1", "2", "3+"] * 5)
+    table, families = answers(0, 20)[["a"]].assign(kids=kids), {"a": "normal", "kids": "auto"}
+    first = quick([wide(table, families)], **SHORT)
+    new = wide(pd.DataFrame({"a": [1.0], "kids": [2]}, [20]))
+    assert first.fold_in("person", new).impute("y").loc[20, "kids"] == "2"

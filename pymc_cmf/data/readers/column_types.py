@@ -105,6 +105,8 @@ def encode(what: str, column: Column, given: Any) -> np.ndarray:
     codes, distinct = distinct_values(as_column(values), what)
     pairs = list(zip(column.levels, column.numbers, strict=True))
     numbers_of = {x.strip(): number for x, number in pairs if isinstance(x, str)} | dict(pairs)
+    # A few new rows of the levels "0", "1" and "2+" may have been read as numbers.
+    numbers_of = {float(x): n for x, n in pairs if str(x).isdecimal()} | numbers_of
     if unseen := [each for each in distinct if each not in numbers_of]:
         raise ValueError(
             f"{what}: the level {examples(unseen)} is not among those of the training table or "
@@ -185,7 +187,7 @@ def _family_of_levels(what: str, label: Any, values: pd.Series) -> Family:
             raise ValueError(
                 f"{what} is ambiguous: it holds numbers, and also {examples(words)}. Replace the "
                 "words with numbers, or with NaN (na_values= in pandas.read_csv). If all are "
-                f"categories, say so, {cure}."
+                f"categories, say so, {cure}. New rows of a fit then take its family and levels."
             )
         if len(levels) > _MOST_CATEGORIES or len(levels) == values.count() >= 10:
             raise ValueError(

@@ -1,0 +1,40 @@
+"""The posterior predictive density of held-out values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_cmf.families import Categorical
+from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.model.family_table import log_density_by_draw
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.requests import Request
+
+
+def log_density(posterior: Posterior, request: Request, values: np.ndarray) -> np.ndarray:
+    """The log of each value's predictive density, averaged over the draws."""
+    result = np.empty(len(request))
+    for at, eta, keywords in request.chunks(posterior):
+        by_draw = draw_log_density(posterior, request, values[at], eta, keywords)
+        result[at] = logsumexp(by_draw, axis=1) - np.log(posterior.count)
+    return result
+
+
+def draw_log_density(
+    posterior: Posterior, request: Request, values: np.ndarray, eta: np.ndarray, keywords: Any
+) -> np.ndarray:
+    """(cell, draw), for one of the request's chunks."""
+    relation = request.relation
+    if relation.is_normal:
+        variance: Any = relation.family.variance(eta, **keywords)
+        return -0.5 * ((values[:, None] - eta) ** 2 / variance + np.log(2 * np.pi * variance))
+    found = log_density_by_draw(family := relation.family, values, eta, keywords)
+    if isinstance(family, Mixed) and family.categorical and request.whole:
+        for at, member, _, odds, own in family.groups(eta, keywords):
+            if isinstance(member, Categorical):
+                by_level = member.log_probabilities(odds, own["later"])
+                found[at] = by_level[member.ranks(values[at]), np.arange(len(at))]
+    return found
