@@ -152,7 +152,7 @@ class RelationData:
     @property
     def count(self) -> int:
         """The length of `cells`, without writing any zero out."""
-        if self.coverage.implied or not self.coverage.all_pairs:
+        if self.coverage.implied or not self.coverage.all_pairs or isinstance(self.listed, LeftOut):
             return len(self.cells)
         gaps = np.count_nonzero(np.isnan(self.listed.values))
         return coverage.pair_count(self.listed.shape, self.directed) - int(gaps)

@@ -208,7 +208,8 @@ class _Driver:
                 for number in waiting:
                     if self._chains[number].sweeps < self._plan.sweeps:
                         running[self._submit(pool, number)] = number
-                waiting = [self._collect(each, running.pop(each)) for each in finished(running)]
+                done = finished(self._workers.executor, running)
+                waiting = [self._collect(each, running.pop(each)) for each in done]
                 show(completed=sum(chain.sweeps for chain in self._chains))
         finally:
             for future in running:

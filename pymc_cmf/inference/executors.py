@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import (
@@ -50,11 +49,13 @@ class Stall:
         self.restart()
 
     def restart(self) -> None:
-        self._since = time.monotonic()
+        self._since = self._asked = time.monotonic()
 
     def is_hopeless(self) -> bool:
         """Whether no worker has worked for `NO_WORKER_SECONDS`."""
-        states: dict[str, str] = {}
+        if time.monotonic() < self._asked + 1:  # the scheduler is asked once a second at most
+            return False
+        states, self._asked = dict[str, str](), time.monotonic()
         with suppress(Exception):  # A scheduler that cannot be asked has no workers to offer.
             states = worker_states(self._client)
         if "busy" in states.values():
@@ -68,40 +69,12 @@ class Stall:
 
 
 class _DaskExecutor(Executor):
-    """It cancels the tasks for which no worker comes."""
-
     def __init__(self, client: Any) -> None:
-        self._stall, self._executor = Stall(client), client.get_executor(pure=False)
-        self._pending: set[Future[Any]] = set()
-        self._lock, self._watching = threading.Lock(), False
+        self.stall, self._executor = Stall(client), client.get_executor(pure=False)
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-        future = self._executor.submit(function, *arguments, **keywords)
-        with self._lock:
-            self._pending.add(future)
-            if not self._watching:
-                self._watching = True
-                self._stall.restart()
-                threading.Thread(target=self._watch, daemon=True).start()
-        future.add_done_callback(self._forget)
-        return future
-
-    def _forget(self, future: Future[Any]) -> None:
-        with self._lock:
-            self._pending.discard(future)
-        self._stall.restart()
-
-    def _watch(self) -> None:
-        while True:
-            time.sleep(min(1.0, NO_WORKER_SECONDS / 4))
-            with self._lock:
-                pending = list(self._pending)
-                if not pending:
-                    self._watching = False
-                    return
-            if self._stall.is_hopeless():
-                for future in pending:
-                    future.cancel()
+        self.stall.restart()
+        return self._executor.submit(function, *arguments, **keywords)
 
 
 def as_executor(executor: Any) -> Executor:
@@ -153,10 +126,16 @@ def result_of(future: Future[bytes]) -> Any:
         raise
 
 
-def finished(futures: Collection[Future[Any]]) -> list[Future[Any]]:
+def finished(executor: Executor | None, futures: Collection[Future[Any]]) -> list[Future[Any]]:
     """Those that end within a moment. `wait` overlooks one that was cancelled before it began."""
     wait(futures, timeout=0.2, return_when=FIRST_COMPLETED)
-    return [each for each in futures if each.done()]
+    done = [each for each in futures if each.done()]
+    if isinstance(executor, _DaskExecutor):
+        if done:
+            executor.stall.restart()
+        elif executor.stall.is_hopeless():
+            raise lost_worker(CancelledError())
+    return done
 
 
 def run_each(
@@ -171,7 +150,7 @@ def run_each(
         for number, task in enumerate(tasks):
             running[submit(executor, function, task)] = number
         while running:
-            for future in finished(running):
+            for future in finished(executor, running):
                 yield running.pop(future), result_of(future)
     finally:
         for future in running:

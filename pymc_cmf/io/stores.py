@@ -9,7 +9,7 @@ import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from importlib.metadata import version
@@ -34,7 +34,6 @@ from pymc_cmf.io.fingerprint import REST, fingerprints
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.transition import Chain
 
-FORMAT_VERSION = 2
 _UNREADABLE = ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile, TokenError
 _SHORTEN = "Ask for fewer draws, with a larger thin= to keep the chain as long"
 
@@ -152,22 +151,12 @@ class Checkpoint:
             )
             # The finished fit maps the files into memory.
             require_room(*size, address_space(), "ulimit -v", f"{_SHORTEN}, or raise that limit.")
-            content = {
-                "format_version": FORMAT_VERSION,
-                "run": identity,
-                "draws": list(self._layout),
-            }
+            content = {"run": identity, "draws": list(self._layout)}
             _replace_file(path, lambda file: file.write(json.dumps(content, indent=1).encode()))
-            self._start_checksums(identity)
-            return
         try:
-            content = json.loads(path.read_text())
-            newer = content["format_version"] > FORMAT_VERSION
-            stored = {} if newer else dict(content["run"])
+            stored = dict(json.loads(path.read_text())["run"])
         except (ValueError, KeyError, TypeError) as error:
             raise self._damaged(f"run.json: {error!r}") from error
-        if newer:
-            raise ValueError(f"checkpoint: {path} is from a newer pymc_cmf. Upgrade to resume it.")
         differing = [key for key in identity | stored if identity.get(key) != stored.get(key)]
         if differing:
             differing = [key for key in differing if key != REST] or differing
@@ -180,9 +169,6 @@ class Checkpoint:
                 f"{', '.join(said)}. Repeat the original call to resume it, or give a new path. "
                 "For more draws, call extend() on the finished fit."
             )
-        self._start_checksums(identity)
-
-    def _start_checksums(self, identity: Mapping[str, Any]) -> None:
         self._checksums = [
             zlib.crc32(json.dumps([identity, number]).encode()) for number in range(self._chains)
         ]

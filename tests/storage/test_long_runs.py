@@ -121,9 +121,6 @@ def test_a_checkpoint_of_another_release(folder):
     (folder / "run.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=r"version of pymc_cmf \(it has '0.0.1'\)"):
         plain(checkpoint=folder)
-    (folder / "run.json").write_text('{"format_version": 99}')
-    with pytest.raises(ValueError, match="newer pymc_cmf"):
-        plain(checkpoint=folder)
 
 
 def flip(path, at):
@@ -134,7 +131,7 @@ def flip(path, at):
 
 DAMAGE = {
     "half of run.json": lambda run: os.truncate(run / "run.json", 50),
-    "other run.json": lambda run: (run / "run.json").write_text('{"format_version": 1, "run": 3}'),
+    "other run.json": lambda run: (run / "run.json").write_text('{"run": 3}'),
     "half a state": lambda run: os.truncate(run / "chain-1.npz", 900),
     "empty state": lambda run: os.truncate(run / "chain-0.npz", 0),
     "a bit of a state": lambda run: flip(run / "chain-0.npz", 200),

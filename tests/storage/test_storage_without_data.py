@@ -38,6 +38,7 @@ def test_it_predicts_ranks_and_folds_in_as_the_fit_does(name, served):
     whole = case.fold_in(case.fit("mcmc"), FIRST)
     bare = served(whole)
     assert name == "mixed" or repr(bare) == repr(whole)
+    assert name == "mixed" or repr(bare.relations) == repr(whole.relations)
     whole, bare = case.fold_in(whole, SECOND), case.fold_in(bare, SECOND)
     rows = [*SHOWN, FIRST, SECOND]
     assert_same(case.answers(bare, rows), case.answers(whole, rows))
