@@ -45,7 +45,7 @@ class Modes:
     @property
     def poorer(self) -> np.ndarray:
         """The chains that fit clearly worse than the best."""
-        return np.flatnonzero(self.loglik < self.loglik.max() - 2 * self.sd)
+        return np.flatnonzero(self.loglik < self.loglik.max() - self.sd)
 
     def __str__(self) -> str:
         best, worst = self.loglik.argmax(), self.loglik.argmin()
