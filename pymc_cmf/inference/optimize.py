@@ -12,11 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cmf.data.messages import examples
 from pymc_cmf.inference.chain import STAT
 from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import Specification
+from pymc_cmf.sampler.moves.islands import islands_of
 from pymc_cmf.sampler.sweep import Outcome, Sweep
 from pymc_cmf.sampler.transition import Chain, init, transition
 from pymc_cmf.sampler.tuning import WARM_SWEEPS, Tuning
@@ -102,6 +104,7 @@ def optimize(
             f"The prior of {entity!r} is Horseshoe, whose density is infinite at zero, so it has "
             "no useful mode. Use method='mcmc', or another prior."
         )
+    _refuse_islands(schema)
     tolerance = tolerance or (None if schema.specification.has_clicks else 1e-4)
     sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
     chains = (init(schema, rng, given) for given in starts)
@@ -119,6 +122,21 @@ def optimize(
     rows = max(schema.blocks.values(), key=lambda parts: parts[0].count)
     climbing = Sweep(schema, [part.name for part in rows], threads=threads)
     return _descend(climbing, Chain(means, Tuning(), None), max_iterations, tolerance)
+
+
+def _refuse_islands(schema: Schema) -> None:
+    """One set of factors must give unlinked blocks some orientation, and so invents a link."""
+    for islands in islands_of(schema):
+        parts, size = list(islands.rows), islands.sizes.max()
+        if 10 * size >= sum(part.count for part in parts) and not any(p.features for p in parts):
+            part = max(parts, key=lambda each: len(islands.rows[each][0]))
+            rows, island = islands.rows[part]
+            labels = schema.labels[part.entity][rows[island == islands.sizes.argmax()]]
+            raise ValueError(
+                f"{part.entity} {examples(labels)} lie in a block of {size:,} entities that shares "
+                "no observed cell with the rest, so a point estimate would invent the cells "
+                "between them. Use method='mcmc', or fit each block by itself."
+            )
 
 
 @serial_blas()

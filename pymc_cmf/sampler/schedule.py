@@ -13,6 +13,7 @@ from pymc_cmf.sampler.likelihood import Likelihood
 from pymc_cmf.sampler.moves.blank_rows import without_blank_rows
 from pymc_cmf.sampler.moves.dimensions import dimension_stretches
 from pymc_cmf.sampler.moves.hyperparameters import prior_moves
+from pymc_cmf.sampler.moves.islands import islands_of
 from pymc_cmf.sampler.moves.move import Move, Schedule
 from pymc_cmf.sampler.moves.shifts import shifts
 from pymc_cmf.sampler.moves.slopes import slope_shifts
@@ -42,6 +43,7 @@ def schedule_of(
         ]
     moves += prior_moves([part for part in schema.parts if part.block not in schema.blocks], free)
     moves += [frame, *shifts(schema), *dimension_stretches(schema), *view_axis_moves(schema)]
+    moves += islands_of(schema)
     moves += thin_row_moves(schema, free, blocks)
     for likelihood in likelihoods.values():
         moves += level_updates(likelihood)

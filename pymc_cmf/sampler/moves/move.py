@@ -32,6 +32,7 @@ RATES = {
     "factor_shift": 0.3,
     "dimension_stretch": 0.3,
     "view_axes": 0.3,
+    "islands": 0.3,
     "thin_rows": 0.25,
     "levels": 1.0,
     "weak_stretch": 0.15,
