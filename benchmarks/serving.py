@@ -98,17 +98,22 @@ def serving(name: str, result: Fit, score: float = np.nan) -> list[str]:
     users = result.labels("user")
     users = users[:: max(len(users) // 900, 1)]
     first = milliseconds(lambda user: result.top_n("y", user), users[:1])[0]
-    quick, plain = [], []
+    quick, rounded, plain = [], [], []
     for turn in range(5):
         quick += milliseconds(lambda user: result.top_n("y", user), users[turn::50])
+        with patch.object(lists, "_TABLE_ROWS", 0):
+            rounded += milliseconds(lambda user: result.top_n("y", user), users[turn::50])
         with patch.object(lists, "_FEW_LISTS", 0):
             plain += milliseconds(lambda user: result.top_n("y", user), users[turn : turn + 1])
     with tempfile.TemporaryDirectory() as folder:
         result.save(path := Path(folder, "fit.nc"))
         size = path.stat().st_size / 1e6
-    times = [first, np.median(quick), np.median(plain)]
+    times = [first, *map(np.median, (quick, rounded, plain))]
+    shown = list(map(figure, (size, *times)))
+    if len(result.labels("user")) > lists._TABLE_ROWS:  # the default is the rounded draws already
+        shown[3] = ""
     rmse = "" if np.isnan(score) else f"{score:.4f}"
-    return [name, rmse, *map(figure, (size, *times)), kept_by_embeddings(result, users)]
+    return [name, rmse, *shown, kept_by_embeddings(result, users)]
 
 
 def main() -> None:
@@ -128,10 +133,9 @@ def main() -> None:
     rows.append(
         serving("**articles**, 30 draws", fit([declare(saved, "implicit")], 64, **run, **QUIET))
     )
-    header = ["Fit", "RMSE", "File, MB", "First `top_n`, ms", "Later, ms", "Without the copy, ms"]
-    write_block(
-        "serving", markdown_table([*header, "Top ten kept by `embeddings`, and columns"], rows)
-    )
+    header = ["Fit", "RMSE", "File, MB", "First `top_n`, ms", "Later, ms", "Rounded draws, ms"]
+    header += ["All draws, ms", "Top ten kept by `embeddings`, and columns"]
+    write_block("serving", markdown_table(header, rows))
 
 
 if __name__ == "__main__":
