@@ -78,6 +78,7 @@ def _table(old: Record) -> Record:
 def _amount(old: Record) -> Record:
     """Three kinds of amount become one table over none, one or all of the ends."""
     ends: tuple[int, ...]
+    labels: tuple[Any, ...]
     if old.kind == "constant_amount":
         ends, labels, keys, values = (), (), np.arange(1), np.array([old["value"]], float)
     elif old.kind == "amount_by_label":
