@@ -73,7 +73,7 @@ def scores(data: Path, seeds: int) -> str:
             parts = []
             for _, test in table.groupby("fold_42"):
                 relation = Relation.from_long("score", table.drop(test.index), *ends, family)
-                result = fit([relation], 6, draws=400, tune=300, random_seed=seed, **QUIET)
+                result = fit([relation], 6, draws=200, tune=200, random_seed=seed, **QUIET)
                 parts.append(result.predict("score", test[ends], unknown="prior"))
             found = pd.concat(parts).loc[table.index]
             covered = table["score"].between(found["lower"], found["upper"])
