@@ -3,6 +3,9 @@
 In a model, a categorical cell is a series of binary cells: "is it the first level?", and if not,
 "is it the second?", and so on. The first stays in the user's column. The others have columns of
 their own after the user's, named ``column=level``. So every cell has one linear predictor.
+
+These functions are the way into a model, and pass any other relation through unchanged.
+`predict.decoding` is the way out.
 """
 
 from __future__ import annotations
@@ -19,9 +22,11 @@ from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.messages import examples, show
+from pymc_cmf.data.queries import Query
 from pymc_cmf.data.readers.column_types import by_column, encode
+from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.families import Bernoulli, Categorical, Ordinal
+from pymc_cmf.families import Bernoulli, Categorical, Family, Ordinal
 from pymc_cmf.families.continuous import LocationScale
 from pymc_cmf.families.mixed import Column, Mixed
 
@@ -88,9 +93,9 @@ def _settled(what: str, column: Column, values: np.ndarray, standardize: bool) -
     return replace(column, center=center, unit=unit)
 
 
-def split(family: Mixed, cells: Cells) -> Cells:
+def split(family: Family, cells: Cells) -> Cells:
     """Cells as a model has them. Each of the user's keeps its place, and the others follow."""
-    if not family.categorical:
+    if not (isinstance(family, Mixed) and family.categorical):
         return cells
     columns = locate(family.labels, cells.labels[1])[cells.codes[1]]
     values, places = cells.values.copy(), dict(by_column(columns))
@@ -109,8 +114,10 @@ def split(family: Mixed, cells: Cells) -> Cells:
     return replace(cells, labels=labels, codes=codes, values=values)
 
 
-def joined(family: Mixed, cells: Cells) -> Cells:
+def joined(family: Family, cells: Cells) -> Cells:
     """The inverse of `split`."""
+    if not isinstance(family, Mixed):
+        return cells
     columns = locate(family.labels, cells.labels[1])[cells.codes[1]]
     # For each column of the model: the user's column, and what a 1 and a 0 in it stand for.
     owner, (taken, left) = np.arange(len(family.columns)), np.full((2, len(family.columns)), np.nan)
@@ -141,7 +148,9 @@ def as_given(data: RelationData) -> RelationData:
     return replace(data, family=family.declared, listed=listed)
 
 
-def in_levels_of(trained: Mixed, context: str, cells: Cells, values: Any, own: Any = None) -> Cells:
+def _in_levels_of(
+    trained: Mixed, context: str, cells: Cells, values: Any, own: Any = None
+) -> Cells:
     """New cells, with their values as the numbers that stood for the same levels in training.
 
     The values are as the user has them, or else they are numbers under the family ``own``.
@@ -165,6 +174,20 @@ def in_levels_of(trained: Mixed, context: str, cells: Cells, values: Any, own: A
     return replace(cells, values=numbers)
 
 
+def numbers_of(trained: Family, context: str, query: Query, values: Any) -> np.ndarray:
+    """The numbers that stand for values which a user gives beside some cells."""
+    if not isinstance(trained, Mixed):
+        return as_numbers(query.aligned(context, values), context)
+    given = np.atleast_1d(np.array(query.levels(context, values), dtype=object))
+    if given.shape not in ((1,), (len(query.cells),)):
+        raise ValueError(
+            f"{context}: its shape is {given.shape}, but there are {len(query.cells)} cells. Give "
+            "one value, or one for each cell."
+        )
+    given = np.broadcast_to(given, len(query.cells))
+    return _in_levels_of(trained, context, query.cells, given).values
+
+
 def like_trained(data: RelationData, trained: Any) -> RelationData:
     """New cells of a trained relation, in its levels. Other relations pass through."""
     if not isinstance(trained, Mixed):
@@ -174,5 +197,5 @@ def like_trained(data: RelationData, trained: Any) -> RelationData:
                 "Leave family= out."
             )
         return data
-    cells = in_levels_of(trained, data.context, data.cells, data.cells.values, data.family)
+    cells = _in_levels_of(trained, data.context, data.cells, data.cells.values, data.family)
     return replace(data.only(cells), family=trained.declared)

@@ -122,12 +122,8 @@ def score_terms(
     relation = trained_relation(record_of(fit).schema, data_of(test))
     if scoring.catalogue or relation.data.is_implicit:
         return _catalogue_scores(fit, relation, test, scoring, unknown)
-    cells = data_of(test).cells
     family = relation.family
-    if isinstance(family, Mixed):
-        cells = like_trained(data_of(test), family).cells
-    else:
-        check_cells(test.name, cells, family)
+    check_cells(test.name, cells := like_trained(data_of(test), family).cells, family)
     posterior, _, request = read_request(record_of(fit), test.name, test, unknown, offsets=offsets)
     if relation.zeros is not None:  # the baselines read every training cell
         relation = relation.with_cells(relation.data.written_out().cells)

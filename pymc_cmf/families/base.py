@@ -119,6 +119,9 @@ class Family(ABC):
     link: ClassVar[str | None] = None
     # Fixed options that a mixed table passes as keywords, so that its columns share one density.
     constants: ClassVar[tuple[str, ...]] = ()
+    # Whether the data fix its parameters. In a table of few columns, one's own noise can hardly be
+    # told from a dimension of its own: predictions are the same, but the log-likelihood is not.
+    identified: ClassVar[bool] = True
     # The cure for a cell whose known options are not listed.
     unlisted: ClassVar[str] = "Fit with a family that lists them too."
     # Whether the location is learned even with intercepts=False.
@@ -139,8 +142,8 @@ class Family(ABC):
         """Under a log link, the ``eta`` at which each positive value is typical."""
         return np.log(values)
 
-    def any_categorical(self, columns: pd.Index) -> bool:
-        """Whether any of these columns is categorical, and so has no mean."""
+    def any_categorical(self, columns: pd.Index, at: Any = slice(None)) -> bool:
+        """Whether any of ``columns[at]`` is categorical, and so has no mean."""
         return False
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
@@ -184,7 +187,7 @@ class Family(ABC):
         """The known options (count,) that it reads from the cells of new entities at an end."""
         return {}
 
-    def units(self, end: int, labels: pd.Index) -> np.ndarray:
+    def units(self, end: int | None, labels: pd.Index) -> np.ndarray:
         """(label,): what a step of ``eta`` is worth to each of some entities at an end."""
         return np.ones(len(labels))
 

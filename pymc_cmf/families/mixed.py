@@ -106,6 +106,7 @@ class Mixed(Family):
     columns: tuple[Column, ...]
     shown: int | None = None  # inside a model, how many of the columns are the user's
     has_levels = True
+    identified = False
     support = "that of each column's family"
 
     @property
@@ -154,9 +155,9 @@ class Mixed(Family):
         counts = Counter(column.family.name for column in self.declared.columns)
         return ", ".join(f"{count} {name}" for name, count in counts.most_common())
 
-    def any_categorical(self, columns: pd.Index) -> bool:
+    def any_categorical(self, columns: pd.Index, at: Any = slice(None)) -> bool:
         later = self.labels[len(self.keys()) :]
-        return bool(columns.isin([*self.labels[self.categorical], *later]).any())
+        return bool(columns[at].isin([*self.labels[self.categorical], *later]).any())
 
     @cached_property
     def declared(self) -> Mixed:

@@ -33,6 +33,7 @@ class OwnScales(Family):
     unit: Known
     by: str
     name = "normal"
+    identified = False
     restated = ("relative_sigma",)
     unlisted = (
         "Its entities are in different units, and one that has no value has no known unit. "
@@ -65,7 +66,7 @@ class OwnScales(Family):
         units = self.units(self.unit.end, self.unit.labels[0])
         return {"sigma": parameters["relative_sigma"].T * units}
 
-    def units(self, end: int, labels: pd.Index) -> np.ndarray:
+    def units(self, end: int | None, labels: pd.Index) -> np.ndarray:
         if end != self.unit.end:
             return super().units(end, labels)
         own = pd.Series(self.unit.values, self.unit.labels[0][self.unit.keys])

@@ -29,7 +29,11 @@ def slopes(record: FitRecord, name: str, of: str | None, prob: float) -> pd.Data
         pieces = row_chunks(
             relation, len(labels), len(keys), posterior.count, "Choose one end with of=."
         )
-        chunks = (summed(group, keys, posterior.draws, posterior.lookup(), at) for at in pieces)
+        units = posterior.with_known(relation).family.units(by, labels)[:, None]
+        chunks = (
+            units[at] * summed(group, keys, posterior.draws, posterior.lookup(), at)
+            for at in pieces
+        )
         rows = {} if by is None else {relation.data.label_columns[by]: labels}
         frames.append(
             long_table(record, chunks, prob, rows, "covariate", [name for _, name in keys])

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.terms.parts import Part
 
@@ -133,9 +132,7 @@ class Variables:
             dims = [self._dim(f"{name}_index", range(len(value)))] if vector else []
             self._derive(name, dims + by_entity, monitored=not by_entity)
         hidden = () if by_entity else restated
-        # In a table of few columns, one's noise can hardly be told from a dimension of its own.
-        # Predictions are the same either way, but the log-likelihood is not.
-        if identified := not isinstance(relation.family, Mixed):
+        if identified := relation.family.identified:
             self.monitored += [each.typical for each in relation.dispersions if each not in hidden]
         self._derive(named("loglik"), [], monitored=identified)
         probes = [

@@ -83,12 +83,11 @@ def conform(
     if only:
         ends = zip(data.entities, cells.labels, strict=True)
         cells = with_labels(cells, [locate(only.get(name, own), own) >= 0 for name, own in ends])
-    if isinstance(relation.family, Mixed) or isinstance(data.family, Mixed):
-        cells = like_trained(data.only(cells), relation.family).cells
-    alike = type(data.family) is type(relation.family) and not isinstance(data.family, Mixed)
-    family = data.family if alike and data.family.known() else None
+    cells = like_trained(data.only(cells), relation.family).listed
+    has_limits = set(data.family.constants) & set(data.family.known())
+    family = data.family if type(data.family) is type(relation.family) and has_limits else None
     observed = cells.take(~np.isnan(cells.values))
-    if family is None and not isinstance(relation.family, Mixed):  # the others are checked by now
+    if family is None:
         check_cells(data.name, observed, relation.family)
     _warn_of_other_units(relation, observed)
     return NewCells(relation.data, cells, coverage, data.amounts, family)

@@ -73,9 +73,7 @@ def _with_folded(posterior: Posterior, name: str) -> RelationData:
     # Thousands of fold-ins may have come one after the other, so each run is merged at once.
     for is_edge_list, run in groupby(posterior.seen(name), lambda each: each.is_edge_list):
         parts = [Cells(labels, e.ends, e.values, e.amounts, e.covariates) for e in run]
-        if isinstance(relation.family, Mixed):
-            parts = [joined(relation.family, each) for each in parts]
-        cells = latest(data, parts)
+        cells = latest(data, [joined(relation.family, each) for each in parts])
         used = [cells.counts(end) > 0 for end in range(len(labels))]
         for end, other in zip(data.pair, data.pair[::-1], strict=True):
             used[end] = used[end] | used[other]

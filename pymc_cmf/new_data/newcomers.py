@@ -28,7 +28,6 @@ from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.families import Implicit
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureTable, implicit_features
 from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
@@ -131,8 +130,7 @@ def read_newcomers(
     found, seen, fixed = [], [], encode_covariates(posterior, entity, new, tables)
     for data, batch in zip(given, batches, strict=True):
         cells, to_keep = _with_zeros(posterior, entity, new, batch)
-        if isinstance(family := batch.trained.family, Mixed):
-            cells = to_keep = split(family, cells)
+        cells, to_keep = (split(batch.trained.family, each) for each in (cells, to_keep))
         found += _incidences(posterior, entity, new, data, cells, fixed)
         ends = to_keep.positions_in([partners.get(each, everyone) for each in data.entities])
         is_edge_list = batch.coverage is Coverage.ALL_PAIRS

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_cmf.families import Categorical
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.family_table import log_density_by_draw
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.requests import Request
 
 
@@ -31,10 +30,7 @@ def draw_log_density(
     if relation.is_normal:
         variance: Any = relation.family.variance(eta, **keywords)
         return -0.5 * ((values[:, None] - eta) ** 2 / variance + np.log(2 * np.pi * variance))
-    found = log_density_by_draw(family := relation.family, values, eta, keywords)
-    if isinstance(family, Mixed) and family.categorical and request.whole:
-        for at, member, _, odds, own in family.groups(eta, keywords):
-            if isinstance(member, Categorical):
-                by_level = member.log_probabilities(odds, own["later"])
-                found[at] = by_level[member.ranks(values[at]), np.arange(len(at))]
-    return found
+    found = log_density_by_draw(relation.family, values, eta, keywords)
+    return (
+        decoder_of(relation).log_density(found, values, eta, keywords) if request.whole else found
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,18 @@ import xarray as xr
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
+from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.mixed_tables import joined
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.implied_zeros import ImpliedZeros
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import check_names, whole_number
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.grid_amounts import read_grid_amounts, with_amounts
-from pymc_cmf.predict.predicting import best_guesses, cell_draws, seeded_generator
+from pymc_cmf.predict.predicting import cell_draws, seeded_generator
 from pymc_cmf.predict.seen import places_in, possible_cells, seen_cells
 
 _BLOCK = 2_000_000  # cells that are completed at once
@@ -56,6 +58,8 @@ def impute(
     grid = replace(_table_grid(record, relation, ends), posterior=posterior)
     rng = None if draws is None else seeded_generator(random_seed, name, *ends)
     found = _complete(grid, amounts, observed == "keep", rng)
+    if observed == "keep" and cols is None:
+        _warn_of_empty_columns(record, relation)
     tables = [_as_table(record, relation, ends, each) for each in found]
     return tables[0] if draws is None else tables
 
@@ -94,8 +98,8 @@ def _table_ends(
             if chosen is not None:
                 raise ValueError(f"{data.context}: {column!r} is chosen twice. Leave one out.")
             keyword, chosen = ("rows", "cols")[end], (rows, cols)[end]
-        if chosen is None and end == 1 and isinstance(relation.family, Mixed):
-            ends.append(locate(known, relation.family.declared.labels))
+        if chosen is None and end == 1 and (own := decoder_of(relation).columns(known)) is not None:
+            ends.append(own)
         elif chosen is None:
             own = locate(known, data.listed.labels[end])
             ends.append(np.append(own, np.arange(len(trained), len(known))))
@@ -119,12 +123,8 @@ def _as_table(
         record.labels(relation.entities[end])[ends[end]].rename(column).infer_objects()
         for end, column in enumerate(relation.data.label_columns)
     ]
-    if isinstance(family := relation.family, Mixed):
-        own = (family.columns[at] for at in locate(family.labels, axes[1]))
-        columns = {at: each.restored(values[:, at]) for at, each in enumerate(own)}
-        return pd.DataFrame(columns, range(len(values))).set_axis(axes[0]).set_axis(axes[1], axis=1)
     if len(axes) == 2:
-        return pd.DataFrame(values, axes[0], axes[1], copy=False)
+        return decoder_of(relation).table(values, axes)
     return xr.DataArray(values.reshape(list(map(len, axes))), axes, name=relation.name)
 
 
@@ -136,6 +136,7 @@ def _complete(
     With ``keep``, observed cells have their values. That of an entity with itself is NaN.
     """
     amounts, posterior = read_grid_amounts(grid, given), grid.posterior
+    decoder = decoder_of(grid.relation)
     tables = (_observed(grid) if keep else np.full(grid.shape, np.nan))[None]
     tables = tables if rng is None else tables.repeat(posterior.count, axis=0)
     size = max(_BLOCK // max(len(grid.partners) * len(tables), 1), 1)
@@ -145,15 +146,14 @@ def _complete(
         if not (missing := np.isnan(part[0]) & possible_cells(block)).any():
             continue
         block = with_amounts(block, amounts, missing)
-        if rng is None and not isinstance(grid.relation.family, Mixed):
-            part[:, missing] = block.means()[missing]
-            continue
-        block.require_covariates()
-        request = block.request(*np.nonzero(missing))
         if rng is None:
-            part[:, missing] = best_guesses(posterior, request)
+            part[:, missing] = decoder.best_guesses(block, missing)
         else:
-            part[:, missing] = cell_draws(posterior, request, rng)
+            block.require_covariates()
+            part[:, missing] = cell_draws(posterior, block.request(*np.nonzero(missing)), rng)
+        if keep:
+            labels = posterior.labels[grid.relation.entities[grid.partner_end]][grid.partners]
+            decoder.keep_one_hot(part, missing, labels, partial(_means_by_draw, block), rng)
     if rng is not None and grid.relation.undirected:  # a cell and its mirror are one observation
         ends = grid.relation.data.canonical(grid.ends(*np.indices(grid.shape).reshape(2, -1)))
         _, first, places = np.unique(ends, axis=1, return_index=True, return_inverse=True)
@@ -161,22 +161,39 @@ def _complete(
     return tables
 
 
+def _means_by_draw(grid: Grid, cells: np.ndarray) -> np.ndarray:
+    return cell_draws(grid.posterior, grid.request(*np.nonzero(cells)), None)
+
+
+def _warn_of_empty_columns(record: FitRecord, relation: RelationModel) -> None:
+    """A column of which nothing is known gets the level of the others, which may not be its own."""
+    data, entity = relation.data, relation.entities[1]
+    uses = [each for other in record.schema.relations.values() for each in other.entities]
+    described = record.schema.features[entity] or data.covariate_tables(entity)
+    is_wide = data.source_columns is None and len(relation.shape) == 2 and data.absent == "missing"
+    if data.family_given or not is_wide or described or uses.count(entity) > 1:
+        return
+    if len(empty := relation.labels[1][relation.counts(1) == 0]):
+        warn(
+            f"{data.context}: the column(s) {examples(empty)} had no value, so they are filled "
+            "with what is typical of the other columns. Drop them unless they measure the same."
+        )
+
+
 def _observed(grid: Grid) -> np.ndarray:
     table = np.full(grid.shape, np.nan)
     if (zeros := grid.relation.zeros) is not None and not grid.relation.data.is_implicit:
         _fill_zeros(table, grid, zeros)
-    for own, partners, values in (
-        _whole_cells(grid) if isinstance(grid.relation.family, Mixed) else seen_cells(grid)
-    ):
+    is_split = grid.relation.family.any_categorical(grid.relation.labels[1])
+    for own, partners, values in _whole_cells(grid) if is_split else seen_cells(grid):
         table[own, partners] = values
     return table
 
 
 def _whole_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """`seen_cells` of a mixed table, with the choices of each category put together."""
+    """`seen_cells`, with the choices of each category put together."""
     relation, posterior = grid.relation, grid.posterior
     labels = tuple(posterior.labels[entity] for entity in relation.entities)
-    assert isinstance(relation.family, Mixed)
     batches: list[Any] = [relation.cells, *posterior.seen(relation.name)]
     for each in batches:
         cells = joined(relation.family, Cells(labels, each.ends, each.values))

@@ -14,7 +14,6 @@ from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.readers.frames import get_column, has_column, is_frame
 from pymc_cmf.data.slopes import cell_columns
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
@@ -54,13 +53,12 @@ def top_n(
     relation, n = record.schema.relation(name), whole_number("n", n, 1)
     _check(record.posterior, options)
     grid = _grid(record.posterior, relation, labels, options)
-    if isinstance(family := relation.family, Mixed):
-        columns = (grid.own_axes() | {grid.partner_end: grid.partners})[1]
-        if family.any_categorical(grid.posterior.labels[relation.entities[1]][columns]):
-            raise ValueError(
-                f"{relation.data.context}: a categorical column has no mean to rank by. Choose "
-                "other columns, or sort probabilities()."
-            )
+    columns = (grid.own_axes() | {grid.partner_end: grid.partners})[1]
+    if relation.family.any_categorical(grid.posterior.labels[relation.entities[1]], columns):
+        raise ValueError(
+            f"{relation.data.context}: a categorical column has no mean to rank by. Choose other "
+            "columns, or sort probabilities()."
+        )
     lines = len(grid.own) * min(n, len(grid.partners))
     if lines > _SURELY_FITS and _BYTES_PER_LINE * lines > (room := available_memory()):
         raise ValueError(

@@ -12,20 +12,18 @@ import xarray as xr
 
 from pymc_cmf.data.cells import check_cells
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import show, warn
-from pymc_cmf.data.mixed_tables import in_levels_of, like_trained
+from pymc_cmf.data.messages import warn
+from pymc_cmf.data.mixed_tables import like_trained, numbers_of
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.readers.column_types import by_column
-from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation import Relation, data_of, read_query
-from pymc_cmf.families import Family, Gamma
+from pymc_cmf.families import Family
 from pymc_cmf.families.base import row_quantiles
-from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
 from pymc_cmf.predict import density
+from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.requests import Request, make_request, per_cell
 
 COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
@@ -63,8 +61,7 @@ def predict(
     table["source"] = np.full(len(request), TRAINED, dtype=object)
     for source in (FOLDED_IN, PRIOR):
         table["source"][(sources == source).any(axis=0)] = source
-    if isinstance(relation.family, Mixed):
-        table["level"] = _most_probable(posterior, request, relation.family, query)
+    table |= decoder_of(relation).levels(posterior, request)
     return labelled(dict(labels), table).set_axis(query.index)
 
 
@@ -100,7 +97,7 @@ def _summarize(posterior: Posterior, request: Request, prob: float) -> dict[str,
 
 def count_runaway_means(family: Family, means: np.ndarray) -> int:
     """Cells whose mean over (cell, draw) exceeds nearly all draws, and is too large to ignore."""
-    if not (family.takes_exposure or isinstance(family, Gamma)):  # the others have no log link
+    if not family.log_link:
         return 0
     mean = means.mean(axis=1)
     rare = (means >= mean[:, None]).mean(axis=1) < 0.05
@@ -125,33 +122,6 @@ def cell_draws(
         found = family.mean(eta, **keywords) if rng is None else family.draw(rng, eta, **keywords)
         draws[:, at] = found.T
     return draws
-
-
-def best_guesses(posterior: Posterior, request: Request) -> np.ndarray:
-    """(cell,) of a mixed table: the number of the most probable named level, or else the mean."""
-    found, family = np.empty(len(request)), request.relation.family
-    assert isinstance(family, Mixed)
-    for at, eta, keywords in request.chunks(posterior):
-        found[at] = family.best_guesses(eta, **keywords)
-    return found
-
-
-def _columns(family: Mixed, query: Query) -> list[tuple[Any, Column, np.ndarray]]:
-    """The label, the column and the places of each column that is asked about."""
-    numbers = locate(family.labels, query.cells.labels[1])[query.cells.codes[1]]
-    return [
-        (family.labels[number], family.columns[number], at) for number, at in by_column(numbers)
-    ]
-
-
-def _most_probable(posterior: Posterior, request: Request, family: Mixed, query: Query) -> Any:
-    """The level of each cell whose column has named levels, and None for the others."""
-    found = np.full(len(request), None)
-    if named := [(own, at) for _, own, at in _columns(family, query) if own.levels is not None]:
-        guesses = best_guesses(posterior, request)
-        for column, at in named:
-            found[at] = column.restored(guesses[at]).tolist()
-    return found
 
 
 def predict_draws(
@@ -191,12 +161,7 @@ def probabilities(
         )
     posterior, query, request = read_request(record, name, cells, unknown, offsets=offsets)
     family = relation.family
-    for label, column, _ in _columns(family, query) if isinstance(family, Mixed) else ():
-        if not column.family.has_levels:
-            raise ValueError(
-                f"{relation.data.context}: the column {show(label)} is {column.family.name}, which "
-                "has no levels. Leave its cells out, or use predict()."
-            )
+    decoder_of(relation).require_levels(posterior, request)
     index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
     found: dict[Any, np.ndarray] = {}
     for at, eta, keywords in request.chunks(posterior):
@@ -228,19 +193,14 @@ def read_held_out(
     context = f"relation {name!r}, values"
     if values is None and not isinstance(cells, Relation):
         raise ValueError(f"{context}: pass them beside the cells, or the cells as a Relation.")
-    if isinstance(family := request.relation.family, Mixed):
-        if values is None:
-            return posterior, request, like_trained(data_of(cells), family).cells.values
-        given = np.atleast_1d(np.array(query.levels(context, values), dtype=object))
-        per_cell(context, np.zeros(len(given)), len(request))
-        given = np.broadcast_to(given, len(request))
-        return posterior, request, in_levels_of(family, context, query.cells, given).values
-    values = cells.values if values is None else query.aligned(context, values)
-    numbers = per_cell(context, as_numbers(values, context), len(request))
+    family = request.relation.family
+    if values is None:
+        numbers = like_trained(data_of(cells), family).cells.values
+    else:
+        numbers = per_cell(context, numbers_of(family, context, query, values), len(request))
     amounts = {} if request.trials is None else {"trials": request.trials}
-    held = replace(query.cells, values=numbers, amounts=amounts)
-    check_cells(name, held, request.relation.family)
-    return posterior, request, held.values
+    check_cells(name, replace(query.cells, values=numbers, amounts=amounts), family)
+    return posterior, request, numbers
 
 
 def seeded_generator(random_seed: Any, *context: Any) -> np.random.Generator:

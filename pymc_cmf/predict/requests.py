@@ -14,10 +14,9 @@ from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.readers.column_types import by_column
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.decoding import decoder_of
 
 # The number of (cell, draw) values that are worked on at once.
 _CHUNK = 1_000_000
@@ -88,9 +87,8 @@ class Request:
         """
         # In the order of the largest factor, a chunk reads few of its rows.
         order = np.argsort(self.ends[np.argmax(self.relation.shape)], kind="stable")
-        family = self.relation.family
-        depth = 1 + (family.depth // 4 if isinstance(family, Mixed) else 0)
-        size = max(_CHUNK // depth // max(posterior.count, 500), 1)
+        decoder = decoder_of(self.relation)
+        size = max(_CHUNK // decoder.depth // max(posterior.count, 500), 1)
         for start in range(0, len(order), size):
             at = order[start : start + size]
             ends = [end[at] for end in self.ends]
@@ -101,24 +99,9 @@ class Request:
             keywords = posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at, None]
-            if self.whole and isinstance(family, Mixed):
-                keywords |= self._whole_cells(posterior, family, at)
+            if self.whole:
+                keywords |= decoder.keywords(posterior, ends, own)
             yield at, eta, keywords
-
-    def _whole_cells(self, posterior: Posterior, family: Mixed, at: np.ndarray) -> dict[str, Any]:
-        """Each cell's column, and the log-odds (choice, cell, draw) of its later choices."""
-        entities = posterior.labels[self.relation.entities[1]]
-        columns = locate(family.labels, entities)[self.ends[1][at]]
-        positions, present = locate(entities, family.labels), dict(by_column(columns))
-        most = max(len(family.columns[number].later) for number in present)
-        later = np.zeros((most, len(at), posterior.count))
-        for number, places in present.items():
-            own = {key: each[at[places]] for key, each in self.covariates.items()}
-            for odds, other in zip(later, family.columns[number].later, strict=False):
-                ends = self.ends[0][at[places]], np.full(len(places), positions[other])
-                choice = family.columns[other]
-                odds[places] = choice.center + choice.unit * posterior.eta(self.relation, ends, own)
-        return {"column": columns[:, None], "later": later}
 
 
 def positions_of(

@@ -77,6 +77,7 @@ def amounts(rows=250):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as grades")
 def test_auto_stays_within_each_range():
     full = amounts()
@@ -144,3 +145,16 @@ def test_codes_are_named_with_their_column(family):
     table.loc[:5, "height"] = 999
     with pytest.warns(UserWarning, match="column 'height' holds 999"):
         Relation("y", table, "a", "b", family)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "boolean"])
+def test_dummies_keep_one_1_in_each_row(dtype):
+    rng, table = np.random.default_rng(0), amounts(90)[["level"]]
+    dummies = pd.get_dummies(pd.cut(table["level"], [-9, -0.5, 0.5, 9], labels=list("xyz")))
+    dummies = dummies.astype(dtype).mask(rng.random((90, 3)) < 0.15)
+    dummies[:10] = np.nan
+    table = table.join(dummies).assign(other=rng.integers(2, size=90))
+    result = fit([Relation("y", table, "a", "b", "auto")], 2, **SHORT)
+    for each in (result.impute("y"), *result.impute("y", draws=5)):
+        np.testing.assert_allclose(each[list("xyz")].astype(float).sum(axis=1), 1)
+        assert (each[list("xyz")] == dummies)[dummies.notna()].fillna(True).all(axis=None)

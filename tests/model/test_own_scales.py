@@ -1,0 +1,110 @@
+"""The default family, on tables whose columns differ in their units or in their noise."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_cmf
+from pymc_cmf import Relation, Slopes, cmf_model, evaluate, fit
+from pymc_cmf.data.relation import data_of
+from pymc_cmf.model.defaults import decide
+
+SHORT = {"draws": 80, "tune": 80, "chains": 1, "random_seed": 0, "progressbar": False}
+SHORT |= {"check": False}
+RNG = np.random.default_rng(0)
+UNITS = pd.Series([3e4, 0.02, 1.0, 40.0, 500.0, 0.3], list("uvwxyz"))
+FULL = pd.DataFrame(RNG.normal(RNG.normal(size=(150, 1)), 0.5, (150, 6)), columns=UNITS.index)
+FULL = (FULL + 5) * UNITS
+TABLE = FULL.mask(RNG.random(FULL.shape) < 0.2)
+
+
+def errors(filled):
+    """In units of each column. The noise is 0.5, and the column's mean gives 1.1."""
+    return (((filled - FULL) / UNITS).where(TABLE.isna()) ** 2).mean().dropna() ** 0.5
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit([Relation("y", TABLE.iloc[:, :5], "a", "b")], 2, **SHORT)
+
+
+def test_each_column_has_its_own_scale(result):
+    assert errors(result.impute("y")).max() < 0.75
+    sigma = result.idata.posterior["y_sigma"].mean(("chain", "draw")).to_series()
+    assert (sigma / UNITS).dropna().between(0.3, 0.65).sum() == 5
+    assert "each b on its own scale" in str(result)
+
+
+@pytest.mark.parametrize("form", ["transposed", "long", "map"])
+def test_the_form_of_the_table_does_not_matter(form):
+    long = TABLE.rename_axis(index="a", columns="b").stack().dropna().rename("y").reset_index()
+    if form == "transposed":
+        filled = fit([Relation("y", TABLE.T, "b", "a")], 2, **SHORT).impute("y").T
+    else:
+        settings = {"method": "map", "random_seed": 0, "progressbar": False}
+        relation = Relation.from_long("y", long, "a", "b")
+        filled = fit([relation], 2, **settings if form == "map" else SHORT).impute("y")
+    assert errors(filled).max() < 0.75
+
+
+def test_a_new_column_brings_its_unit(result, tmp_path):
+    new = [Relation("y", TABLE[["z"]], "a", "b")]
+    result.fold_in("b", new).save(tmp_path / "fit.nc")
+    folded = pymc_cmf.load(tmp_path / "fit.nc")
+    for each in (folded, folded.update(**SHORT), result.update(new, **SHORT)):
+        assert errors(each.impute("y"))["z"] < 0.75
+    row = Relation("y", FULL.iloc[:1, 1:].set_axis(["new"]), "a", "b")
+    found = folded.fold_in("a", [row]).predict("y", [("new", "u")]).iloc[0]
+    assert abs(found["mean"] - FULL.iloc[0, 0]) < 3 * found["sd"] < 3 * UNITS["u"]
+
+
+def test_a_column_without_values_is_not_invented(result):
+    with pytest.raises(ValueError, match=r"not known for 'never'.*no known unit"):
+        result.predict("y", [(0, "never")], unknown="prior")
+    alike = fit([Relation("y", (TABLE / UNITS).assign(never=np.nan), "a", "b")], 1, **SHORT)
+    with pytest.warns(UserWarning, match="'never' had no value"):
+        alike.impute("y")
+
+
+def test_the_pymc_model_has_the_same_scales():
+    with pm.Model() as model:
+        cmf_model([Relation("y", TABLE, "a", "b")], 1)
+    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+    assert model.named_vars_to_dims["y_sigma"] == ("b",)
+
+
+def test_slopes_are_in_the_unit_of_their_column():
+    x = pd.DataFrame({"x": np.random.default_rng(1).normal(size=150)})
+    table = TABLE + np.outer(x, UNITS)
+    result = fit([Relation("y", table, "a", "b", slopes=Slopes(x, of="a", by="b"))], 1, **SHORT)
+    found = result.slopes("y").set_index("b")["mean"]
+    assert (found / UNITS).between(0.7, 1.3).all()
+
+
+def noisy(factor, shape=(200, 20)):
+    rng = np.random.default_rng(2)
+    sd = np.where(np.arange(shape[1]) < 2, 0.4 * factor, 0.4)
+    signal = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
+    return pd.DataFrame(rng.normal(signal, sd))
+
+
+def test_intervals_cover_in_a_noisy_column():
+    full = noisy(4)
+    fold = evaluate.split(Relation("y", full, "a", "b"), 0.3, random_seed=0)
+    found = fit([fold.train], 2, **SHORT).predict("y", fold.test)
+    covered = (found["lower"] <= fold.test.values) & (fold.test.values <= found["upper"])
+    assert covered.groupby(found["b"]).mean().min() > 0.75
+
+
+def test_only_tables_that_need_it_get_more_than_one_noise():
+    def decided(table, family=None):
+        found = decide(data_of(Relation("y", table, "a", "b", family)))
+        return found.units_end, found.noise_end
+
+    assert decided(noisy(3)) == (None, 1)
+    assert decided(noisy(3).T) == (None, 0)
+    assert decided(noisy(3), "normal") == (None, None)
+    for shape in ((200, 20), (40, 15), (300, 5), (60, 80)):
+        assert decided(noisy(1, shape)) == (None, None)
+    assert decided(np.maximum(noisy(1) + np.arange(20) / 3, 4)) == (None, None)
