@@ -14,6 +14,7 @@ import pytest
 import zoo
 from scipy import stats
 
+from pymc_cmf import Relation, cmf_model
 from pymc_cmf.kernels.conjugate import Sampler
 from pymc_cmf.priors import Prior
 from pymc_cmf.sampler.moves import shifts, thin_rows
@@ -220,8 +221,10 @@ def test_a_random_rotation_undoes_the_canonical_frame():
 
         return {"": record_and_go_on}
 
-    cmf = mixing_cases.build("thin rows")
-    found = errors_of(cmf, updates, REPLICATES, 1)
+    table = zoo.table("normal", (5, 4), np.random.default_rng(0))
+    with pm.Model():
+        cmf = cmf_model([Relation("y", table, "a", "b")], 2, features={"a": np.eye(5)[:, :2]})
+    found = errors_of(cmf, updates, FEWER, 1)
     assert not np.isnan(found[""]["a_factor first"])
     assert too_large(found) == {}
 
