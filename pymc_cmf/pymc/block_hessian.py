@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import multiprocessing
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,11 +16,14 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_cmf.inference.capacity import available_memory, require_room
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.model.specification import whole_number
+from pymc_cmf.pymc.first_guess import first_guess
+from pymc_cmf.pymc.internals import in_parallel_chain, unfilled_draws, wants_external_nuts
 from pymc_cmf.pymc.marks import own_mark
+from pymc_cmf.pymc.nuts import NUTS
 from pymc_cmf.pymc.point import PointReader
-from pymc_cmf.pymc.sample_call import require_room_for_traces, sample_variable
 from pymc_cmf.pymc.view import ModelView, view_of
 from pymc_cmf.sampler.sweep import Sweep, check_proposal, stat_types
 from pymc_cmf.sampler.transition import Chain, init, merge_stats, transition
@@ -34,8 +36,16 @@ _SMALL, _SMALL_THIN = 10_000, 5
 
 def _cores_for_this_chain() -> int:
     """PyMC does not tell a step how many chains run at once. In its workers, at least two do."""
-    in_worker = multiprocessing.current_process().name.startswith("worker_chain")
-    return max(usable_cores() // (2 if in_worker else 1), 1)
+    return max(usable_cores() // (2 if in_parallel_chain() else 1), 1)
+
+
+def require_room_for_traces() -> None:
+    """Refuse traces that will not fit. They are allocated, but take no memory until filled."""
+    cure = (
+        "That counts the tuning draws. Ask for fewer, pass var_names= or a ZarrTrace, or use "
+        "fit(), which thins and can write draws to disk."
+    )
+    require_room(*unfilled_draws(), available_memory(), "memory", cure)
 
 
 @dataclass_state
@@ -119,8 +129,8 @@ class BlockHessianMH(BlockedStep):
         }
         self.stats_dtypes = [types]
         self._terms = self._term_names(view)
-        self._reader = PointReader(model, view, self._free)
-        self._random = view.random
+        self._reader = PointReader(model, view, self._free, view.foreign)
+        self._random, self._guess = view.random, first_guess(view.schema)
         self._sweep: Sweep | None = None
         self.rng = get_random_generator(rng)
         self.tune = True
@@ -164,7 +174,7 @@ class BlockHessianMH(BlockedStep):
         self._claim(view)
         if self._term_names(view) != self._terms:
             self._terms = self._term_names(view)
-            self._reader = PointReader(self._model, view, self._free)
+            self._reader = PointReader(self._model, view, self._free, view.foreign)
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one draw from ``point``. Returns the new point and its statistics."""
@@ -177,7 +187,11 @@ class BlockHessianMH(BlockedStep):
             threads = min(self._threads, _cores_for_this_chain())
             self._sweep = Sweep(schema, self._free, self._proposal, threads)
         if self._tuning is None and self.tune:
-            chain = init(schema, self.rng, values, self._free)
+            # PyMC starts all chains at the same guess. Each gets a random start in its place.
+            guess = self._guess
+            unset = {name for name in self._free if np.allclose(values[name], guess[name], atol=0)}
+            given = {name: each for name, each in values.items() if name not in unset}
+            chain = init(schema, self.rng, given, self._free)
         else:
             chain = Chain(values, self._tuning or Tuning(), self.rng)
         self._tuning = chain.tuning
@@ -185,7 +199,7 @@ class BlockHessianMH(BlockedStep):
         with serial_blas():
             for _ in range(count):
                 if not self.tune:
-                    sweep.reorient(state := sweep.state(chain.values, self.rng, chain.tuning))
+                    sweep.frame.update(state := sweep.state(chain.values, self.rng, chain.tuning))
                     chain.values = state.values
                 outcome, stats = transition(sweep, chain, self.tune, offsets)
                 each_stats.append(stats)
@@ -200,7 +214,7 @@ class BlockHessianMH(BlockedStep):
     def competence(var: Any, has_grad: bool) -> Any:
         """Claim what `cmf_model` made, unless the user's terms or ``nuts_sampler=`` want it."""
         mark = own_mark(var)
-        if mark is None or sample_variable("nuts_sampler") not in (None, "pymc"):
+        if mark is None or wants_external_nuts():
             return Competence.INCOMPATIBLE
         # Outside a model context the other terms cannot be seen. The constructor checks them.
         model = pm.Model.get_context(error_if_none=False)
@@ -223,4 +237,4 @@ class BlockHessianMH(BlockedStep):
         return (lambda stats: {"row_acceptance": stats["row_acceptance"]},)
 
 
-STEP_METHODS.append(BlockHessianMH)
+STEP_METHODS.extend([BlockHessianMH, NUTS])

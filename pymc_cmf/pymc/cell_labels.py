@@ -1,26 +1,24 @@
 """The labels at a cell's ends, as coordinates along a dimension of cells.
 
 A PyMC model has one coordinate for each dimension. A MultiIndex there would stop ``to_netcdf``, and
-clash with the entity types' own dimensions. So the coordinate is a `CellNumbers`, and PyMC's maker
-of datasets is wrapped to add its labels. Other models' datasets pass through unchanged.
+clash with the entity types' own dimensions. So the coordinate is a `CellNumbers`, and once there is
+one, PyMC's maker of datasets is wrapped to add its labels. Other datasets pass through unchanged.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import wraps
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pymc.backends import arviz as converter
 
-from pymc_cmf.compat import arviz_base
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.pymc.internals import wrap_dataset_maker
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +96,7 @@ class CellNumbers(np.ndarray):
 
 
 def cell_numbers(labels: CellLabels) -> CellNumbers:
+    wrap_dataset_maker(_make_with_labels)
     numbers = np.arange(len(labels.cells)).view(CellNumbers)
     numbers.labels = labels
     return numbers
@@ -116,16 +115,14 @@ def add_cell_dim(model: Any, dim: str, labels: CellLabels) -> None:
         model.coords[dim] = cell_numbers(labels)
 
 
-def _adding_labels(make_dataset: Any) -> Any:
-    @wraps(make_dataset)
-    def make(*arguments: Any, **options: Any) -> Any:
-        coords = options.get("coords") or {}
-        ours = {d: c.labels for d, c in coords.items() if isinstance(c, CellNumbers) and c.labels}
-        dataset = make_dataset(*arguments, **options)
-        return with_labels(dataset, ours) if ours else dataset
-
-    return make
-
-
-# ArviZ's own, because PyMC 6 starts with a stand-in that replaces itself.
-converter.dict_to_dataset = _adding_labels(arviz_base.dict_to_dataset)
+def _make_with_labels(make_dataset: Any, *arguments: Any, **options: Any) -> Any:
+    coords = options.get("coords") or {}
+    ours = {d: c.labels for d, c in coords.items() if isinstance(c, CellNumbers) and c.labels}
+    if not ours:
+        return make_dataset(*arguments, **options)
+    plain = {**coords, **{dim: np.asarray(coords[dim]) for dim in ours}}
+    dataset = with_labels(make_dataset(*arguments, **options | {"coords": plain}), ours)
+    # ArviZ's predictive checks expect observed data for every variable beside the replicates, so
+    # their log-likelihood becomes a coordinate there.
+    cells = (name for name, each in dataset.items() if ours.keys() & set(each.dims))
+    return dataset.set_coords([f"{name}_loglik" for name in cells if f"{name}_loglik" in dataset])

@@ -18,7 +18,7 @@ from pymc_cmf.model.variables import dim_of
 from pymc_cmf.priors import Prior
 from pymc_cmf.pymc.fold_in_model import build_fold_in_model
 from pymc_cmf.pymc.graph import GraphBuilder
-from pymc_cmf.pymc.offsets import read_offset
+from pymc_cmf.pymc.offsets import by_dims, read_offset
 from pymc_cmf.pymc.view import has_schema
 
 
@@ -49,25 +49,27 @@ class CMF:
 
     def fold_in_model(
         self,
-        entity: str,
+        entity: str | None = None,
         relations: Relation | Iterable[Relation] = (),
         *,
-        predict: Mapping[str, Any],
+        predict: Mapping[str, Any] | None = None,
         features: Any = None,
         labels: Any = None,
         covariates: Any = None,
         offsets: Mapping[str, Any] | None = None,
         predict_offsets: Mapping[str, Any] | None = None,
     ) -> Any:
-        """A separate model that predicts new entities in `pm.sample_posterior_predictive`.
+        """A separate model that predicts in `pm.sample_posterior_predictive`.
 
-        For each stored draw, the new rows are drawn from their conditional posterior.
+        For each stored draw, any new rows are drawn from their conditional posterior. To predict
+        an outcome of your own from them, add it to this model, with `pm.Flat` for each of your
+        trained variables.
 
         Parameters
         ----------
         entity, relations, features, labels, covariates
-            The new entities, as in `Fit.fold_in`.
-        predict : mapping of str to cells
+            The new entities, as in `Fit.fold_in`. Leave them out to predict trained ones' cells.
+        predict : mapping of str to cells, optional
             The cells to predict, by relation. Give trials or exposure as columns.
         offsets, predict_offsets : mapping of str to array or callable, optional
             By relation, the offsets (cell,) of ``relations`` and of ``predict``. A function
@@ -86,7 +88,7 @@ class CMF:
             self._prefix,
             entity,
             relations,
-            predict,
+            predict or {},
             features,
             labels,
             covariates,
@@ -122,6 +124,7 @@ def cmf_model(
         By relation, a term that is added to the linear predictor, and may depend on your own
         random variables. It has shape (cell,), aligned with the relation's ``cells``, or
         (row, column), in the order of the model's ``coords`` or else of the relation's table.
+        A `pymc.dims` variable is lined up by the names of its dims.
     prior : Prior or mapping of str to Prior, optional
         From `pymc_cmf.priors`: for all entity types, or by type. Normal-inverse-Wishart by
         default. The keys ``"<relation>_base"`` and ``"<relation>_intercept"`` set those priors.
@@ -146,7 +149,8 @@ def cmf_model(
     check_names("offsets", offsets, "relation", listed)
     coords = _declared_labels(model, listed)
     read = {
-        name: read_offset(data_of(listed[name]), offset, coords) for name, offset in offsets.items()
+        name: read_offset(data_of(listed[name]), _with_axes(offset, listed[name], listed), coords)
+        for name, offset in offsets.items()
     }
     known = {name: pair[1] for name, pair in read.items()}
     specification = specify(
@@ -177,3 +181,9 @@ def _declared_labels(model: Any, relations: Mapping[str, Relation]) -> dict[str,
                     f"{examples(own[lacking])}. Add them, or give your dimension another name."
                 )
     return declared
+
+
+def _with_axes(offset: Any, relation: Relation, relations: Mapping[str, Relation]) -> Any:
+    data = data_of(relation)
+    dims = [dim_of(entity, relations) for entity in data.entities]
+    return by_dims(f"{data.context}, offset", offset, [f"{data.name}_cell"], dims)

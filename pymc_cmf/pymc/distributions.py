@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -87,12 +87,17 @@ def inverse_wishart(name: str, nu: float, scale_factor: Any, size: int, **option
 
 
 def root_inverse_gamma(
-    name: str, alpha: float, beta: Any, start: np.ndarray, **options: Any
+    name: str,
+    alpha: float,
+    beta: Any,
+    start: Callable[[], np.ndarray],
+    shape: tuple[int, ...],
+    **options: Any,
 ) -> Any:
     """A standard deviation whose square is ``InverseGamma(alpha, beta)``."""
 
-    def draw(beta: Any, shape: Any) -> Any:
-        return pt.sqrt(beta / pm.Gamma.dist(np.float64(alpha), 1.0, shape=start.shape))
+    def draw(beta: Any, size: Any) -> Any:
+        return pt.sqrt(beta / pm.Gamma.dist(np.float64(alpha), 1.0, shape=shape))
 
     def logp(value: Any, beta: Any) -> Any:
         ratio = beta / value**2
@@ -104,22 +109,34 @@ def root_inverse_gamma(
         beta,
         dist=draw,
         logp=logp,
-        support_point=lambda *unused: pt.as_tensor(np.array(start)),
+        support_point=lambda *unused: pt.as_tensor(np.array(start())),
         default_transform=transforms.log,
         class_name="RootInverseGamma",
         **options,
     )
 
 
-def centred_normal(name: str, start: Any, sd: float, **options: Any) -> Any:
-    """Centred Normals that start at ``start``. PyMC cannot copy a model that has an initval."""
+def started_normal(
+    name: str, mean: Any, spread: Any, start: Callable[[], np.ndarray], joint: bool, **options: Any
+) -> Any:
+    """Normals that start at ``start()``, since PyMC cannot copy a model that has an initval.
+
+    ``spread`` is their sd, or if they are ``joint``, the covariance along the last axis.
+    """
+
+    def draw(mean: Any, spread: Any, size: Any) -> Any:
+        if joint:
+            return pm.MvNormal.dist(mean, cov=spread, size=size)
+        return pm.Normal.dist(mean, spread, size=size)
+
     return pm.CustomDist(
         name,
-        start,
-        dist=lambda start, size: pm.Normal.dist(pt.zeros_like(start), np.float64(sd)),
-        logp=lambda value, start: pm.logp(pm.Normal.dist(0, np.float64(sd)), value),
-        support_point=lambda variable, size, start: start,
-        class_name="CentredNormal",
+        mean,
+        spread,
+        dist=draw,
+        support_point=lambda *unused: pt.as_tensor(np.array(start())),
+        signature="(k),(k,k)->(k)" if joint else None,
+        class_name="MvNormal" if joint else "Normal",
         **options,
     )
 

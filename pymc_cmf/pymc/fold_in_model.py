@@ -1,4 +1,4 @@
-"""A separate PyMC model that folds new entities into each draw of a trace.
+"""A separate PyMC model that predicts cells from each draw of a trace, after any fold-in.
 
 Reusing the trained model would risk PyMC redrawing a factor from its prior. Here the trained
 variables are flat placeholders, which can only be read from the trace.
@@ -22,15 +22,15 @@ from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.bend import FEW_CELLS, bent_tensor
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import check_names
+from pymc_cmf.model.specification import as_relations, check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.requests import Request, make_request, per_cell
-from pymc_cmf.pymc.caller import variables_of_call
 from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.pymc.distributions import family_variable
 from pymc_cmf.pymc.graph import add_coords
+from pymc_cmf.pymc.internals import predictive_inputs
 from pymc_cmf.pymc.ops import PythonCall
 from pymc_cmf.pymc.traces import require_same_data, require_same_labels, require_same_likelihood
 
@@ -73,15 +73,12 @@ def _knots(posterior: Posterior, request: Request) -> np.ndarray:
 
 
 def _check_trace(schema: Schema, prefix: str) -> None:
-    """At its first draw. PyMC hands a model the draws alone, so the trace is found in the call."""
-    call = variables_of_call("pymc.sampling.forward", "sample_posterior_predictive")
-    if call.get("idx") != 0:
-        return
-    if isinstance(trace := call.get("trace"), xr.Dataset):
+    trace, observed, draw = predictive_inputs()
+    if isinstance(trace, xr.Dataset):
         require_same_labels(schema, trace)
-    if (observed := call.get("observed_data")) is not None:
+    if observed is not None:
         require_same_data(schema, observed, prefix)
-    if (draw := call.get("param")) is not None:
+    if draw is not None:
         require_same_likelihood(schema, draw, prefix)
 
 
@@ -89,7 +86,7 @@ def build_fold_in_model(
     schema: Schema,
     trained: Any,
     prefix: str,
-    entity: str,
+    entity: str | None,
     relations: Relation | Iterable[Relation],
     predict: Mapping[str, Any],
     features: Any,
@@ -101,13 +98,25 @@ def build_fold_in_model(
     check_names("predict", predict, "relation", schema.relations)
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
-    newcomers = read_newcomers(outline, entity, relations, features, labels, covariates)
-    offset_queries = newcomers.offset_cells(offsets)
-    widened = outline.with_cohort(newcomers.cohort)
+    if entity is not None:
+        newcomers = read_newcomers(outline, entity, relations, features, labels, covariates)
+        offset_queries = newcomers.offset_cells(offsets)
+        widened, factor = outline.with_cohort(newcomers.cohort), schema.factors[entity]
+        fold_in = FoldIn(newcomers, Schedule())
+    elif (
+        as_relations(relations)
+        or offsets
+        or any(e is not None for e in (features, labels, covariates))
+    ):
+        raise ValueError("fold_in_model: name the entity type of the new entities, as entity=.")
+    elif not predict:
+        raise ValueError("fold_in_model: give the cells to predict=, or an entity type to fold in.")
+    else:
+        widened = outline
     queries, requests = {}, {}
     for name, cells in predict.items():
         relation = schema.relations[name]
-        cure = "Name a new entity in relations=, features= or labels=."
+        cure = "Name a new entity's type in entity=, and it in relations=, features= or labels=."
         later = 0.0 if name in predict_offsets else None
         queries[name] = read_query(relation.data, cells)
         family = relation.family
@@ -118,26 +127,29 @@ def build_fold_in_model(
             )
         requests[name] = make_request(widened, relation, queries[name], cure, offsets=later)
 
-    variables, factor = schema.variables, schema.factors[entity]
+    variables = schema.variables
     input_shapes: dict[Any, Any] = {
         name: (1, *each.start.shape) for name, each in variables.free.items()
     }
     input_shapes |= {("offset", name): (1, len(offset_queries[name].index)) for name in offsets}
     input_shapes["/seed"] = ()
-    output_shapes: dict[Any, Any] = {"factor": (len(newcomers.labels), factor.width)}
+    output_shapes: dict[Any, Any] = (
+        {"factor": (len(newcomers.labels), factor.width)} if entity else {}
+    )
     for name, request in requests.items():
         output_shapes["eta", name] = (len(request),)
         for each in (each for each in request.relation.dispersions if each.end is not None):
             output_shapes[each.key, name] = (*filter(None, [each.outline.size]), len(request))
-    fold_in = FoldIn(newcomers, Schedule())
 
     def one_draw(vector: np.ndarray) -> np.ndarray:
         _check_trace(schema, prefix)
         given = _split(np.ascontiguousarray(vector), input_shapes)
         posterior = replace(outline, draws={name: given[name] for name in variables.free})
-        rng = np.random.default_rng(int(given["/seed"] * 2**53))
-        cohort = fold_in.draw(posterior, rng, {name: given["offset", name] for name in offsets})
-        posterior, results = posterior.with_cohort(cohort), [cohort.draws[factor.name]]
+        results = []
+        if entity is not None:
+            rng = np.random.default_rng(int(given["/seed"] * 2**53))
+            cohort = fold_in.draw(posterior, rng, {name: given["offset", name] for name in offsets})
+            posterior, results = posterior.with_cohort(cohort), [cohort.draws[factor.name]]
         for request in requests.values():
             results.append(posterior.eta(request.relation, request.ends, request.covariates))
             parameters = posterior.family_parameters(request.relation, request.ends)
@@ -147,8 +159,7 @@ def build_fold_in_model(
         return np.concatenate([result.ravel() for result in results])
 
     with pm.Model(model=None) as model:
-        new_dim = f"new_{variables.dim[entity]}"
-        add_coords(model, {**variables.coords, new_dim: newcomers.labels})
+        add_coords(model, variables.coords)
         stored = {
             name: pm.Flat(prefix + name, shape=each.start.shape, dims=each.dims or None)
             for name, each in variables.free.items()
@@ -162,7 +173,9 @@ def build_fold_in_model(
         length = sum(int(np.prod(shape)) for shape in output_shapes.values())
         flat = PythonCall(one_draw, length)(pt.concatenate([each.ravel() for each in inputs]))
         found = _split(flat, output_shapes)
-        pm.Deterministic(f"new_{factor.name}", found["factor"], dims=(new_dim, "latent"))
+        if entity is not None:
+            add_coords(model, {(new_dim := f"new_{variables.dim[entity]}"): newcomers.labels})
+            pm.Deterministic(f"new_{factor.name}", found["factor"], dims=(new_dim, "latent"))
         for name, request in requests.items():
             relation, eta, dim = request.relation, found["eta", name], f"{name}_new_cell"
             if request.offset is not None:

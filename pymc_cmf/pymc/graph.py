@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.pymc.distributions import (
-    centred_normal,
     family_variable,
     inverse_wishart,
     root_inverse_gamma,
     scaled_normal_rows,
+    started_normal,
 )
+from pymc_cmf.pymc.first_guess import first_guess
 from pymc_cmf.pymc.marks import Mark
 from pymc_cmf.pymc.ops import CellProducts, RowSums
 from pymc_cmf.pymc.zeros_logp import zeros_logp
@@ -102,8 +103,13 @@ class GraphBuilder:
         return self._add(inverse_wishart, name, nu, root, len(scale))
 
     def root_inverse_gamma(self, name: str, alpha: float, beta: Any) -> Any:
-        start = self._schema.variables.free[name].start
-        return self._add(root_inverse_gamma, name, alpha, self._mark(name)(beta), start)
+        shape, marked = self._schema.variables.free[name].start.shape, self._mark(name)(beta)
+        return self._add(root_inverse_gamma, name, alpha, marked, self._start(name), shape)
+
+    def _start(self, name: str) -> Callable[[], np.ndarray]:
+        """The `first_guess` is made only if PyMC asks for an initial point."""
+        schema = self._schema
+        return lambda: first_guess(schema)[name]
 
     def _add_part(self, part: Part) -> None:
         mean, cov, sd = part.prior.add_to(self, part.named)
@@ -123,10 +129,11 @@ class GraphBuilder:
                 entries.data, part.as_matrix(beta), entries.col, entries.row, part.count
             )
             mean = mean + part.from_matrix(pt.specify_shape(shift, (part.count, part.width)))
-        if sd is None:
-            self.mv_normal(part.name, mean, cov)
-        else:
-            self.normal(part.name, mean, sd)
+        self._started(part.name, mean, cov if sd is None else sd, joint=sd is None)
+
+    def _started(self, name: str, mean: Any, spread: Any, joint: bool = False) -> None:
+        shape, marked = self._schema.variables.free[name].start.shape, self._mark(name)(mean)
+        self._add(started_normal, name, marked, spread, self._start(name), joint, shape=shape)
 
     def _at_cells(
         self, relation: RelationModel, offset: Any, chosen: np.ndarray | slice
@@ -165,11 +172,7 @@ class GraphBuilder:
 
     def _add_relation(self, relation: RelationModel, offset: Any) -> None:
         for each in filter(None, (term.coefficient for term in relation.all_terms)):
-            start = np.array(self._schema.variables.free[each.name].start)
-            if start.any():
-                self._add(centred_normal, each.name, self._mark(each.name)(start), each.sd)
-            else:
-                self.normal(each.name, 0.0, np.float64(each.sd))
+            self._started(each.name, 0.0, np.float64(each.sd))
         for dispersion in relation.dispersions:
             dispersion.add_to(self)
         name, named, family = relation.name, relation.named, relation.family

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,21 @@ from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.predict.requests import per_cell
 from pymc_cmf.pymc.marks import is_random, upstream
+
+
+def by_dims(context: str, given: Any, *layouts: Sequence[str]) -> Any:
+    """A `pymc.dims` variable as a tensor in the first layout that has all its dims.
+
+    It has a length of 1 along the others. Anything else is returned as it is.
+    """
+    if not isinstance(given, Variable) or not hasattr(given.type, "dims"):
+        return given
+    for dims in layouts:
+        if set(given.type.dims) <= set(dims) and len(set(dims)) == len(dims):
+            axes = [given.type.dims.index(dim) if dim in given.type.dims else "x" for dim in dims]
+            return given.values.dimshuffle(axes)
+    allowed = " or ".join(str(tuple(dims)) for dims in layouts)
+    raise ValueError(f"{context}: its dims are {given.type.dims}. Give it dims among {allowed}.")
 
 
 def read_offset(

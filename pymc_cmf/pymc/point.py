@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,15 @@ from pymc_cmf.pymc.view import ModelView
 class PointReader:
     """Reads the step's own variables directly, and compiles whatever else the sweep needs."""
 
-    def __init__(self, model: Any, view: ModelView, free: Collection[str]) -> None:
+    def __init__(
+        self,
+        model: Any,
+        view: ModelView,
+        free: Collection[str],
+        terms: Sequence[Any] = (),
+        mode: Any = None,
+    ) -> None:
+        """``terms`` are those of the user's whose log density `read` is to give."""
         self._own = {
             name: (model.rvs_to_values[variable], model.rvs_to_transforms.get(variable))
             for name, variable in view.updatable.items()
@@ -33,24 +41,19 @@ class PointReader:
         }
         self._keys = [key for key in wanted if key not in self._constants]
         graphs = model.replace_rvs_by_values([pt.as_tensor(wanted[key]) for key in self._keys])
-        if view.foreign:
-            self._keys.append(("foreign", "logp"))
-            graphs.append(model.logp(vars=view.foreign, jacobian=False))
+        if terms:
+            self._keys.append(("terms", "logp"))
+            graphs.append(model.logp(vars=list(terms), jacobian=False))
         self._evaluate = graphs and model.compile_fn(
-            graphs, inputs=model.value_vars, on_unused_input="ignore"
+            graphs, inputs=model.value_vars, on_unused_input="ignore", mode=mode
         )
         self._names = [variable.name for variable in model.value_vars]
         self._observed: dict[str, np.ndarray] = {}
         self.schema = view.schema
 
     def read(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, Any], float]:
-        """The values, the offsets, and the log density of the user's own terms."""
-        found: dict[str, dict[str, Any]] = {
-            "value": {},
-            "offset": {},
-            "observed": {},
-            "foreign": {},
-        }
+        """The values, the offsets by relation, and the log density of the ``terms``."""
+        found: dict[str, dict[str, Any]] = {"value": {}, "offset": {}, "observed": {}, "terms": {}}
         results = self._evaluate({name: point[name] for name in self._names}) if self._keys else []
         for (kind, name), result in [
             *self._constants.items(),
@@ -77,7 +80,7 @@ class PointReader:
             )
             for name, each in found["offset"].items()
         }
-        return values, offsets, float(found["foreign"].get("logp", 0.0))
+        return values, offsets, float(found["terms"].get("logp", 0.0))
 
     def write(self, point: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> dict[str, Any]:
         written = dict(point)  # PyMC's trace reads a point by position, so its order must stay

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
 from pymc_cmf.model.schema import Schema
@@ -30,6 +32,26 @@ class ModelView:
 
 def has_schema(model: Any) -> bool:
     return any(own_mark(variable) for variable in model.root.basic_RVs)
+
+
+def terms_on(model: Any, variables: Collection[Any]) -> list[Any]:
+    """The random variables and potentials whose log densities depend on any of these."""
+    # Only the model's own variables end the walk: pm.Censored and mixtures hide others inside.
+    registered, wanted = set(model.basic_RVs).__contains__, set(variables)
+    graphs = {each: each.owner.inputs for each in model.basic_RVs}
+    graphs |= {each: [each] for each in model.potentials}
+    return [term for term, own in graphs.items() if wanted & {term, *upstream(own, registered)}]
+
+
+def view_in_context(variable: Any) -> ModelView | None:
+    """Of the model in context, if that has this free variable and a whole factorization."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or variable not in model.root.free_RVs:
+        return None
+    try:
+        return view_of(model)
+    except ValueError:
+        return None
 
 
 def view_of(model: Any) -> ModelView:

@@ -17,8 +17,9 @@ from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, families, fit, pr
 from pymc_cmf.compat import groups_of
 from pymc_cmf.pymc import block_hessian
 from pymc_cmf.pymc.distributions import LogCholesky
+from pymc_cmf.pymc.nuts import NUTS
 from pymc_cmf.pymc.view import view_of
-from pymc_cmf.sampler import sweep
+from pymc_cmf.sampler.moves.move import RATES
 
 SHORT = {"draws": 60, "tune": 30, "chains": 2, "random_seed": 1, **zoo.SAMPLE_QUIETLY}
 
@@ -154,7 +155,8 @@ def test_a_seed_gives_the_same_draws_on_two_cores_and_without_naming_the_step(
 
 
 def test_the_users_starting_values_are_kept(sampled, monkeypatch):
-    monkeypatch.setattr(sweep, "OCCASIONAL", 0.0)
+    for kind in ("rotation", "row_shift", "mean_shift", "dimension_stretch", "coefficients"):
+        monkeypatch.setitem(RATES, kind, 0)
     model = sampled[0].model
     point = model.initial_point() | {
         "movie_factor": np.full((6, 2), 300.0),
@@ -174,7 +176,7 @@ def test_the_step_finds_its_variables_and_leaves_the_users_to_nuts(copy):
         slope = pm.Gamma("slope", 2, 2)
         cmf_model(two_tables(), 2, offsets={"rating": slope})
     found = owners(copy(model))
-    assert found.pop("slope") is pm.NUTS
+    assert found.pop("slope") is NUTS
     assert set(found.values()) == {BlockHessianMH}
 
 
@@ -196,7 +198,7 @@ def test_a_term_on_a_factor_sends_it_to_nuts_or_raises(term):
         FOREIGN[term](model)
         for step in (None, BlockHessianMH()):
             found = owners(model, step)
-            assert (found["user_factor"], found["movie_factor"]) == (pm.NUTS, BlockHessianMH)
+            assert (found["user_factor"], found["movie_factor"]) == (NUTS, BlockHessianMH)
         with pytest.raises(ValueError, match="'user_factor', because the term 'extra'"):
             BlockHessianMH([model["user_factor"]])
         with pytest.raises(ValueError, match="'user_factor', because the term 'extra'"):
@@ -209,7 +211,7 @@ def test_a_term_on_a_monitor_or_hyperparameter_is_seen_too():
         pm.Potential("on_eta", model["genre_eta"].sum())
         pm.Potential("on_cov", -model["user_cov"].sum())
         pm.Deterministic("harmless", model["user_factor"].mean())
-    nuts = {name for name, kind in owners(model).items() if kind is pm.NUTS}
+    nuts = {name for name, kind in owners(model).items() if kind is NUTS}
     assert {"genre_factor", "movie_factor", "genre_base", "user_cov"} <= nuts
     assert not nuts & {"user_factor", "user_mu", "rating_sigma"}
 

@@ -41,7 +41,7 @@ def traits():
 
 
 def rotated(sweep, values, rng):
-    sweep.frame.scramble(state := sweep.state(values, rng, Tuning()))
+    sweep.frame.update(state := sweep.state(values, rng, Tuning()))
     return state.values
 
 

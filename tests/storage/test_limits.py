@@ -11,7 +11,7 @@ from storage_cases import USERS, assert_same_draws, plain
 from pymc_cmf import BlockHessianMH, Relation, cmf_model
 from pymc_cmf.inference import capacity
 from pymc_cmf.predict import lists
-from pymc_cmf.pymc import sample_call as caller
+from pymc_cmf.pymc import block_hessian
 
 SYSTEMS = {
     "ulimit": {
@@ -76,7 +76,7 @@ def test_the_steps_guard_counts_what_pm_sample_holds(monkeypatch):
         cmf_model([Relation("y", np.random.default_rng(0).normal(size=(500, 3)), "a", "b")], 1)
         quiet = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
         options = {"tune": 5, "draws": 5, "step": BlockHessianMH(), **quiet}
-        monkeypatch.setattr(caller, "available_memory", lambda: 15 * 8 * 1000)
+        monkeypatch.setattr(block_hessian, "available_memory", lambda: 15 * 8 * 1000)
         pm.sample(chains=1, **options)
         with pytest.raises(ValueError, match=r"20 draws .*var_names= or a ZarrTrace"):
             pm.sample(chains=2, **options)
