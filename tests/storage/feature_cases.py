@@ -219,8 +219,11 @@ WITH_MAP = "log_links", "mixed", "slopes", "implied_zeros", "clicks", "tensor", 
 SHOWN = [0, 1, 2]  # the trained rows whose predictions are recorded
 
 
-def write(folder, names):
-    """For each case, a sampled fit. For some, also a MAP fit with one row folded in."""
+def write(folder, names, served=False):
+    """For each case, a sampled fit. For some, also a MAP fit with one row folded in.
+
+    With ``served``, also a fit of clicks without its data, which versions 1 and 2 could not hold.
+    """
     for module in list(sys.modules.values()):
         if getattr(module, "__name__", "").startswith("pymc_cmf") and "IMPLIED_FROM" in vars(
             module
@@ -234,10 +237,13 @@ def write(folder, names):
             fits[f"{name}.map"] = case.fold_in(case.fit("map"), FIRST), [*SHOWN, FIRST]
         if name == "clicks":
             fits["clicks.folded"] = case.fold_in(fits[name][0], FIRST), [*SHOWN, FIRST]
+        if name == "clicks" and served:
+            fits["clicks.served"] = fits["clicks.map"]
         for file, (result, rows) in fits.items():
-            result.save(folder / f"{file}.nc")
+            options = {"data": False} if file.endswith(".served") else {}
+            result.save(folder / f"{file}.nc", **options)
             expected[file] = {"rows": rows, "answers": case.answers(result, rows)}
-            if file.endswith(".map"):
+            if file.endswith((".map", ".served")):
                 expected[file]["folded"] = case.answers(case.fold_in(result, SECOND), [SECOND])
     (folder / "expected_features.json").write_text(json.dumps(expected) + "\n")
 

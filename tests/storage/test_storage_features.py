@@ -18,7 +18,8 @@ EXPECTED = {
 }
 SAMPLED = [file for file in EXPECTED if "." not in file]
 # Version 1 did not keep the exposures of cells that were folded in, which an update needs.
-FOLDED = [file for file in EXPECTED if "." in file and file != "version_1/log_links.map"]
+FOLDED = [file for file in EXPECTED if file.endswith((".map", ".folded"))]
+FOLDED.remove("version_1/log_links.map")
 
 
 @cache

@@ -37,4 +37,4 @@ if __name__ == "__main__":
         result.save(FOLDER / f"{name}.nc")
     expected = {name: describe(result) for name, result in fits.items()}
     (FOLDER / "expected.json").write_text(json.dumps(expected) + "\n")
-    feature_cases.write(FOLDER, feature_cases.CASES)
+    feature_cases.write(FOLDER, feature_cases.CASES, served=True)
