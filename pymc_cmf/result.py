@@ -879,7 +879,7 @@ class Fit:
         return factors.fixed_priors(self._record)
 
     def diagnose(self, var_names: str | Iterable[str] | None = None) -> Diagnosis:
-        """Judge convergence by predictions, noise and log-likelihood, and find stuck rows.
+        """Judge convergence by predictions, slopes, feature effects and noise; find stuck rows.
 
         Parameters
         ----------
