@@ -41,7 +41,7 @@ def without_data(fit: FitRecord) -> FitRecord:
     cohorts = tuple(_cohort(posterior, each, absorbed) for each in posterior.newcomers)
     # Only the model's own unknowns: any other variable or group may be a function of the data.
     old = groups_of(fit.idata)["posterior"]
-    sample, variables = {"chain": posterior.chains, "draw": -1}, {}
+    sample, variables = {"chain": posterior.chains, "draw": -1}, dict[str, Any]()
     for name, draws in trained.items():
         dims = *sample, *schema.variables.free[name].dims
         variables[fit.prefix + name] = dims, draws.reshape(*sample.values(), *draws.shape[1:])
@@ -100,7 +100,7 @@ def _cohort(posterior: Posterior, cohort: Cohort, absorbed: set[str]) -> Cohort:
     return Cohort(
         cohort.entity,
         cohort.labels,
-        cohort.draws | _intercepts(posterior, cohort),
+        {**cohort.draws, **_intercepts(posterior, cohort)},
         cohort.source,
         covariates=covariates,
         positions=cohort.positions,
