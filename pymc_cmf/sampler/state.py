@@ -12,7 +12,16 @@ from pymc_cmf.kernels.features import add_feature_products
 from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.priors.base import Precision, RowPrior
 from pymc_cmf.sampler.tuning import Tuning
-from pymc_cmf.terms.parts import Part
+from pymc_cmf.terms.parts import Features, Part
+
+
+def feature_effect(features: Features, weights: np.ndarray, first: int = 0) -> np.ndarray:
+    """What the weights (feature, width) of the features from ``first`` on add to each row."""
+    (count, width), (starts, *entries) = weights.shape, features.column_arrays
+    wide, effect = (aligned_zeros(n, padded(width)) for n in (count, features.matrix.shape[0]))
+    wide[:, :width] = weights
+    add_feature_products(starts[first : first + count + 1], *entries, wide, effect)
+    return effect[:, :width]
 
 
 @dataclass
@@ -61,15 +70,8 @@ class State:
         assert part.features is not None
         beta, known = self.values[part.named("beta")], self._effects.get(part.name)
         if known is None or known[0] is not beta:
-            if part.width == 1:
-                effect = part.as_matrix(part.features.matrix @ beta)
-            else:
-                weights, effect = (
-                    aligned_zeros(n, padded(part.width)) for n in (len(beta), part.count)
-                )
-                weights[:, : part.width] = beta
-                add_feature_products(*part.features.column_arrays, weights, effect)
-            known = self._effects[part.name] = beta, effect[:, : part.width]
+            effect = feature_effect(part.features, part.as_matrix(beta))
+            known = self._effects[part.name] = beta, effect
         return known[1]
 
     def set_weights(self, part: Part, beta: np.ndarray, explained: np.ndarray) -> None:

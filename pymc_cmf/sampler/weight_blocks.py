@@ -18,8 +18,9 @@ from scipy import linalg, sparse
 from pymc_cmf.kernels.conjugate import Stretch, cholesky, solve_factor
 from pymc_cmf.priors.base import LearnedMean, LearnedScale, SharedCovariance
 from pymc_cmf.priors.variances import sd_stretch
-from pymc_cmf.sampler.features import FeatureUpdate
+from pymc_cmf.sampler.features import FeatureUpdate, WeightStretch
 from pymc_cmf.sampler.moves.move import Move
+from pymc_cmf.sampler.moves.stretching import expansion
 from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Features, Part
 
@@ -208,7 +209,8 @@ class CollapsedGroup:
             growth = np.log(ratios).sum() - start
             rows = Stretch(-target.size, inverse_square=(rest + np.sum(squares / ratios)) / 2)
             scale, u = rows.plus(scale_prior), -growth / (2 * part.count) * scalable
-            return _logp(own_prior, t) + _logp(scale, u) - part.width * growth / 2, u, scale
+            logp = expansion(own_prior, t).logp + expansion(scale, u).logp
+            return logp - part.width * growth / 2, u, scale
 
         t, factor = _slice(lambda t: at(t)[0], rng), 1.0
         if scalable:
@@ -218,11 +220,6 @@ class CollapsedGroup:
             factor, cov = np.exp(u) * more, str(part.cov_name)
             values[cov] = part.by_name(part.prior.stretched(hyper, factor))[cov]
         values[name] = np.insert(others / factor, self._group, own * np.exp(t))
-
-
-def _logp(density: Stretch, t: float) -> float:
-    power = density.power + density.jacobian
-    return power * t - density.square * np.exp(2 * t) - density.inverse_square * np.exp(-2 * t)
 
 
 def _slice(logp: Callable[[float], float], rng: np.random.Generator) -> float:
@@ -279,4 +276,4 @@ def weight_moves(parts: Sequence[Part], free: Collection[str]) -> list[Move]:
         groups = (g for g in large_groups(features) if 1 < min(sizes[g], count) <= limits[g])
         _BLOCKS[features] = [*(CollapsedGroup(features, g) for g in groups), JointBlock(features)]
     blocks = [BlockedWeights(parts, *each) for each in enumerate(_BLOCKS[features])]
-    return [FeatureUpdate(parts, features, blocks[0].suffices), *blocks]
+    return [FeatureUpdate(parts, features, blocks[0].suffices), *map(WeightStretch, parts), *blocks]

@@ -96,7 +96,7 @@ class OneStretch(Sampler):
 
 
 def stretching_updates(schema, sweep):
-    for move in moves_of(sweep, "dimension_stretch", "covariance_trade", "weights"):
+    for move in moves_of(sweep, "dimension_stretch", "covariance_trade", "weight_stretch"):
         yield move.update
     for likelihood in (
         likelihood

@@ -9,6 +9,7 @@ from functools import cache
 
 import mixing_cases
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import zoo
@@ -17,6 +18,7 @@ from scipy import stats
 from pymc_cmf import Relation, cmf_model
 from pymc_cmf.kernels.conjugate import Sampler
 from pymc_cmf.priors import Prior
+from pymc_cmf.pymc import graph
 from pymc_cmf.sampler.moves import shifts, thin_rows
 from pymc_cmf.sampler.moves.move import RATES, Schedule
 from pymc_cmf.sampler.sweep import Sweep
@@ -82,6 +84,8 @@ def errors_of(cmf, updates, replicates, repeats, proposal="leapfrog"):
             and not ((joint["custom"] > 1e-300) & (joint["custom"] < 1 - 1e-9)).all()
         ):
             continue
+        if any(np.abs(joint[name]).max() > 1e12 for name in schema.relations):
+            continue  # a horseshoe's tail can make a log link overflow
         put_data(sweep, joint)
         start = {name: np.array(joint[name]) for name in schema.variables.free}
         before.append(statistics(sweep, start))
@@ -104,7 +108,8 @@ def check_caches(sweep, state):
 
 def standard_changes(before, after):
     table = np.array([list(each.values()) for each in before + after])
-    first, second = np.split(stats.rankdata(table.astype(np.float32), axis=0), 2)
+    rounded = table.clip(-1e38, 1e38).astype(np.float32)  # so that rounding errors are ties
+    first, second = np.split(stats.rankdata(rounded, axis=0), 2)
     change = second - first
     with np.errstate(invalid="ignore"):
         return dict(zip(before[0], abs(change.mean(axis=0)) / stats.sem(change), strict=True))
@@ -149,6 +154,8 @@ def every_move_in_every_sweep(monkeypatch):
     for kind in RATES:
         monkeypatch.setitem(RATES, kind, 1.0)
     monkeypatch.setattr(thin_rows, "THIN_SHARE", 0.01)
+    # Under a log link, replicates bend far beyond the data. Here they must follow the density.
+    monkeypatch.setattr(graph, "_BEYOND_DATA", 1e13)
 
 
 def slow(*values):
@@ -187,7 +194,7 @@ def test_each_move_keeps_the_joint_distribution_with_each_prior_at_each_end(shap
 def test_those_arrangements_have_every_kind_of_move():
     sweeps = (Sweep(with_priors(*each)._schema) for each in ARRANGEMENTS)
     found = {move.kind for sweep in sweeps for move in sweep.schedule}
-    assert set(RATES) - found == {"levels"}  # which the test below has
+    assert set(RATES) - found == {"levels", "islands"}  # which have tests of their own
 
 
 @pytest.mark.slow
@@ -223,7 +230,11 @@ def test_a_random_rotation_undoes_the_canonical_frame():
 
     table = zoo.table("normal", (5, 4), np.random.default_rng(0))
     with pm.Model():
-        cmf = cmf_model([Relation("y", table, "a", "b")], 2, features={"a": np.eye(5)[:, :2]})
+        cmf = cmf_model(
+            [Relation("y", table, "a", "b")],
+            2,
+            features={"a": pd.DataFrame({"size": np.arange(5.0)})},
+        )
     found = errors_of(cmf, updates, FEWER, 1)
     assert not np.isnan(found[""]["a_factor first"])
     assert too_large(found) == {}

@@ -18,9 +18,10 @@ from pymc_cmf.data import coverage
 from pymc_cmf.kernels import proposals
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
+from pymc_cmf.pymc import graph
 from pymc_cmf.sampler.coefficients import CoefficientUpdate
 from pymc_cmf.sampler.moves.move import RATES
-from pymc_cmf.sampler.moves.stretching import line_of
+from pymc_cmf.sampler.moves.stretching import lines_of
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
 from pymc_cmf.sampler.tuning import Tuning
@@ -138,14 +139,14 @@ def test_coefficients_are_drawn_from_their_conditional(case):
 def test_the_likelihood_along_a_line_counts_the_zeros(case):
     schema, _, values = prepared(case)
     sweep, relation = Sweep(schema), schema.relations["y"]
-    for term in (each for each in relation.terms if 1 in each.operands and each.name != "slopes"):
+    for term in (each for each in relation.terms if 1 in each.operands and not each.has_covariates):
         part = term.operands[1]
         change = np.random.default_rng(0).normal(size=values[part.name].shape)
         moved = (values | {part.name: values[part.name] + by * change} for by in (0.2, 0.20001, 0))
         far, further, here = (
             sweep.evaluate(sweep.state(v, None, Tuning())).loglik["y"] for v in moved
         )
-        line = line_of(sweep.likelihoods["y"], [term], values, part, change)
+        (line,) = lines_of({sweep.likelihoods["y"]: [term]}, values, part, change)
         start, end = line.expand(0.0), line.expand(0.2)
         assert end.logp - start.logp == pytest.approx(0.7 * (far - here))
         assert end.slope == pytest.approx(0.7 * (further - far) / 1e-5, rel=1e-3, abs=1e-2)
@@ -221,6 +222,7 @@ def test_sweeps_over_curved_zeros_keep_the_joint_distribution(monkeypatch):
     """Geweke's test. The mass matrices depend on the data, so each replicate has its own schema."""
     for kind in RATES:
         monkeypatch.setitem(RATES, kind, 1.0)
+    monkeypatch.setattr(graph, "_BEYOND_DATA", 1e13)  # so that replicates follow the density
     with pm.Model() as model:
         listed = cmf_model(relations_of("curved")[1:], 2)._schema
     names, rng, changes = [*listed.variables.free, *listed.relations], np.random.default_rng(0), []

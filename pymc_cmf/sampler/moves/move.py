@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 RATES = {
     "rows": 1.0,
     "weights": 1.0,
+    "weight_stretch": 0.5,
     "weight_block": 0.25,
     "hyperparameters": 1.0,
     "covariance_trade": 1.0,

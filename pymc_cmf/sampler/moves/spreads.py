@@ -21,7 +21,7 @@ from pymc_cmf.sampler.moves.stretching import (
     lines_of,
     newton_draw,
 )
-from pymc_cmf.sampler.state import State
+from pymc_cmf.sampler.state import State, feature_effect
 from pymc_cmf.sampler.weight_blocks import large_groups
 from pymc_cmf.terms.parts import Part
 
@@ -130,7 +130,7 @@ class ShrinkageStretch(_TunedStretch):
         columns = slice(*features.group_edges[group : group + 2])
         change = state.explained(part)
         if len(sd) > 1:
-            change = features.by_column[:, columns] @ beta[columns]
+            change = feature_effect(features, beta[columns], columns.start)
 
         def apply(t: float) -> None:
             beta[columns] *= np.exp(t)
