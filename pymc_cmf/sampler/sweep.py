@@ -114,10 +114,6 @@ class Sweep:
         complete = len(state.loglik) == len(self.likelihoods)  # unless dispersions are switched off
         return Outcome(state, state.loglik) if complete else self.evaluate(state)
 
-    def reorient(self, state: State) -> None:
-        """Undo the canonical frame of a recorded draw, by a random rotation."""
-        self.frame.update(state)
-
     def evaluate(self, state: State) -> Outcome:
         """The outcome of changing nothing."""
         loglik = {}

@@ -37,7 +37,7 @@ def slope_shifts(likelihood: Likelihood, free: Collection[str]) -> Iterator[Move
             effects, left = _explain(relation, parts, design)
             ridge = np.eye(term.width) / slope.sd**2
             shares, directions = linalg.eigh(left.T @ left + ridge, design.T @ design + ridge)
-            for number in np.flatnonzero(1 - shares >= _LEAST_EXPLAINED):
+            for number in np.flatnonzero(1 - shares >= _LEAST_EXPLAINED).tolist():
                 along = directions[:, number]
                 own = {part: each @ along for part, each in effects.items()}
                 move = SlopeShift(likelihood, slope, number, along, own, left @ along)
