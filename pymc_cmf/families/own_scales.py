@@ -47,7 +47,8 @@ class OwnScales(Family):
         """From the training values, and their entities' positions among the ``labels``."""
         center, unit = _scales(positions, values, len(labels))
         keys = np.flatnonzero(~np.isnan(unit))
-        return cls(*(Known((labels,), keys, x[keys], end=end) for x in (center, unit)), by)
+        centers, units = (Known((labels,), keys, x[keys], end=end) for x in (center, unit))
+        return cls(centers, units, by)
 
     def known_of_newcomers(
         self, end: int, rows: np.ndarray, values: np.ndarray, count: int

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,7 @@ from pymc_cmf.families.discrete import NegativeBinomial, Poisson
 class _ZeroInflated(Family):
     """A count that is replaced by 0 with odds ``zero_odds``. It precedes a count among bases."""
 
-    link = None  # the mean depends on the odds too
+    link: ClassVar[str | None] = None  # the mean depends on the odds too
 
     @property
     def _count(self) -> Any:

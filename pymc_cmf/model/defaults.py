@@ -89,8 +89,9 @@ def normal_for(data: RelationData, labels: Mapping[str, pd.Index], has_offset: b
     family, decided = data.family, decide(data)
     assert isinstance(family, Normal)
     if (end := decided.units_end) is None:
-        own_noise = decided.noise_end is not None and family.sigma is None
-        return Normal(data.label_columns[decided.noise_end]) if own_noise else family
+        if decided.noise_end is None or family.sigma is not None:
+            return family
+        return Normal(data.label_columns[decided.noise_end])
     by, entities = data.label_columns[end], labels[data.entities[end]]
     # An offset or a shared slope adds the same amount to every entity, whatever its unit.
     shared = has_offset or any(each.by != by for each in data.slopes)
