@@ -34,7 +34,7 @@ FAMILIES = {
     "custom": (
         families.Custom(
             "beta",
-            dist=lambda eta, phi: pm.Beta.dist(mu=pt.sigmoid(eta), nu=phi),
+            dist=lambda eta, phi: pm.Beta.dist(phi * pt.sigmoid(eta), phi * pt.sigmoid(-eta)),
             random=lambda rng, eta, phi: np.clip(
                 rng.beta(phi / (1 + np.exp(-eta)), phi / (1 + np.exp(eta))), 1e-300, 1 - 1e-16
             ),
