@@ -75,7 +75,8 @@ class Baseline:
         return density_of(self._relation.family, table[0], keywords)(location + table[2])
 
     def mean(self, cells: Cells) -> np.ndarray:
-        if "offset" not in cells.amounts:
+        # The mean of all cells says nothing of entities that have centres of their own.
+        if "offset" not in cells.amounts and "center" not in self._relation.family.known():
             return self._rate * _size(cells)
         if self._relation.is_normal:
             return self._normal.mean() + cells.amounts["offset"]

@@ -32,7 +32,11 @@ def result():
 def test_each_column_has_its_own_scale(result):
     assert errors(result.impute("y")).max() < 0.75
     sigma = result.idata.posterior["y_sigma"].mean(("chain", "draw")).to_series()
-    assert (sigma / UNITS).dropna().between(0.3, 0.65).sum() == 5
+    # A spare dimension can take over one column's noise, so only their typical value is fixed.
+    assert (sigma / UNITS).median() == pytest.approx(0.5, abs=0.08)
+    gaps = TABLE.iloc[:, :5].isna().stack()
+    sd = result.predict("y", list(gaps.index[gaps])).groupby("b")["sd"].median()
+    assert (sd / UNITS).between(0.45, 0.7).sum() == 5
     assert "each b on its own scale" in str(result)
 
 
@@ -65,6 +69,14 @@ def test_a_column_without_values_is_not_invented(result):
     alike = fit([Relation("y", (TABLE / UNITS).assign(never=np.nan), "a", "b")], 1, **SHORT)
     with pytest.warns(UserWarning, match="'never' had no value"):
         alike.impute("y")
+
+
+def test_the_baseline_is_each_columns_mean():
+    fold = evaluate.split(Relation("y", TABLE, "a", "b"), random_seed=0)
+    scores = evaluate.score(fit([fold.train], 1, **SHORT), fold.test, entity_means=True)
+    means = pd.Series(fold.train.values).groupby(fold.train.cells["b"]).mean()
+    expected = np.sqrt(np.mean((means[fold.test.cells["b"]] - fold.test.values) ** 2))
+    assert scores.loc["rmse", "baseline"] == pytest.approx(expected, rel=0.01)
 
 
 def test_the_pymc_model_has_the_same_scales():
