@@ -36,8 +36,10 @@ from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict import embedding, imputation, lists, predicting
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.pymc.cmf import CMF
+from pymc_cmf.pymc.own_terms import own_priors
 from pymc_cmf.pymc.rotating import rotating_names
 from pymc_cmf.pymc.traces import require_same_data
+from pymc_cmf.pymc.view import view_of
 
 
 class Fit:
@@ -56,7 +58,10 @@ class Fit:
             raise ValueError("Fit takes what cmf_model returned, then what pm.sample returned.")
         record = FitRecord.of(cmf._schema, idata, cmf._prefix)
         rotating = rotating_names(cmf.model, cmf._schema, cmf._prefix, idata["posterior"])
-        self._record = replace(record, rotating=rotating)
+        terms = tuple(view_of(cmf.model).own_names)
+        self._record = replace(
+            record, rotating=rotating, own_terms=terms, own_priors=own_priors(cmf.model)
+        )
         require_same_data(cmf._schema, groups_of(idata).get("observed_data", {}), cmf._prefix)
         self._cmf: CMF | None = cmf
 
@@ -100,8 +105,8 @@ class Fit:
         """The factorization. Its ``model`` serves `pm.compute_log_likelihood` and the like."""
         if self._cmf is None:
             schema = self._record.schema
-            if any(each.has_offset for each in schema.relations.values()):
-                raise ValueError("The offsets were a part of your own model: build it again.")
+            if self._record.own_terms or any(e.has_offset for e in schema.relations.values()):
+                raise ValueError("It had offsets or terms of your own: build that model again.")
             self._cmf = CMF(
                 schema, pm.Model(self._record.prefix.removesuffix("::"), model=None), {}
             )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import pairs
+from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
@@ -24,6 +25,8 @@ from pymc_cmf.data.readers.stored_relations import stored_relation
 from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, read_wide
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import bind_slopes, cell_columns, cell_covariates
+from pymc_cmf.families import Normal
+from pymc_cmf.families.known import Known
 from pymc_cmf.families.mixed import Mixed
 
 Options = Mapping[str, Any]  # as `checked_options` returns them
@@ -154,7 +157,22 @@ def _with_amounts(data: RelationData, amounts: Amounts, table: Any) -> RelationD
     found = {key: query.read(f"{data.context}, {key}", each) for key, each in given.items()}
     listed = {key: each for key, each in found.items() if isinstance(each, np.ndarray)}
     others = {key: each for key, each in found.items() if not isinstance(each, np.ndarray)}
-    return replace(data, listed=replace(data.listed, amounts=listed), amounts=others)
+    data = replace(data, listed=replace(data.listed, amounts=listed), amounts=others)
+    sigma = data.family.sigma if isinstance(data.family, Normal) else None
+    ends = ("row", "column", *data.label_columns)
+    is_column = (
+        isinstance(sigma, str) and sigma not in ends and sigma in getattr(table, "columns", ())
+    )
+    if is_column or data.family.tables():
+        context, cells = f"{data.context}, sigma", data.listed
+        if isinstance(sd := query.read(context, sigma), np.ndarray):
+            sd = Amount.by_cell(cells.labels, cells.codes, sd)
+        listed_sd = sd.values[kept := ~np.isnan(sd.values)]
+        if len(bad := listed_sd[(listed_sd <= 0) | np.isinf(listed_sd)]):
+            raise ValueError(f"{context}: it holds {bad[0]:g}. Give positive, finite numbers.")
+        known = Known(sd.labels, sd.keys[kept], listed_sd, end=sd.ends[0])
+        data = replace(data, family=Normal(known))
+    return data
 
 
 def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:

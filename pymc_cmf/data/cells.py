@@ -12,6 +12,7 @@ from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.messages import show
 from pymc_cmf.families.base import Family
+from pymc_cmf.families.continuous import Normal
 
 # What a cell may carry beside its value.
 AMOUNTS = ("trials", "exposure", "offset")
@@ -204,6 +205,8 @@ def check_cells(name: str, cells: Cells, family: Family) -> None:
     check_amounts(name, cells)
     limits = set(family.constants) & set(family.known())
     known = known_at(context, family, cells.labels, dict(enumerate(cells.codes))) if limits else {}
+    if isinstance(family, Normal):  # every value needs its own known sd
+        known_at(context, family, cells.labels, dict(enumerate(cells.codes)))
     outside = np.asarray(family.outside_support(cells.values, cells.trials, **known))
     if outside.any():
         first = int(outside.argmax())

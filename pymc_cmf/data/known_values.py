@@ -1,6 +1,7 @@
 """Look up, at some cells, the options that a family fixes by column or by cell."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,13 @@ from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.families.base import Family
-from pymc_cmf.families.known import Known
 
 
 def known_at(
     context: str, family: Family, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Each one as (cell,), given the cells' positions among the `labels` of each end."""
-    return {
-        key: _look_up(f"{context}: the family's {key}", each, labels, codes, family.unlisted)
-        for key, each in family.known().items()
-    }
+    return {key: _look_up(context, family, key, labels, codes) for key in family.known()}
 
 
 def check_known(
@@ -45,15 +42,16 @@ def check_known(
 
 
 def _look_up(
-    what: str, known: Known, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray], cure: str
+    context: str, family: Family, key: str, labels: Sequence[pd.Index], codes: Mapping[int, Any]
 ) -> np.ndarray:
+    what, known, cure = f"{context}: the family's {key}", family.known()[key], family.unlisted
     if len(known.ends) not in (1, len(labels)):
         raise ValueError(
             f"{what} is a table with {len(known.ends)} ends, but the relation has {len(labels)}. "
             "Give a Series with one level of its index for each end."
         )
-    # A table by cell that lacks a whole entity was not meant for it.
-    needs_all = len(known.ends) > 1 or np.isnan(known.default)
+    # A table of limits by cell that lacks a whole entity was not meant for it.
+    needs_all = (len(known.ends) > 1 and key in family.constants) or np.isnan(known.default)
     for end, listed in zip(known.ends, known.labels, strict=True):
         places = locate(listed, labels[end])
         unknown = places < 0 if len(known.ends) > 1 else ~np.isin(places, known.keys)
@@ -61,4 +59,7 @@ def _look_up(
             lacking = examples(labels[end][np.unique(codes[end][unknown[codes[end]]])])
             raise ValueError(f"{what} is not known for {lacking}. {cure}")
     found = Amount.of_known(known).at(labels, codes)
+    if np.isnan(known.default) and np.isnan(found).any():
+        cell = tuple(labels[end][codes[end][np.isnan(found).argmax()]] for end in known.ends)
+        raise ValueError(f"{what} is not known for {examples([cell])}. {cure}")
     return np.where(np.isnan(found), known.default, found)

@@ -18,6 +18,7 @@ from pymc_cmf.data.pairs import either_way
 from pymc_cmf.data.readers.frames import factorize, get_column, has_column, is_frame
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.readers.wide import has_labels, read_wide
+from pymc_cmf.families.base import refuse_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class Query:
 
     def read(self, context: str, given: Any) -> Amount | np.ndarray:
         """An amount that goes by label, or one number for each listed cell."""
+        refuse_tensor(context, given)
         if isinstance(given, str) and self.table is not None:
             return as_numbers(get_column(self.table, given, context), context, self.cells.describe)
         if isinstance(given, xr.DataArray) and given.ndim == 1:

@@ -12,13 +12,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Variable
 
 from pymc_cmf.families.known import ANY, Known
 
 # Quantiles of a new observation are read from at least this many replicates per cell.
 REPLICATES = 500
 # A fixed number; None to learn one; or "column" or another end, to learn one for each entity there.
-Option = float | str | None
+# In `cmf_model` it may also be a tensor of the user's own variables.
+Option = float | str | Variable | None
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,22 @@ class Parameter:
         return normal - np.log(value) if self.positive else normal
 
 
+def refuse_tensor(what: str, given: Any) -> None:
+    """Say where a PyMC variable may stand, if one stands where it may not."""
+    if any(
+        isinstance(e, Variable) for e in (given if isinstance(given, list | tuple) else [given])
+    ):
+        raise ValueError(
+            f"{what} is a PyMC variable, which it cannot be here. Only cmf_model, inside `with "
+            "pm.Model():`, takes your own variables: in offsets=, as the parameter of a relation's "
+            "family, or as one tensor for the mean or cov of an entity type's FixedNormal."
+        )
+
+
 def require_positive(owner: str, **numbers: Any) -> None:
     """Refuse any of the named options that is given but is not a positive, finite number."""
     for name, number in numbers.items():
+        refuse_tensor(f"{owner}: {name}", number)
         valid = isinstance(number, Real) and math.isfinite(number) and float(number) > 0
         if number is not None and not valid:
             raise ValueError(f"{owner}: {name} must be a positive, finite number, not {number!r}.")
@@ -78,7 +93,7 @@ def require_positive(owner: str, **numbers: Any) -> None:
 def require_positive_options(family: Family, *keys: str) -> None:
     """The same for options that may also name an end, which is checked with the relation."""
     for key in keys:
-        if not isinstance(given := getattr(family, key), str):
+        if not isinstance(given := getattr(family, key), str | Variable):
             require_positive(type(family).__name__, **{f'{key} (or "column")': given})
 
 
@@ -175,6 +190,18 @@ class Family(ABC):
     def known(self) -> dict[str, Known]:
         """The options that are fixed by column or by cell."""
         return {key: each for key, each in vars(self).items() if isinstance(each, Known)}
+
+    def tables(self) -> dict[str, Any]:
+        """The options that a relation has yet to line up with its cells, as `Known` numbers."""
+        return {}
+
+    def given(self) -> dict[str, Any]:
+        """The options that are tensors of the user's own variables."""
+        return {key: each for key, each in vars(self).items() if isinstance(each, Variable)}
+
+    def learning(self, **options: Any) -> Family:
+        """A copy with these options in the place of the `given` ones."""
+        return replace(self, **options)  # type: ignore[type-var]
 
     @property
     def varies(self) -> bool:

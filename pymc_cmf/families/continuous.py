@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymc_cmf.families.base import (
     Parameter,
     require_positive_options,
 )
+from pymc_cmf.families.known import Known
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -68,18 +69,36 @@ class Normal(LocationScale):
 
     Parameters
     ----------
-    sigma : float or "column", optional
+    sigma : float, "column", Series or table, optional
         The noise standard deviation in the units of the data. By default one is learned for
         the relation; ``"column"``, or the name of an end, learns one for each entity there.
+        Known ones by row, column or cell take the forms of a relation's ``exposure``. A cell that
+        has neither a value nor a known sd is predicted with their root mean square.
     """
 
-    sigma: Option = None
+    sigma: Any = None
     name = "normal"
-    conjugate = True
     link = "identity"
+    unlisted = "Give a sd for every cell that has a value. New entities' need update()."
 
     def __post_init__(self) -> None:
-        require_positive_options(self, "sigma")
+        if not isinstance(self.sigma, Known) and not self.tables():
+            require_positive_options(self, "sigma")
+
+    @property
+    def conjugate(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.sigma, Known)
+
+    def tables(self) -> dict[str, Any]:
+        is_table = not self.given() and (
+            isinstance(self.sigma, list) or getattr(self.sigma, "ndim", 0)
+        )
+        return {"sigma": self.sigma} if is_table else {}
+
+    def bind(self, values: np.ndarray) -> Family:
+        if self.conjugate:
+            return self
+        return Normal(replace(self.sigma, default=float(np.sqrt(np.mean(self.sigma.values**2)))))
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
         return {}  # its noise is conjugate, so the schema declares it

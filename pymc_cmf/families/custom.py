@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import threading
 from collections.abc import Callable, Mapping
@@ -11,8 +12,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.moments import mean as distribution_mean
+from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_cmf.families.base import Family, Parameter
 
@@ -51,7 +55,7 @@ class Custom(Family):
         sampling need it when there is no ``dist``.
     parameters : mapping of str to Parameter, optional
         Scalars to learn, stored as ``<relation>_<name>``. ``Parameter(by="column")`` learns one
-        for each column.
+        for each column. In `cmf_model`, a tensor of your own variables may stand for a `Parameter`.
     discrete : bool, optional
         Whether values are integers. Read from ``dist`` by default.
     trials : bool
@@ -86,7 +90,8 @@ class Custom(Family):
         if logp is not None and _first_argument(logp) == "eta":
             raise ValueError(f"Family {name!r}: logp takes the value first, as logp(value, eta).")
         self._dist, self._logp, self._mean, self._random = dist, logp, mean, random
-        self._parameters = dict(parameters or {})
+        self._given = {k: v for k, v in (parameters or {}).items() if isinstance(v, Variable)}
+        self._parameters = {**(parameters or {}), **dict.fromkeys(self._given, Parameter())}
         for key, parameter in self._parameters.items():
             if not isinstance(parameter, Parameter) or parameter.size is not None:
                 raise ValueError(f"Family {name!r}: declare {key!r} as a scalar Parameter(...).")
@@ -96,6 +101,21 @@ class Custom(Family):
             eta, keywords = self._symbols()
             discrete = dist(eta, **keywords).dtype.startswith("int")
         vars(self).update(name=name, discrete=bool(discrete), uses_trials=trials)
+        eta, keywords = self._symbols()
+        inside = [each for each in ancestors([self.logp(eta, eta, **keywords)]) if each.name]
+        if found := [e.name for e in inside if e.owner and isinstance(e.owner.op, MeasurableOp)]:
+            raise ValueError(
+                f"Family {name!r} uses the model's variable {found[0]!r}. Pass it as "
+                f"parameters={{{found[0]!r}: variable}}, and take it as an argument of that name."
+            )
+
+    def given(self) -> dict[str, Any]:
+        return self._given
+
+    def learning(self, **options: Any) -> Family:
+        other = copy.copy(self)
+        other._given, other._parameters = {}, self._parameters | options
+        return other
 
     def __repr__(self) -> str:
         return f"Custom({self.name!r})"

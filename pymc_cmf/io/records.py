@@ -36,6 +36,7 @@ from pymc_cmf.model.defaults import Decided
 from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.posterior.draws import Cohort, SeenCells
+from pymc_cmf.priors.given import GivenMeans, GivenNormal
 from pymc_cmf.sampler.transition import Chain
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.covariates import Design, Levels
@@ -45,7 +46,7 @@ from pymc_cmf.terms.products import PrivateProduct, SharedProduct
 from pymc_cmf.terms.regression import Regression
 
 # The fields of `FitRecord` that are saved beside its model, its newcomers and its draws.
-DETAILS = "prefix run convergence rotating arrangement selection"
+DETAILS = "prefix run convergence rotating own_terms own_priors arrangement selection"
 
 RECORDS: dict[str, tuple[Any, str]] = {
     # The model
@@ -97,6 +98,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "spherical": (priors.Spherical, "alpha beta"),
     "horseshoe": (priors.Horseshoe, "scale"),
     "fixed_normal": (priors.FixedNormal, "mean cov"),
+    "given_normal": (GivenNormal, "rank"),
+    "given_means": (GivenMeans, "rank"),
     "flat": (priors.Flat, ""),
     # Families
     "normal": (families.Normal, "sigma"),

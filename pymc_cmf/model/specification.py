@@ -23,6 +23,7 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Bernoulli, Family, Implicit, Normal
+from pymc_cmf.families.base import refuse_tensor
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import parameters_of
@@ -139,6 +140,8 @@ def specify(
         raise ValueError(f"scales must be True, False or None, not {scales!r}.")
     for each in listed:
         each.require_cells()
+        for key, tensor in each.family.given().items():
+            refuse_tensor(f"{each.context}: its family's {key}", tensor)
     listed = list(map(with_decisions, listed))
     listed = [in_model(each, listed) for each in listed]
     names = list(dict.fromkeys(end for r in listed for end in r.entities))
@@ -275,7 +278,7 @@ def _settle_relation(
             "nothing. Leave implicit_features out."
         )
     center, unit, has_offset = 0.0, 1.0, relation.name in offsets
-    if isinstance(family, Normal):
+    if isinstance(family, Normal) and family.conjugate:
         family = normal_for(relation, labels, has_offset)
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)

@@ -84,7 +84,7 @@ def conform(
         ends = zip(data.entities, cells.labels, strict=True)
         cells = with_labels(cells, [locate(only.get(name, own), own) >= 0 for name, own in ends])
     cells = like_trained(data.only(cells), relation.family).listed
-    has_limits = set(data.family.constants) & set(data.family.known())
+    has_limits = data.family.known() and not isinstance(data.family, Mixed)
     family = data.family if type(data.family) is type(relation.family) and has_limits else None
     observed = cells.take(~np.isnan(cells.values))
     if family is None:

@@ -21,7 +21,7 @@ from pymc_cmf.model.family_table import table_width
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.newcomers import Newcomers
 from pymc_cmf.posterior.draws import Cohort, Posterior
-from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.posterior.thinning import with_draws
 from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.predict.requests import per_draw_and_cell
@@ -61,6 +61,7 @@ def fold_in(
 ) -> FitRecord:
     """The fit with one more cohort. ``lengths`` are the other fields of a `Schedule`."""
     check_proposal(proposal)
+    require_known_prior(record.own_priors, newcomers.entity)
     schedule = Schedule(proposal, **{key: whole_number(key, n, 1) for key, n in lengths.items()})
     posterior, read = record.posterior, {}
     for name, cells in newcomers.offset_cells(offsets).items():

@@ -167,5 +167,5 @@ def _merged_family(old: RelationData, new: NewCells) -> Family:
             blank = np.full(len(cells), first.default)
             table = table.updated(Amount.by_cell(cells.labels, cells.codes, blank))
         table = table.updated(Amount.of_known(second))
-        vars(family)[key] = Known(table.labels, table.keys, table.values, first.default)
+        vars(family)[key] = Known(table.labels, table.keys, table.values, first.default, first.end)
     return family

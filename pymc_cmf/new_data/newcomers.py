@@ -27,7 +27,7 @@ from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
-from pymc_cmf.families import Implicit
+from pymc_cmf.families import Implicit, Normal
 from pymc_cmf.features.encoder import FeatureTable, implicit_features
 from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
@@ -246,11 +246,14 @@ def _with_zeros(
 
 def _require_trained_options(batch: NewCells) -> None:
     """Refuse detection limits and the like that differ from those that the fit would use."""
-    if batch.family is None:
-        return
     trained, cells = batch.trained, batch.listed
+    if batch.family is None and not isinstance(trained.family, Normal):
+        return
+    cells = cells.take(~np.isnan(cells.values))
     where = cells.labels, dict(enumerate(cells.codes))
-    ours, theirs = (known_at(trained.context, f, *where) for f in (trained.family, batch.family))
+    ours, theirs = (
+        known_at(trained.context, f, *where) for f in (trained.family, batch.family or Normal())
+    )
     for key, values in theirs.items():
         if not np.all(values == ours.get(key, getattr(trained.family, key))):
             raise ValueError(

@@ -24,6 +24,7 @@ def require_own_model(record: FitRecord) -> None:
     others += [
         f"offsets for {name!r}" for name, r in record.schema.relations.items() if r.has_offset
     ]
+    others += [f"the term {name!r}" for name in record.own_terms]
     if others:
         raise ValueError(
             f"update: your own model has {others[0]}, which an update would leave out. Build "

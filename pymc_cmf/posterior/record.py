@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +28,8 @@ class FitRecord:
     run: Run | None = None
     convergence: Convergence | None = None
     rotating: tuple[str, ...] = ()  # the user's variables that rotate with the factors
+    own_terms: tuple[str, ...] = ()  # the names of the user's terms in the model
+    own_priors: dict[str, str] = field(default_factory=dict)  # see `require_known_prior`
     arrangement: Arrangement | None = None  # of the dimensions, to match another fit's
     selection: Selection | None = None
     # Shared with the records that `replace` derives from this one, and not pickled.
@@ -80,6 +82,17 @@ class FitRecord:
         listed = as_labels(labels if pd.api.types.is_list_like(labels) else [labels], context)
         cure = f"Fold them in first, with fold_in().{hint}"
         return positions_of(context, entity, known, listed, cure)
+
+
+def require_known_prior(own_priors: Mapping[str, str], entity: str) -> None:
+    """Refuse new entities of a type whose prior rests on a term of the user's own model."""
+    if entity in own_priors:
+        raise ValueError(
+            f"Your model's {own_priors[entity]!r} bears on every {entity!r}, and does not say what "
+            "it is for a new one. Add the new ones to the model's coords, and sample again. If it "
+            "is the likelihood of an outcome, write it as an observed variable, with pm.Censored "
+            "or pm.CustomDist: fold-in then works."
+        )
 
 
 def check_prob(prob: float) -> None:

@@ -19,7 +19,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.record import FitRecord, labelled
+from pymc_cmf.posterior.record import FitRecord, labelled, require_known_prior
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.ranking import best_partners
@@ -52,7 +52,7 @@ def top_n(
 ) -> pd.DataFrame:
     relation, n = record.schema.relation(name), whole_number("n", n, 1)
     _check(record.posterior, options)
-    grid = _grid(record.posterior, relation, labels, options)
+    grid = _grid(record, relation, labels, options)
     columns = (grid.own_axes() | {grid.partner_end: grid.partners})[1]
     if relation.family.any_categorical(grid.posterior.labels[relation.entities[1]], columns):
         raise ValueError(
@@ -116,9 +116,9 @@ def _check(posterior: Posterior, options: ListOptions) -> None:
         raise ValueError("A MAP fit has no draws to explore with. Leave draw= out, or use MCMC.")
 
 
-def _grid(posterior: Posterior, relation: RelationModel, labels: Any, options: ListOptions) -> Grid:
+def _grid(record: FitRecord, relation: RelationModel, labels: Any, options: ListOptions) -> Grid:
     """A row for each distinct list. Its ``own`` are their first positions in ``labels``."""
-    context, entities = relation.data.context, relation.entities
+    posterior, context, entities = record.posterior, relation.data.context, relation.entities
     given = _read_given(relation, labels, options.entity)
     (ranked,) = set(range(len(entities))) - set(given)
     hint = ""
@@ -132,6 +132,7 @@ def _grid(posterior: Posterior, relation: RelationModel, labels: Any, options: L
             options.unknown == "prior"
             and (new := locate(posterior.labels[entity], listed) < 0).any()
         ):
+            require_known_prior(record.own_priors, entity)
             posterior = posterior.with_cohort(prior_cohort(posterior, entity, listed[new]))
         cure = f"Fold them in with fold_in(), or pass unknown='prior'{cure}"
         return positions_of(f"{context}, {keyword}", entity, posterior.labels[entity], listed, cure)

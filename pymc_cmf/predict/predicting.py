@@ -21,7 +21,7 @@ from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.new_data.strangers import prior_cohort
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
-from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
+from pymc_cmf.posterior.record import FitRecord, check_prob, labelled, require_known_prior
 from pymc_cmf.predict import density
 from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.requests import Request, make_request, per_cell
@@ -40,6 +40,7 @@ def read_request(
     query = read_query(relation.data, cells)
     for entity, labels in zip(relation.entities, query.cells.labels, strict=True):
         if unknown == "prior" and (unseen := locate(posterior.labels[entity], labels) < 0).any():
+            require_known_prior(record.own_priors, entity)
             posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
     cure = "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
     return (

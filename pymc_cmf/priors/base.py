@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_cmf.families.base import refuse_tensor
 from pymc_cmf.kernels.conjugate import Chooser, Stretch, cholesky
 from pymc_cmf.kernels.tables import moments_about
 
@@ -57,6 +58,7 @@ class RowPrior(NamedTuple):
 class Graph(Protocol):
     """Adds a variable of the schema to a PyMC model, by name, and returns it."""
 
+    def given(self, name: str) -> Any: ...
     def normal(self, name: str, mean: Any, sd: Any) -> Any: ...
     def log_normal(self, name: str, median: Any, sd: Any) -> Any: ...
     def half_normal(self, name: str, sd: Any) -> Any: ...
@@ -201,6 +203,7 @@ def is_spherical(mean: np.ndarray, cov: np.ndarray) -> bool:
 
 
 def read_vector(owner: str, given: Any, rank: int) -> np.ndarray:
+    refuse_tensor(owner, given)
     vector = np.array(given, dtype=float)
     if vector.shape not in ((), (rank,)) or not np.isfinite(vector).all():
         raise ValueError(f"{owner} must be a finite number or have shape ({rank},), not {given}.")
@@ -208,6 +211,7 @@ def read_vector(owner: str, given: Any, rank: int) -> np.ndarray:
 
 
 def read_covariance(owner: str, given: Any, rank: int) -> np.ndarray:
+    refuse_tensor(owner, given)
     matrix = np.array(given, dtype=float)
     if matrix.shape in ((), (rank,)):
         matrix = np.diag(np.broadcast_to(matrix, rank))

@@ -30,6 +30,11 @@ class FixedNormal(SharedCovariance):
     mean : float or array of shape (rank,)
     cov : float or array of shape (rank,) or (rank, rank)
         A number multiplies the identity, and a vector is the diagonal.
+
+    Notes
+    -----
+    In `cmf_model`, either may be a tensor of your own variables. Such a ``mean`` may also have the
+    shape (entity, rank).
     """
 
     mean: Any = 0.0

@@ -23,7 +23,9 @@ from pymc_cmf.pymc.first_guess import first_guess
 from pymc_cmf.pymc.internals import in_parallel_chain, unfilled_draws, wants_external_nuts
 from pymc_cmf.pymc.marks import own_mark
 from pymc_cmf.pymc.nuts import NUTS
+from pymc_cmf.pymc.own_terms import OwnTerms
 from pymc_cmf.pymc.point import PointReader
+from pymc_cmf.pymc.tilted import TiltedSweep
 from pymc_cmf.pymc.view import ModelView, view_of
 from pymc_cmf.sampler.sweep import Sweep, check_proposal, stat_types
 from pymc_cmf.sampler.transition import Chain, init, merge_stats, transition
@@ -65,8 +67,8 @@ class BlockHessianMH(BlockedStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, all of the factorization's on which no term of your own depends. PyMC
-        gives the rest to NUTS.
+        By default, all of the factorization's, but for any other than rows on which a term of
+        your own depends. PyMC gives the rest to NUTS.
     proposal : {"leapfrog", "newton", "random_walk"}
         Leapfrog steps with the Hessian as mass matrix; or, for every row, the proposal of
         Singh and Gordon (2010) or its random-walk baseline.
@@ -128,10 +130,9 @@ class BlockHessianMH(BlockedStep):
             name: (kind, []) for name, kind in types.items()
         }
         self.stats_dtypes = [types]
-        self._terms = self._term_names(view)
-        self._reader = PointReader(model, view, self._free, view.foreign)
+        self._mode = (compile_kwargs or {}).get("mode")
+        self._compile(view)
         self._random, self._guess = view.random, first_guess(view.schema)
-        self._sweep: Sweep | None = None
         self.rng = get_random_generator(rng)
         self.tune = True
         self._tuning: Tuning | None = None
@@ -150,9 +151,14 @@ class BlockHessianMH(BlockedStep):
             claimed.add(name)
         return frozenset(claimed)
 
-    @staticmethod
-    def _term_names(view: ModelView) -> list[str]:
-        return [term.name for term in view.foreign]
+    def _compile(self, view: ModelView) -> None:
+        """The user's terms on the rows, and all else that the sweep reads from the model."""
+        model, tilted, mode = self._model, view.tilted & self._free, self._mode
+        self._own = OwnTerms(model, view, tilted, mode) if tilted else None
+        others = [term for term in view.foreign if not self._own or term not in self._own.terms]
+        self._reader = PointReader(model, view, self._free, others, mode)
+        self._terms = view.own_names
+        self._sweep: Sweep | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         require_room_for_traces()  # A spawned worker cannot see them.
@@ -172,9 +178,8 @@ class BlockHessianMH(BlockedStep):
         """Terms may have been added to the model since this step was made."""
         view = view_of(self._model)
         self._claim(view)
-        if self._term_names(view) != self._terms:
-            self._terms = self._term_names(view)
-            self._reader = PointReader(self._model, view, self._free, view.foreign)
+        if view.own_names != self._terms:
+            self._compile(view)
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one draw from ``point``. Returns the new point and its statistics."""
@@ -183,9 +188,12 @@ class BlockHessianMH(BlockedStep):
             self._check_again()
         values, offsets, foreign_logp = self._reader.read(point)
         schema = self._reader.schema
+        if (own := self._own) is not None:
+            own.point = point
         if self._sweep is None or self._sweep.schema is not schema:
             threads = min(self._threads, _cores_for_this_chain())
-            self._sweep = Sweep(schema, self._free, self._proposal, threads)
+            arguments = schema, self._free, self._proposal, threads
+            self._sweep = TiltedSweep(*arguments, own) if own else Sweep(*arguments)
         if self._tuning is None and self.tune:
             # PyMC starts all chains at the same guess. Each gets a random start in its place.
             guess = self._guess
@@ -197,15 +205,18 @@ class BlockHessianMH(BlockedStep):
         self._tuning = chain.tuning
         sweep, count, each_stats = self._sweep, 1 if self.tune else self._thin, []
         with serial_blas():
+            if not self.tune:  # undo the canonical frame of the last draw
+                sweep.frame.update(state := sweep.state(chain.values, self.rng, chain.tuning))
+                chain.values = state.values
             for _ in range(count):
-                if not self.tune:
-                    sweep.frame.update(state := sweep.state(chain.values, self.rng, chain.tuning))
-                    chain.values = state.values
                 outcome, stats = transition(sweep, chain, self.tune, offsets)
                 each_stats.append(stats)
-            densities = sweep.log_densities(outcome)
+            with np.errstate(invalid="ignore"):  # the user's values need not fit the unused priors
+                densities = sweep.log_densities(outcome)
             values = chain.values if self.tune else sweep.frame.canonical(chain.values)
         logp = sum(densities[name] for name in (*sorted(self._random), *schema.relations))
+        if own is not None:
+            logp += own.total(values) if self.tune else own.required(values)
         stats = merge_stats(each_stats) | {"joint_logp": logp + foreign_logp}
         written = self._reader.write(point, values)
         return written, [stats | {"sweep_seconds": (time.perf_counter() - started) / count}]

@@ -11,12 +11,13 @@ import pymc as pm
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples
-from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import as_relations, check_names, specify
+from pymc_cmf.model.specification import as_relations, check_names, specify, whole_number
 from pymc_cmf.model.variables import dim_of
 from pymc_cmf.priors import Prior
 from pymc_cmf.pymc.fold_in_model import build_fold_in_model
+from pymc_cmf.pymc.given import Given
 from pymc_cmf.pymc.graph import GraphBuilder
 from pymc_cmf.pymc.offsets import by_dims, read_offset
 from pymc_cmf.pymc.view import has_schema
@@ -31,11 +32,13 @@ class CMF:
         The model that holds its variables.
     """
 
-    def __init__(self, schema: Schema, model: Any, offsets: Mapping[str, Any]) -> None:
+    def __init__(
+        self, schema: Schema, model: Any, offsets: Mapping[str, Any], given: Any = None
+    ) -> None:
         self._schema, self.model = schema, model
         self._prefix = f"{model.prefix}::" if model.prefix else ""
         with model:
-            GraphBuilder(schema, model).build(offsets)
+            GraphBuilder(schema, model, given or {}).build(offsets)
 
     @property
     def monitored(self) -> list[str]:
@@ -111,7 +114,8 @@ def cmf_model(
 ) -> CMF:
     """Add a collective matrix factorization to the PyMC model in context.
 
-    If the model has ``coords`` for an entity type, its factor's rows follow them.
+    If the model has ``coords`` for an entity type, its factor's rows follow them. A family's
+    parameter, and the mean and covariance of a `FixedNormal`, may be tensors of your own variables.
 
     Parameters
     ----------
@@ -153,8 +157,13 @@ def cmf_model(
         for name, offset in offsets.items()
     }
     known = {name: pair[1] for name, pair in read.items()}
+    given = Given(model, {name: data_of(relation) for name, relation in listed.items()})
+    types = dict.fromkeys(end for each in listed.values() for end in data_of(each).entities)
+    rank = whole_number("rank", rank, 1)
+    by_name = prior if isinstance(prior, Mapping) else dict.fromkeys(types, prior)
+    prior = {n: given.without_in_prior(n, e, rank) if n in types else e for n, e in by_name.items()}
     specification = specify(
-        listed.values(),
+        [as_relation(given.without_in_family(data_of(each))) for each in listed.values()],
         rank,
         features=features,
         prior=prior,
@@ -162,7 +171,8 @@ def cmf_model(
         offsets=known,
         coords=coords,
     )
-    return CMF(Schema(specification), model, {name: pair[0] for name, pair in read.items()})
+    schema, tensors = Schema(specification), {name: pair[0] for name, pair in read.items()}
+    return CMF(schema, model, tensors, given.tensors(schema, coords))
 
 
 def _declared_labels(model: Any, relations: Mapping[str, Relation]) -> dict[str, pd.Index]:

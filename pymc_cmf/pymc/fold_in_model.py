@@ -26,12 +26,14 @@ from pymc_cmf.model.specification import as_relations, check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.record import require_known_prior
 from pymc_cmf.predict.requests import Request, make_request, per_cell
 from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.pymc.distributions import family_variable
 from pymc_cmf.pymc.graph import add_coords
 from pymc_cmf.pymc.internals import predictive_inputs
 from pymc_cmf.pymc.ops import PythonCall
+from pymc_cmf.pymc.own_terms import own_priors
 from pymc_cmf.pymc.traces import require_same_data, require_same_labels, require_same_likelihood
 
 
@@ -99,6 +101,7 @@ def build_fold_in_model(
     check_names("predict_offsets", predict_offsets, "predicted relation", predict)
     outline = Posterior(schema, {}, chains=1, count=1)
     if entity is not None:
+        require_known_prior(own_priors(trained), entity)
         newcomers = read_newcomers(outline, entity, relations, features, labels, covariates)
         offset_queries = newcomers.offset_cells(offsets)
         widened, factor = outline.with_cohort(newcomers.cohort), schema.factors[entity]

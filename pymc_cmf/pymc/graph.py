@@ -48,8 +48,9 @@ def add_coords(model: Any, coords: Mapping[str, Any]) -> None:
 class GraphBuilder:
     """Priors and dispersions add their own variables through it, as a `priors.base.Graph`."""
 
-    def __init__(self, schema: Schema, model: Any) -> None:
-        self._schema, self._model = schema, model
+    def __init__(self, schema: Schema, model: Any, given: Mapping[str, Any]) -> None:
+        """``given`` holds the user's tensors, by the name of the variable that each replaces."""
+        self._schema, self._model, self._given = schema, model, given
         self._tensors: dict[str, Any] = {}
 
     def build(self, offsets: Mapping[str, Any]) -> None:
@@ -77,10 +78,17 @@ class GraphBuilder:
         return Mark(self._schema, prefix, name, on_offset)
 
     def _add(self, distribution: Any, name: str, *arguments: Any, **options: Any) -> Any:
+        if name in self._given:
+            return self.given(name)
         variable = self._schema.variables.free[name]
         if isinstance(distribution, type):  # the project's own distributions fix their shapes
             options["shape"] = variable.start.shape
         self._tensors[name] = distribution(name, *arguments, dims=variable.dims or None, **options)
+        return self._tensors[name]
+
+    def given(self, name: str) -> Any:
+        dims = self._schema.variables.free[name].dims or None
+        self._tensors[name] = pm.Deterministic(name, self._given[name], dims=dims)
         return self._tensors[name]
 
     def normal(self, name: str, mean: Any, sd: Any) -> Any:

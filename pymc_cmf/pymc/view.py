@@ -28,6 +28,13 @@ class ModelView:
     offsets: dict[str, Any]
     observed: dict[str, Any]  # each relation's values
     foreign: list[Any]  # the user's own random variables and potentials
+    tilted: frozenset[str]  # the updatable rows on which some of those depend
+
+    @property
+    def own_names(self) -> list[str]:
+        """Of all that the user has added to the factorization, or put in its variables' place."""
+        replaced = (each for name, each in self.tensors.items() if name not in self.random)
+        return [each.name for each in (*self.foreign, *replaced)]
 
 
 def has_schema(model: Any) -> bool:
@@ -41,6 +48,17 @@ def terms_on(model: Any, variables: Collection[Any]) -> list[Any]:
     graphs = {each: each.owner.inputs for each in model.basic_RVs}
     graphs |= {each: [each] for each in model.potentials}
     return [term for term, own in graphs.items() if wanted & {term, *upstream(own, registered)}]
+
+
+def _independent_rows(schema: Schema) -> set[str]:
+    """The parts whose rows are proposed all at once, so that each can be accepted alone."""
+    return {
+        part.name
+        for block, parts in schema.blocks.items()
+        if not any(relation.blocks.count(block) > 1 for relation, _ in schema.ends(block))
+        for part in parts
+        if part.in_rows
+    }
 
 
 def view_in_context(variable: Any) -> ModelView | None:
@@ -85,12 +103,18 @@ def view_of(model: Any) -> ModelView:
     terms |= {
         f"what replaced {name!r}": [each] for name, each in tensors.items() if name not in ours
     }
-    for term in foreign:
-        terms[f"the term {term.name!r}"] = [term] if term in model.potentials else term.owner.inputs
     free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
     obstacles: dict[str, str] = {}
-    # Only the model's own variables end the walk: pm.Censored and mixtures hide others inside.
-    registered = set(model.basic_RVs)
+    registered, tilted, rows = set(model.basic_RVs), set(), _independent_rows(schema)
+    for term in foreign:
+        graphs = [term] if term in model.potentials else term.owner.inputs
+        reached = set(upstream(graphs, registered.__contains__))
+        for name in (name for name in free if free[name] in reached):
+            # A transform may depend on the rows too, and would then move the term's own value.
+            if name in rows and model.rvs_to_transforms.get(term) is None:
+                tilted.add(name)
+            else:
+                obstacles[name] = f"the term {term.name!r} depends on it"
     for description, graphs in terms.items():
         reached = set(upstream(graphs, registered.__contains__))
         obstacles |= {
@@ -112,4 +136,5 @@ def view_of(model: Any) -> ModelView:
         offsets,
         {name: model.rvs_to_values[ours[name]] for name in schema.relations},
         foreign,
+        frozenset(tilted - obstacles.keys()),
     )

@@ -191,17 +191,24 @@ FOREIGN = {
 
 
 @pytest.mark.parametrize("term", FOREIGN)
-def test_a_term_on_a_factor_sends_it_to_nuts_or_raises(term):
+def test_a_term_on_a_factor_is_seen(term):
+    with pm.Model() as model:
+        cmf_model(two_tables(), 2)
+        FOREIGN[term](model)
+    view = view_of(model)
+    assert (view.tilted, view.obstacles) == ({"user_factor"}, {})
+
+
+def test_a_term_on_a_hyperparameter_sends_it_to_nuts_or_raises():
     with pm.Model() as model:
         cmf_model(two_tables(), 2)
         early = BlockHessianMH()
-        FOREIGN[term](model)
-        for step in (None, BlockHessianMH()):
-            found = owners(model, step)
-            assert (found["user_factor"], found["movie_factor"]) == (NUTS, BlockHessianMH)
-        with pytest.raises(ValueError, match="'user_factor', because the term 'extra'"):
-            BlockHessianMH([model["user_factor"]])
-        with pytest.raises(ValueError, match="'user_factor', because the term 'extra'"):
+        pm.Potential("extra", -model["user_mu"].sum())
+        found = owners(model)
+        assert (found["user_mu"], found["user_factor"]) == (NUTS, BlockHessianMH)
+        with pytest.raises(ValueError, match="'user_mu', because the term 'extra'"):
+            BlockHessianMH([model["user_mu"]])
+        with pytest.raises(ValueError, match="'user_mu', because the term 'extra'"):
             early.step(model.initial_point())
 
 
@@ -211,9 +218,10 @@ def test_a_term_on_a_monitor_or_hyperparameter_is_seen_too():
         pm.Potential("on_eta", model["genre_eta"].sum())
         pm.Potential("on_cov", -model["user_cov"].sum())
         pm.Deterministic("harmless", model["user_factor"].mean())
-    nuts = {name for name, kind in owners(model).items() if kind is NUTS}
-    assert {"genre_factor", "movie_factor", "genre_base", "user_cov"} <= nuts
-    assert not nuts & {"user_factor", "user_mu", "rating_sigma"}
+    view = view_of(model)
+    assert set(view.obstacles) == {"genre_base", "user_cov"}
+    assert {"genre_factor", "movie_factor"} <= view.tilted
+    assert "user_factor" not in view.tilted
 
 
 @pytest.mark.parametrize(
@@ -235,7 +243,7 @@ def test_a_term_in_the_enclosing_model_is_seen():
         with pm.Model("inner") as inner:
             cmf_model(two_tables()[:1], 1)
         pm.Potential("extra", outer["inner::user_factor"].sum())
-    assert set(view_of(inner).obstacles) == {"user_factor"}
+    assert view_of(inner).tilted == {"user_factor"}
 
 
 def test_do_and_observe_are_followed():

@@ -215,7 +215,7 @@ def _member(what: str, wish: Any) -> Any:
         )
     options = {each.name: getattr(family, each.name) for each in fields(family)}  # type: ignore[arg-type]
     by = {key: each for key, each in options.items() if isinstance(each, str)}
-    if family.known() or set(by.values()) - {"column"}:
+    if family.known() or family.given() or family.tables() or set(by.values()) - {"column"}:
         raise ValueError(f"{what}: the options of one column's family must be numbers or None.")
     return replace(family, **dict.fromkeys(by))  # type: ignore[type-var]
 

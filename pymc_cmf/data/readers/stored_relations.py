@@ -37,6 +37,7 @@ def stored_relation(
         and not options["coverage"].all_pairs
         and options["directed"] is None
         and not (options["implicit_features"] or is_by_column(family) or isinstance(family, Custom))
+        and not family.tables()
         and all(isinstance(each, str) for each in named.values())
         and (rows := table.count_rows()) > stored_cells.STORED_FROM
     ):
