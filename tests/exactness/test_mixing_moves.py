@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import arviz as az
 import mixing_cases
 import numpy as np
 import pandas as pd
@@ -159,8 +160,8 @@ def test_rows_without_cells_mix_only_if_they_are_integrated_out(rate, monkeypatc
         [Relation("y", table, "a", "b")], 1, features={"a": Smooth(pd.Series(x))}, **options
     )
     draws = result.predict_draws("y", [(row, 0) for row in range(250, 300)], kind="mean")
-    found = autocorrelation(draws.values.reshape(200, -1).mean(axis=1))
-    assert found < 0.3 if rate else found > 0.6
+    found = az.ess(draws.values.reshape(1, 200, -1).mean(axis=2))
+    assert found > 150 if rate else found < 75
 
 
 def test_each_move_has_a_name_and_a_tally_and_can_be_switched_off():
