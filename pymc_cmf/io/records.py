@@ -84,7 +84,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "unplaced labels projection means diagonal variance lost",
     ),
     # Terms
-    "shared_product": (SharedProduct, "scale_sd"),
+    "shared_product": (SharedProduct, "scale_sd link"),
     "private_product": (PrivateProduct, "width prior"),
     "base": (Base, "sd"),
     "intercepts": (Intercepts, "ends prior"),
@@ -97,6 +97,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "diagonal": (priors.Diagonal, "alpha beta"),
     "spherical": (priors.Spherical, "alpha beta"),
     "horseshoe": (priors.Horseshoe, "scale"),
+    "non_negative": (priors.NonNegative, "known allowed expected"),
     "fixed_normal": (priors.FixedNormal, "mean cov"),
     "given_normal": (GivenNormal, "rank"),
     "given_means": (GivenMeans, "rank"),

@@ -133,6 +133,13 @@ class ImpliedZeros:
         """A mask at each end of the entities that have zeros."""
         return tuple(each > 0 for each in self.weights)
 
+    @cached_property
+    def exposures(self) -> Ends:
+        """At each end, the factors of a pair's exposure: 0 for an entity that has no zeros."""
+        return tuple(
+            on * np.exp(x) for on, x in zip(self.named, self.offsets or (0, 0), strict=True)
+        )
+
     @property
     def share(self) -> float:
         """The factor on a sum over all ordered pairs, which holds an undirected pair twice."""

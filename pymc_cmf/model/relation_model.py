@@ -24,6 +24,7 @@ from pymc_cmf.model.indexed_cells import IndexedCells, Partners, spread_over
 from pymc_cmf.model.specification import RelationSpec
 from pymc_cmf.terms.fibres import FibreTerm
 from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.products import SharedProduct
 from pymc_cmf.terms.regression import covariates_in
 from pymc_cmf.terms.term import Lookup, Positions, Side, Term, rows_in, sum_of
 
@@ -51,6 +52,8 @@ class RelationModel:
         self.shape = tuple(map(len, labels))
         self.is_normal = self.family.conjugate
         self.products = [term for term in terms if term.is_product]
+        # Whether its mean is a sum of non-negative parts.
+        self.is_additive = any(isinstance(t, SharedProduct) and t.link for t in spec.terms)
         intercepts = (term.operands for term in terms if term.is_intercept)
         self.intercepts = {end: part for each in intercepts for end, part in each.items()}
         self.base = next((term.coefficient for term in self.terms if not term.operands), None)

@@ -13,11 +13,13 @@ from pymc_cmf.data.left_out import LeftOut, left_out
 from pymc_cmf.data.messages import examples, suggestion
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.features.encoder import implicit_features
+from pymc_cmf.model.additive import transforms_of
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import RelationSpec, Specification
 from pymc_cmf.model.variables import Variables
 from pymc_cmf.priors import Prior
 from pymc_cmf.terms.parts import Features, Part
+from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform
 
 
 class Schema:
@@ -32,10 +34,15 @@ class Schema:
         self.features = {entity: self._features_of(entity) for entity in self.labels}
         self.parts: list[Part] = []
         self.dims: dict[str, Sequence[Any]] = {"latent": range(self.rank)}  # besides entities'
+        self.transforms = transforms = transforms_of(specification.entities, self.rank)
         self.factors = {
-            name: self.add_part(f"{name}_factor", name, name, entity.prior, "latent")
+            name: self.add_part(
+                f"{name}_factor", name, name, entity.prior, "latent", True, transforms.get(name)
+            )
             for name, entity in specification.entities.items()
         }
+        for name, transform in transforms.items():
+            self.add_part(transform.size, name, name, SIZE_PRIOR, None)
         self.relations = {name: self._lay_out(s) for name, s in specification.relations.items()}
         self.covariates = {own.name: own for r in self.relations.values() for own in r.covariates}
         self.fibres = {t.effects.name: t for r in self.relations.values() for t in r.fibres}
@@ -96,11 +103,11 @@ class Schema:
         prior: Prior,
         dim: str | None,
         in_rows: bool = True,
+        transform: Transform | None = None,
     ) -> Part:
         count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
-        self.parts.append(
-            Part(name, entity, block, count, width, prior, self.features[entity], dim, in_rows)
-        )
+        described = prior, self.features[entity], dim, in_rows, transform
+        self.parts.append(Part(name, entity, block, count, width, *described))
         return self.parts[-1]
 
     def _lay_out(self, spec: RelationSpec) -> RelationModel:

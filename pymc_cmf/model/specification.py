@@ -25,6 +25,7 @@ from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Bernoulli, Family, Implicit, Normal
 from pymc_cmf.families.base import refuse_tensor
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
+from pymc_cmf.model.additive import after_settling, before_settling, check_frames
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import parameters_of
 from pymc_cmf.model.defaults import (
@@ -37,7 +38,7 @@ from pymc_cmf.model.defaults import (
 from pymc_cmf.model.dispersions import Dispersion
 from pymc_cmf.model.indexed_cells import spread_over
 from pymc_cmf.model.linkage import require_linked
-from pymc_cmf.priors import NormalInverseWishart, Prior
+from pymc_cmf.priors import NonNegative, NormalInverseWishart, Prior
 from pymc_cmf.terms import TERMS
 from pymc_cmf.terms.covariates import Levels
 from pymc_cmf.terms.intercepts import level_names, with_level_priors
@@ -156,6 +157,7 @@ def specify(
         for name in names
     }
     entities |= {name: _ordered(name, entities[name], own) for name, own in (coords or {}).items()}
+    check_frames(entities, rank)
     require_linked(listed, [name for name, entity in entities.items() if entity.encoder])
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
     sample, held = view_priors(listed, {name: len(own) for name, own in labels.items()}, rank)
@@ -166,7 +168,11 @@ def specify(
     for relation in listed:
         scaled = wants_scales(relation, listed, chosen) if scales is None else bool(scales)
         scaled |= held.keys() >= set(relation.entities)
-        spec = _settle_relation(relation, scaled, offsets or {}, labels)
+        # A scale could be negative, so a non-negative factor gets none by default.
+        scaled &= bool(scales) or not any(
+            isinstance(chosen[e], NonNegative) for e in relation.entities
+        )
+        spec = _settle_among(relation, scaled, offsets or {}, entities, rank)
         settled[relation.name] = with_priors(spec, {k: priors[k] for k in priors if k not in names})
     return Specification(rank, settled, entities)
 
@@ -235,6 +241,19 @@ def _ordered(name: str, entity: EntitySpec, labels: pd.Index) -> EntitySpec:
         return replace(entity, labels=labels)
     rows = sparse.vstack([entity.features, entity.encoder.encode(None, labels[:1])], format="csr")
     return replace(entity, labels=labels, features=rows[locate(entity.labels, labels)])
+
+
+def _settle_among(
+    relation: RelationData,
+    scaled: bool,
+    offsets: Mapping[str, np.ndarray | float],
+    entities: Mapping[str, EntitySpec],
+    rank: int,
+) -> RelationSpec:
+    """With what the priors at its ends change."""
+    labels = {name: entity.labels for name, entity in entities.items()}
+    spec = _settle_relation(before_settling(relation, entities, scaled), scaled, offsets, labels)
+    return after_settling(spec, entities, rank)
 
 
 def _settle_relation(
@@ -342,11 +361,11 @@ def respecify(
     old: Specification, relations: Sequence[RelationData], entities: dict[str, EntitySpec]
 ) -> Specification:
     """The same model for more data. Its decisions stay, and its centres and units are new."""
-    settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
+    settled = {}
     for data in relations:
         products = (t for t in old.relations[data.name].terms if isinstance(t, SharedProduct))
         scaled = any(each.scale_sd is not None for each in products)
         decided = with_decisions(data, old.relations[data.name].data)
-        spec = _settle_relation(decided, scaled, {}, labels)
+        spec = _settle_among(decided, scaled, {}, entities, old.rank)
         settled[data.name] = with_priors(spec, old.relations[data.name].priors)
     return replace(old, relations=settled, entities=entities)

@@ -29,6 +29,7 @@ from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
 from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
 from pymc_cmf.sampler.layout import Incidence, Layout
+from pymc_cmf.sampler.non_negative.rows import conditional_of
 from pymc_cmf.sampler.rows import RowConditional
 from pymc_cmf.sampler.sweep import check_proposal
 from pymc_cmf.sampler.tuning import Tuning
@@ -38,6 +39,7 @@ from pymc_cmf.terms.term import Lookup
 _WORKING_DOUBLES = 4_000_000
 _NEWTON_STEPS = 100
 # An entry and its local scale follow each other, so sparse rows burn in this many times as long.
+# So do non-negative ones, whose entries are slow to leave zero.
 _SPARSE_PATIENCE = 5
 
 
@@ -145,6 +147,10 @@ class FoldIn:
         for part in (part for part in parts if part.prior.sparse):  # for an update to start from
             sd = np.repeat(posterior.draws[part.named("sd")], repeats, axis=0)[:, None]
             flat[part.named("local")] = draw_local_scales(flat[part.name] / sd, rng)
+        if (transform := parts[0].transform) is not None:
+            flat[parts[0].name] = transform.of_newcomers(newcomers.labels).stored(
+                flat[parts[0].name]
+            )
         return replace(newcomers.cohort, draws=flat)
 
     def _draw_block(
@@ -163,7 +169,9 @@ class FoldIn:
         if key not in self._conditionals:
             incidences = [_with_slots(posterior, newcomers, each) for each in incidences]
             layout = Layout(parts, incidences, len(newcomers.labels), key[1])
-            self._conditionals[key] = RowConditional(layout, Team(1), self._has_own_priors(parts))
+            self._conditionals[key] = conditional_of(
+                layout, Team(1), self._has_own_priors(parts), newcomers.labels
+            )
         conditional = self._conditionals[key]
         shared = posterior.at(draws)
         for part in parts:
@@ -211,11 +219,12 @@ class _RowChain:
             if each.end == incidence.end
         ]
         self._sparse = [part for part in layout.parts if part.prior.sparse]
-        self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if self._sparse else 1)
+        slow = bool(self._sparse) or layout.parts[0].transform is not None
+        self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if slow else 1)
         for part in self._sparse:  # wide, since an entry that starts at zero is slow to leave it
             self._scale(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
         self._closed_form = schedule.proposal == "leapfrog" and not (
-            layout.is_curved.any() or self.dispersions or self._sparse
+            layout.is_curved.any() or self.dispersions or slow
         )
         self._step = conditional.first_steps(schedule.proposal)
 

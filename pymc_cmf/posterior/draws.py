@@ -355,7 +355,7 @@ class Posterior:
         """
         eta, lookup = np.full((len(axes[0]), self.count), relation.center), self.lookup()
         for term in relation.all_terms:
-            if term.gathers or not term.operands:
+            if term.gathers or term.transformed or not term.operands:
                 eta += term.total(self.draws, lookup, axes, relation.unit).T
                 continue
             tables, indices = [], np.empty((len(term.operands), len(eta)), np.int32)

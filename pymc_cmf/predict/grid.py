@@ -110,8 +110,9 @@ class Grid:
 
     @property
     def link(self) -> str | None:
-        """None if only `_summarize` will do, as for fibres, which are no product of two sides."""
-        return None if self.relation.fibres else self.relation.family.link
+        """None if only `_summarize` will do, where eta is no product of two sides."""
+        relation = self.relation
+        return None if relation.fibres or relation.products[0].logged else relation.family.link
 
     @property
     def width(self) -> int:

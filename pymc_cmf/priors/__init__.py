@@ -3,6 +3,7 @@
 from pymc_cmf.priors.base import Prior
 from pymc_cmf.priors.fixed import FixedNormal, Flat
 from pymc_cmf.priors.horseshoe import Horseshoe
+from pymc_cmf.priors.non_negative import NonNegative
 from pymc_cmf.priors.normal_inverse_wishart import NormalInverseWishart
 from pymc_cmf.priors.variances import Diagonal, Spherical
 
@@ -11,6 +12,7 @@ __all__ = [
     "FixedNormal",
     "Flat",
     "Horseshoe",
+    "NonNegative",
     "NormalInverseWishart",
     "Prior",
     "Spherical",

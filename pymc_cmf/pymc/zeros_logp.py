@@ -18,6 +18,8 @@ _TILE = 200_000  # pairs that are written out at once
 
 
 def zeros_logp(relation: RelationModel, zeros: ImpliedZeros, tensors: Mapping[str, Any]) -> Any:
+    if relation.is_additive:
+        return zeros.additive_loglik(relation.products[0], relation.center, tensors)
     lookup, unit, tables = rows_in(tensors), np.float64(relation.unit), []
     for end, count in enumerate(relation.shape):
         side = Side.of(relation.terms, tensors, lookup, {end: slice(None)}, unit, end == 1)

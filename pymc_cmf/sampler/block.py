@@ -14,6 +14,7 @@ from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.sampler.moves.move import Move
+from pymc_cmf.sampler.non_negative.rows import NonNegativeConditional, conditional_of
 from pymc_cmf.sampler.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
@@ -55,7 +56,7 @@ class BlockUpdate(Move):
         self.block, self.parts, self._proposal = block, schema.blocks[block], proposal
         starts = {name: each.start for name, each in schema.variables.free.items()}
         own = any(part.prior.row_scales(part.hyper(starts)) is not None for part in self.parts)
-        self.conditional = None if layout is None else RowConditional(layout, team, own)
+        self.conditional = None if layout is None else conditional_of(layout, team, own)
 
     @property
     def acceptance(self) -> np.ndarray:
@@ -100,6 +101,9 @@ class BlockUpdate(Move):
     def move_rows(self, conditional: RowConditional, state: State, key: int | None) -> None:
         """Without a ``key`` for their random numbers, they climb."""
         tuning = state.tuning
+        if isinstance(conditional, NonNegativeConditional):
+            conditional.update(state, self._proposal, key)
+            return
         if key is None:
             conditional.climb()
             return

@@ -67,7 +67,9 @@ class Incidence:
         if relation.zeros is not None and new_cells is None:
             return cls.with_zeros(relation, end, sum(p.width for p in parts), relation.zeros)
         cells = relation.cells if new_cells is None else new_cells
-        joint = tuple(term for term in relation.cell_terms if term.operands.get(end) in parts)
+        joint = tuple(
+            t for t in relation.cell_terms if t.operands.get(end) in parts and not t.logged
+        )
         ends, twin = list(cells.ends), None
         if new_cells is None and relation.undirected and end in relation.data.pair:
             twin = relation.data.pair[1]

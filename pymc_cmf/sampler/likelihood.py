@@ -28,6 +28,8 @@ _NOTHING, _NO_GROUPS = np.empty(0), np.empty(0, np.int32)
 
 
 def likelihood_of(relation: RelationModel, team: Team) -> Likelihood:
+    if relation.zeros is not None and relation.is_additive:
+        return AdditiveWithZeros(relation, team)
     if relation.zeros is not None:
         return (NormalWithZeros if relation.is_normal else CurvedWithZeros)(relation, team)
     return (NormalLikelihood if relation.is_normal else CurvedLikelihood)(relation, team)
@@ -321,6 +323,19 @@ class NormalWithZeros(NormalLikelihood):
     def typical_curvature(self, values: Values) -> float:
         total = self._implied.total_weight + self._implied.precisions.sum()
         return super().typical_curvature(values) * total / self.relation.count
+
+
+class AdditiveWithZeros(CurvedLikelihood):
+    """A Poisson sum of parts. It has no coefficient or dispersion, so only its total is read."""
+
+    def loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
+        return np.array(self.loglik(values))
+
+    def loglik(self, values: Values) -> float:
+        relation = self.relation
+        assert relation.zeros is not None
+        zeros = relation.zeros.additive_loglik(relation.products[0], relation.center, values)
+        return super().loglik(values) + float(zeros)
 
 
 class CurvedWithZeros(CurvedLikelihood):

@@ -20,7 +20,7 @@ def orient(schema: Schema, state: State) -> None:
     sparse = [part for part in parts if part.prior.sparse]
     names = [name for part in parts for name in part.vector_names]
     # The likelihood of a tensor finds its axes by itself.
-    if not sparse or max(map(len, products)) > 2 or not state.owns(*names):
+    if not sparse or schema.transforms or max(map(len, products)) > 2 or not state.owns(*names):
         return
     values, maps = state.values, dict.fromkeys(parts, np.eye(schema.rank))
     hubs = (part for part in parts if all(product.count(part) == 1 for product in products))

@@ -131,7 +131,10 @@ class RowConditional:
         relation, end = incidence.relation, incidence.end
         table = Table(*(layout.partners_of(number, a) for a in (rows.design, rows.partner_offset)))
         products, held = {}, []
-        for term in (t for t in (*relation.terms, *incidence.joint_terms) if end in t.operands):
+        # The log of a product is taken by the kernel, if the factor is among the rows' unknowns.
+        logged = (t for t in relation.products if t.logged and t.operands[end] in layout.parts)
+        joint = (*incidence.joint_terms, *logged)
+        for term in (t for t in (*relation.terms, *joint) if end in t.operands):
             if columns := layout.columns.get(term.operands[end].name):
                 products[term] = columns.start
             else:
@@ -143,7 +146,7 @@ class RowConditional:
         return _Load(
             TableWriter(table, products, others, at, relation.unit, relation.center),
             held,
-            [term for term in relation.cell_terms if term not in incidence.joint_terms],
+            [term for term in relation.cell_terms if term not in joint],
             of_rows,
             layout.partners_of(number, rows.partner_weight),
             bool(layout.from_gaps[number].any()),

@@ -42,15 +42,20 @@ def schedule_of(
             *(without_blank_rows(schema, block.block, free) or prior_moves(block.parts, free)),
         ]
     moves += prior_moves([part for part in schema.parts if part.block not in schema.blocks], free)
-    moves += [frame, *shifts(schema), *dimension_stretches(schema), *view_axis_moves(schema)]
-    moves += islands_of(schema)
-    moves += thin_row_moves(schema, free, blocks)
+    # The moves that turn, shift or stretch rows all take eta to be linear in the stored rows.
+    linear = not schema.transforms
+    moves.append(frame)
+    if linear:
+        moves += [*shifts(schema), *dimension_stretches(schema), *view_axis_moves(schema)]
+        moves += islands_of(schema)
+        moves += thin_row_moves(schema, free, blocks)
     for likelihood in likelihoods.values():
         moves += level_updates(likelihood)
-    moves += [*weak_stretches(schema, likelihoods), *spread_stretches(schema, likelihoods)]
+    if linear:
+        moves += [*weak_stretches(schema, likelihoods), *spread_stretches(schema, likelihoods)]
     warm = warm_variables(schema, free)
     for likelihood in likelihoods.values():
-        moves += slope_shifts(likelihood, free)
+        moves += slope_shifts(likelihood, free) if linear else []
         updates = coefficients(likelihood, warm), coefficients(likelihood, free)
         moves += [CoefficientMove(likelihood, *updates), DispersionMove(likelihood)]
     return Schedule(moves, free, likelihoods.values())

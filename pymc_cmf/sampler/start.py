@@ -7,6 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.sampler.non_negative.start import start_parts
 from pymc_cmf.terms.parts import Values
 
 # The variance of a factor's entries, times the square root of the rank; and of an intercept.
@@ -40,4 +41,6 @@ def randomize_start(
         if part.cov_name and at_default(part.cov_name):
             wide = part.by_name(part.prior.hyperparameters(variance))[part.cov_name].start
             started[part.cov_name] = np.full_like(values[part.cov_name], wide)
+    if untouched and schema.transforms:
+        started |= {key: x for key, x in start_parts(schema, rng).items() if at_default(key)}
     return started, untouched

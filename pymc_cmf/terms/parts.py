@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cmf.priors.base import Hyper, Prior
+from pymc_cmf.terms.transforms import Transform
 
 # Variables by name. In a sweep they are one state; elsewhere they have a leading axis of draws.
 Values = Mapping[str, np.ndarray]
@@ -60,6 +61,7 @@ class Part:
     features: Features | None
     dim: str | None  # of its second axis; an intercept has none
     in_rows: bool = True  # false for the effects of many levels, which have a cheaper update
+    transform: Transform | None = None  # from the stored rows to those that terms read
 
     def named(self, suffix: str) -> str:
         """The name of a hyperparameter: mu, cov, sd, beta or beta_sd."""
@@ -92,6 +94,8 @@ class Part:
 
     def rows(self, lookup: Callable[[str, str, Any], Any], at: Any) -> Any:
         """(..., item, width), as an operand of a term."""
+        if self.transform is not None:
+            return self.transform.rows(self.name, self.entity, lookup, at)
         return self.as_matrix(lookup(self.name, self.entity, at))
 
     def of(self, values: Values) -> np.ndarray:

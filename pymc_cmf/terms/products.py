@@ -2,17 +2,66 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from pymc_cmf.kernels.predictor import add_draw_terms
 from pymc_cmf.priors import NormalInverseWishart, Prior
-from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
+from pymc_cmf.terms.parts import Values
+from pymc_cmf.terms.term import (
+    Coefficient,
+    Lookup,
+    Positions,
+    Term,
+    TermContext,
+    TermSpec,
+    Unknowns,
+)
+from pymc_cmf.terms.transforms import LEAST_PRODUCT
+
+
+class NonNegativeProduct(Term):
+    """A product with a non-negative factor at one end or more."""
+
+    transformed = True
+
+    def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
+        """Each entity's row is transformed once, and not copied for each of its cells."""
+        tables, indices = [], np.empty((len(self.operands), len(positions[0])), np.int32)
+        for index, (end, part) in zip(indices, self.operands.items(), strict=True):
+            used = np.bincount(positions[end]) > 0
+            index[:] = (used.cumsum() - 1)[positions[end]]
+            tables.append(part.rows(lookup, np.flatnonzero(used)))
+        if not isinstance(tables[0], np.ndarray):
+            rows = (table[index] for table, index in zip(tables, indices, strict=True))
+            return unit * self.linked(math.prod(rows).sum(axis=-1))
+        stacks = tuple(np.array(each, order="C", ndmin=3) for each in tables)
+        found = np.zeros((indices.shape[1], len(stacks[0])))
+        add_draw_terms(stacks, indices, np.ones((len(stacks[0]), self.width)), found)
+        return unit * self.linked(found.T if tables[0].ndim == 3 else found[:, 0])
+
+    def linked(self, product: Any) -> Any:
+        return np.log(product + np.float64(LEAST_PRODUCT)) if self.logged else product
+
+
+class LogProduct(NonNegativeProduct):
+    """The log of a product of non-negative factors, which makes that product a count's mean."""
+
+    logged = True
 
 
 @dataclass(frozen=True)
 class SharedProduct(TermSpec):
-    """The factors that relations share, with ``scale ~ Normal(0, scale_sd)`` if given."""
+    """The factors that relations share, with ``scale ~ Normal(0, scale_sd)`` if given.
+
+    ``link`` is "identity" or "log" if the product of non-negative factors is the relation's mean.
+    """
 
     scale_sd: float | None
+    link: str | None = None
 
     @classmethod
     def settle(cls, context: TermContext) -> list[SharedProduct]:
@@ -23,7 +72,9 @@ class SharedProduct(TermSpec):
         if self.scale_sd is not None:
             # It starts at 1, since a scale of 0 would hide the factors from the likelihood.
             scale = Coefficient(unknowns.named("scale"), self.scale_sd, "latent", start=1.0)
-        return [Term(factors[0].width, dict(enumerate(factors)), scale)]
+        kind = NonNegativeProduct if any(each.transform for each in factors) else Term
+        kind = LogProduct if self.link == "log" else kind
+        return [kind(factors[0].width, dict(enumerate(factors)), scale)]
 
 
 @dataclass(frozen=True)

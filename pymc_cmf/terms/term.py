@@ -56,6 +56,10 @@ class Term:
     coefficient: Coefficient | None = None
     # Whether `total` picks one effect for each cell, instead of multiplying rows.
     gathers: ClassVar[bool] = False
+    # Whether any operand is non-negative, so that its stored rows are not those of the product.
+    transformed: ClassVar[bool] = False
+    # Whether the term is the log of its product, which only `total` takes.
+    logged: ClassVar[bool] = False
 
     @property
     def has_covariates(self) -> bool:
@@ -75,7 +79,7 @@ class Term:
     @property
     def is_by_cell(self) -> bool:
         """Whether it is computed cell by cell, and not as a product of two tables."""
-        return self.gathers or any(isinstance(axis, str) for axis in self.operands)
+        return self.gathers or self.logged or any(isinstance(axis, str) for axis in self.operands)
 
     def weights(self, values: Values, unit: float = 1.0) -> Any:
         """The coefficient times ``unit``: (..., 1, width), or a number."""

@@ -1,0 +1,1 @@
+"""The updates and the start of non-negative rows."""
