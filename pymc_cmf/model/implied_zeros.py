@@ -22,6 +22,8 @@ from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family, Implicit
 from pymc_cmf.model.indexed_cells import IndexedCells
+from pymc_cmf.terms.parts import Values
+from pymc_cmf.terms.term import Term, rows_in
 
 Ends = tuple[np.ndarray, ...]
 _SAMPLE = 300_000  # cells
@@ -139,6 +141,20 @@ class ImpliedZeros:
         return tuple(
             on * np.exp(x) for on, x in zip(self.named, self.offsets or (0, 0), strict=True)
         )
+
+    def additive_loglik(self, term: Term, center: float, values: Values) -> Any:
+        """Under a Poisson sum of parts, minus the zeros' means, on arrays or on tensors.
+
+        The means of all pairs sum to a product of column totals, so only exceptions are visited.
+        """
+        (rows, cols), ends = self.exposures, self.exceptions[0]
+        left, right = (
+            (each[:, None] * term.operands[end].of(values)).sum(axis=0)
+            for end, each in enumerate(self.exposures)
+        )
+        excepted = np.exp(term.total(values, rows_in(values), dict(enumerate(ends)), np.float64(1)))
+        whole = (left * right).sum() - (excepted * (rows[ends[0]] * cols[ends[1]])).sum()
+        return -whole * np.exp(center)
 
     @property
     def share(self) -> float:
