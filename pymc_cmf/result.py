@@ -21,7 +21,14 @@ from pymc_cmf.inference.driver import Workers
 from pymc_cmf.inference.extending import extend
 from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
-from pymc_cmf.interpret import correlations, explained, factors, feature_effects, slopes
+from pymc_cmf.interpret import (
+    composition,
+    correlations,
+    explained,
+    factors,
+    feature_effects,
+    slopes,
+)
 from pymc_cmf.interpret.annotating import annotate
 from pymc_cmf.interpret.associations import associations
 from pymc_cmf.interpret.matching import align_to
@@ -414,6 +421,9 @@ class Fit:
         with three or more ends, the last type that no other relation has gets the loadings.
         Each dimension's sign makes its largest mean score positive.
 
+        Where a relation is a sum of `priors.NonNegative` parts, nothing is rotated or centred. Its
+        loadings sum to 1, its scores are in the units of its data, and there is a ``median`` too.
+
         Parameters
         ----------
         entity : str
@@ -433,6 +443,26 @@ class Fit:
             another seed may give another dimension. A MAP fit has means only; the rest is NaN.
         """
         return factors.factors(self._record, entity, labels, prob, receiving)
+
+    def composition(
+        self, entity: str, labels: Any = None, *, prob: float = 0.9, threshold: float = 0.01
+    ) -> pd.DataFrame:
+        """Each sample's shares of the `priors.NonNegative` parts, and which of them are present.
+
+        Parameters
+        ----------
+        entity, labels, prob
+            As in `factors`, for the type that has the scores.
+        threshold : float
+            The share above which a part counts as present. No share is ever exactly 0.
+
+        Returns
+        -------
+        DataFrame of shape (label, statistic x dimension)
+            The statistics are ``mean``, ``sd``, ``lower``, ``upper``, ``median``, and ``present``:
+            the posterior probability that the share exceeds the threshold.
+        """
+        return composition.composition(self._record, entity, labels, prob, threshold)
 
     def top_loadings(
         self, entity: str, n: int = 10, *, dimensions: Any = None, prob: float = 0.9

@@ -63,6 +63,7 @@ def _variation(
             f"{context} is undirected, so the features of an entity cannot be told from those of "
             "its partners. Read nearest() or feature_effects() instead."
         )
+    relation.require_linear("a split of its variance", 1 - min(end, 1))
     entity = data.entities[end]
     positions = np.unique(relation.cells.ends[end])
     if data.undirected and end in data.pair:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_cmf.data.messages import examples
 from pymc_cmf.interpret.interpretation import Interpretation
-from pymc_cmf.interpret.tables import summarize, wide_table
+from pymc_cmf.interpret.tables import STATISTICS, summarize, wide_table
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
 from pymc_cmf.priors import FixedNormal
@@ -21,11 +21,13 @@ def factors(
     record: FitRecord, entity: str, labels: Any, prob: float, receiving: str | None
 ) -> pd.DataFrame:
     check_prob(prob)
-    block, positions = block_of(record, entity, receiving), _chosen(record, entity, labels)
-    found = record.interpretation
-    values = summarize(record, found.rows(record.posterior, block, positions), prob)
+    block, positions = block_of(record, entity, receiving), chosen_positions(record, entity, labels)
+    found, skewed = record.interpretation, bool(record.schema.transforms)
+    values = summarize(record, found.rows(record.posterior, block, positions), prob, skewed)
     values = np.concatenate([values, np.broadcast_to(found.stability, values[:1].shape)])
-    return wide_table(values, record.labels(entity)[positions], found.names, "dimension")
+    statistics = *STATISTICS, *["median"] * skewed, "stability"
+    index = record.labels(entity)[positions]
+    return wide_table(values, index, found.names, "dimension", statistics)
 
 
 def top_loadings(
@@ -47,7 +49,7 @@ def top_loadings(
 
 
 def factor_draws(record: FitRecord, entity: str, labels: Any, aligned: bool) -> xr.DataArray:
-    posterior, positions = record.posterior, _chosen(record, entity, labels)
+    posterior, positions = record.posterior, chosen_positions(record, entity, labels)
     name, dim = posterior.schema.factors[entity].name, posterior.schema.variables.dim[entity]
     if aligned:
         found = record.interpretation
@@ -109,6 +111,10 @@ def _directions(record: FitRecord, entity: str) -> np.ndarray:
 
 def fixed_priors(record: FitRecord) -> dict[str, FixedNormal]:
     posterior = record.posterior
+    for entity in posterior.schema.transforms:
+        raise ValueError(
+            f"fixed_priors: the prior of {entity!r} is NonNegative, for which no Normal stands in."
+        )
     variances = {
         entity: posterior.draws[part.name].var(axis=1).mean(axis=0)
         for entity, part in posterior.schema.factors.items()
@@ -132,7 +138,7 @@ def block_of(record: FitRecord, entity: str, receiving: str | None) -> str:
     return relation.blocks[1]
 
 
-def _chosen(record: FitRecord, entity: str, labels: Any) -> np.ndarray:
+def chosen_positions(record: FitRecord, entity: str, labels: Any) -> np.ndarray:
     if labels is None:
         return np.arange(len(record.labels(entity)))
     return record.positions("labels", entity, labels)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.features.encoder import FeatureEncoder
+from pymc_cmf.interpret.axes.additive import PartAxes
 from pymc_cmf.interpret.axes.alignment import Alignment
 from pymc_cmf.interpret.factors import block_of
 from pymc_cmf.interpret.shares import effect_weights
@@ -45,6 +46,9 @@ def _draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterato
     space, posterior = alignment.space, alignment.space.posterior
     mapping, ends = alignment.map(block), posterior.schema.ends(block)
     weights = np.stack([effect_weights(alignment, *end) for end in ends], axis=-1)
+    sizes = [part for part in posterior.schema.blocks[block] if part.name == f"{block}_size"]
+    if isinstance(alignment, PartAxes) and sizes:  # its features act before the transform
+        mapping = alignment.permutation(block)
 
     @cache
     def own_beta(part: Part) -> np.ndarray:
@@ -56,6 +60,8 @@ def _draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterato
 
         joined = space.join(block, beta)
         levels = joined @ weights
+        if sizes:
+            levels = np.broadcast_to(beta(sizes[0])[..., None], levels.shape).copy()
         for at, (relation, end) in enumerate(ends):
             if end in relation.intercepts:
                 levels[..., at] += relation.unit * beta(relation.intercepts[end])

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cmf.data.messages import warn
+from pymc_cmf.interpret.axes.additive import PartAxes
 from pymc_cmf.interpret.axes.alignment import Alignment
 from pymc_cmf.interpret.axes.latent import LatentSpace
 from pymc_cmf.interpret.axes.permuted import PermutedAxes, has_own_axes
@@ -36,9 +37,8 @@ class Interpretation:
         """Ordering the axes takes the cells. Unless ``ordered``, only `directions` may be used."""
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
         with serial_blas():
-            self.alignment: Alignment = (PermutedAxes if has_own_axes(space) else RotatedAxes)(
-                space
-            )
+            kind = PermutedAxes if has_own_axes(space) else RotatedAxes
+            self.alignment: Alignment = (PartAxes if posterior.schema.transforms else kind)(space)
             if not ordered:
                 return
             shares = {each: term_shares(self.alignment, each) for each in space.relations}
@@ -49,8 +49,10 @@ class Interpretation:
                 continue
             self._totals[each] = self._total(each, own, None)
             importance += _beyond_intercepts(own, self._totals[each]).mean(axis=0)
+        named = posterior.schema.dimension_names
+        importance[: len(named)] = np.inf
         order = np.argsort(-importance, kind="stable")
-        numbered = [f"dim_{number + 1}" for number in range(space.width)]
+        numbered = [*named, *(f"dim_{number + 1}" for number in range(len(named), space.width))]
         names, places, signs = arrangement or (numbered, np.arange(space.width), {})
         self.names, order = list(names), order[places]
         self.alignment = self.alignment.rearranged(order, signs)
@@ -96,7 +98,7 @@ class Interpretation:
         mapping, centre = self.alignment.map(block), self.alignment.centres[block][:, None]
 
         def aligned(some: np.ndarray) -> np.ndarray:
-            rows = self.space.join(block, lambda part: posterior.take(part.name, part.entity, some))
+            rows = self.space.join(block, lambda part: part.rows(posterior.lookup(), some))
             return (rows - centre) @ mapping
 
         starts = range(0, max(len(positions), 1), size)

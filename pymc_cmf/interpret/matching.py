@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -30,13 +32,18 @@ def align_to(record: FitRecord, other: FitRecord) -> FitRecord:
         )
     width, known = alignment.space.width, reference.names
     # Squares favour one close match over two loose ones.
-    targets, places = linear_sum_assignment(agreement(alignment, ours, theirs).T ** 2, True)
+    gains, named = agreement(alignment, ours, theirs).T ** 2, record.schema.dimension_names
+    for place, name in enumerate(named):
+        gains[:, place] += width * np.array([name == each for each in known])
+    targets, places = linear_sum_assignment(gains, True)
     spare = np.setdiff1d(np.arange(width), places)
-    last = max(int(name.removeprefix("dim_")) for name in known)
+    last = max([len(known), *(int(name[4:]) for name in known if re.fullmatch(r"dim_\d+", name))])
     names = [known[at] for at in targets] + [f"dim_{last + 1 + at}" for at in range(len(spare))]
     order = np.append(places, spare)
+    # Dimensions keep the names that the user gave them.
+    names = [named[at] if at < len(named) else name for at, name in zip(order, names, strict=True)]
     signs: dict[str, np.ndarray] = {}
-    for hub in alignment.hubs:
+    for hub in alignment.hubs if alignment.signed else ():
         # A hub whose entities all differ follows the loadings that multiply it.
         near = {b for relation, _ in record.schema.ends(hub) for b in relation.blocks}
         voters = [hub] if hub in shared else [b for b in shared if b in near - {*alignment.hubs}]

@@ -71,7 +71,7 @@ class Response:
         if not isinstance(own := term.operands[self.axis], Part):
             return weights
         for end in term.operands.keys() - {self.axis, self.by}:
-            weights = weights * values[term.operands[end].name].mean(axis=1, keepdims=True)
+            weights = weights * term.operands[end].of(values).mean(axis=1, keepdims=True)
         assert isinstance(self.coding, FeatureEncoder)
         beta = own.as_matrix(values[own.named("beta")])[:, : self.coding.table_width]
         return (weights * np.ones((1, 1, own.width))) @ beta.swapaxes(1, 2)
@@ -85,6 +85,8 @@ def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[R
     """
     encoders = [schema.specification.entities[entity].encoder for entity in relation.entities]
     featured = [end for end, encoder in enumerate(encoders) if table_width(encoder)]
+    # Before a transform, a feature has no one slope.
+    featured = [end for end in featured if relation.entities[end] not in schema.transforms]
     described = {axis for axis in relation.covariates.values() if not isinstance(axis, str)}
     found, ends = [], (described or set(featured[:1])) if of is None else {of}
     for covariates, axis in relation.covariates.items():

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
+from pymc_cmf.interpret.axes.additive import PartAxes
 from pymc_cmf.interpret.axes.alignment import Alignment
 from pymc_cmf.interpret.axes.latent import LatentSpace, spaced_draws
 from pymc_cmf.interpret.single_cells import without_noise
@@ -38,7 +39,7 @@ def effect_weights(alignment: Alignment, relation: RelationModel, end: int) -> n
         return weights * alignment.centres[relation.blocks[1 - end]]
     for block in relation.blocks[:end] + relation.blocks[end + 1 :]:
         weights = weights * space.join(
-            block, lambda part: space.posterior.draws[part.name].mean(axis=1)
+            block, lambda part: part.of(space.posterior.draws).mean(axis=1)
         )
     return weights
 
@@ -48,6 +49,10 @@ def term_shares(alignment: Alignment, relation: RelationModel) -> Shares:
     draws = spaced_draws(
         posterior, int(np.clip(_CELL_DRAWS // len(cells), _FEWEST_DRAWS, _MOST_DRAWS))
     )
+    if isinstance(alignment, PartAxes) and relation.is_additive:
+        shares = alignment.shares(relation, draws)
+        others = np.zeros((len(draws), len(OTHER_TERMS)))
+        return Shares(draws, shares, others, np.ones(shares.shape[1]))
     space = LatentSpace(without_noise(posterior, relation, draws))
     some = np.random.default_rng(0).permutation(len(cells))[:_MOST_CELLS]
     axes = {axis: each[some] for axis, each in cells.axes.items()}

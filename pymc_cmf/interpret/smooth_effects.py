@@ -27,6 +27,7 @@ def smooth_effect(
     Slopes on covariates are left out, so those count as at their means.
     """
     schema, entity = posterior.schema, relation.entities[end]
+    relation.require_linear("the effect of a Smooth", end)
     schema.require_data()  # for the trained places
     encoder, features = schema.specification.entities[entity].encoder, schema.features[entity]
     assert encoder is not None and features is not None

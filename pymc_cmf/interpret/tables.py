@@ -16,24 +16,32 @@ STATISTICS = ("mean", "sd", "lower", "upper")
 _CHUNK, _MOST_LINES = 4_000_000, 5_000_000
 
 
-def summarize(record: FitRecord, chunks: Iterable[np.ndarray], prob: float) -> np.ndarray:
-    """The `STATISTICS` (statistic, row, column) of draws that come in chunks of rows."""
-    found = []
+def summarize(
+    record: FitRecord, chunks: Iterable[np.ndarray], prob: float, median: bool = False
+) -> np.ndarray:
+    """The `STATISTICS` and any median (statistic, row, column), of draws in chunks of rows."""
+    found, levels = [], [(1 - prob) / 2, (1 + prob) / 2, 0.5][: 2 + median]
     for draws in chunks:
-        found.append(np.full((len(STATISTICS), *draws.shape[1:]), np.nan))
-        found[-1][0] = draws.mean(axis=0)
+        found.append(np.full((len(STATISTICS) + median, *draws.shape[1:]), np.nan))
+        found[-1][0] = found[-1][len(STATISTICS) :] = draws.mean(axis=0)
         if not record.posterior.is_point:
             by_cell = draws.reshape(len(draws), -1).T.copy()
-            limits = row_quantiles(by_cell, [(1 - prob) / 2, (1 + prob) / 2])
+            limits = row_quantiles(by_cell, levels)
             found[-1][1] = draws.std(axis=0)
-            found[-1][2:] = limits.reshape(2, *draws.shape[1:])
+            found[-1][2:] = limits.reshape(len(levels), *draws.shape[1:])
     return np.concatenate(found, axis=1)
 
 
-def wide_table(values: np.ndarray, index: pd.Index, columns: list[str], kind: str) -> pd.DataFrame:
+def wide_table(
+    values: np.ndarray,
+    index: pd.Index,
+    columns: list[str],
+    kind: str,
+    statistics: Sequence[str] = (*STATISTICS, "stability"),
+) -> pd.DataFrame:
     """A frame with columns (statistic, ``kind``), from values (statistic, row, column)."""
     # Levels in their own order keep the codes sorted, so that pandas can look columns up quickly.
-    statistics = (*STATISTICS, "stability")[: len(values)]
+    statistics = statistics[: len(values)]
     codes = np.indices((len(statistics), len(columns))).reshape(2, -1)
     header = pd.MultiIndex([statistics, columns], codes, names=["statistic", kind])
     return pd.DataFrame(np.hstack(list(values)), index, header)

@@ -158,6 +158,14 @@ class RelationModel:
             else self.with_cells(self.zeros.sample(self.labels, self.is_normal))
         )
 
+    def require_linear(self, what: str, end: int) -> None:
+        """Refuse what takes ``eta`` to be linear in the stored rows at an end."""
+        if self.products[0].operands[end].transform is not None:
+            raise ValueError(
+                f"{self.data.context}: {what} is not defined, since the prior of "
+                f"{self.entities[end]!r} is NonNegative. Read factors() or predict() instead."
+            )
+
     def named(self, suffix: str) -> str:
         return f"{self.name}_{suffix}"
 

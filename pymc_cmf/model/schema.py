@@ -19,7 +19,7 @@ from pymc_cmf.model.specification import RelationSpec, Specification
 from pymc_cmf.model.variables import Variables
 from pymc_cmf.priors import Prior
 from pymc_cmf.terms.parts import Features, Part
-from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform
+from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform, dimension_names
 
 
 class Schema:
@@ -35,6 +35,7 @@ class Schema:
         self.parts: list[Part] = []
         self.dims: dict[str, Sequence[Any]] = {"latent": range(self.rank)}  # besides entities'
         self.transforms = transforms = transforms_of(specification.entities, self.rank)
+        self.dimension_names = dimension_names(e.prior for e in specification.entities.values())
         self.factors = {
             name: self.add_part(
                 f"{name}_factor", name, name, entity.prior, "latent", True, transforms.get(name)

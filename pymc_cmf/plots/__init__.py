@@ -2,6 +2,7 @@
 
 from pymc_cmf.plots._checks import calibration, predicted_vs_observed
 from pymc_cmf.plots._dimensions import associations, embedding, top_loadings, variance_explained
+from pymc_cmf.plots._parts import composition, part
 from pymc_cmf.plots._regression import biplot, correlations, slopes, variance_partition
 from pymc_cmf.plots._schema import schema
 from pymc_cmf.plots._smooth import smooth
@@ -10,8 +11,10 @@ __all__ = [
     "associations",
     "biplot",
     "calibration",
+    "composition",
     "correlations",
     "embedding",
+    "part",
     "predicted_vs_observed",
     "schema",
     "slopes",

@@ -12,6 +12,7 @@ from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples
 from pymc_cmf.interpret.axes.stability import STABLE
+from pymc_cmf.interpret.shares import OTHER_TERMS
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
 from pymc_cmf.result import Fit
 
@@ -48,7 +49,8 @@ def variance_explained(
     mean, sd = table["mean"], table["sd"].to_numpy()
     ax = axes_or_new(ax, 3.4 + 1.2 * mean.shape[1], 1.0 + 0.27 * len(mean))
     # Only dimensions are coloured, since intercepts and totals would swamp the scale.
-    shaded = np.where(mean.index.str.startswith("dim_")[:, None], mean, np.nan)
+    is_dimension = ~mean.index.isin([*OTHER_TERMS, "total"])
+    shaded = np.where(is_dimension[:, None], mean, np.nan)
     top = max(np.nanmax(shaded), 1.0)
     ax.imshow(shaded, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, col), value in np.ndenumerate(mean.to_numpy()):
@@ -58,7 +60,7 @@ def variance_explained(
     ax.axhline(len(mean) - 1.5, color="0.6", linewidth=0.8)
     ax.set_xticks(range(mean.shape[1]), list(mean.columns), **LITERAL)
     ax.set_yticks(range(len(mean)), list(mean.index))
-    _mark_stability(ax, table["stability"].iloc[:, 0][mean.index.str.startswith("dim_")] / 100)
+    _mark_stability(ax, table["stability"].iloc[:, 0][is_dimension] / 100)
     describe(ax, f"Variance explained{'' if intercepts else ' beyond intercepts'} (%)", "", "")
     return ax
 
@@ -66,7 +68,7 @@ def variance_explained(
 def top_loadings(
     fit: Fit,
     entity: str,
-    dimension: str = "dim_1",
+    dimension: str | None = None,
     n: int = 10,
     *,
     prob: float = 0.9,
@@ -79,7 +81,8 @@ def top_loadings(
     fit : Fit
     entity, n, prob
         As in `Fit.top_loadings`.
-    dimension : str
+    dimension : str, optional
+        The first by default.
     ax : Axes, optional
 
     Returns
@@ -87,6 +90,7 @@ def top_loadings(
     Axes
     """
     require_fit(fit)
+    dimension = fit._record.interpretation.names[0] if dimension is None else dimension
     table = fit.top_loadings(entity, n, dimensions=[dimension], prob=prob)
     if table["dimension"].nunique() > 1:
         raise ValueError(f"dimension must be one name, such as 'dim_1', not {dimension!r}.")

@@ -36,6 +36,8 @@ def embeddings(
             f"{context} is a tensor, so its cells are no inner products of two vectors. Use "
             "top_n(), or factors()."
         )
+    if relation.products[0].logged:
+        relation.require_linear("an embedding", 0)
     if dimensions is not None:
         dimensions = whole_number("dimensions", dimensions, 3) - 2
     ends = [

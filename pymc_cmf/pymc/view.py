@@ -106,6 +106,7 @@ def view_of(model: Any) -> ModelView:
     free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
     obstacles: dict[str, str] = {}
     registered, tilted, rows = set(model.basic_RVs), set(), _independent_rows(schema)
+    rows = set() if schema.transforms else rows  # their updates are no reversible proposals
     for term in foreign:
         graphs = [term] if term in model.potentials else term.owner.inputs
         reached = set(upstream(graphs, registered.__contains__))
@@ -123,6 +124,11 @@ def view_of(model: Any) -> ModelView:
     for name in (name for name in tensors if name not in ours):
         reason = f"{name!r}, whose prior it governs, has been replaced"
         obstacles |= {parent: reason for parent in schema.parents(name) if parent in free}
+    for entity, transform in schema.transforms.items():
+        pair = {schema.factors[entity].name, transform.size}
+        if not pair <= free.keys() - obstacles.keys():
+            reason = "a non-negative factor and its size are sampled together"
+            obstacles = dict.fromkeys(pair & free.keys(), reason) | obstacles
     for name, variable in free.items():
         expected = _TRANSFORMS[schema.variables.free[name].support]
         if not isinstance(model.rvs_to_transforms.get(variable), expected | None):

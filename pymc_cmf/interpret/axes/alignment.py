@@ -26,6 +26,8 @@ _LOGISTIC_VARIANCE = np.pi**2 / 3
 class Alignment(ABC):
     """Aligned rows are ``(rows - centres[block]) @ map(block)``, draw by draw."""
 
+    signed = True  # whether a dimension's sign is arbitrary
+
     def __init__(self, space: LatentSpace) -> None:
         self.space, self.hubs = space, _hubs(space)
         self.centres: dict[str, np.ndarray] = {}

@@ -47,7 +47,10 @@ class LatentSpace:
 
     def trained(self, block: str, draw: Any) -> np.ndarray:
         """The trained rows (entity, width) in one draw."""
-        return self.join(block, lambda part: self.posterior.draws[part.name][draw])
+        draws = self.posterior.draws
+        return self.join(
+            block, lambda part: part.rows(lambda name, *_: draws[name][draw], slice(None))
+        )
 
     def coefficients(self, relation: RelationModel) -> np.ndarray:
         """(draw, width): what each dimension's product is multiplied by, in units of eta."""

@@ -22,6 +22,10 @@ def has_own_axes(space: LatentSpace) -> bool:
 
 
 class PermutedAxes(Alignment):
+    def _match(self, overlap: np.ndarray) -> np.ndarray:
+        """The reference's dimension for each of a draw's."""
+        return linear_sum_assignment(overlap, maximize=True)[1]
+
     def _standardize(self, covariances: dict[str, np.ndarray]) -> None:
         identity = np.eye(self.space.width)
         for block, cov in covariances.items():
@@ -72,8 +76,9 @@ class PermutedAxes(Alignment):
                 np.outer(weight[draw], typical) * np.prod([cosines[b] for b in each.blocks], axis=0)
                 for each, weight, typical in zip(relations, weights, typicals, strict=True)
             )
-            permutation = np.eye(width)[linear_sum_assignment(overlap, maximize=True)[1]]
-            return {b: np.where(cosines[b] < 0, -permutation, permutation) for b in blocks}
+            permutation = np.eye(width)[self._match(overlap)]
+            flips = {b: (cosines[b] < 0) & self.signed for b in blocks}
+            return {b: np.where(flips[b], -permutation, permutation) for b in blocks}
 
         chosen = spaced_draws(space.posterior, REFERENCE_DRAWS)
         reference, typicals = standard(chosen[-1]), [weight[chosen[-1]] for weight in weights]

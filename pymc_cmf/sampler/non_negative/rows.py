@@ -31,6 +31,11 @@ def conditional_of(
     layout: Layout, team: Team, own_priors: bool, newcomers: pd.Index | None = None
 ) -> RowConditional:
     """The kind of conditional that a layout's parts need. A fold-in gives its rows' labels."""
+    for incidence in layout.incidences:
+        factor = incidence.relation.products[0].operands[incidence.end]
+        own = factor.transform
+        if own is not None and (factor.name in layout.columns) != (own.size in layout.columns):
+            raise ValueError(f"{factor.name!r} and {own.size!r} must be updated together.")
     if layout.parts[0].transform is None:
         return RowConditional(layout, team, own_priors)
     return NonNegativeConditional(layout, team, own_priors, newcomers)
@@ -46,8 +51,6 @@ class NonNegativeConditional(RowConditional):
         self._factor = factor = layout.parts[0]
         transform = factor.transform
         assert transform is not None
-        if transform.size not in layout.columns:
-            raise ValueError(f"{factor.name!r} and {transform.size!r} must be updated together.")
         self.transform = transform if newcomers is None else transform.of_newcomers(newcomers)
 
         def padded(table: np.ndarray) -> np.ndarray:
@@ -141,6 +144,12 @@ class NonNegativeConditional(RowConditional):
         tuning, name = state.tuning, f"{self._factor.block}/step"
         if key is None:
             self.climb()
+        elif not (self._entries.has_others or self.transform.free[:-1].any()):
+            # All its entries are known, so no cell reads these rows.
+            size = self.layout.parts[1]
+            noise = state.values[size.named("sd")] * state.choose.noise(size.count, 1)
+            self.of_part(size)[0] = state.row_mean(size) + noise
+            self._redraw_unused(state)
         else:
             self.move(
                 proposal, key, tuning.get(name, lambda: self.first_steps(proposal)), tuning, 0
