@@ -75,7 +75,7 @@ class Cells:
         return add_offsets(offset, None if exposure is None else np.log(exposure))
 
     def counts(self, end: int) -> np.ndarray:
-        """The cells of each label at an end."""
+        """The number of cells of each label at an end."""
         return np.bincount(self.codes[end], minlength=self.shape[end])
 
     def take(self, which: np.ndarray) -> "Cells":
@@ -90,13 +90,20 @@ class Cells:
             covariates={key: each[which] for key, each in self.covariates.items()},
         )
 
+    def keeping(self, kept: Sequence[np.ndarray]) -> "Cells":
+        """Keep the labels in a mask at each end, and the cells that have only such labels."""
+        cells = self.take(np.all([on[at] for on, at in zip(kept, self.codes, strict=True)], axis=0))
+        labels = tuple(own[on] for own, on in zip(self.labels, kept, strict=True))
+        codes = tuple((on.cumsum() - 1)[at] for on, at in zip(kept, cells.codes, strict=True))
+        return replace(cells, labels=labels, codes=codes)
+
     def positions_in(self, known: Sequence[pd.Index]) -> list[np.ndarray]:
         """Each cell's position (int32) among other labels at each end, or -1."""
         ends = zip(known, self.labels, self.codes, strict=True)
         return [locate(other, own).astype(np.int32)[codes] for other, own, codes in ends]
 
     def among(self, known: Sequence[pd.Index]) -> "Cells":
-        """Coded by their positions among other labels, which it does not hold."""
+        """Recode the cells by their positions among other labels. The result has no labels."""
         return replace(self, labels=(), codes=tuple(map(seal, self.positions_in(known))))
 
     def describe(self, position: int) -> str:
@@ -185,8 +192,10 @@ def duplicate_cells(context: str, count: int, example: str) -> ValueError:
     )
 
 
-def check_cells(name: str, cells: Cells, family: Family) -> None:
-    """Check the values, trials and exposure of relation `name` against its family."""
+def check_cells(name: str, cells: Cells, family: Family | None) -> None:
+    """Check the values and amounts of relation `name`. Without a family, check only the amounts."""
+    if family is None:
+        return check_amounts(name, cells)
     context = f"relation {name!r}"
     if family.uses_trials and cells.trials is None:
         raise ValueError(

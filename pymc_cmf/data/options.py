@@ -28,8 +28,9 @@ def checked_options(
     private: int = 0,
     implicit_features: bool = False,
     directed: bool | None = None,
+    **others: Any,
 ) -> dict[str, Any]:
-    """Return the fields of a `RelationData` that do not come from its table."""
+    """The fields of a `RelationData` that need no table, from all of a constructor's arguments."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"a relation's name must be non-empty text, got {_brief(name)}.")
     context = f"relation {name!r}"
@@ -87,10 +88,8 @@ def checked_options(
                 f"{context}: under the implicit family an unlisted pair is an uncertain zero, and "
                 "not missing. Leave absent= out."
             )
-    flags = {
-        "standardize": standardize,
-        "implicit_features": implicit_features,
-    } | ({} if directed is None else {"directed": directed})
+    flags = {"standardize": standardize, "implicit_features": implicit_features}
+    flags |= {} if directed is None else {"directed": directed}
     for option, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
             raise ValueError(f"{context}: {option} must be True or False, got {_brief(flag)}.")
@@ -129,7 +128,7 @@ def end_named(context: str, entities: tuple[str, ...], name: Any) -> int:
 
 
 def _intercepts(context: str, entities: tuple[str, ...], given: Any, directed: Any) -> Any:
-    """A flag, or the label columns of the ends that have them."""
+    """Return True, False, or the label columns of the ends that have intercepts."""
     if isinstance(given, bool | np.bool_):
         return bool(given)
     names, pair = [given] if isinstance(given, str) else given, pair_of(entities)

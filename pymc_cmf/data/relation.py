@@ -106,18 +106,7 @@ class Relation:
         offset: Any = None,
         slopes: Slopes | Sequence[Slopes] | None = None,
     ) -> None:
-        options = checked_options(
-            name,
-            (rows, cols),
-            family,
-            absent=absent,
-            weight=weight,
-            intercepts=intercepts,
-            standardize=standardize,
-            private=private,
-            implicit_features=implicit_features,
-            directed=directed,
-        )
+        options = checked_options(**locals(), entities=(rows, cols))
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
         vars(self).update(vars(as_relation(building.from_wide(options, matrix, amounts, slopes))))
 
@@ -168,18 +157,7 @@ class Relation:
         weight, intercepts, standardize, private, implicit_features, directed, slopes
             As for `Relation`.
         """
-        options = checked_options(
-            name,
-            (rows, cols),
-            family,
-            absent=absent,
-            weight=weight,
-            intercepts=intercepts,
-            standardize=standardize,
-            private=private,
-            implicit_features=implicit_features,
-            directed=directed,
-        )
+        options = checked_options(**locals(), entities=(rows, cols))
         declared = {"row_labels": row_labels, "col_labels": col_labels}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
         data = building.from_long(options, table, columns, declared, amounts, slopes)
@@ -238,27 +216,18 @@ class Relation:
         >>> Relation.from_tensor("flow", np.ones((4, 3, 2)), ("station", "day", "slot")).shape
         (4, 3, 2)
         """
-        options = checked_options(
-            name,
-            tuple(np.ravel(np.array(entities, dtype=object))),
-            family,
-            absent=absent,
-            weight=weight,
-            intercepts=intercepts,
-            standardize=standardize,
-            private=private,
-            directed=directed,
-        )
-        context, types, labels = f"relation {name!r}", options["entities"], labels or {}
+        entities = tuple(np.ravel(np.array(entities, dtype=object)))
+        options = checked_options(**locals())
+        context, labels = f"relation {name!r}", labels or {}
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
         is_long = building.is_long(data)
-        if set(labels) - set(types) or (not is_long and (columns or labels)):
+        if set(labels) - set(entities) or (not is_long and (columns or labels)):
             raise ValueError(
                 f"{context}: columns= and labels= are for a long frame, and labels= is keyed by "
-                f"the types {types}."
+                f"the types {entities}."
             )
         if is_long:
-            ends = zip(end_names(*types), types, strict=True)
+            ends = zip(end_names(*entities), entities, strict=True)
             declared = {f"labels of {end!r}": labels.get(entity) for end, entity in ends}
             found = building.from_long(options, data, columns, declared, amounts, slopes)
         else:

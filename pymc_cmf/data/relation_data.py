@@ -1,6 +1,6 @@
 """What a `Relation` holds, as the record that the rest of the package works on."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_cmf.data import coverage, pairs
 from pymc_cmf.data.amounts import Amount, at_ends
-from pymc_cmf.data.cells import Cells, cell_keys, check_amounts, check_cells, end_names
+from pymc_cmf.data.cells import Cells, cell_keys, check_cells, end_names
 from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.queries import Query
@@ -112,6 +112,14 @@ class RelationData:
         types = dict(zip(self.label_columns, self.entities, strict=True))
         return [t for s in self.slopes if s.of and types[s.of] == entity for t in s.covariates]
 
+    def with_covariates(self, entity: str, change: Callable[[Any], Any]) -> "RelationData":
+        """Apply ``change`` to each of the `covariate_tables` of an entity type."""
+        types, slopes = dict(zip(self.label_columns, self.entities, strict=True)), list(self.slopes)
+        for at, each in enumerate(slopes):
+            if each.of and types[each.of] == entity:
+                slopes[at] = replace(each, covariates=list(map(change, each.covariates)))
+        return replace(self, slopes=tuple(slopes))
+
     def end_prefix(self, end: int) -> str:
         """What the names of the variables at an end begin with, after the relation's name."""
         if len(self.entities) == 2:
@@ -159,7 +167,7 @@ class RelationData:
 
     @property
     def can_imply_zeros(self) -> bool:
-        """Whether it is large and sparse, and its zeros' amounts are those of their two ends."""
+        """Whether it is large and sparse, and each zero's amounts follow from its two labels."""
         if self.coverage not in (Coverage.ALL_PAIRS, Coverage.MEASURED):
             return False
         # A tile of zeros is evaluated at one set of the family's parameters.
@@ -201,7 +209,7 @@ class RelationData:
         return Query(cells, self.entities, self.source_columns, index, table, pair)
 
     def as_query(self) -> Query:
-        """Its own cells, as if a user had asked about them."""
+        """The relation's own cells, as a query."""
         return self.query(self.cells, pd.RangeIndex(len(self.cells)))
 
     def with_cells(self, cells: Cells, **changes: Any) -> "RelationData":
@@ -211,17 +219,14 @@ class RelationData:
         return replace(only, coverage=kept, **changes).checked()
 
     def checked(self) -> "RelationData":
-        """Itself, unless it is empty or has values that its family cannot."""
+        """Return the relation, or raise if it is empty or its family rules out some value."""
         # In a fold-in, labels alone stand for zeros against all the trained partners.
         if not self.coverage.all_pairs or not any(self.listed.shape):
             self.require_cells()
         if self.can_imply_zeros and not isinstance(self.family, Normal):
             coverage.check_time(self.context, self.count)
-        cells = self.with_zeros_implied().cells
-        if self.family_given:
-            check_cells(self.name, cells, self.family)
-        else:
-            check_amounts(self.name, cells)
+        family = self.family if self.family_given else None
+        check_cells(self.name, self.with_zeros_implied().cells, family)
         return self
 
     def require_cells(self) -> None:

@@ -14,6 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from pymc_cmf.data.labels import any_labels
 from pymc_cmf.data.messages import suggestion
 from pymc_cmf.data.relation import Relation, data_of
+from pymc_cmf.data.slopes import rows_with
 from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
 from pymc_cmf.fitting import fit
@@ -21,7 +22,7 @@ from pymc_cmf.inference.diagnosis import ConvergenceWarning
 from pymc_cmf.inference.driver import whole_seed
 from pymc_cmf.inference.executors import as_executor, run_each
 from pymc_cmf.inference.folds import Fold
-from pymc_cmf.inference.withholding import divide_features, of_newcomers, rows_of, without_newcomers
+from pymc_cmf.inference.withholding import divide_features, of_newcomers, without_newcomers
 from pymc_cmf.model.specification import as_relations, check_names, specify
 from pymc_cmf.result import Fit, record_of
 from pymc_cmf.terms.intercepts import level_names
@@ -67,7 +68,7 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
     if entity is None:
         return result
     listed = [table for each in model.relations for table in data_of(each).covariate_tables(entity)]
-    covariates = [rows_of(table, entity, labels, keep_new=True) for table in listed] or None
+    covariates = [rows_with(table, entity, labels) for table in listed] or None
     return result.fold_in(
         entity,
         revealed,

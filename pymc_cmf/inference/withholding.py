@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.slopes import feature_tables
+from pymc_cmf.data.slopes import feature_tables, rows_with
 from pymc_cmf.families import Ordinal
 from pymc_cmf.features.bases import BasisSource
 from pymc_cmf.features.codes import is_categorical
@@ -23,7 +22,7 @@ from pymc_cmf.model.defaults import with_decisions
 
 
 def subset(data: RelationData, mask: np.ndarray) -> Relation:
-    """Only the masked cells. The others are missing, even under absent="zero"."""
+    """Keep the masked cells. The others become missing, even under absent="zero"."""
     return _with_cells(with_decisions(data), data.cells.take(mask))
 
 
@@ -34,20 +33,19 @@ def _with_cells(data: RelationData, cells: Cells) -> Relation:
 
 
 def new_ends(data: RelationData, entity: str, new: pd.Index) -> np.ndarray:
-    """(cell,): how many of its ends are among the new entities."""
+    """For each cell, the number of its ends that are among the new entities."""
     ends = zip(data.entities, data.cells.labels, data.cells.codes, strict=True)
     return np.sum([(locate(new, own) >= 0)[at] for kind, own, at in ends if kind == entity], axis=0)
 
 
 def without_newcomers(data: RelationData, entity: str, new: pd.Index) -> Relation:
     """The relation as it was before the new entities existed."""
-    if (held := new_ends(data, entity, new) > 0).all():
+    if new_ends(data, entity, new).all():
         raise ValueError(
             f"{data.context}: all its cells belong to held-out {entity!r}, so none is left "
             "to train on. Hold out other entities, or leave the relation out."
         )
-    cells = _keep_labels(data, data.cells.take(~held), entity, new, keep_new=False)
-    return _with_cells(_keep_covariates(with_decisions(data), entity, new, keep_new=False), cells)
+    return _restricted(with_decisions(data), data.cells, entity, new, keep_new=False)
 
 
 def of_newcomers(
@@ -55,40 +53,19 @@ def of_newcomers(
 ) -> list[Relation]:
     """The allowed cells that join a new entity to trained ones, as fold-in takes them."""
     cells = data.cells.take((new_ends(data, entity, new) == 1) & allowed)
-    if len(cells) == 0:
-        return []
-    if data.entities.count(entity) == 1:
-        cells = _keep_labels(data, cells, entity, new, keep_new=True)
-    return [_with_cells(_keep_covariates(data, entity, new, keep_new=True), cells)]
+    return [_restricted(data, cells, entity, new, keep_new=True)] if len(cells) else []
 
 
-def _keep_covariates(
-    data: RelationData, entity: str, new: pd.Index, *, keep_new: bool
-) -> RelationData:
-    """An entity that the covariates list would be a part of the fit."""
-    types, slopes = dict(zip(data.label_columns, data.entities, strict=True)), list(data.slopes)
-    for at, each in enumerate(slopes):
-        if each.of and types[each.of] == entity:
-            tables = [rows_of(table, entity, new, keep_new) for table in each.covariates]
-            slopes[at] = replace(each, covariates=tables)
-    return replace(data, slopes=tuple(slopes))
-
-
-def rows_of(table: Any, entity: str, new: pd.Index, keep_new: bool) -> Any:
-    """The new entities' rows of a table of covariates, or all the others."""
-    if not isinstance(table, pd.DataFrame):
-        return divide_features(entity, table, new)[keep_new][0]
-    return table[(locate(new, as_labels(table.index, entity)) >= 0) == keep_new]
-
-
-def _keep_labels(
+def _restricted(
     data: RelationData, cells: Cells, entity: str, new: pd.Index, *, keep_new: bool
-) -> Cells:
-    labels, codes = list(cells.labels), list(cells.codes)
-    for end in (end for end, kind in enumerate(data.entities) if kind == entity):
-        keep = (locate(new, labels[end]) >= 0) == keep_new
-        labels[end], codes[end] = labels[end][keep], (np.cumsum(keep) - 1)[codes[end]]
-    return replace(cells, labels=tuple(labels), codes=tuple(codes))
+) -> Relation:
+    """Keep the labels and covariates of only the new entities, or of only the others."""
+    if not (keep_new and data.entities.count(entity) > 1):  # a newcomer's partners are old
+        ends = zip(data.entities, cells.labels, strict=True)
+        kept = [((locate(new, own) >= 0) == keep_new) | (kind != entity) for kind, own in ends]
+        cells = cells.keeping(kept)
+    data = data.with_covariates(entity, lambda table: rows_with(table, entity, new, keep_new))
+    return _with_cells(data, cells)
 
 
 def _without_new_categories(frame: pd.DataFrame, trained: pd.DataFrame) -> pd.DataFrame:

@@ -82,7 +82,7 @@ def conform(
     cells, coverage = _stated_cells(relation.data, data)
     if only:
         ends = zip(data.entities, cells.labels, strict=True)
-        cells = with_labels(cells, [locate(only.get(name, own), own) >= 0 for name, own in ends])
+        cells = cells.keeping([locate(only.get(name, own), own) >= 0 for name, own in ends])
     cells = like_trained(data.only(cells), relation.family).listed
     has_limits = data.family.known() and not isinstance(data.family, Mixed)
     family = data.family if type(data.family) is type(relation.family) and has_limits else None
@@ -103,14 +103,6 @@ def trained_relation(schema: Schema, data: RelationData) -> RelationModel:
             f"{shapes[0]}. Declare these cells in the same way."
         )
     return relation
-
-
-def with_labels(cells: Cells, kept: Sequence[np.ndarray]) -> Cells:
-    """Keep the labels in a mask at each end, and the cells that have only such labels."""
-    cells = cells.take(np.all([on[at] for on, at in zip(kept, cells.codes, strict=True)], axis=0))
-    labels = tuple(own[on] for own, on in zip(cells.labels, kept, strict=True))
-    codes = tuple((on.cumsum() - 1)[at] for on, at in zip(kept, cells.codes, strict=True))
-    return replace(cells, labels=labels, codes=codes)
 
 
 def _check_declaration(relation: RelationModel, data: RelationData, offsets_follow: bool) -> None:

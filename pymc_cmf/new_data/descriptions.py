@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,13 +96,14 @@ def encode_covariates(
 
 
 def with_covariates(data: RelationData, entity: str, tables: Sequence[Any]) -> RelationData:
-    """With these rows in the tables of its slopes that are of an entity type."""
-    types, slopes = dict(zip(data.label_columns, data.entities, strict=True)), list(data.slopes)
-    for at, each in enumerate(slopes):
-        if tables and each.of and types[each.of] == entity:
-            merged = [_with_rows(data.context, entity, own, tables) for own in each.covariates]
-            slopes[at] = replace(each, covariates=label_tables(data.context, entity, merged))
-    return replace(data, slopes=tuple(slopes))
+    """Add the rows of ``tables`` to the covariates of an entity type, replacing older ones."""
+
+    def merged(old: Any) -> Any:
+        return label_tables(data.context, entity, [_with_rows(data.context, entity, old, tables)])[
+            0
+        ]
+
+    return data.with_covariates(entity, merged) if tables else data
 
 
 def _with_rows(context: str, entity: str, old: Any, tables: Sequence[Any]) -> Any:

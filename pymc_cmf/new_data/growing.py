@@ -20,7 +20,7 @@ from pymc_cmf.data.slopes import label_tables, labels_in
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import EntitySpec, as_relations, check_names, respecify
-from pymc_cmf.new_data.conforming import NewCells, conform, with_labels
+from pymc_cmf.new_data.conforming import NewCells, conform
 from pymc_cmf.new_data.descriptions import encode_features, feature_table, with_covariates
 from pymc_cmf.new_data.merging import latest, merged
 from pymc_cmf.new_data.row_numbers import renumbered
@@ -78,7 +78,7 @@ def _with_folded(posterior: Posterior, name: str) -> RelationData:
         for end, other in zip(data.pair, data.pair[::-1], strict=True):
             used[end] = used[end] | used[other]
         coverage = Coverage.ALL_PAIRS if is_edge_list else Coverage.LISTED
-        data = merged(data, NewCells(data, with_labels(cells, used), coverage), add=False)
+        data = merged(data, NewCells(data, cells.keeping(used), coverage), add=False)
     return data
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import stored_cells
-from pymc_cmf.data.cells import Cells, check_amounts, check_cells
+from pymc_cmf.data.cells import Cells, check_cells
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import check_label_types
 from pymc_cmf.data.readers.column_types import is_by_column
@@ -30,7 +30,7 @@ def stored_relation(
     declared: Mapping[str, Any],
     amounts: Mapping[str, Any],
 ) -> RelationData | None:
-    """None unless the table is large, and each part of it can be read without the others."""
+    """Return None unless the table is large and each part can be read without the others."""
     family, named = options["family"], {k: v for k, v in amounts.items() if v is not None}
     if not (
         len(declared) == 2
@@ -77,8 +77,5 @@ def _read_part(
         for key, column in amounts.items()
     }
     cells = replace(cells, amounts=found).take(~np.isnan(cells.values))
-    if family is None:
-        check_amounts(name, cells)
-    else:
-        check_cells(name, cells, family)
+    check_cells(name, cells, family)
     return cells
