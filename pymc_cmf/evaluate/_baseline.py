@@ -1,116 +1,177 @@
-"""The prediction that knows nothing of rows and columns, from the training cells alone."""
+"""The simple predictions that a fit is scored beside."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
 
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.labels import locate
+from pymc_cmf.data.mixed_tables import as_given
+from pymc_cmf.data.readers.column_types import by_column
+from pymc_cmf.data.relation import as_relation
+from pymc_cmf.families import Categorical
 from pymc_cmf.families.base import unflatten
+from pymc_cmf.inference.selection import short_chain
 from pymc_cmf.model.family_table import density_of
 from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.model.specification import specify
+from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.predict.requests import Request
+from pymc_cmf.priors import FixedNormal
 
 # Keeps the location finite when, say, every training count is zero.
 _LOCATION_SD = 10.0
+_SETTLING, _DRAWS = 30, 120
+_NO_FACTORS = FixedNormal(0.0, 1e-12)
+
+
+def training_mean(relation: RelationModel, cells: Cells, levels: tuple[float, ...]) -> np.ndarray:
+    """Predict all cells from one location, under the relation's family.
+
+    The result's rows are the mean, the log density, and the quantile at each of the ``levels``.
+    """
+    train, found = relation.data.cells, np.empty((2 + len(levels), len(cells)))
+    if relation.is_normal:
+        rest = train.values - train.amounts.get("offset", 0.0)
+        normal = stats.norm(rest.mean(), rest.std() or relation.unit)
+        offset = cells.amounts.get("offset", 0.0)
+        found[0], found[1] = rest.mean() + offset, normal.logpdf(cells.values - offset)
+        found[2:] = normal.ppf(levels)[:, None] + offset
+        return found
+    table, places = _distinct(relation, cells, cells.values)
+    found[1] = _density(relation, point := _best_point(relation), table)[places]
+    table, places = _distinct(relation, cells, np.zeros(len(cells)))
+    eta, learned, given = _arguments(relation, point, table[..., None])
+    keywords = given | {key: np.asarray(each)[..., None, None] for key, each in learned.items()}
+    # The mean of all cells says nothing of entities that have centres of their own.
+    if "offset" in cells.amounts or "center" in relation.family.known():
+        found[0] = relation.family.mean(eta, **keywords)[places, 0]
+    else:
+        found[0] = train.values.sum() / _size(train).sum() * _size(cells)
+    if levels:
+        found[2:] = relation.family.quantiles(eta, levels, **keywords)[:, places]
+    return found
 
 
 def _size(cells: Cells) -> np.ndarray:
     """Trials times exposure, to which the mean is proportional."""
-    size = np.ones(len(cells))
-    for amounts in (cells.trials, cells.amounts.get("exposure")):
-        size = size if amounts is None else size * amounts
-    return size
+    return np.ones(len(cells)) * cells.amounts.get("trials", 1) * cells.amounts.get("exposure", 1)
 
 
-def _cell_table(relation: RelationModel, cells: Cells, values: np.ndarray) -> np.ndarray:
-    """(value, trials, offset, then the options that the family fixes by cell; cell)."""
+def _distinct(
+    relation: RelationModel, cells: Cells, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A table with a column for each distinct cell, and each cell's place in it.
+
+    Its rows are the value, the trials, the offset, and the options that the family fixes by cell.
+    """
     trials = np.ones(len(cells)) if cells.trials is None else cells.trials
     offset = np.zeros(len(cells)) if cells.total_offset is None else cells.total_offset
     known = relation.known(cells.labels, dict(enumerate(cells.codes)))
-    return np.array([values, trials, offset, *known.values()])
-
-
-def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns of a `_cell_table`, and each cell's place among them."""
-    table, places = np.unique(table.T, axis=0, return_inverse=True)
+    every = np.column_stack([values, trials, offset, *known.values()])
+    table, places = np.unique(every, axis=0, return_inverse=True)
     return np.ascontiguousarray(table.T), places.ravel()
 
 
-class Baseline:
-    """The training mean, and for densities the relation's family with one location for all."""
+def _best_point(relation: RelationModel) -> np.ndarray:
+    """The posterior mode of the location and the family's parameters, in prior sds."""
+    train = relation.data.cells
+    table, places = _distinct(relation, train, train.values)
+    counts = np.bincount(places)
 
-    def __init__(self, relation: RelationModel) -> None:
-        self._relation, train = relation, relation.data.cells
-        self._rate = train.values.sum() / _size(train).sum()
-        if relation.is_normal:
-            rest = train.values - train.amounts.get("offset", 0.0)
-            self._normal = stats.norm(rest.mean(), rest.std() or relation.unit)
-            return
-        self._priors = [d.outline for d in relation.dispersions for _ in range(d.outline.size or 1)]
-        table, places = _distinct(_cell_table(relation, train, train.values))
-        counts = np.bincount(places)
+    def loss(point: np.ndarray) -> float:
+        prior = ((point[0] / _LOCATION_SD) ** 2 + (point[1:] ** 2).sum()) / 2
+        return (prior - counts @ _density(relation, point, table)) / len(train)
 
-        def loss(point: np.ndarray) -> float:
-            prior = ((point[0] / _LOCATION_SD) ** 2 + (point[1:] ** 2).sum()) / 2
-            return (prior - counts @ self._density(point, table)) / len(train)
+    start = np.zeros(1 + sum(each.outline.size or 1 for each in relation.dispersions))
+    with np.errstate(all="ignore"):
+        return optimize.minimize(loss, start, method="BFGS").x
 
-        start = np.zeros(1 + len(self._priors))
-        with np.errstate(all="ignore"):
-            self._point = optimize.minimize(loss, start, method="BFGS").x
 
-    def _unpack(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """The location and the parameters, from a point in units of their prior's spread."""
-        parameters = [
-            prior.median * np.exp(prior.sd * z) if prior.positive else prior.median + prior.sd * z
-            for prior, z in zip(self._priors, point[1:], strict=True)
-        ]
-        location = self._relation.center + self._relation.unit * point[0]
-        return location, np.array(parameters, dtype=float)
+def _density(relation: RelationModel, point: np.ndarray, table: np.ndarray) -> np.ndarray:
+    eta, learned, given = _arguments(relation, point, table)
+    return density_of(relation.family, table[0], learned | given)(eta)
 
-    def _density(self, point: np.ndarray, table: np.ndarray) -> np.ndarray:
-        location, flat = self._unpack(point)
-        keywords = self._learned(flat) | self._given(table)
-        return density_of(self._relation.family, table[0], keywords)(location + table[2])
 
-    def mean(self, cells: Cells) -> np.ndarray:
-        # The mean of all cells says nothing of entities that have centres of their own.
-        if "offset" not in cells.amounts and "center" not in self._relation.family.known():
-            return self._rate * _size(cells)
-        if self._relation.is_normal:
-            return self._normal.mean() + cells.amounts["offset"]
-        eta, keywords, places = self._at(cells)
-        return self._relation.family.mean(eta, **keywords)[places, 0]
+def _arguments(relation: RelationModel, point: np.ndarray, table: np.ndarray) -> tuple[Any, ...]:
+    """The family's ``eta``, its learned keywords and its given ones, at a table of cells."""
+    priors = [d.outline for d in relation.dispersions for _ in range(d.outline.size or 1)]
+    flat = [each.moved(each.median, each.sd * z) for each, z in zip(priors, point[1:], strict=True)]
+    learned = unflatten({each.key: each.outline.size for each in relation.dispersions}, flat)
+    given = dict(zip(relation.family.known(), table[3:], strict=True))
+    given |= {"trials": table[1]} if relation.family.uses_trials else {}
+    return relation.center + relation.unit * point[0] + table[2], learned, given
 
-    def log_density(self, cells: Cells) -> np.ndarray:
-        if self._relation.is_normal:
-            return self._normal.logpdf(cells.values - cells.amounts.get("offset", 0.0))
-        table, places = _distinct(_cell_table(self._relation, cells, cells.values))
-        return self._density(self._point, table)[places]
 
-    def quantiles(self, cells: Cells, levels: tuple[float, float]) -> np.ndarray:
-        """(level, cell or 1)."""
-        if self._relation.is_normal:
-            return self._normal.ppf(levels)[:, None] + cells.amounts.get("offset", 0.0)
-        eta, keywords, places = self._at(cells)
-        return self._relation.family.quantiles(eta, levels, **keywords)[:, places]
+def column_means(
+    relation: RelationModel, cells: Cells, levels: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `training_mean` of each column of a mixed table, and the sd of each cell's column.
 
-    def _at(self, cells: Cells) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
-        """``eta`` (n, 1) and the family's keywords at the distinct cells, and each one's place."""
-        table, places = _distinct(_cell_table(self._relation, cells, np.zeros(len(cells))))
-        return self._unpack(self._point)[0] + table[2, :, None], self._keywords(table), places
+    A column of levels has no quantiles, and a categorical one has only a density. The rest is NaN.
+    """
+    data: Any = as_given(relation.data)
+    found, sds = np.full((2 + len(levels), len(cells)), np.nan), np.ones(len(cells))
+    trained = dict(by_column(data.cells.codes[1]))
+    for number, at in by_column(locate(data.family.labels, cells.labels[1])[cells.codes[1]]):
+        column, test = data.family.columns[number], cells.take(at)
+        train = data.cells.take(trained.get(number, at[:0]))
+        if column.family.has_levels:
+            numbers = column.numbers
+            own, asked = (np.abs(x.values[:, None] - numbers).argmin(axis=1) for x in (train, test))
+            counts = np.bincount(own, minlength=len(numbers)) + 0.5
+            shares = counts / counts.sum()
+            found[1, at] = np.log(shares[asked])
+            if not isinstance(column.family, Categorical):
+                found[0, at] = mean = shares @ numbers
+                sds[at] = np.sqrt(shares @ (numbers - mean) ** 2)
+            continue
+        alone = replace(
+            data, family=column.family, listed=train, slopes=(), implicit_features=False
+        )
+        model = Schema(specify([as_relation(alone)], 1)).relations[data.name]
+        found[:, at], sds[at] = training_mean(model, test, levels), train.values.std() or 1.0
+    return found, sds
 
-    def _learned(self, flat: np.ndarray) -> dict[str, Any]:
-        return unflatten({each.key: each.outline.size for each in self._relation.dispersions}, flat)
 
-    def _given(self, table: np.ndarray) -> dict[str, np.ndarray]:
-        family = self._relation.family
-        trials = {"trials": table[1]} if family.uses_trials else {}
-        return dict(zip(family.known(), table[3:], strict=True)) | trials
+def entity_means(posterior: Posterior, request: Request) -> tuple[Posterior, Request]:
+    """Fit intercepts alone to the cells of training and fold-ins, and repeat the request."""
+    relation = request.relation
+    data = replace(
+        relation.data.only(_known_cells(relation, posterior)),
+        family=relation.family,
+        weight=1.0,
+        intercepts=True,
+        standardize=True,
+        private=0,
+        implicit_features=False,
+        slopes=(),
+        fibres=(),
+    )
+    coords = {entity: posterior.labels[entity] for entity in relation.entities}
+    schema = Schema(specify([as_relation(data)], 1, prior=_NO_FACTORS, coords=coords))
+    # An offset that has draws is from the user's own model, which this one leaves out.
+    offset = request.offset if request.offset is None or len(request.offset) == 1 else None
+    own = replace(request, relation=schema.relations[data.name], offset=offset, covariates={})
+    return short_chain(schema, 0, _SETTLING, _DRAWS), own
 
-    def _keywords(self, table: np.ndarray) -> dict[str, Any]:
-        """Shaped to broadcast against (cell, draw)."""
-        learned = self._learned(self._unpack(self._point)[1])
-        keywords = {key: np.asarray(each)[..., None, None] for key, each in learned.items()}
-        return keywords | {key: each[:, None] for key, each in self._given(table).items()}
+
+def _known_cells(relation: RelationModel, posterior: Posterior) -> Cells:
+    cells, labels = relation.data.cells, [posterior.labels[each] for each in relation.entities]
+    seen = [
+        each
+        for each in posterior.seen(relation.name)
+        if each.amounts.keys() == cells.amounts.keys()
+    ]
+    ends = np.hstack([cells.positions_in(labels), *(each.ends for each in seen)])
+    values = np.hstack([cells.values, *(each.values for each in seen)])
+    amounts = {
+        key: np.hstack([own, *(each.amounts[key] for each in seen)])
+        for key, own in cells.amounts.items()
+    }
+    return Cells(tuple(labels), tuple(ends), values, amounts)

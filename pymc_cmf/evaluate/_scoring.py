@@ -16,11 +16,9 @@ from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained
 from pymc_cmf.data.relation import Relation, as_relation, data_of
-from pymc_cmf.evaluate._baseline import Baseline
+from pymc_cmf.evaluate._baseline import column_means, entity_means, training_mean
 from pymc_cmf.evaluate._catalogue import catalogue_terms
-from pymc_cmf.evaluate._entity_means import entity_means
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, entity_codes, score_table
-from pymc_cmf.evaluate._mixed import column_baselines
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
 from pymc_cmf.families.mixed import Mixed
@@ -28,6 +26,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.conforming import trained_relation
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.record import check_prob
 from pymc_cmf.predict.density import draw_log_density
 from pymc_cmf.predict.predicting import count_runaway_means, read_request, warn_of_runaway_means
 from pymc_cmf.predict.requests import Request, needed_amounts
@@ -50,8 +49,7 @@ class Scoring:
         whole_number("n", self.n, 1)
         if self.catalogue not in (None, True, False):
             raise ValueError(f"catalogue must be True, False or None, not {self.catalogue!r}.")
-        if not isinstance(self.prob, Real) or not 0 < self.prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {self.prob!r}.")
+        check_prob(self.prob)
         relevant = 0 if self.relevant is None else self.relevant
         if not isinstance(relevant, Real) or not np.isfinite(float(relevant)):
             raise ValueError(f"relevant must be a number, such as 4 for stars, not {relevant!r}.")
@@ -129,38 +127,37 @@ def score_terms(
         relation = relation.with_cells(relation.data.written_out().cells)
         request = replace(request, relation=relation)
     _refuse_seen(posterior, request, cells)
-    if isinstance(family, Mixed):
-        units = _Metrics(request, test, None, scoring.n, groups).units[RMSE]
-        return _mixed_scores(posterior, request, cells, scoring, units)
-
-    binary = isinstance(family, Bernoulli)
-    relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
-    metrics, baseline = _Metrics(request, test, relevant, scoring.n, groups), Baseline(relation)
-    plain = metrics.terms(baseline.mean(cells), baseline.log_density(cells))
-    levels = ((1 - scoring.prob) / 2, (1 + scoring.prob) / 2)
-    intervals = scoring.intervals and not binary
-    own, by_entity = None, plain  # which stands in where the entity means are not asked for
-    if scoring.entity_means:
-        own = entity_means(posterior, request)
-        by_entity = metrics.terms(*_predictions(*own, cells.values)[0])
-    whole, *partial = _predictions(posterior, request, cells.values)
-    terms = metrics.terms(*whole)
-    jackknife = [{key: _mean(x) for key, x in metrics.terms(*each).items()} for each in partial]
-    scores = {}
-    for metric, units in metrics.units.items():
-        errors = _draw_errors(_mean(terms[metric]), [each[metric] for each in jackknife])
-        scores[metric] = Terms(units, terms[metric], plain[metric], by_entity[metric], *errors)
-    if intervals:
-        simple = np.full((2, 1), np.nan)
-        if family.can_draw:
-            simple = baseline.quantiles(cells, levels)
-        bounds = (
-            _bounds(posterior, request, levels),
-            simple,
-            _bounds(*own, levels) if own else simple,
+    binary, by_column = isinstance(family, Bernoulli), isinstance(family, Mixed)
+    if by_column and scoring.relevant is not None:
+        raise ValueError(
+            f"{relation.data.context} has a family for each column, so no one value is relevant "
+            "in all. Leave relevant= out."
         )
-        covered = np.array([_covered(each, cells.values) for each in bounds])
-        scores[COVERAGE] = Terms(metrics.units[RMSE], *covered)
+    relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
+    metrics = _Metrics(request, test, relevant, scoring.n, groups)
+    intervals = scoring.intervals and not binary
+    tails = (1 - scoring.prob) / 2, (1 + scoring.prob) / 2
+    levels = tails if intervals and family.can_draw else ()
+    if by_column:
+        simple, metrics.sds = column_means(relation, cells, levels)
+    else:
+        simple = training_mean(relation, cells, levels)
+    own, *partial = _predictions(posterior, request, cells.values, levels)
+    by_entity = simple  # which stands in where the entity means are not asked for
+    if scoring.entity_means and not by_column:
+        by_entity = _predictions(*entity_means(posterior, request), cells.values, levels)[0]
+    versions = [metrics.terms(*each[:2]) for each in (own, simple, by_entity, *partial)]
+    found = {key: [units, *(x[key] for x in versions)] for key, units in metrics.units.items()}
+    if intervals:
+        covered = (_covered(each[2:], cells.values) for each in (own, simple, by_entity))
+        found[COVERAGE] = [metrics.units[RMSE], *covered]
+    scores = {}
+    for metric, columns in found.items():
+        # A metric covers those columns of a mixed table for which the baseline has one.
+        at: Any = ~np.isnan(columns[2]) if by_column else slice(None)
+        units, terms, plain, stronger, *jackknife = (each[at] for each in columns)
+        if len(units) or not by_column:
+            scores[metric] = Terms(units, terms, plain, stronger, *_draw_errors(terms, jackknife))
     return scores
 
 
@@ -190,41 +187,12 @@ def _catalogue_scores(
     return catalogue_terms(posterior, relation, request.ends, scoring.n, scoring.intervals)
 
 
-def _mixed_scores(
-    posterior: Posterior, request: Request, cells: Cells, scoring: Scoring, units: np.ndarray
-) -> Scores:
-    """Errors are in sds of their column. Both baselines are the column's own distribution."""
-    if scoring.relevant is not None:
-        raise ValueError(
-            f"{request.relation.data.context} has a family for each column, so no one value is "
-            "relevant in all. Leave relevant= out."
-        )
-    levels, values = ((1 - scoring.prob) / 2, (1 + scoring.prob) / 2), cells.values
-    plain, scores = column_baselines(request.relation, cells, levels), {}
-    versions = np.concatenate([plain[None, :2], _predictions(posterior, request, values)])
-    versions[:, 0] = ((versions[:, 0] - values) / plain[4]) ** 2
-    for row, metric in enumerate((RMSE, "log_density")):
-        if (at := ~np.isnan(plain[row])).any():
-            baseline, whole, *partial = versions[:, row, at]
-            errors = _draw_errors(_mean(whole), list(map(_mean, partial)))
-            scores[metric] = Terms(units[at], whole, baseline, baseline, *errors)
-    if scoring.intervals and (at := ~np.isnan(plain[2])).any():
-        bounds = _bounds(posterior, request, levels)
-        own, baseline = (_covered(each, values)[at] for each in (bounds, plain[2:4]))
-        scores[COVERAGE] = Terms(units[at], own, baseline, baseline)
-    return scores
-
-
-def _mean(terms: np.ndarray) -> float:
-    return float(terms.sum()) / max(len(terms), 1)
-
-
-def _draw_errors(whole: float, partial: list[float]) -> tuple[float, float]:
-    """The jackknife's variance and bias."""
-    if not partial:
+def _draw_errors(whole: np.ndarray, partial: list[np.ndarray]) -> tuple[float, float]:
+    """The jackknife's variance and bias of the mean term, leaving out each block of draws."""
+    if not (partial and len(whole)):
         return 0.0, 0.0
-    others = len(partial) - 1
-    return others * float(np.var(partial)), others * (float(np.mean(partial)) - whole)
+    means, others = np.mean(partial, axis=1), len(partial) - 1
+    return others * float(means.var()), others * float(means.mean() - whole.mean())
 
 
 def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bool = True) -> None:
@@ -244,14 +212,19 @@ def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bo
         )
 
 
-def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> np.ndarray:
-    """(version, mean or log density, cell): from all draws, then without each block of them."""
+def _predictions(
+    posterior: Posterior, request: Request, values: np.ndarray, levels: tuple[float, ...]
+) -> list[np.ndarray]:
+    """Tables as from `training_mean`: from all draws, and then without each block of them."""
     blocks = np.array_split(np.arange(posterior.count), min(_BLOCKS, posterior.count))
     starts, sizes = [block[0] for block in blocks], np.array([len(block) for block in blocks])
     kept = np.vstack([np.ones(len(blocks)), 1 - np.eye(len(blocks))]).astype(bool)
     kept = kept[kept.any(axis=1)]
     found, family, runaway = np.empty((len(kept), 2, len(request))), request.relation.family, 0
+    bounds = np.full((len(levels), len(request)), np.nan)
     for at, eta, keywords in request.chunks(posterior):
+        if levels and not posterior.is_point:
+            bounds[:, at] = family.quantiles(eta, levels, **keywords)
         means = family.mean(eta, **keywords)
         runaway += count_runaway_means(family, means)
         sums = np.add.reduceat(means, starts, axis=1)
@@ -262,20 +235,13 @@ def _predictions(posterior: Posterior, request: Request, values: np.ndarray) -> 
             version[0, at] = sums[:, keep].sum(axis=1) / count
             version[1, at] = logsumexp(logs[:, keep], axis=1) - np.log(count)
     warn_of_runaway_means(request, runaway, "Judge by log_density, not by rmse.")
-    return found
-
-
-def _bounds(posterior: Posterior, request: Request, levels: tuple[float, float]) -> np.ndarray:
-    """(lower or upper, cell): NaN if there is no interval."""
-    family, bounds = request.relation.family, np.full((2, len(request)), np.nan)
-    if family.can_draw and not posterior.is_point:
-        for at, eta, keywords in request.chunks(posterior):
-            bounds[:, at] = family.quantiles(eta, levels, **keywords)
-    return bounds
+    return [np.vstack([found[0], bounds]), *found[1:]]
 
 
 def _covered(bounds: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(cell,): 1 inside the interval, 0 outside, NaN if there is none."""
+    """For each cell, 1 inside its interval, 0 outside, and NaN if it has none."""
+    if len(bounds) == 0:
+        return np.full(len(values), np.nan)
     inside = (bounds[0] <= values) & (values <= bounds[1])
     with np.errstate(over="ignore"):  # a level or a limit may have been kept in single precision
         rounded = (bounds.astype(np.float32) == values) | (bounds == values.astype(np.float32))
@@ -298,6 +264,8 @@ def _has_nothing_to_rank(name: str, owners: np.ndarray) -> bool:
 
 class _Metrics:
     """The terms of each metric on a set of test cells, and the unit that each term belongs to."""
+
+    sds: Any = 1.0  # the unit of each cell's error
 
     def __init__(
         self,
@@ -341,7 +309,7 @@ class _Metrics:
         self.units |= {f"precision_at_{n}": owners, f"ndcg_at_{n}": owners}
 
     def terms(self, mean: np.ndarray, log_density: np.ndarray) -> dict[str, np.ndarray]:
-        terms, none = [(mean - self._values) ** 2, log_density], np.empty(0)
+        terms, none = [((mean - self._values) / self.sds) ** 2, log_density], np.empty(0)
         if self._hits is not None:
             at = self._listed
             terms.append(auc_terms(mean, self._hits) if self._has_auc else none)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ def require_known_prior(own_priors: Mapping[str, str], entity: str) -> None:
 
 
 def check_prob(prob: float) -> None:
-    if not 0 < prob < 1:
+    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {prob!r}.")
 
 
