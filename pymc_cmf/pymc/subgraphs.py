@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -106,6 +106,8 @@ def _through(node: Any, given: list[Any]) -> np.ndarray | None:
     op = node.op
     if isinstance(op, Elemwise):
         return reduce(np.minimum, given)
+    if isinstance(op, Alloc):
+        return np.broadcast_to(given[0], given[1:])
     if isinstance(op, CAReduce):
         return np.min(given[0], op.axis, initial=np.inf)
     if _is_dot(op) and all(each.ndim > 1 for each in given):
