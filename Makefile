@@ -96,6 +96,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.side_data --data "$(DATA)"
 	$(BIN)/python -m benchmarks.serving --data "$(DATA)"
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.own_model --data "$(DATA)"
 	$(BIN)/python -m benchmarks.waits --data "$(DATA)"
 	$(BIN)/python -m benchmarks.speed --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 

@@ -86,6 +86,7 @@ nav:
       - benchmarks/time.md
       - benchmarks/tensors.md
       - benchmarks/clicks.md
+      - benchmarks/pymc.md
       - benchmarks/choices.md
       - benchmarks/speed.md
   - Reference:

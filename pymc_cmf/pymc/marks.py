@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.traversal import walk
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cmf.model.schema import Schema
 
@@ -37,7 +36,7 @@ class Mark:
 
 def is_random(variable: Any) -> bool:
     op = variable.owner and variable.owner.op
-    return isinstance(op, RandomVariable | SymbolicRandomVariable)
+    return isinstance(op, RNGConsumerOp)
 
 
 def upstream(graphs: Iterable[Any], ends: Callable[[Any], bool] = is_random) -> Iterator[Any]:

@@ -24,7 +24,7 @@ class NUTS(pm.NUTS):
     """What `pm.sample` gives the variables that `BlockHessianMH` leaves. It has PyMC's options.
 
     PyMC's own evaluates the whole model at each leapfrog step. This one leaves out the terms that
-    are constant, multiplies the factors once for each draw, and lets intercepts follow an offset.
+    are constant, multiplies the factors once for each draw, and lets the rows follow an offset.
     """
 
     def __init__(
@@ -49,11 +49,7 @@ class NUTS(pm.NUTS):
         held += [value + shift for value, shift in shear.shifts.items()]
         inputs = [each.type(f"held_{number}__") for number, each in enumerate(held)]
         anchors = dict(zip(shear.shifts, inputs[len(held) - len(shear.shifts) :], strict=True))
-        replaced = {
-            old: new
-            for old, new in zip(held, inputs, strict=True)
-            if old.owner.op == CellProducts()
-        }
+        replaced = dict(zip(held[: len(held) - len(anchors)], inputs, strict=False))
         replaced |= {value: anchors[value] - shift for value, shift in shear.shifts.items()}
         logp = graph_replace(logp, replaced) if replaced else logp
         self._held = [each.name for each in inputs]
@@ -84,8 +80,10 @@ class NUTS(pm.NUTS):
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], Any]:
         if self.tune and self.iter_count == 0:  # BlockHessianMH must find its default start
             self._shares = {name: np.zeros_like(each) for name, each in self._shares.items()}
-        elif self._shares and (self.tune or self.iter_count == 0):
-            self._shares = self._shear.shares_at(point)
+        elif self._shares:
+            # A run without tuning, or with one draw of it, takes its curvatures from its start.
+            tune = self.tune or self.iter_count < 2
+            self._shares = self._shear.shares_at(point, self.iter_count, tune)
         before = self._with_held(point)
         moved, stats = super().step(before)
         moved = {name: moved.get(name, value) for name, value in point.items()}

@@ -44,8 +44,10 @@ class TiltedSweep(Sweep):
         self._terms, self._all = terms, frozenset(free)
         super().__init__(schema, self._all - terms.parts, proposal, threads)
         self._warm_free |= terms.parts
-        self._turns = [e for e in (Frame(schema, free), Flip(schema)) if e.applies(free)]
-        symmetries = (*shifts(schema), *dimension_stretches(schema))
+        # These take eta to be linear in the stored rows.
+        turns = [] if schema.transforms else [Frame(schema, free), Flip(schema)]
+        symmetries = [*shifts(schema), *dimension_stretches(schema)] if turns else []
+        self._turns = [each for each in turns if each.applies(free)]
         lost = [each for each in symmetries if each.applies(free) and not each.applies(self.free)]
         at = self.schedule.moves.index(self.frame)
         self.schedule.moves[at:at] = [Accepted(each, terms) for each in (*self._turns, *lost)]

@@ -115,7 +115,8 @@ def test_posterior_predictive_draws_follow_the_posterior_and_can_be_plotted(samp
     ].values[..., None]
     assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-3
     plot = az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist
-    assert plot(idata, var_names=["rating"]) is not None
+    assert plot(idata) is not None
+    assert idata.posterior_predictive["rating_loglik"].shape == (2, 60)
 
 
 def test_the_default_prior_predictive_has_the_right_covariance_and_does_not_overflow():

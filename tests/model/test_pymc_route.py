@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 import zoo
@@ -235,3 +236,30 @@ def test_a_table_of_offsets_in_an_unknown_order_is_refused():
         cmf_model([long], 1, offsets={"size": table().to_numpy()})
     with pm.Model(), pytest.raises(ValueError, match="'site' has 6 labels"):
         cmf_model([sizes()], 1, offsets={"size": pm.Normal("each", shape=(4, 6))})
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_dims_variable_is_an_offset_by_the_names_of_its_dims():
+    import pymc.dims as pmd
+
+    def logp(offset):
+        with pm.Model(coords={"site": SITES, "species": SPECIES, "other": [0, 1]}) as model:
+            cmf_model([sizes()], 1, offsets={"size": offset()})
+        return model.compile_logp(model["size"], mode=zoo.PYTHON)(model.initial_point())
+
+    by_species = pmd.as_xtensor(table(3).to_numpy().T, dims=("species", "site"))
+    expected = logp(lambda: pm.Normal("own", 1, shape=(6, 1)) * table(3).to_numpy())
+    assert logp(lambda: by_species * pmd.Normal("own", 1, dims="site")) == pytest.approx(expected)
+    with pytest.raises(ValueError, match=r"dims among \('size_cell',\) or \('site', 'species'\)"):
+        logp(lambda: pmd.Normal("own", dims="other"))
+
+
+@pytest.mark.filterwarnings("ignore:`find_MAP` will", "ignore:`maxeval`", "ignore:The optimizer")
+def test_find_map_leaves_the_saddle_at_zero():
+    rng = np.random.default_rng(0)
+    relation = Relation("y", 3 * zoo.low_rank(rng, 20, 12) + rng.normal(0, 0.2, (20, 12)), "a", "b")
+    with pm.Model():
+        cmf_model([relation], 2, prior=priors.FixedNormal())
+        with pytensor.config.change_flags(mode=zoo.PYTHON):
+            point = pm.find_MAP(progressbar=False, maxeval=40)
+    assert point["y_sigma"] < 0.25
