@@ -243,6 +243,17 @@ def test_margins_are_left_out(how, name, tmp_path, monkeypatch):
         assert long(tmp_path).shape == COUNTS.shape
 
 
+@pytest.mark.parametrize("flaw", ["rounded", "gaps", "gaps in the total"])
+def test_a_named_total_need_not_be_exact(flaw):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.gamma(3, 0.7, (12, 10))).rename(index="s{}".format)
+    table.loc["Total"] = table.sum()
+    gaps = rng.random(table.shape) < 0.25
+    gaps[-1] = np.arange(10) < 4 * (flaw == "gaps in the total")
+    with pytest.warns(UserWarning, match="the row 'Total' is the sum"):
+        assert wide(table.round() if flaw == "rounded" else table.mask(gaps)).shape == (12, 10)
+
+
 def test_margins_of_a_mixed_table_are_refused():
     with pytest.raises(ValueError, match=r"the column 'Total' is the sum.*Drop it"):
         wide(COUNTS.assign(Total=COUNTS.sum(axis=1)) / 7, "auto")

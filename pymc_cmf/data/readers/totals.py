@@ -71,8 +71,8 @@ def margins(
         line = np.flatnonzero(own == at)
         if len(line) == 1 and rest and np.isclose(values[line[0]], rest, rtol=1e-3):
             yield at, "sum"
-        elif len(line) >= _MOSTLY * np.count_nonzero(moments[3]) and (
-            kind := _named_margin(values[line], moments[:, partner[line]])
+        elif len(line) >= min(_MOSTLY * np.count_nonzero(moments[3]), _MIN_AGREEING) and (
+            kind := _named_margin(values[line], moments[:, partner[line]], int(np.sum(~named)))
         ):
             yield at, kind
     if halves:
@@ -92,14 +92,17 @@ def _moments(values: np.ndarray, counted: np.ndarray, partner: np.ndarray) -> np
     return np.array([np.bincount(partner, each) for each in weights])
 
 
-def _named_margin(line: np.ndarray, moments: np.ndarray) -> str:
-    """'sum' or 'mean' if most of the line is that of the other cells, whose moments are given."""
+def _named_margin(line: np.ndarray, moments: np.ndarray, others: int) -> str:
+    """'sum' or 'mean' if most of the line is that of the ``others``, whose moments are given."""
     telling = (line != 0) | (moments[1] > 0)
     line, (total, size, count, terms) = line[telling], moments[:, telling]
     # Displayed margins are rounded, and their name makes up for a loose match.
     # A mean agrees by chance more easily, as in an edge list of ones, so it must do so at 3 values.
-    for kind, scale, needed in (("sum", 1, 1), ("mean", count, 3)):
-        agree = np.abs(line * scale - total) <= 2e-2 * size
+    is_sum = np.abs(line - total) <= np.where(terms > 2, 0.1, 0.02) * size
+    # A total may also count cells that are gaps in the table.
+    is_sum |= (count < others) & (size <= line) & (line * count <= 2 * others * size)
+    is_mean = np.abs(line * count - total) <= 0.02 * size
+    for kind, agree, needed in (("sum", is_sum, 1), ("mean", is_mean, 3)):
         evidence = np.unique(line[agree & (terms > 1) & (line != 0)])
         if len(evidence) >= needed and agree.mean() >= _MOSTLY and not (line == 1).all():
             return kind
