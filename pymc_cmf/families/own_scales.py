@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy import special
 
 from pymc_cmf.families.base import Family, Parameter
 from pymc_cmf.families.continuous import Normal, normal_logp
 from pymc_cmf.families.known import Known
+
+_FEW_VALUES = 8
 
 
 @dataclass(frozen=True)
@@ -103,4 +106,7 @@ def _scales(positions: np.ndarray, values: np.ndarray, count: int) -> np.ndarray
     found = np.full((count, 2), np.nan)
     for position, at in pd.Series(positions).groupby(positions).indices.items():
         found[position] = Normal().location_scale(values[at], 0.0, True)
+        if 1 < (n := len(at)) < _FEW_VALUES:
+            # Their sd may be far too small, so match the 90% prediction interval of Student's t.
+            found[position, 1] *= special.stdtrit(n - 1, 0.95) / 1.645 * np.sqrt((n + 1) / (n - 1))
     return found.T

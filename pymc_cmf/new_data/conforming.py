@@ -26,7 +26,8 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 
 # New values this many standard deviations from the trained ones suggest another unit.
-_FAR = {"normal": 50, "student_t": 50, "lognormal": 6}
+_FAR = {"normal": 50, "censored_normal": 50, "student_t": 50, "lognormal": 6}
+_REFUSED = 10  # times as far
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def conform(
     observed = cells.take(~np.isnan(cells.values))
     if family is None:
         check_cells(data.name, observed, relation.family)
-    _warn_of_other_units(relation, observed)
+    _check_units(relation, observed)
     return NewCells(relation.data, cells, coverage, data.amounts, family)
 
 
@@ -166,34 +167,40 @@ def _stated_cells(trained: RelationData, data: RelationData) -> tuple[Cells, Cov
     return cells, Coverage.LISTED
 
 
-def _warn_of_other_units(relation: RelationModel, cells: Cells) -> None:
-    """Warn of a column in which most new values are far from all that training suggests."""
+def _check_units(relation: RelationModel, cells: Cells) -> None:
+    """Name a column in which most new values are far from all that training suggests."""
     trained, family = relation.data, relation.family
     if not trained.standardize or trained.coverage.zeros_are_unseen or relation.has_offset:
         return
-    far = np.zeros(len(cells), bool)
+    distance, end = np.zeros(len(cells)), 1
     if isinstance(family, Mixed):
         for code, at in by_column(cells.codes[1]):
             own = family.columns[family.labels.get_loc(cells.labels[1][code])]
-            far[at] = _is_far(own.family, cells.values[at], own.center, own.unit)
+            distance[at] = _distance(own.family, cells.values[at], own.center, own.unit)
     elif isinstance(family, OwnScales):
         labels, end = family.unit.labels[0][family.unit.keys], family.unit.end
         at = locate(labels, cells.labels[end])[cells.codes[end]]
         center, unit = (np.append(each.values, np.nan)[at] for each in (family.center, family.unit))
-        far = _is_far(family, cells.values, center, unit)
+        distance = _distance(family, cells.values, center, unit)
     else:
         center = relation.center + cells.amounts.get("offset", 0.0)
-        far = _is_far(family, cells.values, center, relation.unit)
-    far &= (2 * cells.take(far).counts(1) > cells.counts(1))[cells.codes[1]]
-    if far.any():
-        first = int(far.argmax())
-        warn(
-            f"{trained.context}: {far.sum():,} new value(s) lie far outside those of training, "
-            f"such as {cells.values[first]:g} at {cells.describe(first)}. Their entities' "
-            "predictions will be as extreme. Check the unit, and give NaN for a missing value."
-        )
+        distance = _distance(family, cells.values, center, relation.unit)
+    for limit in (_REFUSED, 1):
+        far = distance > limit
+        far &= (2 * cells.take(far).counts(end) > cells.counts(end))[cells.codes[end]]
+        if far.any():
+            first = int(far.argmax())
+            message = (
+                f"{trained.context}: {far.sum():,} new value(s) lie far outside those of training, "
+                f"such as {cells.values[first]:g} at {cells.describe(first)}. Their entities' "
+                "predictions would be as extreme. Check the unit, and give NaN for a missing value."
+            )
+            if limit == _REFUSED:
+                raise ValueError(f"{message} If they are right, fit again with them.")
+            warn(message)
 
 
-def _is_far(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:
+def _distance(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:
+    """From the trained values, as a multiple of what is far in this family."""
     latent = np.log(values) if family.name == "lognormal" else values
-    return np.abs(latent - center) > _FAR.get(family.name, np.inf) * unit
+    return np.abs(latent - center) / (_FAR.get(family.name, np.inf) * unit)

@@ -192,7 +192,7 @@ def build_fold_in_model(
                 d.key: found.get((d.key, name), stored[d.name]) for d in relation.dispersions
             }
             ends = [widened.labels[each] for each in relation.entities]
-            keywords |= relation.known(ends, dict(enumerate(request.ends)))
+            keywords |= widened.with_known(relation).known(ends, dict(enumerate(request.ends)))
             if request.trials is not None:
                 keywords["trials"] = pt.as_tensor(request.trials)
             add_cell_dim(model, dim, CellLabels.of(schema, relation.data, queries[name].cells))

@@ -189,7 +189,8 @@ class GraphBuilder:
         eta, keywords = self._at_cells(relation, offset, slice(None))
         add_cell_dim(self._model, named("cell"), CellLabels.of(self._schema, relation.data))
         marked = pt.specify_shape(self._mark(name)(eta), len(values))
-        knot = None if relation.bend is None else np.log(_BEYOND_DATA * values.max(initial=0) or 1)
+        bends = relation.bend is not None and family.log_link
+        knot = np.log(_BEYOND_DATA * values.max(initial=0) or 1) if bends else None
         variable = family_variable(
             name, family, marked, keywords, knot, observed=values, dims=named("cell")
         )

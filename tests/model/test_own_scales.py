@@ -120,3 +120,33 @@ def test_only_tables_that_need_it_get_more_than_one_noise():
     for shape in ((200, 20), (40, 15), (300, 5), (60, 80)):
         assert decided(noisy(1, shape)) == (None, None)
     assert decided(np.maximum(noisy(1) + np.arange(20) / 3, 4)) == (None, None)
+
+
+def test_intervals_cover_in_new_columns_of_three_values(result):
+    rng = np.random.default_rng(3)
+    full = pd.DataFrame(rng.normal(FULL[["u"]] / UNITS["u"], 0.5, (150, 40))) * 1000
+    given = full.where(rng.random(full.shape).argsort(axis=0) < 3).add_prefix("new")
+    folded = result.fold_in("b", [Relation("y", given, "a", "b")], random_seed=0)
+    found = folded.predict("y", [(i, each) for i in range(30) for each in given])
+    assert (
+        pd.Series(full[:30].to_numpy().ravel()).between(found["lower"], found["upper"]).mean() > 0.8
+    )
+
+
+def test_fold_in_model_predicts_a_new_column(result):
+    new, cells = [Relation("y", TABLE[["z"]], "a", "b")], [(i, "z") for i in range(20)]
+    with result.cmf.fold_in_model("b", new, predict={"y": cells}):
+        drawn = pm.sample_posterior_predictive(
+            result.idata, var_names=["y"], predictions=True, random_seed=0, progressbar=False
+        )
+    expected = result.fold_in("b", new).predict("y", cells)["mean"]
+    assert (
+        np.abs(drawn.predictions["y"].mean(("chain", "draw")) - expected.values).max()
+        < 0.3 * UNITS["z"]
+    )
+
+
+def test_another_unit_is_refused_in_a_transposed_table():
+    first = fit([Relation("y", TABLE[:100].T, "b", "a")], 1, **SHORT)
+    with pytest.raises(ValueError, match="Check the unit"):
+        first.fold_in("a", [Relation("y", TABLE[100:].eval("w = 1000 * w").T, "b", "a")])

@@ -1,5 +1,7 @@
 """However the same data arrive, the model holds the same cells."""
 
+from functools import partial
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -187,10 +189,12 @@ def test_values_in_another_unit_are_named(family, units):
     table = units * np.random.default_rng(0).normal(10, 1, (43, 8))
     table = pd.DataFrame(table, columns=list("abcdefgh")).rename(index=lambda i: f"n{42 - i}")
     first = quick([wide(table[:40], family)], **SHORT)
-    new = wide(table[40:].sort_index().assign(c=lambda t: 1000 * t["c"]))
-    for call in (lambda: first.fold_in("person", new), lambda: first.update(new, **SHORT)):
-        with pytest.warns(UserWarning, match=r"3 new value.*\('n0', 'c'\).*unit"):
-            call()
+    message = r"3 new value.*\('n0', 'c'\).*unit"
+    for factor, named in ((10, pytest.warns), (1000, partial(pytest.raises, ValueError))):
+        new = wide(table[40:].sort_index().assign(c=factor * table["c"]))
+        for call in (partial(first.fold_in, "person"), partial(first.update, **SHORT)):
+            with named(match=message):
+                call(new)
 
 
 def test_what_cannot_be_honoured_is_refused():
