@@ -56,7 +56,7 @@ class Query:
         return [labels.take(codes) for labels, codes in ends]
 
     def read(self, context: str, given: Any) -> Amount | np.ndarray:
-        """An amount that goes by label, or one number for each listed cell."""
+        """Read an amount that goes by label, or else one number for each listed cell."""
         refuse_tensor(context, given)
         if isinstance(given, str) and self.table is not None:
             return as_numbers(get_column(self.table, given, context), context, self.cells.describe)
@@ -81,14 +81,19 @@ class Query:
         return replace(self._read_table(context, given), labels=self.cells.labels)
 
     def aligned(self, context: str, given: Any) -> Any:
-        """A column's name, a Series or a wide frame as (cell,). Anything else passes through."""
-        if not isinstance(given, str | pd.Series | pd.DataFrame):
+        """Give each cell its number from a column's name or anything with labels.
+
+        A cell that is left out is refused. Numbers and arrays, which have no labels, pass through.
+        """
+        if not isinstance(given, str | pd.Series | pd.DataFrame | Amount):
             return given
-        found = self.read(context, given) if len(self.cells) else np.empty(0)
+        if len(self.cells) == 0:
+            return np.empty(0)
+        found = given if isinstance(given, Amount) else self.read(context, given)
         return found if isinstance(found, np.ndarray) else self.look_up(context, found)
 
     def look_up(self, context: str, amount: Amount | np.ndarray) -> np.ndarray:
-        """What `read` gave, as (cell,). An amount that leaves a cell out is refused."""
+        """Turn what `read` gave into a number for each cell, and refuse any gap."""
         if isinstance(amount, Amount):
             amount = either_way(context, amount, self.cells, self.undirected)
         if (unknown := np.isnan(amount)).any():

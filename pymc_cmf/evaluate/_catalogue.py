@@ -28,7 +28,7 @@ def catalogue_terms(
     lists = retrieval.lists(), _most_popular(grid, n)
     owners, partners = (
         entity_codes(entity, posterior.labels[entity])[at]
-        for entity, at in zip(relation.entities, (grid.own, grid.partners), strict=True)
+        for entity, at in zip(relation.entities, (grid.rows[0], grid.partners), strict=True)
     )
     recall, ndcg = zip(*map(retrieval.scores, lists), strict=True)
     found = {f"recall_at_{n}": (owners, *recall), f"ndcg_at_{n}": (owners, *ndcg)}
@@ -48,9 +48,9 @@ def _most_popular(grid: Grid, n: int) -> np.ndarray:
     own, partners, values = map(np.concatenate, zip(*seen_cells(grid), strict=True))
     counted = (values != 0) | (not relation.data.coverage.zeros_are_unseen)
     seen = sparse.csr_array((np.ones(counted.sum()), (own[counted], partners[counted])), grid.shape)
-    lists = np.full((len(grid.own), n), -1)
+    lists = np.full((grid.shape[0], n), -1)
     for row, barred in enumerate(np.split(grid.partners[seen.indices], seen.indptr[1:-1])):
-        barred = np.append(barred, grid.own[row]) if relation.data.pair else barred
+        barred = np.append(barred, grid.rows[0][row]) if relation.data.pair else barred
         best = order[: n + len(barred)]
         best = best[~np.isin(best, barred)][:n]
         lists[row, : len(best)] = best

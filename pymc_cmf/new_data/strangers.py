@@ -8,15 +8,22 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.labels import locate
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.new_data.newcomers import join_new_labels
 from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
+from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.terms.parts import Part
 
 
-def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
-    """Entities about which nothing is known. Each label has its own fixed random numbers."""
-    new = join_new_labels(entity, posterior.labels[entity], {"cells": labels.unique()})
+def with_strangers(
+    record: FitRecord, posterior: Posterior, entity: str, labels: pd.Index
+) -> Posterior:
+    """Add those of the labels that are unknown. Each has its own fixed random numbers."""
+    if not len(new := labels[locate(posterior.labels[entity], labels) < 0]):
+        return posterior
+    require_known_prior(record.own_priors, entity)
+    new = join_new_labels(entity, posterior.labels[entity], {"cells": new.unique()})
     choosers = [
         Maximizer()
         if posterior.is_point
@@ -30,7 +37,7 @@ def prior_cohort(posterior: Posterior, entity: str, labels: pd.Index) -> Cohort:
     for dispersion in posterior.dispersions_of(entity):
         drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
         found[dispersion.name] = np.hstack(drawn)
-    return Cohort(entity, new, found, PRIOR)
+    return posterior.with_cohort(Cohort(entity, new, found, PRIOR))
 
 
 def _from_prior(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -137,8 +136,7 @@ def _read(
     refuse_clicks(posterior.schema.relation(name))
     relation = posterior.schema.relation(name).representative
     own, query = relation.cells, relation.data.as_query()
-    amounts = {key: query.aligned(key, each) for key, each in amounts.items()}
-    offset, trials = read_amounts(relation, posterior, len(own), query.cells.amounts, **amounts)
+    offset, trials = read_amounts(relation, posterior, query, **amounts)
     some = np.random.default_rng(0).choice(len(own), min(len(own), _MOST_TRAINING_CELLS), False)
     given = own.order[some]
     request = Request(
@@ -147,8 +145,8 @@ def _read(
         None if offset is None else offset[:, given],
         None if trials is None else trials[given],
         {key: each[some] for key, each in own.covariates.items()},
+        whole=False,
     )
-    request = replace(request, whole=False)
     return posterior, request, own.values[some], f"{name}: {len(some):,} training cells"
 
 

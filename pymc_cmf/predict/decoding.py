@@ -6,7 +6,7 @@ one place in which prediction tells the two apart. `data.mixed_tables` is the wa
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,13 +43,13 @@ class Decoder:
     def keywords(
         self, posterior: Posterior, ends: Sequence[np.ndarray], covariates: Mapping[str, np.ndarray]
     ) -> dict[str, Any]:
-        """What the family needs to speak of the user's cells, and not of the model's."""
+        """The keywords with which the family describes the user's cells, not the model's."""
         return {}
 
     def log_density(
         self, found: np.ndarray, values: np.ndarray, eta: np.ndarray, keywords: Mapping[str, Any]
     ) -> np.ndarray:
-        """Of the user's cells (cell, draw), given that ``found`` for the model's."""
+        """Turn the log density (cell, draw) of the model's cells into that of the user's."""
         return found
 
     def best_guesses(self, grid: Grid, missing: np.ndarray) -> np.ndarray:
@@ -72,17 +72,9 @@ class Decoder:
         return pd.DataFrame(values, axes[0], axes[1], copy=False)
 
     def keep_one_hot(
-        self,
-        tables: np.ndarray,
-        missing: np.ndarray,
-        labels: pd.Index,
-        means: Callable[[np.ndarray], np.ndarray],
-        rng: np.random.Generator | None,
+        self, tables: np.ndarray, missing: np.ndarray, grid: Grid, rng: np.random.Generator | None
     ) -> None:
-        """Change filled ``tables`` (table, row, column) so that dummies have one 1 in each row.
-
-        ``means`` gives the expected values (draw, cell) in a mask (row, column).
-        """
+        """Change filled ``tables`` (table, row, column) so that dummies have one 1 in each row."""
 
 
 class MixedDecoder(Decoder):
@@ -132,7 +124,6 @@ class MixedDecoder(Decoder):
         return found
 
     def best_guesses(self, grid: Grid, missing: np.ndarray) -> np.ndarray:
-        grid.require_covariates()
         return self._guesses(grid.posterior, grid.request(*np.nonzero(missing)))
 
     def _guesses(self, posterior: Posterior, request: Request) -> np.ndarray:
@@ -168,13 +159,9 @@ class MixedDecoder(Decoder):
         return pd.DataFrame(columns, range(len(values))).set_axis(axes[0]).set_axis(axes[1], axis=1)
 
     def keep_one_hot(
-        self,
-        tables: np.ndarray,
-        missing: np.ndarray,
-        labels: pd.Index,
-        means: Callable[[np.ndarray], np.ndarray],
-        rng: np.random.Generator | None,
+        self, tables: np.ndarray, missing: np.ndarray, grid: Grid, rng: np.random.Generator | None
     ) -> None:
+        labels = grid.posterior.labels[self.relation.entities[1]][grid.partners]
         # If exactly one of some independent cells is 1, their chances go as their odds.
         for group in self._one_hot_groups():
             if (at := locate(labels, self.family.labels[group])).min() < 0:
@@ -183,7 +170,8 @@ class MixedDecoder(Decoder):
             asked[:, at] = gaps = missing[:, at]
             if not gaps.any():
                 continue
-            chances = np.clip(means(asked), 1e-12, 1 - 1e-12)
+            means = grid.request(*np.nonzero(asked)).draws(grid.posterior)
+            chances = np.clip(means, 1e-12, 1 - 1e-12)
             odds = np.full((len(tables), *missing.shape), -np.inf)
             odds[:, asked] = logit(chances.mean(axis=0) if rng is None else chances)
             undecided = gaps.any(axis=1) & ~(~gaps & (tables[0][:, at] == 1)).any(axis=1)

@@ -8,7 +8,6 @@ subspace iteration without forming it.
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ def embeddings(
         else pd.unique(record.positions(f"{context}, {keyword}", entity, chosen))
         for entity, keyword, chosen in zip(entities, ("rows", "cols"), (rows, cols), strict=True)
     ]
-    grid = Grid(record.posterior, relation, 0, ends[0], ends[1])
+    grid = Grid(record.posterior, relation, {0: ends[0]}, ends[1])
     grid.require_covariates()
     found = record.cached(("embedding", name, dimensions), lambda: Embedding(grid, dimensions))
 
@@ -63,19 +62,14 @@ class Embedding:
     """The maps from draws to vectors. They use trained entities only, so no fold-in moves them."""
 
     def __init__(self, grid: Grid, dimensions: int | None) -> None:
-        rows, cols = map(np.arange, grid.relation.shape)
-        grid = replace(grid, posterior=grid.posterior.trained, own=rows, partners=cols)
+        grid = grid.trained()
         width = grid.width - 2
         most = min(*grid.shape, width * grid.posterior.count)
         if dimensions is not None:
             self._maps = _singular_maps(grid, min(dimensions, most))
             return
-        trial = np.unique(
-            np.linspace(0, len(rows) - 1, min(_TRIAL_ROWS, _TRIAL_CELLS // len(cols) + 1)).astype(
-                int
-            )
-        )
-        some = replace(grid, own=trial)
+        count = min(_TRIAL_ROWS, _TRIAL_CELLS // grid.shape[1] + 1)
+        some = grid.take(np.unique(np.linspace(0, grid.shape[0] - 1, count).astype(int)))
         allowed = allowed_cells(some, exclude_seen=grid.posterior.schema.has_data)
         exact = _best(some.mean_eta(), allowed)
         most = min(most, max(_WIDEST, _MOST_TIMES * width))

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.queries import Query
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.model.bend import bent
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
-from pymc_cmf.predict.requests import Request
+from pymc_cmf.predict.requests import Request, needed_amounts, read_amounts
 from pymc_cmf.terms.term import Side
 
 _HELD = 8_000_000  # numbers of one side that are held at once
@@ -25,48 +27,57 @@ _UNDERFLOW = 1e-33
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Tables are (own, partner). Positions count among all known entities.
+    """A table of cells, with a column for each partner. Positions count among all known entities.
 
-    A row of the table may be more than an entity: in a tensor it has one at every end but the
-    partners', and it may bring its cells' covariates. Then ``fibres`` lists such rows,
-    and ``own`` holds positions in that list.
+    A row has an entity at every end but the partners', and may bring its cells' covariates.
     """
 
     posterior: Posterior
     relation: RelationModel
-    end: int  # the end of the relation that ``own`` is at
-    own: np.ndarray
+    rows: Mapping[Any, np.ndarray]  # by end, and then by covariate
     partners: np.ndarray
     offset: np.ndarray | None = None  # with the log exposure
     trials: np.ndarray | None = None
-    fibres: Mapping[Any, np.ndarray] | None = None  # by axis
     catalogue: Catalogue | MeanTable | None = None  # for `bounds`; it must hold all of the partners
 
     def require_covariates(self) -> None:
-        """Refuse a grid that lacks any of which the relation has slopes."""
-        relation, axes = self.relation, self.own_axes()
+        """Refuse a grid that lacks a covariate on which the relation has slopes."""
+        relation, axes = self.relation, self.rows
         if not set(relation.covariates.values()) <= {*axes, self.partner_end}:
             name = next(each.covariates[0] for each in relation.data.slopes if not each.of)
             raise ValueError(
                 f"{relation.data.context} has Slopes on {name!r}, which each cell brings. Use "
                 "predict() or top_n(), with that column beside the labels."
             )
-        self.posterior.require_covariates(relation, axes | {self.partner_end: self.partners})
+        self.posterior.require_covariates(relation, {**axes, self.partner_end: self.partners})
+
+    @property
+    def end(self) -> int:
+        """The rows' first end, which in a matrix is their only one."""
+        return next(iter(self.rows))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.own), len(self.partners)
+        return len(self.rows[self.end]), len(self.partners)
 
     @property
     def partner_end(self) -> int:
-        taken = (self.end,) if self.fibres is None else self.fibres
-        return next(end for end in range(len(self.relation.entities)) if end not in taken)
+        return next(end for end in range(len(self.relation.entities)) if end not in self.rows)
 
-    def own_axes(self, at: Any = slice(None)) -> dict[Any, np.ndarray]:
+    def own_axes(self, at: Any) -> dict[Any, np.ndarray]:
         """What some rows of the table have at each of their axes."""
-        if self.fibres is None:
-            return {self.end: self.own[at]}
-        return {axis: each[self.own[at]] for axis, each in self.fibres.items()}
+        return {axis: each[at] for axis, each in self.rows.items()}
+
+    def take(self, rows: Any, cols: Any = slice(None)) -> Grid:
+        """Select some rows and columns, with their amounts."""
+        offset, trials = (a if a is None else a[rows][:, cols] for a in (self.offset, self.trials))
+        axes = self.own_axes(rows), self.partners[cols]
+        return Grid(self.posterior, self.relation, *axes, offset, trials, self.catalogue)
+
+    def trained(self) -> Grid:
+        """The whole of a matrix, over its trained entities."""
+        own, partners = (np.arange(self.relation.shape[e]) for e in (self.end, self.partner_end))
+        return Grid(self.posterior.trained, self.relation, {self.end: own}, partners)
 
     def ends(self, own: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, ...]:
         """The positions at each end of some cells, from their places in the table."""
@@ -74,11 +85,42 @@ class Grid:
         return tuple(axes[end] for end in range(len(self.relation.entities)))
 
     def request(self, own: np.ndarray, partners: np.ndarray) -> Request:
-        """Some cells, by their places in the table."""
+        """The request for some cells, which are given by their places in the table."""
         offset = None if self.offset is None else self.offset[own, partners][None]
         trials = None if self.trials is None else self.trials[own, partners]
         covariates = {key: each for key, each in self.own_axes(own).items() if isinstance(key, str)}
         return Request(self.relation, self.ends(own, partners), offset, trials, covariates)
+
+    def read_amounts(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Read the offsets, trials and exposure that the relation needs, and refuse the others."""
+        self.require_covariates()
+        context, amounts = self.relation.data.context, {}
+        for keyword in needed_amounts(self.relation, given):
+            if given.get(keyword) is None:
+                raise ValueError(
+                    f"{context} was fitted with {keyword}. Pass {keyword}=: one number, a Series "
+                    "by row or column label, or a wide DataFrame like the relation's."
+                )
+            query = self._query(np.zeros((0, 0), bool))
+            amounts[keyword] = query.read(f"{context}, {keyword}", given[keyword])
+        return amounts
+
+    def with_amounts(self, amounts: Mapping[str, Any], wanted: np.ndarray) -> Grid:
+        """Look up what `read_amounts` gave. Only the cells that ``wanted`` marks need any."""
+        if not amounts:
+            return self
+        found = read_amounts(self.relation, self.posterior, self._query(wanted), **amounts)
+        tables: dict[str, Any] = {}
+        for key, values in zip(("offset", "trials"), found, strict=True):
+            if values is not None:
+                tables[key] = np.ones(self.shape)
+                tables[key][wanted] = values.ravel()
+        return replace(self, **tables)
+
+    def _query(self, wanted: np.ndarray) -> Query:
+        labels = tuple(self.posterior.labels[entity] for entity in self.relation.entities)
+        cells = Cells(labels, self.ends(*np.nonzero(wanted)), np.zeros(wanted.sum()))
+        return self.relation.data.query(cells)
 
     def means(self) -> np.ndarray:
         """The posterior mean of each cell's expected value, in double precision."""
@@ -120,7 +162,7 @@ class Grid:
         return sum(term.width for term in joint if self.partner_end in term.operands) + 2
 
     def _side(self, is_own: bool, at: Any, draws: slice) -> Side:
-        """Of some rows of the table, or of some of its columns. It lacks the relation's centre."""
+        """The terms' side of some rows or of some columns, without the relation's centre."""
         posterior, relation = self.posterior, self.relation
         axes = self.own_axes(at) if is_own else {self.partner_end: self.partners[at]}
         sources = posterior.at(draws), posterior.lookup(draws), axes
@@ -137,22 +179,18 @@ class Grid:
             yield at, columns, np.broadcast_to(side.level, (count, size))
 
     def new_catalogue(self, by_draw: bool) -> Catalogue:
-        """Of all the trained entities at the partners' end."""
+        """Build the catalogue of all the trained entities at the partners' end."""
         count = self.relation.shape[self.partner_end]
-        pieces = replace(self, posterior=self.posterior.trained, partners=np.arange(count)).sides(
-            False
-        )
-        return Catalogue((self.posterior.count, self.width - 2, count), pieces, by_draw)
+        every = replace(self, posterior=self.posterior.trained, partners=np.arange(count))
+        return Catalogue((self.posterior.count, self.width - 2, count), every.sides(False), by_draw)
 
     def new_mean_table(self) -> MeanTable:
-        own, partners = (np.arange(self.relation.shape[e]) for e in (self.end, self.partner_end))
-        whole = Grid(self.posterior.trained, self.relation, self.end, own, partners)
         with np.errstate(over="ignore", invalid="ignore"):
-            means, errors = whole._mean_eta(np.float32)
+            means, errors = self.trained()._mean_eta(np.float32)
         return MeanTable(means, errors.max(axis=1, keepdims=True))
 
     def _from_catalogue(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray]]:
-        """As `_tiles`, a row at a time."""
+        """Yield tiles as `_tiles` does, one row at a time, from the catalogue."""
         assert isinstance(self.catalogue, Catalogue)
         whole = np.array_equal(self.partners, np.arange(self.catalogue.count))
         chosen = slice(None) if whole else self.partners
@@ -168,7 +206,7 @@ class Grid:
         if self.catalogue is None:
             return self._mean_eta(np.float32)
         if isinstance(table := self.catalogue, MeanTable):
-            own, offset = self.own_axes()[self.end], 0.0 if self.offset is None else self.offset
+            own, offset = self.rows[self.end], 0.0 if self.offset is None else self.offset
             mean = table.means[own].take(self.partners, axis=1) + offset
             return mean, table.errors[own] + 1e-12 * np.abs(offset)
         (mean, error), shift = np.empty((2, *self.shape)), self._shift(slice(None))
@@ -199,7 +237,7 @@ class Grid:
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
         """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
         side, relation = self._side(is_own, at, draws), self.relation
-        positions = (self.own if is_own else self.partners)[at]
+        positions = range(self.shape[not is_own])[at]
         count = len(range(self.posterior.count)[draws])
         design: np.ndarray = np.empty((len(positions), count, self.width), dtype)
         by_draw = _fill(design, side.columns)
@@ -233,9 +271,9 @@ class Grid:
         count, draws = self.posterior.count, slice(None)
         held = max(2 * _HELD // (count * self.width), 1)
         # Odd sizes, because strides of a power of two make the cache miss at every draw.
-        tall = min(int((_TILE / count) ** 0.5), held, len(self.own)) | 1
+        tall = min(int((_TILE / count) ** 0.5), held, self.shape[0]) | 1
         wide = min(_TILE // (count * tall), held // 8) | 1
-        for outer in _slices(len(self.own), held):
+        for outer in _slices(self.shape[0], held):
             left = self._design(True, outer, draws, dtype)
             own_squares = _largest_square(left)
             bands = [(at, left[at].transpose(1, 0, 2).copy()) for at in _slices(len(left), tall)]

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +22,7 @@ from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.grid import Grid
-from pymc_cmf.predict.grid_amounts import read_grid_amounts, with_amounts
-from pymc_cmf.predict.predicting import cell_draws, seeded_generator
+from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.predict.seen import places_in, possible_cells, seen_cells
 
 _BLOCK = 2_000_000  # cells that are completed at once
@@ -55,7 +52,9 @@ def impute(
             f"{size / 1e9:,.1f} GB, over half of the {room / 1e9:,.1f} GB free. Take a part "
             "at a time with rows= or cols=, or use predict() or top_n()."
         )
-    grid = replace(_table_grid(record, relation, ends), posterior=posterior)
+    # A tensor is unfolded along its last end.
+    own = (each.ravel() for each in np.meshgrid(*ends[:-1], indexing="ij"))
+    grid = Grid(posterior, relation, dict(enumerate(own)), ends[-1])
     rng = None if draws is None else seeded_generator(random_seed, name, *ends)
     found = _complete(grid, amounts, observed == "keep", rng)
     if observed == "keep" and cols is None:
@@ -65,7 +64,7 @@ def impute(
 
 
 def _some_draws(record: FitRecord, relation: RelationModel, count: int) -> Posterior:
-    """Spread evenly over the chains, so that they are as good as independent."""
+    """Choose draws spread evenly over the chains, so that they are nearly independent."""
     posterior, context = record.posterior, relation.data.context
     count = whole_number("draws", count, 1)
     if posterior.is_point:
@@ -108,14 +107,6 @@ def _table_ends(
     return ends
 
 
-def _table_grid(record: FitRecord, relation: RelationModel, ends: list[np.ndarray]) -> Grid:
-    """A tensor is unfolded along its last end."""
-    if len(ends) == 2:
-        return Grid(record.posterior, relation, 0, ends[0], ends[1])
-    fibres = dict(enumerate(each.ravel() for each in np.meshgrid(*ends[:-1], indexing="ij")))
-    return Grid(record.posterior, relation, 0, np.arange(len(fibres[0])), ends[-1], fibres=fibres)
-
-
 def _as_table(
     record: FitRecord, relation: RelationModel, ends: list[np.ndarray], values: np.ndarray
 ) -> pd.DataFrame | xr.DataArray:
@@ -135,34 +126,28 @@ def _complete(
 
     With ``keep``, observed cells have their values. That of an entity with itself is NaN.
     """
-    amounts, posterior = read_grid_amounts(grid, given), grid.posterior
+    amounts, posterior = grid.read_amounts(given), grid.posterior
     decoder = decoder_of(grid.relation)
     tables = (_observed(grid) if keep else np.full(grid.shape, np.nan))[None]
     tables = tables if rng is None else tables.repeat(posterior.count, axis=0)
     size = max(_BLOCK // max(len(grid.partners) * len(tables), 1), 1)
-    for start in range(0, len(grid.own), size):
-        block = replace(grid, own=grid.own[start : start + size])
+    for start in range(0, grid.shape[0], size):
+        block = grid.take(slice(start, start + size))
         part = tables[:, start : start + size]
         if not (missing := np.isnan(part[0]) & possible_cells(block)).any():
             continue
-        block = with_amounts(block, amounts, missing)
+        block = block.with_amounts(amounts, missing)
         if rng is None:
             part[:, missing] = decoder.best_guesses(block, missing)
         else:
-            block.require_covariates()
-            part[:, missing] = cell_draws(posterior, block.request(*np.nonzero(missing)), rng)
+            part[:, missing] = block.request(*np.nonzero(missing)).draws(posterior, rng)
         if keep:
-            labels = posterior.labels[grid.relation.entities[grid.partner_end]][grid.partners]
-            decoder.keep_one_hot(part, missing, labels, partial(_means_by_draw, block), rng)
+            decoder.keep_one_hot(part, missing, block, rng)
     if rng is not None and grid.relation.undirected:  # a cell and its mirror are one observation
         ends = grid.relation.data.canonical(grid.ends(*np.indices(grid.shape).reshape(2, -1)))
         _, first, places = np.unique(ends, axis=1, return_index=True, return_inverse=True)
         tables = tables.reshape(len(tables), -1)[:, first[places.ravel()]].reshape(tables.shape)
     return tables
-
-
-def _means_by_draw(grid: Grid, cells: np.ndarray) -> np.ndarray:
-    return cell_draws(grid.posterior, grid.request(*np.nonzero(cells)), None)
 
 
 def _warn_of_empty_columns(record: FitRecord, relation: RelationModel) -> None:
@@ -202,7 +187,7 @@ def _whole_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _fill_zeros(table: np.ndarray, grid: Grid, zeros: ImpliedZeros) -> None:
-    own, partners = (np.flatnonzero(zeros.named[end]) for end in (grid.end, grid.partner_end))
-    table[np.ix_(np.isin(grid.own, own), np.isin(grid.partners, partners))] = 0
+    rows, cols = map(np.flatnonzero, zeros.named)
+    table[np.ix_(np.isin(grid.rows[0], rows), np.isin(grid.partners, cols))] = 0
     for rows, cols, _ in places_in(grid, [(zeros.gaps, zeros.gaps[0])]):
         table[rows, cols] = np.nan

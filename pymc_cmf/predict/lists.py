@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,9 +17,9 @@ from pymc_cmf.data.slopes import cell_columns
 from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
-from pymc_cmf.new_data.strangers import prior_cohort
+from pymc_cmf.new_data.strangers import with_strangers
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.record import FitRecord, labelled, require_known_prior
+from pymc_cmf.posterior.record import FitRecord, labelled
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.ranking import best_partners
@@ -52,37 +52,37 @@ def top_n(
 ) -> pd.DataFrame:
     relation, n = record.schema.relation(name), whole_number("n", n, 1)
     _check(record.posterior, options)
-    grid = _grid(record, relation, labels, options)
-    columns = (grid.own_axes() | {grid.partner_end: grid.partners})[1]
+    grid, firsts = _grid(record, relation, labels, options)
+    columns = grid.rows.get(1, grid.partners)
     if relation.family.any_categorical(grid.posterior.labels[relation.entities[1]], columns):
         raise ValueError(
             f"{relation.data.context}: a categorical column has no mean to rank by. Choose other "
             "columns, or sort probabilities()."
         )
-    lines = len(grid.own) * min(n, len(grid.partners))
+    lines = grid.shape[0] * min(n, len(grid.partners))
     if lines > _SURELY_FITS and _BYTES_PER_LINE * lines > (room := available_memory()):
         raise ValueError(
             f"relation {name!r}: {lines:,} lines need {_BYTES_PER_LINE * lines / 1e9:,.1f} GB, but "
             f"{room / 1e9:,.1f} GB is free. Lower n, or rank for some of the labels at a time."
         )
-    quantile, draws, catalogue = options.quantile, None, None
+    quantile, draws = options.quantile, None
     if options.draw == "random":
         rng = np.random.default_rng(options.random_seed)
-        draws = rng.integers(grid.posterior.count, size=len(grid.own))
+        draws = rng.integers(grid.posterior.count, size=grid.shape[0])
     elif options.draw is not None:
-        draws = np.full(len(grid.own), options.draw)
+        draws = np.full(grid.shape[0], options.draw)
     else:
-        catalogue = _catalogue(record, grid, quantile is not None or grid.link != "identity")
-    own, partners, ranks, means, scores = best_partners(
-        grid, n, options.exclude_seen, quantile, amounts, catalogue, draws
+        by_draw = quantile is not None or grid.link != "identity"
+        grid = replace(grid, catalogue=_catalogue(record, grid, by_draw))
+    rows, partners, ranks, means, scores = best_partners(
+        grid, n, options.exclude_seen, quantile, amounts, draws
     )
-    rows = np.searchsorted(grid.own, own)
     ends = grid.own_axes(rows) | {grid.partner_end: partners}
     found = {
         column: grid.posterior.labels[relation.entities[end]].take(ends[end])
         for end, column in enumerate(relation.data.label_columns)
     }
-    found |= {key: each.take(own) for key, each in _covariate_columns(relation, labels).items()}
+    found |= {key: x[firsts[rows]] for key, x in _covariate_columns(relation, labels).items()}
     extra: dict[str, np.ndarray] = {} if quantile is None else {"quantile": scores}
     if draws is not None:
         extra = {"score": scores, "draw": draws[rows]}
@@ -116,8 +116,10 @@ def _check(posterior: Posterior, options: ListOptions) -> None:
         raise ValueError("A MAP fit has no draws to explore with. Leave draw= out, or use MCMC.")
 
 
-def _grid(record: FitRecord, relation: RelationModel, labels: Any, options: ListOptions) -> Grid:
-    """A row for each distinct list. Its ``own`` are their first positions in ``labels``."""
+def _grid(
+    record: FitRecord, relation: RelationModel, labels: Any, options: ListOptions
+) -> tuple[Grid, np.ndarray]:
+    """A grid with a row for each distinct list, and where each first occurs in ``labels``."""
     posterior, context, entities = record.posterior, relation.data.context, relation.entities
     given = _read_given(relation, labels, options.entity)
     (ranked,) = set(range(len(entities))) - set(given)
@@ -128,12 +130,8 @@ def _grid(record: FitRecord, relation: RelationModel, labels: Any, options: List
     def positions(keyword: str, end: int, listed: pd.Index, cure: str) -> np.ndarray:
         nonlocal posterior
         entity = entities[end]
-        if (
-            options.unknown == "prior"
-            and (new := locate(posterior.labels[entity], listed) < 0).any()
-        ):
-            require_known_prior(record.own_priors, entity)
-            posterior = posterior.with_cohort(prior_cohort(posterior, entity, listed[new]))
+        if options.unknown == "prior":
+            posterior = with_strangers(record, posterior, entity, listed)
         cure = f"Fold them in with fold_in(), or pass unknown='prior'{cure}"
         return positions_of(f"{context}, {keyword}", entity, posterior.labels[entity], listed, cure)
 
@@ -149,22 +147,17 @@ def _grid(record: FitRecord, relation: RelationModel, labels: Any, options: List
         partners = np.unique(partners_in("candidates"))
     if options.exclude is not None:
         partners = partners[~np.isin(partners, partners_in("exclude"))]
-    fibres: dict[Any, np.ndarray] = {
+    rows: dict[Any, np.ndarray] = {
         end: positions("labels", end, each, f".{hint}") for end, each in given.items()
     }
-    fibres |= _covariates(relation, labels, count := len(next(iter(given.values()))))
-    firsts = np.arange(count)
+    firsts = np.arange(count := len(next(iter(given.values()))))
+    if columns := _covariate_columns(relation, labels):  # each holds for a whole list
+        rows |= relation.encode_covariates(Cells((), (), np.zeros(count), covariates=columns))
+    grid = Grid(posterior, relation, rows, partners)
     if count > 1:
-        rows = np.column_stack(list(fibres.values()))
-        firsts = np.sort(np.unique(rows, axis=0, return_index=True)[1])
-    return Grid(posterior, relation, next(iter(given)), firsts, partners, fibres=fibres)
-
-
-def _covariates(relation: RelationModel, labels: Any, count: int) -> dict[str, np.ndarray]:
-    """Those that each cell brings are columns of ``labels``, and hold for a whole list."""
-    if not (columns := _covariate_columns(relation, labels)):
-        return {}
-    return relation.encode_covariates(Cells((), (), np.zeros(count), covariates=columns))
+        firsts = np.sort(np.unique(np.column_stack([*rows.values()]), axis=0, return_index=True)[1])
+        grid = grid.take(firsts)
+    return grid, firsts
 
 
 def _covariate_columns(relation: RelationModel, labels: Any) -> dict[Any, pd.Index]:
@@ -229,20 +222,13 @@ def _ends_named(relation: RelationModel, entity: Any) -> list[int]:
 
 def _catalogue(record: FitRecord, grid: Grid, by_draw: bool) -> Catalogue | MeanTable | None:
     """What speeds up a few lists, if anything. It is built once, unless memory is short."""
-    relation, axes = grid.relation, grid.own_axes()
+    relation, axes = grid.relation, grid.rows
     rows, trained = relation.shape[grid.end], relation.shape[grid.partner_end]
-    if (
-        grid.link is None
-        or not 0 < len(grid.own) <= _FEW_LISTS
-        or len(grid.partners) < trained / 20
-    ):
+    if grid.link is None or not 0 < grid.shape[0] <= _FEW_LISTS or grid.shape[1] < trained / 20:
         return None
     is_small = len(axes) == 1 and rows <= _TABLE_ROWS and rows * trained <= _TABLE_CELLS
-    if (
-        is_small
-        and not by_draw
-        and grid.posterior.is_trained(relation.entities[grid.end], axes[grid.end]).all()
-    ):
+    is_trained = grid.posterior.is_trained(relation.entities[grid.end], axes[grid.end])
+    if is_small and not by_draw and is_trained.all():
         return record.cached(("means", relation.name, grid.end), grid.new_mean_table)
 
     def build() -> Catalogue | None:

@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.data.cells import check_cells
-from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained, numbers_of
 from pymc_cmf.data.queries import Query
@@ -19,9 +18,9 @@ from pymc_cmf.data.relation import Relation, data_of, read_query
 from pymc_cmf.families import Family
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.new_data.strangers import prior_cohort
+from pymc_cmf.new_data.strangers import with_strangers
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
-from pymc_cmf.posterior.record import FitRecord, check_prob, labelled, require_known_prior
+from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
 from pymc_cmf.predict import density
 from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.requests import Request, make_request, per_cell
@@ -39,15 +38,11 @@ def read_request(
     relation = posterior.schema.relation(name)
     query = read_query(relation.data, cells)
     for entity, labels in zip(relation.entities, query.cells.labels, strict=True):
-        if unknown == "prior" and (unseen := locate(posterior.labels[entity], labels) < 0).any():
-            require_known_prior(record.own_priors, entity)
-            posterior = posterior.with_cohort(prior_cohort(posterior, entity, labels[unseen]))
+        if unknown == "prior":
+            posterior = with_strangers(record, posterior, entity, labels)
     cure = "Fold them in with fold_in(), or pass unknown='prior' to predict from the population."
-    return (
-        posterior,
-        query,
-        make_request(posterior, relation, query, cure, unknown == "prior", **amounts),
-    )
+    request = make_request(posterior, relation, query, cure, unknown == "prior", **amounts)
+    return posterior, query, request
 
 
 def predict(
@@ -114,17 +109,6 @@ def warn_of_runaway_means(request: Request, count: int, cure: str) -> None:
         )
 
 
-def cell_draws(
-    posterior: Posterior, request: Request, rng: np.random.Generator | None
-) -> np.ndarray:
-    """(draw, cell): expected values, or with ``rng`` new observations."""
-    family, draws = request.relation.family, np.empty((posterior.count, len(request)))
-    for at, eta, keywords in request.chunks(posterior):
-        found = family.mean(eta, **keywords) if rng is None else family.draw(rng, eta, **keywords)
-        draws[:, at] = found.T
-    return draws
-
-
 def predict_draws(
     record: FitRecord,
     name: str,
@@ -142,7 +126,7 @@ def predict_draws(
     asked = name, *request.ends
     rng = seeded_generator(random_seed, *asked) if kind == "observation" else None
     shape = posterior.chains, posterior.count // posterior.chains, len(request)
-    draws = cell_draws(posterior, request, rng).reshape(shape)
+    draws = request.draws(posterior, rng).reshape(shape)
     labels = zip(request.relation.data.label_columns, query.labels, strict=True)
     dims = "chain", "draw", "cell"
     coords = {

@@ -41,10 +41,8 @@ def per_draw_and_cell(context: str, given: Any, posterior: Posterior, count: int
         given = given.transpose("chain", "draw", ...)
     if np.ndim(given) < 2:
         return per_cell(context, given, count)[None]
-    array, shape = (
-        _finite(context, given),
-        (posterior.chains, posterior.count // posterior.chains, count),
-    )
+    array = _finite(context, given)
+    shape = posterior.chains, posterior.count // posterior.chains, count
     if array.shape != shape:
         raise ValueError(
             f"{context}: its shape is {array.shape}. Give (cell,) = ({count},), or "
@@ -103,6 +101,14 @@ class Request:
                 keywords |= decoder.keywords(posterior, ends, own)
             yield at, eta, keywords
 
+    def draws(self, posterior: Posterior, rng: np.random.Generator | None = None) -> np.ndarray:
+        """The expected values (draw, cell), or with ``rng`` new observations."""
+        family, draws = self.relation.family, np.empty((posterior.count, len(self)))
+        for at, eta, own in self.chunks(posterior):
+            found = family.mean(eta, **own) if rng is None else family.draw(rng, eta, **own)
+            draws[:, at] = found.T
+        return draws
+
 
 def positions_of(
     context: str, entity: str, known: pd.Index, labels: pd.Index, cure: str
@@ -125,14 +131,12 @@ def needed_amounts(relation: RelationModel, given: Mapping[str, Any]) -> dict[st
 
 
 def read_amounts(
-    relation: RelationModel,
-    posterior: Posterior,
-    count: int,
-    columns: Mapping[str, Any],
-    **given: Any,
+    relation: RelationModel, posterior: Posterior, query: Query, **given: Any
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The total offset and the trials of ``count`` cells, from keywords or else from columns."""
+    """The total offset and the trials of some cells, from keywords or else from their columns."""
     context, needed, found = relation.data.context, needed_amounts(relation, given), {}
+    given = {key: query.aligned(f"{context}, {key}", each) for key, each in given.items()}
+    columns, count = query.cells.amounts, len(query.cells)
     for keyword, column in _COLUMNS.items():
         if keyword not in needed:
             if column in columns:
@@ -147,11 +151,8 @@ def read_amounts(
         if keyword == "offsets":
             found[keyword] = per_draw_and_cell(f"{context}, offsets", value, posterior, count)
             # With both kinds of offset, the column is the relation's and the keyword the model's.
-            if (
-                relation.has_offset
-                and column in relation.data.listed.amount_names
-                and given.get(keyword) is not None
-            ):
+            has_both = relation.has_offset and column in relation.data.listed.amount_names
+            if has_both and given.get(keyword) is not None:
                 found[keyword] = found[keyword] + per_cell(context, columns.get(column, 0.0), count)
             continue
         found[keyword] = amounts = per_cell(f"{context}, {keyword}", value, count)
@@ -175,7 +176,6 @@ def make_request(
         positions_of(context, entity, posterior.labels[entity], labels, cure)[codes]
         for entity, labels, codes in zip(relation.entities, cells.labels, cells.codes, strict=True)
     )
-    amounts = {key: query.aligned(f"{context}, {key}", each) for key, each in amounts.items()}
     posterior.require_covariates(relation, dict(enumerate(ends)))
-    offset, trials = read_amounts(relation, posterior, len(cells), cells.amounts, **amounts)
+    offset, trials = read_amounts(relation, posterior, query, **amounts)
     return Request(relation, ends, offset, trials, relation.encode_covariates(cells, unseen))

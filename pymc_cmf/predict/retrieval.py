@@ -34,15 +34,15 @@ class Retrieval:
         if not relation.undirected and not np.isin(partners, relation.cells.ends[1]).any():
             catalogue = np.setdiff1d(catalogue, relation.cells.ends[1])
         owners, which = np.unique(own, return_inverse=True)
-        return cls(Grid(posterior, relation, 0, owners, catalogue), (which, partners), n)
+        return cls(Grid(posterior, relation, {0: owners}, catalogue), (which, partners), n)
 
     def lists(self) -> np.ndarray:
         """(list, n): the partners that `top_n` gives, with -1 where it runs out of them."""
         # Amounts are not known for the whole catalogue, so it is ranked as if they were the same.
         needed, grid = needed_amounts(self.grid.relation, {}), self.grid
         own, partners, ranks, *_ = best_partners(grid, self.n, True, None, dict.fromkeys(needed, 1))
-        lists = np.full((len(grid.own), self.n), -1)
-        lists[np.searchsorted(grid.own, own), ranks - 1] = partners
+        lists = np.full((grid.shape[0], self.n), -1)
+        lists[own, ranks - 1] = partners
         return lists
 
     def scores(self, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

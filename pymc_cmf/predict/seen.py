@@ -24,7 +24,7 @@ class _Sorted:
         self._keys = keys if self._order is None else keys[self._order]
 
     def find(self, wanted: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell that has some wanted ends: the position of those, and its own."""
+        """Find the cells that have any of the wanted ends: which those are, and the cells."""
         inside = np.all([each < n for each, n in zip(wanted, self._shape, strict=True)], axis=0)
         keys = np.where(inside, cell_keys(wanted, self._shape), -1).astype(self._keys.dtype)
         starts = self._keys.searchsorted(keys)
@@ -38,7 +38,7 @@ _TRAINED: WeakKeyDictionary[RelationModel, dict[tuple[int, ...], _Sorted]] = Wea
 
 
 def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches of their places in the grid and their values, the latest last, with mirror cells."""
+    """Yield batches of rows, columns and values, with mirror cells. The latest come last."""
     relation, cells = grid.relation, grid.relation.cells
     if grid.posterior.schema.has_data:
         yield from places_in(grid, [(cells.ends, cells.values)], _TRAINED.setdefault(relation, {}))
@@ -49,7 +49,7 @@ def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def _require_later_entities(grid: Grid) -> None:
     """Without the training data, all cells are known only of those that were folded in since."""
-    posterior, entities, axes = grid.posterior, grid.relation.entities, grid.own_axes()
+    posterior, entities, axes = grid.posterior, grid.relation.entities, grid.rows
     ends = [end for end in range(len(entities)) if end != grid.partner_end]
     lacking = np.all([posterior.lacks_data(entities[end], axes[end]) for end in ends], axis=0)
     cure = "Give top_n exclude_seen=False and them as exclude=, or impute observed='predict'"
@@ -61,10 +61,10 @@ def places_in(
     batches: Sequence[tuple[Sequence[np.ndarray], np.ndarray]],
     known: dict[tuple[int, ...], _Sorted] | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The same for any batches of ends and values. ``known`` keeps their order for next time."""
+    """Do as `seen_cells` for batches of ends and values. ``known`` caches their order."""
     if not batches:
         return
-    posterior, relation, axes = grid.posterior, grid.relation, grid.own_axes()
+    posterior, relation, axes = grid.posterior, grid.relation, grid.rows
     ends, values = batches[0]
     if len(batches) > 1:
         ends = list(np.hstack([np.array(each) for each, _ in batches]))
@@ -86,7 +86,7 @@ def possible_cells(grid: Grid) -> np.ndarray:
     """A mask without the cells of an entity with itself."""
     possible = np.ones(grid.shape, dtype=bool)
     if pair := grid.relation.data.pair:
-        axes = {end: each[:, None] for end, each in grid.own_axes().items()}
+        axes = {end: each[:, None] for end, each in grid.rows.items()}
         axes[grid.partner_end] = grid.partners
         possible &= axes[pair[0]] != axes[pair[1]]
     return possible

@@ -64,7 +64,7 @@ def test_bounds_hold_and_are_tight(family, quantile):
     exact = exact["mean_lower" if quantile else "mean"].to_numpy().reshape(24, 18)
     posterior, trials = result._record.posterior, np.ones((24, 18)) if "trials" in amounts else None
     likelihood = posterior.schema.relations["y"]
-    table = grid.Grid(posterior, likelihood, 0, np.arange(24), np.arange(18), trials=trials)
+    table = grid.Grid(posterior, likelihood, {0: np.arange(24)}, np.arange(18), trials=trials)
     lower, upper = table.bounds(quantile)
     assert ((lower <= exact) & (exact <= upper)).all()
     assert np.median(upper - lower) < (0.3 if quantile else 0.01) * exact.std()

@@ -37,7 +37,7 @@ def assert_lists_equal(top, expected):
 def test_the_catalogue_bounds_every_score_and_changes_no_list(family, quantile, monkeypatch):
     result = ratings_fit(family)
     posterior, users = result._record.posterior, result.labels("user")[:20]
-    grid = Grid(posterior, posterior.schema.relations["y"], 0, np.arange(20), np.arange(40))
+    grid = Grid(posterior, posterior.schema.relations["y"], {0: np.arange(20)}, np.arange(40))
     catalogue = grid.new_catalogue(quantile is not None or family != "normal")
     lower, upper = Grid(**vars(grid) | {"catalogue": catalogue}).bounds(quantile)
     pairs = pd.MultiIndex.from_product([users, result.labels("item")])
