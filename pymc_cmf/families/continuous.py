@@ -91,7 +91,7 @@ class Normal(LocationScale):
 
     def tables(self) -> dict[str, Any]:
         is_table = not self.given() and (
-            isinstance(self.sigma, list) or getattr(self.sigma, "ndim", 0)
+            isinstance(self.sigma, list) or getattr(self.sigma, "ndim", 0) > 0
         )
         return {"sigma": self.sigma} if is_table else {}
 

@@ -51,7 +51,8 @@ def encode_features(
         )
     kept, rest = np.flatnonzero(lacking & (positions >= 0)), np.ones(len(labels), bool)
     posterior.require_data("features", entity, positions[kept], "Pass them as features=")
-    trained = spec.features, np.broadcast_to(0.0, (len(spec.labels), len(spec.encoder.group_names)))
+    nothing = np.broadcast_to(0.0, (len(spec.labels), len(spec.encoder.group_names)))
+    trained: Any = spec.features, nothing
     pieces = []
     for cohort, inside, rows in posterior.split(entity, positions[kept]) if len(kept) else ():
         own = trained if cohort.source == TRAINED else cohort.features
