@@ -161,12 +161,15 @@ def cmf_model(
     types = dict.fromkeys(end for each in listed.values() for end in data_of(each).entities)
     rank = whole_number("rank", rank, 1)
     by_name = prior if isinstance(prior, Mapping) else dict.fromkeys(types, prior)
-    prior = {n: given.without_in_prior(n, e, rank) if n in types else e for n, e in by_name.items()}
+    priors: dict[str, Any] = {
+        name: given.without_in_prior(name, each, rank) if name in types else each
+        for name, each in by_name.items()
+    }
     specification = specify(
         [as_relation(given.without_in_family(data_of(each))) for each in listed.values()],
         rank,
         features=features,
-        prior=prior,
+        prior=priors,
         scales=scales,
         offsets=known,
         coords=coords,

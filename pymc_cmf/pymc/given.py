@@ -40,7 +40,8 @@ class Given:
 
     def without_in_family(self, data: RelationData) -> RelationData:
         """The relation with a family that learns what the user's tensors stand for."""
-        dims, options = [dim_of(each, self._relations) for each in data.entities], {}
+        dims = [dim_of(each, self._relations) for each in data.entities]
+        options: dict[str, Any] = {}
         for key, tensor in data.family.given().items():
             context = f"{data.context}, {key}"
             tensor = pt.as_tensor(by_dims(context, tensor, dims)).astype("float64")

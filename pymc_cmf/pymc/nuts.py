@@ -55,7 +55,7 @@ class NUTS(pm.NUTS):
         self._held = [each.name for each in inputs]
         self._anchors = {value.name: each.name for value, each in anchors.items()}
         given = [*model.value_vars, *shear.shares]
-        self._hold = held and model.compile_fn(
+        self._hold: Any = held and model.compile_fn(
             held, inputs=given, on_unused_input="ignore", **compile_kwargs
         )
         self._shares = {each.name: np.zeros(each.type.shape) for each in shear.shares}

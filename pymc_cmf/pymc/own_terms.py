@@ -86,8 +86,8 @@ def own_priors(model: Any) -> dict[str, str]:
     Other terms do not bear on a new entity: its outcomes are not observed, and it is not among the
     entities that a constraint picks out.
     """
-    model, found = model.root, {}
-    view = view_of(model)
+    found: dict[str, str] = {}
+    view = view_of(model := model.root)
     schema = view.schema
     for name in view.tensors.keys() - view.random:
         entities = (

@@ -18,8 +18,11 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-_INDEXING = subtensor.Subtensor, subtensor.AdvancedSubtensor
-_INDEXING += (getattr(subtensor, "AdvancedSubtensor1", subtensor.Subtensor),)  # PyTensor 2's
+_INDEXING = (
+    subtensor.Subtensor,
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.Subtensor),  # PyTensor 2's
+)
 
 
 def dependents(graphs: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
@@ -33,7 +36,9 @@ def dependents(graphs: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
 
 def summands(term: Any, varying: Collection[Any]) -> list[Any]:
     """Tensors whose entries add up to those of ``term``, with its last sums undone."""
-    op, inputs = (term.owner.op, term.owner.inputs) if term.owner else (None, [])
+    if term.owner is None:
+        return [term]
+    op, inputs = term.owner.op, term.owner.inputs
     kind = getattr(op, "scalar_op", None) if isinstance(op, Elemwise) and term.ndim == 0 else None
     if isinstance(op, Sum) or isinstance(kind, scalar.Add):
         return [part for each in inputs for part in summands(each, varying)]

@@ -85,7 +85,7 @@ class Flip(Move):
         self._schema, self._parts = schema, [part for part in uses if part.dim == "latent"]
         self._even = all(len(t.operands) % 2 == 0 for p in self._parts for _, t, _ in uses[p])
         learned = [part.named("mu") for part in self._parts if isinstance(part.prior, LearnedMean)]
-        learned += [p.cov_name for p in self._parts if isinstance(p.prior, LearnedCovariance)]
+        learned += [p.named("cov") for p in self._parts if isinstance(p.prior, LearnedCovariance)]
         super().__init__("signs", {}, [*learned, *(n for p in self._parts for n in p.vector_names)])
 
     def applies(self, free: Collection[str]) -> bool:
