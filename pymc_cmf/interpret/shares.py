@@ -50,9 +50,9 @@ def term_shares(alignment: Alignment, relation: RelationModel) -> Shares:
         posterior, int(np.clip(_CELL_DRAWS // len(cells), _FEWEST_DRAWS, _MOST_DRAWS))
     )
     if isinstance(alignment, PartAxes) and relation.is_additive:
-        shares = alignment.shares(relation, draws)
+        shares, certain = alignment.shares(relation, draws)
         others = np.zeros((len(draws), len(OTHER_TERMS)))
-        return Shares(draws, shares, others, np.ones(shares.shape[1]))
+        return Shares(draws, shares, others, certain)
     space = LatentSpace(without_noise(posterior, relation, draws))
     some = np.random.default_rng(0).permutation(len(cells))[:_MOST_CELLS]
     axes = {axis: each[some] for axis, each in cells.axes.items()}

@@ -138,9 +138,8 @@ class ImpliedZeros:
     @cached_property
     def exposures(self) -> Ends:
         """At each end, the factors of a pair's exposure: 0 for an entity that has no zeros."""
-        return tuple(
-            on * np.exp(x) for on, x in zip(self.named, self.offsets or (0, 0), strict=True)
-        )
+        offsets = self.offsets or (np.zeros(1),) * 2
+        return tuple(on * np.exp(x) for on, x in zip(self.named, offsets, strict=True))
 
     def additive_loglik(self, term: Term, center: float, values: Values) -> Any:
         """Under a Poisson sum of parts, minus the zeros' means, on arrays or on tensors.

@@ -91,7 +91,8 @@ def composition(fit: Fit, entity: str, labels: Any = None, *, ax: Axes | None = 
     _name_bars(ax, shares.index)
     ax.set_ylim(0, 1)
     add_legend(ax, handles[::-1], names[::-1])
-    ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))
+    if (legend := ax.get_legend()) is not None:
+        legend.set(loc="upper left", bbox_to_anchor=(1, 1))
     describe(ax, "Composition", entity, "share")
     return ax
 

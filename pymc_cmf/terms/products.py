@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class NonNegativeProduct(Term):
             tables.append(part.rows(lookup, np.flatnonzero(used)))
         if not isinstance(tables[0], np.ndarray):
             rows = (table[index] for table, index in zip(tables, indices, strict=True))
-            return unit * self.linked(math.prod(rows).sum(axis=-1))
+            return unit * self.linked(reduce(mul, rows).sum(axis=-1))
         stacks = tuple(np.array(each, order="C", ndmin=3) for each in tables)
         found = np.zeros((indices.shape[1], len(stacks[0])))
         add_draw_terms(stacks, indices, np.ones((len(stacks[0]), self.width)), found)

@@ -14,6 +14,8 @@ from scipy.optimize import linear_sum_assignment
 from pymc_cmf.interpret.axes.permuted import PermutedAxes
 from pymc_cmf.model.relation_model import RelationModel
 
+_MOST_SAMPLES = 3000
+
 
 class PartAxes(PermutedAxes):
     signed = False
@@ -69,8 +71,14 @@ class PartAxes(PermutedAxes):
         additive = any(each.is_additive for each, _ in self._ends(block))
         return np.eye(self.space.width) if additive else super().metric(block)
 
-    def shares(self, relation: RelationModel, draws: np.ndarray) -> np.ndarray:
-        """(draw, dimension): each part's share of a sample's total, averaged over the samples."""
+    def shares(self, relation: RelationModel, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's mean share of a sample (draw, dimension), and how much of that is certain.
+
+        A spare part takes a little from other samples in each draw, so its lower limits are near 0.
+        """
         block, mapping = relation.blocks[self.score_end(relation)], self.score_map(relation)
-        scores = (self.space.trained(block, draw) @ mapping[draw] for draw in draws)
-        return np.array([(each / each.sum(axis=1, keepdims=True)).mean(axis=0) for each in scores])
+        step = -(-relation.shape[self.score_end(relation)] // _MOST_SAMPLES)
+        scores = np.array([self.space.trained(block, at)[::step] @ mapping[at] for at in draws])
+        shares = scores / scores.sum(axis=2, keepdims=True)
+        certain = np.quantile(shares, 0.05, axis=0).mean(axis=0)
+        return shares.mean(axis=1), certain / np.maximum(shares.mean(axis=(0, 1)), 1e-300)

@@ -76,7 +76,7 @@ class PermutedAxes(Alignment):
                 np.outer(weight[draw], typical) * np.prod([cosines[b] for b in each.blocks], axis=0)
                 for each, weight, typical in zip(relations, weights, typicals, strict=True)
             )
-            permutation = np.eye(width)[self._match(overlap)]
+            permutation = np.eye(width)[self._match(np.asarray(overlap))]
             flips = {b: (cosines[b] < 0) & self.signed for b in blocks}
             return {b: np.where(flips[b], -permutation, permutation) for b in blocks}
 

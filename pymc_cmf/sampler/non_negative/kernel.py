@@ -117,9 +117,11 @@ def _family(
     own, out = rows.row_weight[incidence, row], s.weight if kind == CURVATURE else s.slope
     logp, function = 0.0, rows.function[incidence]
     if rows.has_zeros[incidence]:  # what is left of a Poisson density without its mean
-        for i in range(count):
-            value = rows.value[start + i]
-            logp, out[i] = logp + value * s.eta[i], 0.0 if kind == CURVATURE else value
+        for i in range(0, count, LANES):
+            value = load_first(rows.value, start + i, count - i)
+            store(out, i, splat(0.0) if kind == CURVATURE else value)
+            if kind == SLOPE_AND_LOGP:
+                logp += total(value * load_first(s.eta, i, count - i))
     elif function == 0:
         for i in range(count):
             value = rows.value[start + i] if len(rows.value) else rows.short_value[start + i]
@@ -174,7 +176,9 @@ def _visit_cells(rows: Rows, entries: Entries, row: int, s: Scratch, kind: int) 
             for i in range(0, count, LANES):
                 store(s.product, i, splat(LEAST_PRODUCT if logged else 0.0))
             add_products(s.product, s.inside, _NONE, design, partner, start, count)
-            for i in range(0, count, LANES):
+            # With implied zeros, the derivatives need only the product.
+            reads_eta = kind == SLOPE_AND_LOGP or not rows.has_zeros[incidence]
+            for i in range(0, count if reads_eta else 0, LANES):
                 eta = _log(load(s.product, i)) if logged else load(s.product, i)
                 eta = eta + gather(rows.partner_offset, partner, start + i, count - i)
                 if len(rows.offset):

@@ -64,7 +64,9 @@ class NonNegativeConditional(RowConditional):
             layout.size > factor.width + 1,
             np.array([own.scale]),
             padded(np.ones((1, factor.width)))[0],
-            *(padded(each[:-1]) for each in (own.free, own.fixed, own.shift)),
+            padded(own.free[:-1]),
+            padded(own.fixed[:-1]),
+            padded(own.shift[:-1]),
             np.array([each.relation.products[0].logged for each in layout.incidences], bool),
             aligned_zeros(layout.count * int(layout.has_zeros.any()), layout.width),
         )

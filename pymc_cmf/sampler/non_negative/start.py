@@ -20,7 +20,7 @@ from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.transforms import LEAST_PRODUCT, TYPICAL, Transform, softplus_inverse
 
 # All attempts together take about so many products of a cell and a dimension, within these limits.
-_WORK, _MOST_ATTEMPTS, _STEPS, _FEWEST_STEPS = 4e8, 8, 300, 40
+_WORK, _MOST_ATTEMPTS, _STEPS, _FEWEST_STEPS = 4e8, 4, 250, 40
 _FLOOR = 0.02  # of softplus(z), so that an entry can still grow
 
 Factors = Mapping[Part, np.ndarray]
@@ -45,7 +45,6 @@ class _End:
         )
         self._values = sparse.csr_array((values * weights[cells.ends[0]], at), shape)
         self._values.eliminate_zeros()
-        self._ratios = self._values.copy()
         self._cells = [each.astype(np.int32) for each in self._values.tocoo().coords]
         self._exposure = self._margins = None
         if relation.zeros is None:
