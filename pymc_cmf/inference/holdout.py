@@ -11,7 +11,7 @@ from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.relation import as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.inference.folds import split
-from pymc_cmf.model.specification import Specification
+from pymc_cmf.model.specification import Specification, check_names
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.density import log_density
 from pymc_cmf.predict.requests import make_request
@@ -21,6 +21,22 @@ CELLS = "cells"
 _CELL_SHARE, _ENTITY_SHARE = 0.15, 0.25
 # Lists are long, so that many hits count. The limits keep scoring cheaper than fitting.
 _LIST_LENGTH, _MOST_LISTS, _MOST_CELLS = 50, 2000, 100_000
+
+
+class TooFewCellsError(ValueError):
+    """A relation cannot spare any cells."""
+
+
+def holdout_for(specification: Specification, target: str, holdout: str | None) -> str:
+    """What to hold out of the target: the user's ``holdout``, checked, or else the usual one."""
+    relations = specification.relations
+    check_names(
+        "target", {target if isinstance(target, str) else repr(target): 0}, "relation", relations
+    )
+    by = usual_holdout(specification, target) if holdout is None else holdout
+    if by not in (choices := list(dict.fromkeys((CELLS, *relations[target].data.entities)))):
+        raise ValueError(f"holdout must be one of {choices}, not {by!r}.")
+    return by
 
 
 def usual_holdout(specification: Specification, target: str) -> str:
@@ -67,7 +83,7 @@ class Holdout:
         tested = np.lexsort(ends)
         tested = tested[(held & (cells.values > 0) if data.coverage.implied else held)[tested]]
         if min(len(train), len(tested)) < 2:
-            raise ValueError(
+            raise TooFewCellsError(
                 f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
             )
         if data.coverage.implied:
@@ -80,6 +96,12 @@ class Holdout:
             cells.take(tested),
             None if entity is None else data.entities.index(entity),
         )
+
+    def trained(self, specification: Specification) -> Specification:
+        """The model without the held-out cells."""
+        name, relations = self.train.name, specification.relations
+        own = replace(relations[name], data=self.train)
+        return replace(specification, relations=relations | {name: own})
 
     @property
     def metric(self) -> str:

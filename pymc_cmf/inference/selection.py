@@ -12,11 +12,11 @@ import pandas as pd
 from rich.progress import Progress
 
 from pymc_cmf.families.implicit import Implicit
-from pymc_cmf.inference.holdout import CELLS, Holdout, usual_holdout
+from pymc_cmf.inference.holdout import CELLS, Holdout, holdout_for
 from pymc_cmf.inference.optimize import optimize
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import Specification, check_names, with_ridges
+from pymc_cmf.model.specification import Specification, with_ridges
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
@@ -91,13 +91,7 @@ def select(
 ) -> tuple[Specification, Selection]:
     """Search one setting at a time."""
     relations = specification.relations
-    check_names(
-        "target", {target if isinstance(target, str) else repr(target): 0}, "relation", relations
-    )
-    own = relations[target]
-    by = usual_holdout(specification, target) if holdout is None else holdout
-    if by not in (choices := list(dict.fromkeys((CELLS, *own.data.entities)))):
-        raise ValueError(f"holdout must be one of {choices}, not {by!r}.")
+    by, own = holdout_for(specification, target, holdout), relations[target]
     # What the user has set stays. The largest relation goes first, since it can hide the others.
     sides = [name for name, each in relations.items() if name != target and each.data.weight == 1]
     sides.sort(key=lambda name: -len(relations[name].data.cells))
@@ -149,15 +143,26 @@ def short_chain(
     return Posterior(schema, draws, 1, count)
 
 
+def climb(
+    specification: Specification,
+    target: str | None,
+    trials: Trials,
+    start: dict[str, np.ndarray],
+    sweeps: int,
+) -> Posterior:
+    """A rough joint mode, after at most so many sweeps."""
+    schema = Schema(with_ridges(specification, trials.ridged, target))
+    arrays, _ = optimize(schema, trials.seed, [start], sweeps, None, trials.threads, joint=True)
+    return Posterior(schema, {name: arrays[name][0] for name in schema.variables.free}, 1, 1, True)
+
+
 class _Search:
     """Every trial is a short fit from the same start, so that their scores can be paired."""
 
     def __init__(
         self, specification: Specification, holdout: Holdout, start: Settings, trials: Trials
     ) -> None:
-        self._target = name = holdout.train.name
-        trained = {name: replace(specification.relations[name], data=holdout.train)}
-        self._specification = replace(specification, relations=specification.relations | trained)
+        self._target, self._specification = holdout.train.name, holdout.trained(specification)
         self._holdout, self._trials, self._start = holdout, trials, start
         self.best = dict(start)
         self.tried: dict[tuple[float, ...], np.ndarray] = {}
@@ -204,12 +209,5 @@ class _Search:
         return {name: each[0] for name, each in draws.items()}
 
     def _climb(self, settings: Settings, start: dict[str, np.ndarray], sweeps: int) -> Posterior:
-        trials, specification = (
-            self._trials,
-            _with_settings(self._specification, self._target, settings),
-        )
-        schema = Schema(with_ridges(specification, trials.ridged, self._target))
-        arrays, _ = optimize(schema, trials.seed, [start], sweeps, None, trials.threads, joint=True)
-        return Posterior(
-            schema, {name: arrays[name][0] for name in schema.variables.free}, 1, 1, True
-        )
+        specification = _with_settings(self._specification, self._target, settings)
+        return climb(specification, self._target, self._trials, start, sweeps)
