@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
 from pymc_cmf.inference.extending import default_max_sweeps
 from pymc_cmf.inference.initvals import read_initvals
 from pymc_cmf.inference.optimize import AVERAGING_SWEEPS, integrates_rows
+from pymc_cmf.inference.rank import choose_rank, first_rank
 from pymc_cmf.inference.running import RunOptions, run_model
 from pymc_cmf.inference.selection import Trials, select
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.model.specification import specify, with_ridges
+from pymc_cmf.model.specification import as_relations, specify, with_ridges
 from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit
 
@@ -30,7 +32,7 @@ _FIRST_ROUND = Plan(500, 200, 1, "leapfrog")
 
 def fit(
     relations: Iterable[Relation],
-    rank: int,
+    rank: int | None = None,
     *,
     features: Mapping[str, Any] | None = None,
     prior: Prior | Mapping[str, Prior] | None = None,
@@ -63,8 +65,12 @@ def fit(
 
     Parameters
     ----------
-    relations, rank, features, prior, scales
+    relations, features, prior, scales
         As in `cmf_model`.
+    rank : int, optional
+        The number of shared dimensions. By default it is doubled from 2 for as long as short fits
+        predict held-out cells better: those of ``target``, or else of every relation. The final
+        fit uses all the data, and `Fit.rank` is the choice.
     method : {"mcmc", "map", "joint_map"}
         "map" finds a point estimate. Where a prior is learned, that is the mode of the most
         numerous type's rows given the posterior means of all else, which a short chain finds.
@@ -127,7 +133,11 @@ def fit(
     """
     if holdout is not None and target is None:
         raise ValueError("holdout says how target= is validated. Name a target, or leave it out.")
-    specification = specify(relations, rank, features=features, prior=prior, scales=scales)
+    if rank is None and (initvals is not None or shards is not None):
+        raise ValueError("initvals and shards need a rank. Give rank=, or leave them out.")
+    relations = as_relations(relations)
+    at_rank = partial(specify, relations, features=features, prior=prior, scales=scales)
+    specification = at_rank(first_rank(prior) if rank is None else rank)
     schema, als = Schema(specification), specification.has_clicks and method != "mcmc"
     options = RunOptions(
         method=method,
@@ -147,16 +157,23 @@ def fit(
         tolerance=tolerance,
         shards=shards,
     ).checked(chains=1 if als else 2)
-    options, plan = _with_length(schema, options)
     if options.samples:
         schema.require_proper_priors()
     given = prior if isinstance(prior, Mapping) else dict.fromkeys(schema.labels, prior)
     ridged, selection = [name for name in schema.labels if given.get(name) is None], None
-    if target is not None:
+
+    def trials() -> Trials:
         averaged = method == "map" and integrates_rows(specification)
-        sweeps = options.chains * (plan.sweeps if options.samples else AVERAGING_SWEEPS * averaged)
-        trials = Trials(sweeps or None, ridged, options.random_seed, options.workers().threads)
-        specification, selection = select(specification, target, holdout, trials, progressbar)
+        each = _with_length(schema, options)[1].sweeps if options.samples else AVERAGING_SWEEPS
+        sweeps = options.chains * each if options.samples or averaged else None
+        return Trials(sweeps, ridged, options.random_seed, options.workers().threads)
+
+    if rank is None:
+        specification = choose_rank(at_rank, specification, target, holdout, trials(), progressbar)
+        schema = Schema(specification)
+    if target is not None:
+        specification, selection = select(specification, target, holdout, trials(), progressbar)
+    options, plan = _with_length(schema, options)
     if als:
         specification = with_ridges(specification, ridged, target)
     schema = schema if specification is schema.specification else Schema(specification)

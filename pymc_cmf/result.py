@@ -98,6 +98,11 @@ class Fit:
         self._record = replace(self._record, idata=idata)
 
     @property
+    def rank(self) -> int:
+        """The number of shared dimensions, whether it was given or `fit` chose it."""
+        return self._record.schema.rank
+
+    @property
     def convergence(self) -> Convergence | None:
         """The optimiser's report, for ``method="map"``."""
         return self._record.convergence
@@ -611,7 +616,9 @@ class Fit:
         """The number of dimensions that the data support.
 
         Spare dimensions fit different noise in each draw. So a dimension counts if its posterior
-        mean, in which that cancels, explains enough of at least one relation.
+        mean, in which that cancels, explains enough of at least one relation: the ``threshold``,
+        or more than any dimension could take from that relation's noise. If all are in use, a
+        higher rank may predict better.
 
         Parameters
         ----------

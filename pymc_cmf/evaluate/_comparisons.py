@@ -22,8 +22,8 @@ _UNCLEAR = "no clear difference"
 
 def cross_validate(
     relations: Iterable[Relation],
-    rank: int,
-    folds: Fold | Iterable[Fold],
+    rank: int | None = None,
+    folds: Fold | Iterable[Fold] = (),
     *,
     features: Mapping[str, Any] | None = None,
     prob: float = 0.9,
@@ -43,7 +43,8 @@ def cross_validate(
     Parameters
     ----------
     relations, rank, features
-        As in `fit`: all the data, with the whole relation that the folds divide.
+        As in `fit`: all the data, with the whole relation that the folds divide. Without a
+        rank, each fit chooses its own from its training cells.
     folds : Fold or list of Fold
         From `split` or `kfold`.
     prob, n, relevant, catalogue, entity_means
@@ -62,7 +63,8 @@ def cross_validate(
         As from `score`.
     """
     experiment = Experiment(relations, folds, features, options)
-    model = Model(f"at rank {rank}", experiment.relations, rank, experiment.features)
+    name = "at the rank that it chose" if rank is None else f"at rank {rank}"
+    model = Model(name, experiment.relations, rank, experiment.features)
     scoring = Scoring(prob, n, relevant, catalogue, entity_means=bool(entity_means))
     (scores,) = experiment.run([model], scoring, executor, random_seed)
     return score_table(scores, scoring.entity_means)
@@ -70,8 +72,8 @@ def cross_validate(
 
 def compare_side_data(
     relations: Iterable[Relation],
-    rank: int,
-    folds: Fold | Iterable[Fold],
+    rank: int | None = None,
+    folds: Fold | Iterable[Fold] = (),
     *,
     features: Mapping[str, Any] | None = None,
     n: int = 10,

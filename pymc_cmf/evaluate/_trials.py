@@ -22,6 +22,7 @@ from pymc_cmf.inference.diagnosis import ConvergenceWarning
 from pymc_cmf.inference.driver import whole_seed
 from pymc_cmf.inference.executors import as_executor, run_each
 from pymc_cmf.inference.folds import Fold
+from pymc_cmf.inference.rank import first_rank
 from pymc_cmf.inference.withholding import divide_features, of_newcomers, without_newcomers
 from pymc_cmf.model.specification import as_relations, check_names, specify
 from pymc_cmf.result import Fit, record_of
@@ -34,7 +35,7 @@ _FIT_OPTIONS = inspect.signature(fit).parameters
 class Model:
     name: str
     relations: list[Relation]
-    rank: int
+    rank: int | None
     features: Mapping[str, Any]
 
 
@@ -126,7 +127,8 @@ class Experiment:
         options, folds = self._options, self._folds
         whole: dict[str, Any] = {key: options.get(key) for key in ("prior", "scales")}
         for rank in dict.fromkeys(model.rank for model in models):
-            specify(self.relations, rank, features=self.features, **whole)
+            checked = first_rank(whole["prior"]) if rank is None else rank
+            specify(self.relations, checked, features=self.features, **whole)
         if executor is not None:
             executor, options = as_executor(executor), {"cores": 1} | options
         seeds = (

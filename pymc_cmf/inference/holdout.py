@@ -76,6 +76,9 @@ class Holdout:
         data = specification.relations[target].data
         cells, labels = data.cells, [specification.entities[e].labels for e in data.entities]
         entity, share = (None, _CELL_SHARE) if by == CELLS else (by, _ENTITY_SHARE)
+        too_few = f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
+        if len(cells) < 2:
+            raise TooFewCellsError(too_few)
         fold = split(as_relation(data), share, by=entity, random_seed=rng)
         train, held = data_of(fold.train).listed, fold._tested
         # By position among the sorted labels, so that the order of the input has no effect.
@@ -83,9 +86,7 @@ class Holdout:
         tested = np.lexsort(ends)
         tested = tested[(held & (cells.values > 0) if data.coverage.implied else held)[tested]]
         if min(len(train), len(tested)) < 2:
-            raise TooFewCellsError(
-                f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
-            )
+            raise TooFewCellsError(too_few)
         if data.coverage.implied:
             owners = ends[0][tested]
             tested = tested[np.isin(owners, rng.permutation(np.unique(owners))[:_MOST_LISTS])]

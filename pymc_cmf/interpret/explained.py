@@ -15,6 +15,8 @@ from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.record import FitRecord, check_prob
 from pymc_cmf.predict.requests import per_draw_and_cell
 
+_STEADY = 0.5  # of a dimension's variance, the part that its mean over draws must keep
+
 
 def variance_explained(
     record: FitRecord, prob: float, intercepts: bool, offsets: Mapping[str, Any] | None
@@ -41,11 +43,15 @@ def dimensions_in_use(
     if not 0 < threshold < 1:
         raise ValueError(f"threshold must lie between 0 and 1, not {threshold!r}.")
     explained, found = _explained(record, offsets), record.interpretation
-    steady = [
-        terms[:, : len(found.names)].mean(axis=0) * found.shares[relation].steadiness
-        for relation, terms in explained.items()
-    ]
-    return int((np.max(steady, axis=0) >= threshold).sum())
+    used = np.zeros(len(found.names), dtype=bool)
+    for relation, terms in explained.items():
+        shares, steadiness = terms.mean(axis=0), found.shares[relation].steadiness
+        steady = shares[: len(used)] * steadiness
+        # Beside strong dimensions and little noise, a tiny share can be most of the error. The
+        # best dimension in pure noise takes about this much of it (Marchenko and Pastur).
+        chance = np.sqrt(relation.shape).sum() ** 2 / relation.count * (1 - shares[-1])
+        used |= (steady >= threshold) | ((steady > chance) & (steadiness > _STEADY))
+    return int(used.sum())
 
 
 def _explained(

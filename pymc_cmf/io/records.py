@@ -50,7 +50,7 @@ DETAILS = "prefix run convergence rotating own_terms own_priors arrangement sele
 
 RECORDS: dict[str, tuple[Any, str]] = {
     # The model
-    "model": (Specification, "rank relations entities"),
+    "model": (Specification, "rank relations entities ranks_tried"),
     "entity_type": (EntitySpec, "labels prior encoder features shrinkage"),
     "relation": (
         RelationSpec,

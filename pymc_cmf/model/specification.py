@@ -81,6 +81,7 @@ class Specification:
     rank: int
     relations: dict[str, RelationSpec]
     entities: dict[str, EntitySpec]
+    ranks_tried: tuple[int, ...] = ()  # if the data chose the rank
 
     @property
     def has_clicks(self) -> bool:

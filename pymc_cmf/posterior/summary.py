@@ -42,7 +42,10 @@ def as_html(
 def _heading(posterior: Posterior, convergence: Convergence | None) -> str:
     chains, draws = posterior.chains, posterior.count // posterior.chains
     size = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
-    return f"Fit of rank {posterior.schema.rank}: {size if convergence is None else 'MAP estimate'}"
+    rank, tried = str(posterior.schema.rank), posterior.schema.specification.ranks_tried
+    if tried:
+        rank += f", chosen from {', '.join(map(str, tried))}"
+    return f"Fit of rank {rank}: {size if convergence is None else 'MAP estimate'}"
 
 
 def _advice(convergence: Convergence | None, selection: Selection | None = None) -> str:

@@ -1,0 +1,86 @@
+"""A fit with no rank chooses one, and a fit with a rank says whether it is too low."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_cmf import Relation, evaluate, fit, load, priors
+
+SHORT = {"draws": 20, "tune": 30, "cores": 1, "progressbar": False, "check": False}
+
+
+def low_rank(rank, shape=(60, 30), noise=0.3, seed=0):
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+    return pd.DataFrame(signal + noise * rng.normal(size=shape))
+
+
+def relation(table, name="y", cols="col", family="normal"):
+    return Relation(name, table, "row", cols, family)
+
+
+@pytest.mark.parametrize(
+    ("true", "chosen", "method"),
+    [(1, 2, "mcmc"), (3, 4, "mcmc"), (11, 16, "mcmc"), (3, 4, "map"), (3, 4, "joint_map")],
+)
+def test_it_takes_the_first_doubling_that_holds_the_true_rank(true, chosen, method):
+    options = SHORT if method == "mcmc" else {"progressbar": False, "check": False, "chains": 1}
+    data = relation(low_rank(true, (120, 50)))
+    assert fit(iter([data]), method=method, random_seed=1, **options).rank == chosen
+
+
+def test_every_relation_is_judged_unless_there_is_a_target():
+    both = [relation(low_rank(1)), relation(low_rank(5, seed=1), "side", "other")]
+    assert fit(both, random_seed=1, **SHORT).rank == 8
+    # Nothing in the one table predicts new rows of the other, at any rank.
+    aimed = fit(both, target="side", holdout="row", random_seed=1, **SHORT)
+    assert (aimed.rank, aimed.selection.target) == (2, "side")
+
+
+def test_clicks_get_the_dimensions_that_tell_their_tastes_apart():
+    rng = np.random.default_rng(0)
+    same = np.arange(600)[:, None] % 20 == np.arange(400) % 20
+    clicks = pd.DataFrame(rng.random(same.shape) < np.where(same, 0.4, 0.002)).astype(int)
+    quiet = {"method": "map", "progressbar": False, "random_seed": 1}
+    result = fit([relation(clicks, family="implicit")], **quiet)
+    lists = result.top_n("y", range(600), n=5)
+    assert same[lists["row"], lists["col"]].mean() > 0.95
+    assert result.rank <= 32
+
+
+def test_the_choice_is_printed_saved_resumed_and_kept_by_updates(tmp_path):
+    table = low_rank(3)
+    first, again = (fit([relation(table[:55])], checkpoint=tmp_path / "run", **SHORT) for _ in "ab")
+    assert again.idata["posterior"]["row_factor"].equals(first.idata["posterior"]["row_factor"])
+    first.save(tmp_path / "fit.nc")
+    updated = first.update([relation(table[55:])], **SHORT)
+    for each in (first, load(tmp_path / "fit.nc"), updated):
+        assert f"Fit of rank {first.rank}, chosen from 2, 4, 8" in repr(each)
+    assert "chosen" not in repr(fit([relation(table)], 3, **SHORT))
+
+
+def test_a_table_with_no_cell_to_spare_gets_the_lowest_rank():
+    assert fit([relation(pd.DataFrame([[1.0, 2.0], [3.0, 5.0]]))], **SHORT).rank == 2
+
+
+def test_folds_choose_their_own_rank():
+    data = relation(low_rank(6, (100, 40)))
+    fold = evaluate.split(data, random_seed=1)
+    scores = evaluate.cross_validate([data], folds=fold, random_seed=1, **SHORT)
+    assert scores.loc["rmse", "score"] < 0.4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"prior": priors.FixedNormal(cov=[1.0, 2.0])}, {"initvals": {"y_sigma": 1.0}}, {"shards": 2}],
+)
+def test_what_needs_a_rank_is_refused(options):
+    with pytest.raises(ValueError, match="Give rank="):
+        fit([relation(low_rank(1))], **options)
+
+
+@pytest.mark.parametrize(("rank", "used"), [(4, 4), (6, 6), (12, 6)])
+def test_weak_dimensions_are_in_use_if_they_stand_out_from_the_noise(rank, used):
+    table = 20 * low_rank(1, (150, 30), noise=0) + 0.3 * low_rank(5, (150, 30), seed=1)
+    result = fit([relation(table, family=None)], rank, random_seed=1, **SHORT | {"draws": 50})
+    assert result.dimensions_in_use() == used
