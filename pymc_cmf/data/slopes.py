@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_cmf.data.cells import end_names
+from pymc_cmf.data.formulas import Formula
 from pymc_cmf.data.label_types import unique_labels
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.options import end_named
@@ -37,19 +38,37 @@ class Slopes:
     by : str, optional
         The end at which each entity has coefficients of its own. They are shrunk to a common
         mean, and shifted by that type's features. By default all cells share the coefficients.
+    formula : str, optional
+        Terms over the covariates' columns, such as ``"poly(x, 2) + log(z) * soil + (1 | area)"``.
+        Other columns are not used. Without `of`, it may stand in the place of `covariates`.
 
     Examples
     --------
     >>> response = Slopes(environment, of="site", by="species")
     >>> drift = Slopes(["date"], by="user")
+    >>> curved = Slopes(sites, of="site", by="species", formula="poly(pH, 2) + (1 | area/plot)")
     """
 
     covariates: Any
     of: str | None = None
     by: str | None = None
+    formula: Formula | None = None
 
-    def __init__(self, covariates: Any, *, of: str | None = None, by: str | None = None) -> None:
+    def __init__(
+        self,
+        covariates: Any = None,
+        *,
+        of: str | None = None,
+        by: str | None = None,
+        formula: str | Formula | None = None,
+    ) -> None:
+        if formula is not None and not isinstance(formula, Formula):
+            formula = Formula.parse(formula)
+        if of is not None and covariates is None:
+            raise ValueError(f"Slopes: give the table that describes each {of!r} first.")
         if of is None:
+            if covariates is None and formula:
+                covariates = list(formula.variables)
             listed = isinstance(covariates, list | tuple | pd.Index)
             covariates = list(covariates) if listed else [covariates]
             if not covariates or not all(isinstance(each, str | int) for each in covariates):
@@ -57,10 +76,13 @@ class Slopes:
                     "Slopes: without of=, covariates must list columns of the long table. For a "
                     "table that is indexed by label, name its entity type, as in of='site'."
                 )
-        vars(self).update(covariates=covariates, of=of, by=by)
+            if formula:
+                covariates = list(formula.find("Slopes", covariates).values())
+        vars(self).update(covariates=covariates, of=of, by=by, formula=formula)
 
     def __repr__(self) -> str:
-        ends = "".join(f", {key}={end!r}" for key in ("of", "by") if (end := getattr(self, key)))
+        keys = "of", "by", "formula"
+        ends = "".join(f", {key}={end!r}" for key in keys if (end := getattr(self, key)))
         return f"Slopes({'...' if self.of else self.covariates}{ends})"
 
 
@@ -99,9 +121,20 @@ def bind_slopes(
         covariates = each.covariates
         if of is not None:
             covariates = label_tables(f"{context}, slopes", entities[of], covariates, labels[of])
+            if each.formula:
+                covariates = _used_by(f"{context}, slopes", each.formula, covariates)
         ends = {key: e if e is None else names[e] for key, e in (("of", of), ("by", by))}
         bound.append(replace(each, covariates=covariates, **ends))
     return tuple(bound)
+
+
+def _used_by(context: str, formula: Formula, tables: Sequence[Any]) -> list[pd.DataFrame]:
+    """Only the columns that a formula reads, so that new data need no others."""
+    if not all(map(is_frame, tables)):
+        raise ValueError(f"{context}: a formula needs a table with named columns. Give a frame.")
+    used = list(formula.find(context, [name for each in tables for name in each]).values())
+    kept = (each.loc[:, each.columns.isin(used)] for each in tables)
+    return [each for each in kept if each.shape[1]]
 
 
 def feature_tables(features: Any) -> list[Any]:

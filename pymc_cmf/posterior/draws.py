@@ -21,6 +21,7 @@ from pymc_cmf.model.indexed_cells import IndexedCells
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
@@ -205,6 +206,13 @@ class Posterior:
             return self.covariates(name, positions)[0]
         if name in self.schema.fibres:
             return self._fibres(name, positions, draws)
+        if name in self._level_terms and (new := np.atleast_2d(positions)[-1] < 0).any():
+            index, term = np.array(positions), self._level_terms[name]
+            taken = self.take(name, entity, term.without_new_levels(index), draws)
+            taken[:, new] = term.of_new_levels(self.at(draws), index[..., new]) * (
+                not self.is_point
+            )
+            return taken
         if isinstance(positions, tuple):
             used, places = np.unique(positions[0], return_inverse=True)
             return self.take(name, entity, used, draws)[:, places, positions[1]]
@@ -215,6 +223,11 @@ class Posterior:
         for cohort, inside, rows in self.split(entity, positions):
             taken[:, inside] = cohort.draws[name][draws].take(rows[inside], axis=1)
         return taken
+
+    @cached_property
+    def _level_terms(self) -> dict[str, LevelTerm]:
+        terms = (term for each in self.schema.relations.values() for term in each.cell_terms)
+        return {term.effects.name: term for term in terms if isinstance(term, LevelTerm)}
 
     def _fibres(self, name: str, pair: Sequence[np.ndarray], draws: slice) -> np.ndarray:
         """(draw, item): the intercepts of pairs of entities. One without data has its prior."""

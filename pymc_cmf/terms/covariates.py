@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.formulas import Formula, as_text, require_levels
 from pymc_cmf.data.label_types import as_labels
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import examples, show, warn
+from pymc_cmf.data.messages import examples, show, spelling, warn
 from pymc_cmf.features.codes import Code, _level, is_categorical
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 
@@ -27,10 +29,24 @@ def _frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
 
 def _column(context: str, tables: Sequence[Any], name: Any, labels: pd.Index) -> pd.Series:
     """One covariate for each of the labels, with NaN where its table lacks the label."""
-    for frame in (frame for frame in _frames(tables) if name in frame.columns):
-        found = locate(as_labels(frame.index, context), labels)
-        return frame[name].reset_index(drop=True).reindex(found).set_axis(labels)
+    for frame in _frames(tables):
+        for column in (column for own, column in frame.items() if str(own) == str(name)):
+            found = locate(as_labels(frame.index, context), labels)
+            return column.reset_index(drop=True).reindex(found).set_axis(labels)
     raise ValueError(f"{context}: the covariate {name!r} is missing. Give the training columns.")
+
+
+def variables_of(
+    context: str, names: Collection[str], tables: Sequence[Any], labels: pd.Index
+) -> pd.DataFrame:
+    """Some covariates, for each of the labels."""
+    return pd.DataFrame({n: _column(context, tables, n, labels) for n in names}, labels)
+
+
+def formula_table(context: str, formula: Formula, variables: pd.DataFrame) -> pd.DataFrame:
+    """The columns of all the terms of a formula, without its random effects."""
+    terms = formula.columns(context, variables).values()
+    return pd.DataFrame({n: each for term in terms for n, each in term.items()}, variables.index)
 
 
 def _refuse_gaps(context: str, column: pd.Series, entity: str, cure: str) -> None:
@@ -51,6 +67,8 @@ class Design:
     complete: tuple[Any, ...]  # those of them that had no gap in training
     takes_others: bool  # whether it reads tables that are not frames
     limits: np.ndarray  # (2, covariate): the range of the entities that have cells
+    formulas: tuple[Formula, ...] = ()  # which make its columns from the user's
+    terms: dict[str, str] | None = None  # the term of the formula that each column belongs to
 
     @property
     def names(self) -> Sequence[str]:
@@ -59,8 +77,15 @@ class Design:
     def encode(self, context: str, tables: Sequence[Any], labels: pd.Index) -> np.ndarray:
         """(label, covariate)."""
         entity = self.encoder.entity
+        for formula in self.formulas:
+            variables = variables_of(context, formula.fixed_variables, tables, labels)
+            tables = [formula_table(context, formula, variables), *tables]
+        levels = {c.name: c.levels for c in self.encoder._codes if c.kind == "category"}
         for name in self.columns:
             column = _column(context, tables, name, labels)
+            if str(name) in levels:
+                own = (each.column_of(name) for each in self.formulas if name in each.factors)
+                require_levels(context, next(own, name), as_text(column), levels[str(name)])
             if name in self.complete:
                 _refuse_gaps(context, column, entity, "It had no gap in training, so give a value.")
         table = read_features(entity, _select(tables, self.columns, self.takes_others))
@@ -87,30 +112,54 @@ def _select(tables: Sequence[Any], columns: Sequence[Any], others: bool) -> list
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A category with many levels."""
+    """A random effect: a category with many levels, or ``(1 | group)`` in a formula."""
 
     entity: str
     column: Any
     levels: pd.Index
+    group: tuple[str, ...] = ()  # from a formula: the columns whose combinations are the levels
+
+    @classmethod
+    def of_group(
+        cls, context: str, entity: str, group: tuple[str, ...], variables: pd.DataFrame
+    ) -> Levels:
+        empty = cls(entity, ":".join(group), pd.Index([]), group)
+        found = empty._read(context, [variables], variables.index)
+        return replace(empty, levels=pd.Index(sorted(found.unique())))
 
     @property
     def names(self) -> Sequence[str]:
         return [f"{self.column}={level}" for level in self.levels]
 
+    def _read(self, context: str, tables: Sequence[Any], labels: pd.Index) -> pd.Series:
+        columns = [_column(context, tables, name, labels) for name in self.group or [self.column]]
+        first, *others = columns = list(map(as_text, columns)) if self.group else columns
+        for column in columns:
+            _refuse_gaps(context, column, self.entity, "Give it a level, such as 'unknown'.")
+        return first.str.cat([each.array for each in others], ":") if others else first
+
     def encode(
-        self, context: str, tables: Sequence[Any], labels: pd.Index, unseen: bool = False
+        self, context: str, tables: Sequence[Any], labels: pd.Index, unseen: bool = True
     ) -> np.ndarray:
-        """(label,): the position of each level. With ``unseen``, that of a new one is -1."""
-        column = _column(context, tables, self.column, labels)
-        _refuse_gaps(context, column, self.entity, "Give it a level, such as 'unknown'.")
-        codes = locate(self.levels, as_labels(column, context))
-        if not unseen and (codes < 0).any():
-            raise ValueError(
-                f"{context}: the level {show(column.iloc[codes.argmin()])} of {self.column!r} was "
-                "not seen in training. Make the column a Categorical that lists it before "
-                "fitting, or predict with unknown='prior'."
-            )
-        return codes.astype(np.int32)
+        """(label,): the position of each level. A new one has a negative code of its own."""
+        column = self._read(context, tables, labels)
+        codes = locate(self.levels, as_labels(column, context)).astype(np.int32)
+        if (new := codes < 0).any():
+            if not (unseen or self.group):
+                raise ValueError(
+                    f"{context}: the level {show(column[new].iloc[0])} of {self.column!r} was not "
+                    f"seen in training. Fit it as (1 | {self.column}) in formula=, or predict "
+                    "with unknown='prior'."
+                )
+            places, names = pd.factorize(as_text(column[new]))
+            known = {spelling(str(each)): each for each in self.levels}
+            if name := next((each for each in names if spelling(each) in known), None):
+                warn(
+                    f"{context}: {name!r} counts as a new level of {self.column!r}, though "
+                    f"training had {known[spelling(name)]!r}. Spell them alike if they are one."
+                )
+            codes[new] = np.array([-1 - zlib.crc32(each.encode()) // 2 for each in names])[places]
+        return codes
 
 
 def _with_unused_levels(code: Code, columns: Mapping[Any, pd.Series]) -> Code:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.formulas import Formula
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes, labels_in
 from pymc_cmf.priors import Diagonal, Prior, Spherical
-from pymc_cmf.terms.covariates import Design, Levels, learn_codings
+from pymc_cmf.terms.covariates import Design, Levels, formula_table, learn_codings, variables_of
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import (
     Coefficient,
@@ -84,14 +86,25 @@ class LevelTerm(Term):
         return codes if self.by is None else (positions[self.by], codes)
 
     def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
-        index = self.index(lookup, positions)
-        found = unit * lookup(self.effects.name, self.effects.entity, index)
-        if (unseen := (index if self.by is None else index[1]) < 0).any():
-            # A level from its prior, with the same fixed random numbers for every such level.
-            sd = values[self.effects.named("sd")]
-            scores = np.random.default_rng(self.by is None).standard_normal(len(sd)) * (len(sd) > 1)
-            found[:, unseen] = unit * (sd * scores)[:, None]
-        return found
+        return unit * lookup(self.effects.name, self.effects.entity, self.index(lookup, positions))
+
+    def without_new_levels(self, index: np.ndarray) -> Any:
+        """An `index` that has the first level in the place of each new one."""
+        return index.clip(0) if self.by is None else tuple(index.clip(0))
+
+    def of_new_levels(self, values: Values, index: Any) -> np.ndarray:
+        """Effects (draw, item) from the prior, for levels whose codes are negative.
+
+        The random numbers are a hash of the draw, the level and the entity. So all the cells of a
+        new level share its effect, in every call and in every subset of the draws.
+        """
+        sd, effects = values[self.effects.named("sd")], values[self.effects.name]
+        first = effects[(slice(None), *[0] * (effects.ndim - 1))]
+        state = first.astype(np.float32).view(np.uint32).astype(np.uint64)[:, None]
+        for each in np.atleast_2d(index).astype(np.uint64):
+            mixed = state + each
+            state = pd.util.hash_array(mixed.ravel(), categorize=False).reshape(mixed.shape)
+        return sd[:, None] * ndtri(((state >> np.uint64(12)) + 0.5) / 2**52)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +133,8 @@ class Regression(TermSpec):
             of, by = (
                 e if e is None else data.label_columns.index(e) for e in (slopes.of, slopes.by)
             )
-            tables, listed = _tables_of(data, slopes), None
-            others = _absorbing_frames(data, slopes)
+            tables, listed = tables_of(data, slopes), None
+            others = [t for each in _absorbing(data, slopes) for t in tables_of(data, each)]
             if of is None:
                 used = tables[0].index
             else:
@@ -132,9 +145,8 @@ class Regression(TermSpec):
                 if len(lacking := used[locate(labels[listed], used) < 0]):
                     cure = "They have cells, so add them to the table of covariates."
                     raise unknown_labels(what, data.entities[of], labels[listed], lacking, cure)
-            for coding in learn_codings(
-                what, "cell" if of is None else data.entities[of], tables, used, others
-            ):
+            entity = "cell" if of is None else data.entities[of]
+            for coding in _codings(what, entity, data, slopes, used):
                 table = None
                 if listed is not None:
                     encoded = coding.encode(what, [*tables, *others], labels[listed])
@@ -170,24 +182,61 @@ class Regression(TermSpec):
         return terms
 
 
-def _tables_of(data: RelationData, slopes: Slopes) -> list[Any]:
+def tables_of(data: RelationData, slopes: Slopes) -> list[Any]:
+    """The user's covariates, by entity or by cell."""
     if slopes.of is not None:
         return list(slopes.covariates)
     return [pd.DataFrame({name: data.cells.covariates[name] for name in slopes.covariates})]
 
 
-def _absorbing_frames(data: RelationData, slopes: Slopes) -> list[pd.DataFrame]:
-    """The covariates of other `Slopes` whose coefficients can absorb a multiple of these ones'.
+def _codings(
+    context: str, entity: str, data: RelationData, slopes: Slopes, used: pd.Index
+) -> list[Design | Levels]:
+    """The design of one `Slopes`, and then its random effects."""
+    read = [_Read.of(context, entity, data, each) for each in (slopes, *_absorbing(data, slopes))]
+    others = [t for each in read[1:] for t in each.tables if isinstance(t, pd.DataFrame)]
+    formulas = tuple(each.formula for each in read if each.formula)
+    tables, formula, variables = read[0]
+    found = learn_codings(context, entity, tables, used, others)
+    if formula is None:
+        return [replace(e, formulas=formulas) if isinstance(e, Design) else e for e in found]
+    terms = {n: term for term, names in formula.columns(context, variables).items() for n in names}
+    designs = [replace(e, formulas=formulas, terms=terms) for e in found if isinstance(e, Design)]
+    wide = [(formula.column_of(each.column),) for each in found if isinstance(each, Levels)]
+    groups = dict.fromkeys([*wide, *formula.groups])
+    return [*designs, *(Levels.of_group(context, entity, each, variables) for each in groups)]
+
+
+class _Read(NamedTuple):
+    """The columns of one `Slopes`, with the formula and the variables that they came from."""
+
+    tables: list[Any]
+    formula: Formula | None = None
+    variables: pd.DataFrame = None
+
+    @classmethod
+    def of(cls, context: str, entity: str, data: RelationData, slopes: Slopes) -> _Read:
+        tables = tables_of(data, slopes)
+        if slopes.formula is None:
+            return cls(tables)
+        variables = variables_of(
+            context, slopes.formula.variables, tables, labels_in(entity, tables)
+        )
+        formula = slopes.formula.learn(context, variables)
+        return cls([formula_table(context, formula, variables)], formula, variables)
+
+
+def _absorbing(data: RelationData, slopes: Slopes) -> list[Slopes]:
+    """The other `Slopes` whose coefficients can absorb a multiple of these ones'.
 
     Those by entity can absorb common ones, and among equals the earlier absorb the later.
     """
     earlier = data.slopes[: data.slopes.index(slopes)]
-    others = (
+    return [
         each
         for each in data.slopes
         if each.of == slopes.of and (each in earlier if each.by == slopes.by else slopes.by is None)
-    )
-    return [t for each in others for t in _tables_of(data, each) if isinstance(t, pd.DataFrame)]
+    ]
 
 
 def covariates_in(terms: Sequence[Term]) -> dict[Covariates, Any]:

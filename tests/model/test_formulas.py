@@ -1,0 +1,129 @@
+"""Formulas in Slopes: their columns, their random effects, and what a file keeps of them."""
+
+import builtins
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+
+from pymc_cmf import Relation, Slopes, fit, load
+from pymc_cmf.data.formulas import Formula
+
+SHORT = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0, **zoo.QUIET}
+OLD, NEW = slice(50), slice(50, None)
+
+
+def survey(seed=0, spread=1.0):
+    rng = np.random.default_rng(seed)
+    sites = pd.DataFrame({"x": rng.uniform(5, 15, 56), "z.m2": rng.lognormal(size=56)})
+    sites["soil type"] = np.resize(["clay", "peat", "sand"], 56)
+    sites["area"] = np.r_[np.arange(50) % 10, [0, 0, 10, 10, 11, 11]]
+    sites["plot"], sites["notes"] = np.arange(56) // 10 % 2, None
+    signal = np.outer(sites["x"] - 10, rng.normal(0, 0.3, 6))
+    signal += rng.normal(0, spread, (12, 6))[sites["area"]]
+    return sites, pd.DataFrame(rng.normal(signal, 0.3))
+
+
+def fitted(sites, values, formula=None, **options):
+    slopes = Slopes(sites[OLD], of="site", by="species", formula=formula)
+    relation = Relation("y", values[OLD], "site", "species", "normal", slopes=slopes)
+    return fit([relation], 1, **SHORT | options)
+
+
+def at_new_sites(result, sites):
+    return result.fold_in("site", covariates=sites[NEW], random_seed=0).impute("y").iloc[NEW]
+
+
+def test_a_formula_gives_the_posterior_of_its_columns_before_and_after_saving(tmp_path):
+    sites, values = survey()
+    x, z, soil = sites["x"], np.log(sites["z.m2"]), sites["soil type"]
+    by_hand = {"x": x, "square": x**2, "z": z, "soil": soil}
+    by_hand = pd.DataFrame(by_hand | {level: z * (soil == level) for level in ("peat", "sand")})
+    expected = fitted(by_hand, values)
+    result = fitted(sites, values, "~ x + I(x^2) + np.log(z.m2) * `soil type`")
+    np.testing.assert_allclose(result.slopes("y")["mean"], expected.slopes("y")["mean"])
+    result.save(tmp_path / "fit.nc")
+    for each in (result, load(tmp_path / "fit.nc")):
+        np.testing.assert_allclose(at_new_sites(each, sites), at_new_sites(expected, by_hand))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["poly(x, 3)", "bs(x, df=5)", "cr(x, df=4)", "cc(x, df=4)", "I(scale(x)**2)", "C(plot):x"],
+)
+def test_new_rows_get_the_training_transforms(text):
+    sites = survey()[0]
+    formula = Formula.parse(text).learn("", sites)
+    (whole,), (few,) = (formula.columns("", each).values() for each in (sites, sites[3:4]))
+    pd.testing.assert_frame_equal(pd.DataFrame(few, [3]), pd.DataFrame(whole)[3:4])
+
+
+@pytest.mark.parametrize("data", [True, False])
+def test_a_loaded_formula_is_neither_parsed_nor_evaluated(tmp_path, data):
+    sites, values = survey()
+    result = fitted(sites, values, "poly(x, 2) + cr(log(z.m2), df=3) + (1 | area/plot)")
+    expected = at_new_sites(result, sites)
+    result.save(tmp_path / "fit.nc", data=data)
+    with mock.patch("formulaic.Formula", None), mock.patch.object(builtins, "eval", None):
+        found = at_new_sites(load(tmp_path / "fit.nc"), sites)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    if data:
+        terms = result.variance_partition("y")["term"].unique().tolist()
+        assert terms == ["poly(x, 2)", "cr(log(z.m2), df=3)", "area", "area:plot", "factors"]
+
+
+def test_each_new_level_has_its_own_draw_from_the_random_effect():
+    sites, values = survey(spread=2.0)
+    result = fitted(sites, values, "x + (1 | area)", draws=600, tune=200)
+    wider = result.fold_in("site", covariates=sites[50:53])
+    wider = wider.fold_in("site", covariates=sites[53:])
+    cells = [(50, 0), (52, 0), (53, 0), (54, 0), (52, 1)]
+    draws = wider.predict_draws("y", cells).values[0]
+    sd = np.sqrt(sum(result.idata.posterior[f"y_{n}slope_2_sd"] ** 2 for n in ("", "col_")).mean())
+    sd *= values[OLD].to_numpy().std()
+    assert draws[:, 0].std() < 0.4
+    np.testing.assert_allclose(draws[:, 1:].std(axis=0), float(sd), rtol=0.15)
+    same_area, other_area, other_species = np.corrcoef(draws.T)[1, 2:]
+    assert same_area > 0.95 and abs(other_area) < 0.2 and abs(other_species) < 0.25
+    assert wider.impute("y").loc[52, 0] == pytest.approx(draws[:, 1].mean(), abs=1e-4)
+
+
+def test_a_formula_reads_the_columns_of_a_long_table():
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame(np.indices((30, 8)).reshape(2, -1).T, columns=["a", "b"])
+    cells = cells.assign(price=rng.uniform(1, 9, 240), shop=rng.choice(list("pqr"), 240))
+    cells["y"] = rng.normal(-2 * np.log(cells["price"]), 0.1)
+    slopes = Slopes(formula="log(price) + (1 | shop)")
+    result = fit([Relation.from_long("y", cells, "a", "b", slopes=slopes)], 1, **SHORT)
+    asked = pd.DataFrame({"a": 0, "b": 0, "price": [2, 4], "shop": "new"})
+    assert result.predict("y", asked)["mean"].diff()[1] == pytest.approx(-2 * np.log(2), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x + poly(xx, 2)", r"'poly\(xx, 2\)' needs a column 'xx'. Did you mean 'x'"),
+        ("lgo(x)", r"'lgo\(x\)': there is no function 'lgo'"),
+        ("I(x[0])", "no arithmetic"),
+        ("log(x - 10)", r"'log\(x - 10\)' is not finite at"),
+        ("log(`soil type`)", "soil type.*clay"),
+        ("poly(plot, 2)", "degree must be less"),
+        ("bs(x, fd=3)", r"'bs\(x, fd=3\)'.*fd"),
+        ("(x | area)", r"'\(x \| area\)': a random effect is"),
+        ("y ~ x", "only what follows"),
+        ("x + (", "cannot be read"),
+        ("1", "has no term"),
+    ],
+)
+def test_a_wrong_formula_is_refused_with_its_term(text, words):
+    with pytest.raises(ValueError, match=words):
+        fitted(*survey(), text)
+
+
+@pytest.mark.parametrize("text", ["C(area)", "x:C(area)"])
+def test_a_new_level_of_a_fixed_effect_is_told_the_cure(text):
+    sites, values = survey()
+    with pytest.raises(ValueError, match=r"level '10'.*with \(1 \| area\) in formula"):
+        at_new_sites(fitted(sites, values, text), sites)
