@@ -20,12 +20,16 @@ from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.priors import Spherical
 from pymc_cmf.terms.covariates import Levels
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Positions, Side, Term, rows_in
 
 RESIDUAL = "factors"
 _MOST_PARTNERS, _CORRELATION_DRAWS, _PARTITION_DRAWS = 20_000, 1000, 200
+_FEW_PARTNERS = 500
+# In a draw within about 2.5 standard errors of no variance, an entity's direction is only noise.
+_NOISE = 1.5
 
 # Some terms, and the values at which they give one source of variation.
 Piece = tuple[Sequence[Term], Values]
@@ -76,6 +80,16 @@ def _variation(
     return relation, data.label_columns[end], record.labels(entity)[positions], variation
 
 
+def some_partners(relation: RelationModel, end: int, most: int) -> Positions:
+    """A fixed sample of the partners that have a cell, with any covariates of those cells."""
+    cells = relation.cells
+    partners = (
+        Partners.one_for_each(cells.axes, end) if cells.covariates else Partners.of(cells.ends, end)
+    )
+    some = np.random.default_rng(0).permutation(partners.count)[:most]
+    return {axis: at[some] for axis, at in partners.positions.items()}
+
+
 class Variation:
     """The variation of the entities at the positions ``own``, over partners that have a cell."""
 
@@ -83,18 +97,11 @@ class Variation:
         self, posterior: Posterior, relation: RelationModel, end: int, own: np.ndarray
     ) -> None:
         self._posterior, self._relation, self._own = posterior, relation, {end: own}
-        cells, self._count = relation.cells, len(own)
-        partners = (
-            Partners.one_for_each(cells.axes, end)
-            if cells.covariates
-            else Partners.of(cells.ends, end)
-        )
-        some = np.random.default_rng(0).permutation(partners.count)[:_MOST_PARTNERS]
-        self._partners: Positions = {axis: at[some] for axis, at in partners.positions.items()}
+        self._count, self._partners = len(own), some_partners(relation, end, _MOST_PARTNERS)
         self._latent = [term for term in relation.terms if not term.has_covariates]
         found = (part for term in self._latent for at, part in term.operands.items() if at != end)
         self._parts: list[Part] = [part for part in dict.fromkeys(found) if part.features]
-        self._partner_count = len(some)
+        self._partner_count = len(next(iter(self._partners.values())))
 
     def _draws(self, most: int) -> Iterator[Values]:
         for draw in spaced_draws(self._posterior, most):
@@ -116,19 +123,41 @@ class Variation:
         return part.features.by_column[:, columns] @ values[part.named("beta")][columns]
 
     def residual_directions(self) -> np.ndarray:
-        """(draw, entity, width), of length one, without what tables of features explain.
+        """(draw, entity, width), whose products are the residual correlations.
 
-        A partner's intercept is left out too: it adds the same to every entity, so it would make
-        those that vary little look alike.
+        They leave out what tables of features explain. Their length is about one, unless an
+        entity's variance cannot be told from zero: its direction is then short, and of either sign.
         """
-        terms = [term for term in self._latent if self._own.keys() & term.operands.keys()]
         entities, found = self._posterior.schema.specification.entities, []
         tables = {part: slice(table_width(entities[part.entity].encoder)) for part in self._parts}
+        forced = self._forced_variance()
         for values in self._draws(_CORRELATION_DRAWS):
             left = {p.name: values[p.name] - self._shift(p, values, at) for p, at in tables.items()}
-            found.append(self._root([(terms, {**values, **left})]))
+            found.append(root := self._root([(self._latent, {**values, **left})]))
+            # The last column is what the partners' intercepts add beyond the factors.
+            root[:, -1] = np.sqrt(np.maximum(root[:, -1] ** 2 - forced, 0))
         roots = np.array(found)
-        return roots / np.maximum(np.linalg.norm(roots, axis=-1, keepdims=True), 1e-300)
+        variances = np.maximum(np.square(roots).sum(axis=-1, keepdims=True), 1e-100)
+        # If loadings have the standard error s, var(variance) / mean(variance) is about 4 s**2.
+        noise = _NOISE * variances.var(axis=0) / variances.mean(axis=0)
+        signs = np.random.default_rng(0).choice([-1, 1], variances.shape)
+        signs[variances > noise] = 1
+        return roots * signs / np.sqrt(variances + noise**2 / variances)
+
+    def _forced_variance(self) -> float:
+        """The variance that the partners' intercepts would have even if entities shared nothing.
+
+        An inverse-gamma prior allows none near zero. With ``n`` partners, what it keeps is below
+        its mode, and about ``2 * beta / n`` plus the variance that the cells leave undecided.
+        """
+        total = 0.0
+        for end, part in self._relation.intercepts.items():
+            if end not in self._own and isinstance(prior := part.prior, Spherical):
+                some = self._partners[end][:_FEW_PARTNERS]
+                undecided = self._posterior.draws[part.name][:, some].var(axis=0).mean()
+                kept = 2 * (undecided + 2 * prior.beta / part.count)
+                total += min(kept, prior.beta / (prior.alpha + 1))
+        return self._relation.unit**2 * total
 
     def partition(self) -> tuple[list[str], np.ndarray]:
         """The sources of variation, and their shares (draw, entity, source)."""
@@ -142,7 +171,7 @@ class Variation:
         return list(sources), found / np.maximum(found.sum(axis=-1, keepdims=True), 1e-300)
 
     def _of_slopes(self, values: Values) -> Iterator[tuple[str, Piece]]:
-        """Each covariate's name, with the piece that keeps only its slopes."""
+        """Each covariate or term of a formula, with the piece that keeps only its slopes."""
         for covariates, axis in self._relation.covariates.items():
             terms = [t for t in self._relation.all_terms if t.operands.get(axis) is covariates]
             if isinstance(covariates.coding, Levels):
@@ -152,13 +181,13 @@ class Variation:
                 term.coefficient or next(o for o in term.operands.values() if o is not covariates)
                 for term in terms
             ]
+            masks: dict[str, np.ndarray] = {}
             for code, at, _ in covariates.coding.encoder.table_columns():
-                mask = np.zeros(terms[0].width)
-                mask[at] = 1
-                yield (
-                    code.name,
-                    (terms, {**values, **{u.name: values[u.name] * mask for u in unknowns}}),
-                )
+                name = (covariates.coding.terms or {}).get(code.name, code.name)
+                masks.setdefault(name, np.zeros(terms[0].width))[at] = 1
+            for name, mask in masks.items():
+                kept = {each.name: values[each.name] * mask for each in unknowns}
+                yield name, (terms, {**values, **kept})
 
     def _feature_sources(self, part: Part) -> list[tuple[str, int, int]]:
         """Each group of features with its columns. The groups of one basis count as one."""

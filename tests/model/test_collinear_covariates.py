@@ -116,3 +116,15 @@ def test_a_row_intercept_is_no_correlation():
     alone = pairs.query("species_from >= 8 and species_to >= 8")
     assert abs(alone["mean"].mean()) < 0.25 and (alone["lower"] < 0).all()
     assert pairs.query("species_from < 4 and species_to < 4")["mean"].min() > 0.8
+
+
+@pytest.mark.parametrize("alike", [6, 12])
+def test_species_correlate_only_if_both_follow_a_gradient(alike):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.exp(1.5 + 0.5 * rng.normal(size=(250, 1)) * (np.arange(12) < alike)))
+    result = fit([Relation("y", counts, "site", "species", "poisson")], 2, **SHORT | {"draws": 400})
+    pairs = result.correlations("y", "species")
+    both = (pairs[["species_from", "species_to"]] < alike).all(axis=1)
+    assert (pairs["lower"][both] > 0.6).all()
+    assert (pairs["mean"][~both].abs() < 0.35).all()
+    assert (pairs["lower"] * pairs["upper"] > 0)[~both].sum() <= 0.1 * (~both).sum()
