@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from pymc_cmf.families.base import Family, Option, Parameter, require_positive_options
+from pymc_cmf.families.base import (
+    Family,
+    Option,
+    Parameter,
+    require_positive,
+    require_positive_options,
+)
 from pymc_cmf.families.continuous import log_link_center
 
 # Random counts are 64-bit integers, so a larger rate cannot be drawn from.
@@ -136,36 +142,59 @@ class NegativeBinomial(_Count):
     alpha : float or "column", optional
         The variance is ``mean + mean**2 / alpha``. By default one is learned for the relation;
         ``"column"``, or the name of an end, learns one for each entity there.
+    power : float, optional
+        The variance is then ``mean + typical**2 * (mean / typical)**power / alpha``. By default
+        it is 2, unless ``alpha`` is learned and the table is patchy: it has many zeros where large
+        counts are expected. Then it is learned too.
+    typical : float, optional
+        The mean at which ``alpha`` holds as it is: 1 by default, and in a patchy table the
+        geometric mean of the positive counts. If it is given without ``power``, that is learned.
     """
 
     alpha: Option = None
+    power: float | None = field(default=None, kw_only=True)
+    typical: float | None = field(default=None, kw_only=True)
     name = "negative_binomial"
 
     def __post_init__(self) -> None:
         require_positive_options(self, "alpha")
+        require_positive(type(self).__name__, power=self.power, typical=self.typical)
 
-    def _alpha(self, parameters: Mapping[str, Any]) -> Any:
-        return self.option("alpha", parameters)
+    @property
+    def _learns_power(self) -> bool:
+        return self.power is None and self.typical is not None
+
+    def describe(self) -> str:
+        return self.name + " with a learned power" * self._learns_power
+
+    def _alpha(self, eta: Any, parameters: Mapping[str, Any], exp: Any = pt.exp) -> Any:
+        """That of a cell, whose variance is ``mean + mean**2 / alpha``."""
+        alpha = self.option("alpha", parameters)
+        if self.power in (None, 2) and not self._learns_power:
+            return alpha
+        power = self.option("power", parameters)
+        return alpha * exp((2 - power) * (eta - np.log(self.typical or 1.0)))
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        return self.learned(alpha=Parameter(3.0))
+        power = {"power": Parameter(1.8, 0.2)} if self._learns_power else {}
+        return self.learned(alpha=Parameter(3.0)) | power
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
-        alpha = self._alpha(parameters)
+        alpha = self._alpha(eta, parameters)
         odds = eta - pt.log(alpha)
         ways = pt.gammaln(value + alpha) - pt.gammaln(alpha) - pt.gammaln(value + 1)
         return ways - value * pt.softplus(-odds) - alpha * pt.softplus(odds)
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
-        alpha = self._alpha(parameters)
+        alpha = self._alpha(eta, parameters)
         rate = pm.Gamma.dist(alpha=alpha, beta=alpha * pt.exp(-eta))
         return pm.Poisson.dist(pt.minimum(rate, _LARGEST_RATE))
 
     def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         mean = np.exp(eta)
-        return mean + mean**2 / self._alpha(parameters)
+        return mean + mean**2 / self._alpha(eta, parameters, np.exp)
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        alpha = self._alpha(parameters)
+        alpha = self._alpha(eta, parameters, np.exp)
         rate = rng.gamma(alpha, np.exp(eta) / alpha)
         return rng.poisson(np.minimum(rate, _LARGEST_RATE)).astype(float)

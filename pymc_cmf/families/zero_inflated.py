@@ -87,14 +87,17 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated, NegativeBinomial):
         As for `NegativeBinomial`.
     zero_odds : float or "column", optional
         As for `ZeroInflatedPoisson`.
+    power, typical : float, optional
+        As for `NegativeBinomial`, but the power is 2 in a patchy table too.
     """
 
     zero_odds: Option = None
     name = "zero_inflated_negative_binomial"
 
     def __post_init__(self) -> None:
-        require_positive_options(self, "alpha", "zero_odds")
+        super().__post_init__()
+        require_positive_options(self, "zero_odds")
 
     def _log_chance_of_zero(self, eta: Any, parameters: Mapping[str, Any]) -> Any:
-        alpha = self._alpha(parameters)
+        alpha = self._alpha(eta, parameters)
         return -alpha * pt.softplus(eta - pt.log(alpha))

@@ -111,6 +111,7 @@ def before_settling(data: RelationData, entities: Entities, scaled: bool) -> Rel
     decided = data.decided
     if decided is not None and decided.units_end is not None:  # the sizes take over the units
         decided = replace(decided, units_end=None, noise_end=decided.units_end)
+    decided = decided and replace(decided, patchy=False)  # a sum of parts does not extrapolate
     return replace(data, intercepts=False, decided=decided)
 
 

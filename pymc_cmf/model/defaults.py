@@ -19,7 +19,7 @@ from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
-from pymc_cmf.families import Family, Implicit, Normal
+from pymc_cmf.families import Family, Implicit, NegativeBinomial, Normal
 from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.model.heterogeneity import end_in_different_units, end_with_different_noise
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
@@ -30,6 +30,9 @@ _VIEW_COLUMNS, _VIEW_FILLED = (20, 100), (0.25, 0.5)
 _FEWEST_CELLS, _LEAST_FILLED, _MOST_FILLED = 4, 0.2, 0.98
 # Each draw holds every pair. With so many, the factors are too few to fit them anyway.
 _MOST_FIBRES = 50_000
+# Counts are patchy if this share of the cells with so large an expected count are zero. Those
+# zeros must also be so many, and such a share of all the cells.
+_LARGE_COUNT, _PATCHY_SHARE, _FEWEST_ZEROS, _LEAST_OF_ALL = 10, 0.1, 5, 0.002
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Decided:
         The end whose entities are in different units, under a Normal family.
     noise_end : int, optional
         Otherwise, the end whose entities differ in their noise, under the default family.
+    patchy : bool
+        Whether negative binomial counts have many zeros where large ones are expected.
     """
 
     cells: int
@@ -58,6 +63,7 @@ class Decided:
     fibres: tuple[tuple[int, int], ...] = ()
     units_end: int | None = None
     noise_end: int | None = None
+    patchy: bool = False
 
 
 def decide(data: RelationData) -> Decided:
@@ -81,7 +87,44 @@ def decide(data: RelationData) -> Decided:
         units_end = end_in_different_units(cells)
         if units_end is None and len(shape) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
-    return Decided(int(data.count), shape, present, fibres, units_end, noise_end)
+    return Decided(int(data.count), shape, present, fibres, units_end, noise_end, _is_patchy(data))
+
+
+def _is_patchy(data: RelationData) -> bool:
+    """Whether many cells are zero though the means of their entities predict a large count."""
+    family = data.family
+    if type(family) is not NegativeBinomial or family.power or family.typical:
+        return False
+    if "alpha" not in family.parameters(1.0) or not data.standardize:
+        return False
+    cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
+    all_pairs, values = data.coverage.all_pairs, cells.values
+    if not values.any():
+        return False
+    count = math.prod(cells.shape) if all_pairs else len(cells)
+    mean, factors = values.sum() / count, []
+    for codes, size in zip(cells.codes, cells.shape, strict=True):
+        counts = count / size if all_pairs else np.maximum(np.bincount(codes, minlength=size), 1)
+        factors.append(np.bincount(codes, values, size) / counts / mean)
+    expected = mean * math.prod(f[codes] for f, codes in zip(factors, cells.codes, strict=True))
+    large = np.count_nonzero(expected >= _LARGE_COUNT)
+    if all_pairs and len(factors) == 2:  # the zeros are not listed
+        least = _LARGE_COUNT / np.maximum(mean * factors[0], 1e-300)
+        large = (len(factors[1]) - np.searchsorted(np.sort(factors[1]), least)).sum()
+    zeros = large - np.count_nonzero(values[expected >= _LARGE_COUNT])
+    return bool(zeros >= max(_PATCHY_SHARE * large, _FEWEST_ZEROS, _LEAST_OF_ALL * count))
+
+
+def counts_for(data: RelationData, family: Family) -> Family:
+    """A patchy table's negative binomial, which learns how its variance grows with the mean.
+
+    With a variance of ``mean**2 / alpha``, the many small counts and zeros make ``alpha`` small.
+    A count of 1,000 then says little against a mean of 3,000, so totals come out too high.
+    """
+    if not (decide(data).patchy and isinstance(family, NegativeBinomial)):
+        return family
+    positive = np.sort(data.cells.values[data.cells.values > 0])
+    return replace(family, typical=float(np.exp(np.log(positive).mean())) if len(positive) else 1.0)
 
 
 def normal_for(data: RelationData, labels: Mapping[str, pd.Index], has_offset: bool) -> Family:
