@@ -1,14 +1,14 @@
 """The way out of a model: from its cells and numbers to the user's columns, levels and dtypes.
 
-Most relations need no decoding. A table with a family for each column does, and `decoder_of` is the
-one place in which prediction tells the two apart. `data.mixed_tables` is the way in.
+Most relations need no decoding. A table with a family for each column does, and `decoder_of` tells
+the two apart. `data.mixed_tables` is the way in.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,8 @@ from pymc_cmf.families import Bernoulli, Categorical
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-
-if TYPE_CHECKING:
-    from pymc_cmf.predict.grid import Grid
-    from pymc_cmf.predict.requests import Request
+from pymc_cmf.predict.grid import Grid
+from pymc_cmf.predict.requests import Request
 
 _FEWEST_ROWS = 20  # that show some binary columns to be the dummies of one category
 
@@ -34,17 +32,6 @@ class Decoder:
     """For a relation with one family, whose cells are the user's own."""
 
     relation: RelationModel
-
-    @property
-    def depth(self) -> int:
-        """About how many arrays of (cell, draw) its cells need, in units of the usual."""
-        return 1
-
-    def keywords(
-        self, posterior: Posterior, ends: Sequence[np.ndarray], covariates: Mapping[str, np.ndarray]
-    ) -> dict[str, Any]:
-        """The keywords with which the family describes the user's cells, not the model's."""
-        return {}
 
     def log_density(
         self, found: np.ndarray, values: np.ndarray, eta: np.ndarray, keywords: Mapping[str, Any]
@@ -84,35 +71,11 @@ class MixedDecoder(Decoder):
     def family(self) -> Mixed:
         return self.relation.family  # type: ignore[return-value]
 
-    @property
-    def depth(self) -> int:
-        return 1 + self.family.depth // 4
-
-    def _numbers(self, posterior: Posterior, positions: np.ndarray) -> np.ndarray:
-        """The places among the family's columns of some entities at the second end."""
-        return locate(self.family.labels, posterior.labels[self.relation.entities[1]])[positions]
-
     def _asked(self, posterior: Posterior, request: Request) -> Iterator[tuple[Any, Column, Any]]:
         """The label, the column and the cells of each column that is asked about."""
-        for number, at in by_column(self._numbers(posterior, request.ends[1])):
+        numbers = locate(self.family.labels, posterior.labels[self.relation.entities[1]])
+        for number, at in by_column(numbers[request.ends[1]]):
             yield self.family.labels[number], self.family.columns[number], at
-
-    def keywords(
-        self, posterior: Posterior, ends: Sequence[np.ndarray], covariates: Mapping[str, np.ndarray]
-    ) -> dict[str, Any]:
-        """Each cell's column, and the log-odds (choice, cell, draw) of its later choices."""
-        family, columns = self.family, self._numbers(posterior, ends[1])
-        positions = locate(posterior.labels[self.relation.entities[1]], family.labels)
-        present = dict(by_column(columns))
-        most = max(len(family.columns[number].later) for number in present)
-        later = np.zeros((most, len(columns), posterior.count))
-        for number, at in present.items():
-            own = {key: each[at] for key, each in covariates.items()}
-            for odds, other in zip(later, family.columns[number].later, strict=False):
-                cells = ends[0][at], np.full(len(at), positions[other])
-                choice = family.columns[other]
-                odds[at] = choice.center + choice.unit * posterior.eta(self.relation, cells, own)
-        return {"column": columns[:, None], "later": later}
 
     def log_density(
         self, found: np.ndarray, values: np.ndarray, eta: np.ndarray, keywords: Mapping[str, Any]

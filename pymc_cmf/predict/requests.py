@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +14,11 @@ from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
+from pymc_cmf.data.readers.column_types import by_column
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.predict.decoding import decoder_of
+from pymc_cmf.terms.parts import Values
 
 # The number of (cell, draw) values that are worked on at once.
 _CHUNK = 1_000_000
@@ -85,8 +87,9 @@ class Request:
         """
         # In the order of the largest factor, a chunk reads few of its rows.
         order = np.argsort(self.ends[np.argmax(self.relation.shape)], kind="stable")
-        decoder = decoder_of(self.relation)
-        size = max(_CHUNK // decoder.depth // max(posterior.count, 500), 1)
+        mixed = family if isinstance(family := self.relation.family, Mixed) else None
+        depth = 1 + mixed.depth // 4 if mixed else 1  # columns of many levels take more memory
+        size = max(_CHUNK // depth // max(posterior.count, 500), 1)
         for start in range(0, len(order), size):
             at = order[start : start + size]
             ends = [end[at] for end in self.ends]
@@ -97,9 +100,26 @@ class Request:
             keywords = posterior.family_parameters(self.relation, ends)
             if self.trials is not None:
                 keywords["trials"] = self.trials[at, None]
-            if self.whole:
-                keywords |= decoder.keywords(posterior, ends, own)
+            if mixed and self.whole:
+                keywords |= self._choices(posterior, mixed, ends, own)
             yield at, eta, keywords
+
+    def _choices(
+        self, posterior: Posterior, family: Mixed, ends: Sequence[np.ndarray], covariates: Values
+    ) -> dict[str, Any]:
+        """Each cell's column, and the log-odds (choice, cell, draw) of its later choices."""
+        known = posterior.labels[self.relation.entities[1]]
+        columns, positions = locate(family.labels, known)[ends[1]], locate(known, family.labels)
+        present = dict(by_column(columns))
+        most = max(len(family.columns[number].later) for number in present)
+        later = np.zeros((most, len(columns), posterior.count))
+        for number, at in present.items():
+            own = {key: each[at] for key, each in covariates.items()}
+            for odds, other in zip(later, family.columns[number].later, strict=False):
+                cells = ends[0][at], np.full(len(at), positions[other])
+                choice = family.columns[other]
+                odds[at] = choice.center + choice.unit * posterior.eta(self.relation, cells, own)
+        return {"column": columns[:, None], "later": later}
 
     def draws(self, posterior: Posterior, rng: np.random.Generator | None = None) -> np.ndarray:
         """The expected values (draw, cell), or with ``rng`` new observations."""
