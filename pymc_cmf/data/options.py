@@ -28,6 +28,7 @@ def checked_options(
     private: int = 0,
     implicit_features: bool = False,
     directed: bool | None = None,
+    time: Any = None,
     **others: Any,
 ) -> dict[str, Any]:
     """The fields of a `RelationData` that need no table, from all of a constructor's arguments."""
@@ -93,8 +94,11 @@ def checked_options(
     for option, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
             raise ValueError(f"{context}: {option} must be True or False, got {_brief(flag)}.")
+    if time is not None and time is not False:
+        time = end_names(*entities)[end_named(f"{context}, time", entities, time)]
     return {
         "name": name,
+        "time": time,
         "entities": entities,
         "intercepts": _intercepts(context, entities, intercepts, directed),
         "family": resolved,

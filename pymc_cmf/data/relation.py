@@ -24,6 +24,7 @@ _OPTIONS = (
     "private",
     "implicit_features",
     "directed",
+    "time",
 )
 
 
@@ -66,6 +67,10 @@ class Relation:
         number, a Series by row or column label, or a table like `matrix`.
     slopes : Slopes or list of Slopes, optional
         Regressions on covariates, which are added to the linear predictor.
+    time : str or False, optional
+        The end that is time, whose labels are numbers, dates or periods, evenly spaced or not. Its
+        rows are then autoregressive, and each series has serially correlated noise. By default, an
+        end of dates or periods along which the cells form series, in a table of up to 300,000.
 
     Examples
     --------
@@ -84,6 +89,7 @@ class Relation:
     private: int
     implicit_features: bool
     directed: bool | None
+    time: str | Literal[False] | None
     _data: RelationData
 
     def __init__(
@@ -105,6 +111,7 @@ class Relation:
         exposure: Any = None,
         offset: Any = None,
         slopes: Slopes | Sequence[Slopes] | None = None,
+        time: str | Literal[False] | None = None,
     ) -> None:
         options = checked_options(**locals(), entities=(rows, cols))
         amounts = {"trials": trials, "exposure": exposure, "offset": offset}
@@ -133,6 +140,7 @@ class Relation:
         exposure: Any = None,
         offset: Any = None,
         slopes: Slopes | Sequence[Slopes] | None = None,
+        time: str | Literal[False] | None = None,
     ) -> "Relation":
         """Make a relation from a table with one row per cell.
 
@@ -154,7 +162,7 @@ class Relation:
             As for `Relation`, or a column's name, or an array of shape (n_cells,).
         name, rows, cols, family
             As for `Relation`.
-        weight, intercepts, standardize, private, implicit_features, directed, slopes
+        weight, intercepts, standardize, private, implicit_features, directed, slopes, time
             As for `Relation`.
         """
         options = checked_options(**locals(), entities=(rows, cols))
@@ -183,6 +191,7 @@ class Relation:
         exposure: Any = None,
         offset: Any = None,
         slopes: Slopes | Sequence[Slopes] | None = None,
+        time: str | Literal[False] | None = None,
         fibres: Sequence[str] | Literal[False] | None = None,
     ) -> "Relation":
         """Make a relation with any number of ends, such as cell line x drug x dose.
@@ -208,7 +217,7 @@ class Relation:
             Two ends. The cells that share both entities, such as one dose-response curve, get an
             intercept of their own. By default they do where such fibres are long and some are
             missing whole, unless `intercepts` is given.
-        name, family, weight, intercepts, standardize, private, directed, slopes
+        name, family, weight, intercepts, standardize, private, directed, slopes, time
             As for `Relation`.
 
         Examples

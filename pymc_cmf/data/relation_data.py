@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,8 @@ class RelationData:
         In a tensor with absent="zero", how many of `listed`, at its end, the table did not list.
     had_blanks : bool
         Whether the table listed cells without a value, which `listed` leaves out.
+    time : str, False or None
+        The label column of the end that is time. `model.time` fills in the default.
     """
 
     name: str
@@ -67,6 +69,7 @@ class RelationData:
     absent_given: bool = True
     filled: int | None = None
     had_blanks: bool = False
+    time: str | Literal[False] | None = None
 
     def __post_init__(self) -> None:
         vars(self)["coverage"] = Coverage(self.coverage)  # a file holds its name
@@ -92,6 +95,10 @@ class RelationData:
     @property
     def label_columns(self) -> tuple[str, ...]:
         return end_names(*self.entities)
+
+    @property
+    def time_end(self) -> int | None:
+        return self.label_columns.index(self.time) if self.time else None
 
     @property
     def undirected(self) -> bool:
@@ -171,7 +178,7 @@ class RelationData:
         if self.coverage not in (Coverage.ALL_PAIRS, Coverage.MEASURED):
             return False
         # A tile of zeros is evaluated at one set of the family's parameters.
-        if self.count <= coverage.IMPLIED_FROM or self.family.varies:
+        if self.count <= coverage.IMPLIED_FROM or self.family.varies or self.time:
             return False
         valued = np.count_nonzero(~np.isnan(self.listed.values))
         if not 0 < valued < self.count / 2 or self.listed.amounts.keys() - self.amounts.keys():

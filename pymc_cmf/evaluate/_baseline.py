@@ -152,6 +152,7 @@ def entity_means(posterior: Posterior, request: Request) -> tuple[Posterior, Req
         implicit_features=False,
         slopes=(),
         fibres=(),
+        time=False,
     )
     coords = {entity: posterior.labels[entity] for entity in relation.entities}
     schema = Schema(specify([as_relation(data)], 1, prior=_NO_FACTORS, coords=coords))

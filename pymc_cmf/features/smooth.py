@@ -103,7 +103,7 @@ class Smooth(BasisSource):
                 "local bases can cover. Give them as a table, or a kernel of them as a Similarity."
             )
         (unit,), zone = kinds, ""
-        if len(columns) == 1 and (dates := _typed_dates(context, frame.iloc[:, 0])) is not None:
+        if len(columns) == 1 and (dates := typed_dates(context, frame.iloc[:, 0])) is not None:
             frame, unit = dates.to_frame(), "date"
         if unit == "number" and not all(isinstance(each, Real) for each in self._cycles):
             raise ValueError(
@@ -271,7 +271,7 @@ def _digit_readings(column: pd.Series) -> list[pd.Series]:
     return [dates for dates in readings if dates.dt.year.between(1800, 2200).all()]
 
 
-def _typed_dates(context: str, column: pd.Series) -> pd.Series | None:
+def typed_dates(context: str, column: pd.Series) -> pd.Series | None:
     """The dates that a column of numbers stands for, if it is too long for that to be chance."""
     # Within one month or year, the numbers are as far apart as the dates are.
     readings = _digit_readings(column) if column.nunique() >= 10 else []

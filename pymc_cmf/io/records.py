@@ -16,6 +16,7 @@ import numpy as np
 from pymc_cmf import families, priors
 from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells
+from pymc_cmf.data.formulas import Formula
 from pymc_cmf.data.left_out import LeftOut, LeftOutCells
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes
@@ -36,6 +37,7 @@ from pymc_cmf.model.defaults import Decided
 from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.posterior.draws import Cohort, SeenCells
+from pymc_cmf.priors.autoregressive import TimeScale
 from pymc_cmf.priors.given import GivenMeans, GivenNormal
 from pymc_cmf.sampler.transition import Chain
 from pymc_cmf.sampler.tuning import Tuning
@@ -44,6 +46,7 @@ from pymc_cmf.terms.fibres import FibreIntercepts
 from pymc_cmf.terms.intercepts import Base, Intercepts
 from pymc_cmf.terms.products import PrivateProduct, SharedProduct
 from pymc_cmf.terms.regression import Regression
+from pymc_cmf.terms.serial import SerialNoise
 
 # The fields of `FitRecord` that are saved beside its model, its newcomers and its draws.
 DETAILS = "prefix run convergence rotating own_terms own_priors arrangement selection"
@@ -51,7 +54,8 @@ DETAILS = "prefix run convergence rotating own_terms own_priors arrangement sele
 RECORDS: dict[str, tuple[Any, str]] = {
     # The model
     "model": (Specification, "rank relations entities ranks_tried"),
-    "entity_type": (EntitySpec, "labels prior encoder features shrinkage"),
+    "entity_type": (EntitySpec, "labels prior encoder features shrinkage time"),
+    "time_scale": (TimeScale, "step cycles"),
     "relation": (
         RelationSpec,
         "table=data family center unit terms dispersions has_offset bend priors probes",
@@ -62,12 +66,13 @@ RECORDS: dict[str, tuple[Any, str]] = {
         RelationData,
         "name entities family family_given weight intercepts standardize private "
         "implicit_features directed cells=listed coverage amounts source_columns "
-        "slopes fibres decided absent_given filled had_blanks",
+        "slopes fibres decided absent_given filled had_blanks time",
     ),
-    "decided": (Decided, "cells shape present fibres units_end noise_end"),
+    "decided": (Decided, "cells shape present fibres units_end noise_end patchy"),
     "cells": (Cells, "labels codes values amounts covariates"),
     "amount": (Amount, "ends labels keys values"),
-    "slopes": (Slopes, "covariates of by"),
+    "slopes": (Slopes, "covariates of by formula"),
+    "formula": (Formula, "text factors terms groups learned"),
     "left_out": (LeftOut, "what shape"),
     "left_out_cells": (LeftOutCells, "what shape labels size count amounts=amount_keys clicks"),
     # Features
@@ -89,9 +94,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "base": (Base, "sd"),
     "intercepts": (Intercepts, "ends prior"),
     "fibre_intercepts": (FibreIntercepts, "ends prior"),
+    "serial_noise": (SerialNoise, "end"),
     "regression": (Regression, "suffix of by coding table listed sd prior"),
-    "design": (Design, "encoder center columns complete takes_others limits"),
-    "levels": (Levels, "entity column levels"),
+    "design": (Design, "encoder center columns complete takes_others limits formulas terms"),
+    "levels": (Levels, "entity column levels group"),
     # The priors of rows
     "normal_inverse_wishart": (priors.NormalInverseWishart, "mean kappa nu scale"),
     "diagonal": (priors.Diagonal, "alpha beta"),
@@ -115,9 +121,12 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "bernoulli": (families.Bernoulli, ""),
     "binomial": (families.Binomial, ""),
     "poisson": (families.Poisson, ""),
-    "negative_binomial": (families.NegativeBinomial, "alpha"),
+    "negative_binomial": (families.NegativeBinomial, "alpha power typical"),
     "zero_inflated_poisson": (families.ZeroInflatedPoisson, "zero_odds"),
-    "zero_inflated_negative_binomial": (families.ZeroInflatedNegativeBinomial, "alpha zero_odds"),
+    "zero_inflated_negative_binomial": (
+        families.ZeroInflatedNegativeBinomial,
+        "alpha zero_odds power typical",
+    ),
     "ordinal": (families.Ordinal, "levels cutpoints anchor"),
     "categorical": (families.Categorical, "levels order"),
     "implicit": (families.Implicit, "confidence sigma damping typical"),

@@ -28,6 +28,11 @@ from pymc_cmf.terms.term import TermSpec
 def without_data(fit: FitRecord) -> FitRecord:
     """It predicts the same, but for slopes whose covariates no intercept can take over."""
     posterior, schema = fit.posterior, fit.schema
+    for each in (each for each in schema.relations.values() if each.serial):
+        raise ValueError(
+            f"{each.data.context} has time, and the draws of its serial noise follow each training "
+            "value closely, so data=False could not leave those out. Fit it with time=False."
+        )
     absorbed = {name for each in schema.relations.values() for name in _absorbable(each)}
     relations = {
         name: _relation(spec, schema.relations[name], absorbed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -107,6 +108,12 @@ class Noise(Dispersion):
         if self.end is not None:
             found[self.name] = sd_logp(values[self.name], *self._prior(typical))
         return found
+
+    def entry_logp(self, values: Values) -> np.ndarray:
+        """The log prior density of each entry of its own variable."""
+        sigma, (alpha, beta) = values[self.name], self._prior(values[self.typical])
+        ratio = beta / sigma**2
+        return alpha * np.log(ratio) - ratio + np.log(2 / sigma) - math.lgamma(alpha)
 
     def given_errors(self, typical: Any, counts: Any, squares: Any, choose: Chooser) -> np.ndarray:
         """``sigma`` from its conditional, given tempered counts and sums of squared errors."""

@@ -26,6 +26,7 @@ from pymc_cmf.terms.fibres import FibreTerm
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.products import SharedProduct
 from pymc_cmf.terms.regression import covariates_in
+from pymc_cmf.terms.serial import SerialTerm
 from pymc_cmf.terms.term import Lookup, Positions, Side, Term, rows_in, sum_of
 
 
@@ -48,6 +49,7 @@ class RelationModel:
         self.cell_terms = tuple(term for term in terms if term.is_by_cell)
         self.covariates = covariates_in(terms)
         self.fibres = [term for term in terms if isinstance(term, FibreTerm)]
+        self.serial = next((term for term in terms if isinstance(term, SerialTerm)), None)
         self.blocks = tuple(factor.block for factor in factors)
         self.shape = tuple(map(len, labels))
         self.is_normal = self.family.conjugate
@@ -106,6 +108,11 @@ class RelationModel:
         found = np.zeros(self.shape[end], int)
         found[locate(self.labels[end], self.stored.labels[end])] = self.stored.counts(end)
         return found
+
+    @property
+    def unfactored(self) -> list[Term]:
+        """The terms that a cell's entities determine, but that are no product of their rows."""
+        return [*self.fibres, *filter(None, [self.serial])]
 
     @property
     def noise_end(self) -> int:

@@ -16,8 +16,10 @@ from pymc_cmf.features.encoder import implicit_features
 from pymc_cmf.model.additive import transforms_of
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import RelationSpec, Specification
+from pymc_cmf.model.time import over_time, timelines_of
 from pymc_cmf.model.variables import Variables
 from pymc_cmf.priors import Prior
+from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.terms.parts import Features, Part
 from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform, dimension_names
 
@@ -32,6 +34,7 @@ class Schema:
         specs = specification.relations.values()
         self.has_data = not any(isinstance(each.data.listed, LeftOut) for each in specs)
         self.features = {entity: self._features_of(entity) for entity in self.labels}
+        self.timelines = timelines_of(specification.entities)
         self.parts: list[Part] = []
         self.dims: dict[str, Sequence[Any]] = {"latent": range(self.rank)}  # besides entities'
         self.transforms = transforms = transforms_of(specification.entities, self.rank)
@@ -47,6 +50,7 @@ class Schema:
         self.relations = {name: self._lay_out(s) for name, s in specification.relations.items()}
         self.covariates = {own.name: own for r in self.relations.values() for own in r.covariates}
         self.fibres = {t.effects.name: t for r in self.relations.values() for t in r.fibres}
+        self.serial = {r.serial.path: r.serial for r in self.relations.values() if r.serial}
         self.variables = Variables(self.labels, self.dims, self.parts, self.relations.values())
 
     def __reduce__(self) -> tuple[type, tuple[Specification]]:
@@ -78,10 +82,14 @@ class Schema:
         by_name: dict[str, list[Any]] = {}
         for part in self.parts:
             by_name[part.name] = [*part.hyper_names.values(), part.named("beta")]
+            if isinstance(part.prior, Autoregressive):
+                by_name[part.name].append(part.prior.memory)
             by_name[part.named("beta")] = [part.cov_name, part.named("beta_sd")]
             by_name[part.named("mu")] = [part.cov_name]
         for relation in self.relations.values():
             by_name |= {each.name: [each.typical] for each in relation.dispersions}
+        for term in self.serial.values():
+            by_name |= {term.path: [term.sd, term.memory], term.sd: [term.typical_sd]}
         return by_name.get(name, [])
 
     def require_data(self) -> None:
@@ -107,6 +115,7 @@ class Schema:
         transform: Transform | None = None,
     ) -> Part:
         count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
+        prior = over_time(prior, entity, self.timelines.get(entity) if in_rows else None)
         described = prior, self.features[entity], dim, in_rows, transform
         self.parts.append(Part(name, entity, block, count, width, *described))
         return self.parts[-1]
@@ -160,7 +169,7 @@ class _Unknowns:
     """Declares the unknowns of one relation's terms in a schema."""
 
     def __init__(self, schema: Schema, data: RelationData) -> None:
-        self._schema, self.data = schema, data
+        self._schema, self.data, self.timelines = schema, data, schema.timelines
         self._parts: dict[tuple[str, str], Part] = {}
         factors = [schema.factors[entity] for entity in data.entities]
         if data.directed:

@@ -29,6 +29,7 @@ from pymc_cmf.model.additive import after_settling, before_settling, check_frame
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import parameters_of
 from pymc_cmf.model.defaults import (
+    counts_for,
     normal_for,
     ridge_prior,
     view_priors,
@@ -38,7 +39,9 @@ from pymc_cmf.model.defaults import (
 from pymc_cmf.model.dispersions import Dispersion
 from pymc_cmf.model.indexed_cells import spread_over
 from pymc_cmf.model.linkage import require_linked
+from pymc_cmf.model.time import with_time
 from pymc_cmf.priors import NonNegative, NormalInverseWishart, Prior
+from pymc_cmf.priors.autoregressive import TimeScale
 from pymc_cmf.terms import TERMS
 from pymc_cmf.terms.covariates import Levels
 from pymc_cmf.terms.intercepts import level_names, with_level_priors
@@ -72,6 +75,7 @@ class EntitySpec:
     features: sparse.csr_array | None = None  # (label, encoded column)
     # Each group's relative variance is InverseGamma(shrinkage[0], shrinkage[1] / groups).
     shrinkage: tuple[float, float] = (1.5, 0.1)
+    time: TimeScale | None = None  # if its labels are the times of a relation
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +162,7 @@ def specify(
         for name in names
     }
     entities |= {name: _ordered(name, entities[name], own) for name, own in (coords or {}).items()}
+    listed, entities = with_time(listed, entities)
     check_frames(entities, rank)
     require_linked(listed, [name for name, entity in entities.items() if entity.encoder])
     settled, labels = {}, {name: entity.labels for name, entity in entities.items()}
@@ -300,6 +305,7 @@ def _settle_relation(
     center, unit, has_offset = 0.0, 1.0, relation.name in offsets
     if isinstance(family, Normal) and family.conjugate:
         family = normal_for(relation, labels, has_offset)
+    family = counts_for(relation, family)
     if relation.standardize:
         known = offsets.get(relation.name, 0.0)
         if (own := cells.total_offset) is not None:

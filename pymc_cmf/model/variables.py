@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive
 from pymc_cmf.terms.parts import Part
+from pymc_cmf.terms.serial import MEMORY, TYPICAL_SD
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -105,6 +107,9 @@ class Variables:
             alpha, beta = features.sd_prior
             self._add(part.named("beta_sd"), [group], np.sqrt(beta / alpha), "positive")
             self._add(part.named("beta"), [feature, *latent], 0.0)
+        if isinstance(prior := part.prior, Autoregressive) and prior.memory not in self.free:
+            lags = self._dim(f"{part.entity}_lag", prior.timeline.scale.lag_names)
+            self._add(prior.memory, [lags], ROW_MEMORY.median, "positive")
         mean = part.from_matrix(part.prior.row_mean(starts, part.width))
         self._add(part.name, [self.dim.get(part.entity, part.entity), *latent], mean)
 
@@ -124,6 +129,11 @@ class Variables:
             self._add(each.typical, dims, start, support)
             if each.by_entity and each.end is not None:
                 self._add(each.name, [self.dim[relation.entities[each.end]], *dims], start, support)
+        if serial := relation.serial:
+            self._add(serial.typical_sd, [], TYPICAL_SD.median, "positive")
+            self._add(serial.sd, serial.dims[:-1], TYPICAL_SD.median, "positive")
+            self._add(serial.memory, [], MEMORY.median, "positive")
+            self._add(serial.path, serial.dims, 0.0)
         starts = {name: variable.start for name, variable in self.free.items()}
         restated = [each for each in relation.dispersions if each.key in relation.family.restated]
         by_entity = [self.dim[relation.entities[d.end]] for d in restated if d.end is not None]

@@ -15,8 +15,10 @@ from pymc_cmf.data.readers.frames import is_frame
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in, rows_with
 from pymc_cmf.features.encoder import FeatureTable, read_features
+from pymc_cmf.features.smooth import Smooth
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import check_names
+from pymc_cmf.model.time import smooths_of_time
 from pymc_cmf.posterior.draws import TRAINED, Posterior
 
 
@@ -30,6 +32,16 @@ def feature_table(schema: Schema, entity: str, features: Any) -> FeatureTable | 
     if (encoder := schema.specification.entities[entity].encoder) is None:
         raise ValueError(f"{entity!r} was fitted without features. Leave features= out.")
     return read_features(entity, features, trained=encoder.columns)
+
+
+def features_of_times(schema: Schema, entity: str, labels: pd.Index) -> FeatureTable | None:
+    """Those that follow from the labels, if the trained ones were all a `Smooth` of the time."""
+    encoder, timeline = schema.specification.entities[entity].encoder, schema.timelines.get(entity)
+    if encoder is None or timeline is None or encoder.table_width:
+        return None
+    smooths = smooths_of_time(encoder, timeline.times)
+    own = [Smooth(labels.to_series(name=basis.columns[0])) for _, basis in smooths]
+    return feature_table(schema, entity, own) if len(own) == len(encoder.bases) else None
 
 
 def encode_features(

@@ -12,19 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.kernels.cell_function import DENSITY
+from pymc_cmf.data.cells import add_offsets
+from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team, serial_blas
 from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.family_table import table_width
 from pymc_cmf.model.specification import whole_number
+from pymc_cmf.new_data.forecasting import Memory, Observed, Surroundings, has_memory, prior_mean
 from pymc_cmf.new_data.newcomers import Newcomers
 from pymc_cmf.posterior.draws import Cohort, Posterior
 from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.posterior.thinning import with_draws
 from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.predict.requests import per_draw_and_cell
+from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
 from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
@@ -32,6 +35,7 @@ from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.sampler.non_negative.rows import conditional_of
 from pymc_cmf.sampler.rows import RowConditional
 from pymc_cmf.sampler.sweep import check_proposal
+from pymc_cmf.sampler.time.paths import Expansion
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Lookup
@@ -78,18 +82,6 @@ def fold_in(
     return replace(record, posterior=record.posterior.with_cohort(cohort))
 
 
-def _prior_mean(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray:
-    """(draw or nothing, entity or 1, width)."""
-    mean = part.mean(shared)[..., None, :]
-    if newcomers.features is None or part.features is None:
-        return mean
-    used = np.unique(newcomers.features.indices)
-    design, beta = newcomers.features[:, used], part.as_matrix(shared[part.named("beta")][:, used])
-    draws = len(beta)
-    flat = design @ beta.transpose(1, 0, 2).reshape(len(used), draws * part.width)
-    return mean + flat.reshape(-1, draws, part.width).transpose(1, 0, 2)
-
-
 def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
     """(draw, entity): the factor on the prior covariance from weights that were never trained."""
     if (leftover := newcomers.leftover) is None or part.features is None:
@@ -111,7 +103,8 @@ class FoldIn:
         self._conditionals: dict[tuple[str, int], RowConditional] = {}
 
     def _has_own_priors(self, parts: Sequence[Part]) -> bool:
-        return self._newcomers.leftover is not None or parts[0].prior.sparse
+        timed = any(isinstance(part.prior, Autoregressive) for part in parts)
+        return self._newcomers.leftover is not None or parts[0].prior.sparse or timed
 
     def draw(
         self, posterior: Posterior, rng: np.random.Generator, offsets: Mapping[str, np.ndarray]
@@ -121,6 +114,11 @@ class FoldIn:
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         parts += newcomers.fibres
         choose = Maximizer() if posterior.is_point else Sampler(rng)
+        around = None
+        if has_memory(posterior.schema, newcomers.entity):
+            with_cells = [each.cells.ends[each.end] for each in newcomers.incidences]
+            informed = np.isin(np.arange(count), np.hstack([[], *with_cells]))
+            around = Surroundings(posterior, newcomers.entity, newcomers.labels, informed)
         # The cohort supplies their covariates. It gets new positions, even for entities that are
         # drawn again, whose old rows may still be read as partners.
         posterior = posterior.with_cohort(replace(newcomers.cohort, positions=None))
@@ -135,13 +133,20 @@ class FoldIn:
             for new in newcomers.incidences
         )
         incidences += count * width**2 * self._has_own_priors(parts)
+        if around is not None:
+            sample = Memory(around, slice(0, 1), choose)
+            incidences += sample.size
+            found |= {k: np.empty((*shape[:2], *x.shape[1:])) for k, x in sample.drawn().items()}
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
                 for start in range(0, posterior.count, size):
                     draws = slice(start, min(start + size, posterior.count))
                     out = {name: array[draws] for name, array in found.items()}
-                    self._draw_block(posterior, block, draws, choose, offsets, out)
+                    memory = (
+                        Memory(around, draws, choose) if around and block == around.entity else None
+                    )
+                    self._draw_block(posterior, block, draws, choose, offsets, memory, out)
         found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
         flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
         for part in (part for part in parts if part.prior.sparse):  # for an update to start from
@@ -160,6 +165,7 @@ class FoldIn:
         draws: slice,
         choose: Chooser,
         offsets: Mapping[str, np.ndarray],
+        memory: Memory | None,
         out: Mapping[str, np.ndarray],
     ) -> None:
         newcomers, parts = self._newcomers, posterior.schema.blocks[block]
@@ -175,17 +181,21 @@ class FoldIn:
         conditional = self._conditionals[key]
         shared = posterior.at(draws)
         for part in parts:
-            mean = _prior_mean(part, newcomers, shared)
+            mean = prior_mean(part, newcomers.features, shared)
             conditional.of_part(part)[:] = mean
             widening = _widening(part, newcomers, shared)
             scales = None if widening is None else np.sqrt(widening)[..., None]
             conditional.set_prior(part, RowPrior(mean, part.precision(shared), scales))
         own = {name: array[:, 0].copy() for name, array in out.items()}
-        chain = _RowChain(conditional, shared, posterior.lookup(draws), own, choose, self._schedule)
-        for number, incidence in enumerate(conditional.layout.incidences):
+        known = []
+        for incidence in conditional.layout.incidences:
             offset = offsets.get(incidence.relation.name)
             offset = offset if offset is None or len(offset) == 1 else offset[draws]
-            conditional.set_incidence(number, *chain.sources, incidence.cells.total_offset(offset))
+            known.append(incidence.cells.total_offset(offset))
+        if memory is not None:
+            memory.start({part: conditional.of_part(part) for part in parts}, newcomers.leftover)
+        given = shared, posterior.lookup(draws), own, known, memory
+        chain = _RowChain(conditional, *given, choose, self._schedule)
         chain.start()
         for repeat in range(self._schedule.repeats):
             chain.advance()
@@ -193,6 +203,8 @@ class FoldIn:
                 out[part.name][:, repeat] = conditional.of_part(part)
             for _, each in chain.dispersions:
                 out[each.name][:, repeat] = own[each.name]
+            for name, drawn in memory.drawn().items() if memory else ():
+                out[name][:, repeat] = drawn
         chain.require_finite(newcomers)
 
 
@@ -205,10 +217,13 @@ class _RowChain:
         shared: Values,
         lookup: Lookup,
         own: dict[str, np.ndarray],
+        offsets: Sequence[np.ndarray | None],
+        memory: Memory | None,
         choose: Chooser,
         schedule: Schedule,
     ) -> None:
         self._conditional, self._own = conditional, own
+        self._offsets, self._memory = offsets, memory
         self.sources = shared, lookup, lambda name, entity, at: own[name][:, at]
         self._choose, self._schedule, self._tuning = choose, schedule, Tuning()
         layout = conditional.layout
@@ -220,6 +235,7 @@ class _RowChain:
         ]
         self._sparse = [part for part in layout.parts if part.prior.sparse]
         slow = bool(self._sparse) or layout.parts[0].transform is not None
+        slow |= memory is not None and not memory.idle
         self._burn_in = schedule.burn_in * (_SPARSE_PATIENCE if slow else 1)
         for part in self._sparse:  # wide, since an entry that starts at zero is slow to leave it
             self._scale(part, np.maximum(shared[part.named("sd")], 1.0)[:, None])
@@ -227,6 +243,43 @@ class _RowChain:
             layout.is_curved.any() or self.dispersions or slow
         )
         self._step = conditional.first_steps(schedule.proposal)
+        self._load()
+
+    def _load(self) -> None:
+        """The cells, and what the rows owe to their neighbours in time."""
+        conditional, memory = self._conditional, self._memory
+        for number, incidence in enumerate(conditional.layout.incidences):
+            offset = self._offsets[number]
+            if memory and (paths := memory.paths.get(incidence.relation.name)):
+                offset = add_offsets(offset, paths.at(incidence.cells.ends))
+            conditional.set_incidence(number, *self.sources, offset)
+        for part, prior in memory.row_priors().items() if memory else ():
+            conditional.set_prior(part, prior)
+
+    def _follow(self) -> None:
+        """Update the paths of serial noise, after the rows have moved."""
+        if self._memory is not None:
+            layout, observed = self._conditional.layout, dict[str, Observed]()
+            for number, each in enumerate(layout.incidences):
+                ends = [end[layout.positions[number]] for end in each.cells.ends]
+                eta = self._conditional.eta(number).reshape(layout.groups, -1)
+                observed[each.relation.name] = ends, partial(self._expand, number, eta)
+            self._memory.update(observed)
+            self._load()
+
+    def _expand(self, number: int, eta: np.ndarray, change: np.ndarray) -> Expansion:
+        """At each cell (draw, cell) of an incidence."""
+        layout, rows, eta = self._conditional.layout, self._conditional.rows, eta + change
+        if not (relation := layout.incidences[number].relation).is_normal:
+            found = (
+                self._evaluate(kind, number, eta.ravel()) for kind in (DENSITY, SLOPE, CURVATURE)
+            )
+            return Expansion(*(relation.weight * each.reshape(eta.shape) for each in found))
+        own, partners = layout.ends[number]
+        precision = layout.partners_of(number, rows.partner_weight).ravel()[partners]
+        precision = (precision * rows.row_weight[number, own]).reshape(eta.shape)
+        error = layout.cells_of(number, layout.value) - eta
+        return Expansion(-precision * error**2 / 2, precision * error, precision)
 
     def start(self) -> None:
         """Find each mode, freeze the curvature there, and burn in."""
@@ -235,6 +288,8 @@ class _RowChain:
             return
         for _ in range(_NEWTON_STEPS):
             decrement = conditional.climb()
+            if rng is None:
+                self._follow()
             if rng is None or any(isinstance(d, FamilyParameter) for _, d in self.dispersions):
                 self._update_dispersions(None)
             if not (decrement > (1e-16 if rng is None else 1e-2)).any():
@@ -259,6 +314,7 @@ class _RowChain:
         for part in self._sparse:
             sd, rows = self.sources[0][part.named("sd")][:, None], self._conditional.of_part(part)
             self._scale(part, sd * draw_local_scales(rows / sd, rng))
+        self._follow()
         self._update_dispersions(rng)
 
     def _update_dispersions(self, rng: np.random.Generator | None) -> None:
@@ -288,18 +344,25 @@ class _RowChain:
 
     def _loglik(self, number: int, eta: np.ndarray, name: str, values: Values) -> np.ndarray:
         """(draw, new entity), with that variable of the new entities as in ``values``."""
-        conditional, layout = self._conditional, self._conditional.layout
         self._own[name] = values[name]
-        conditional.set_weights(number, *self.sources)
-        tables = conditional.rows.parameters[number]
+        self._conditional.set_weights(number, *self.sources)
+        return self._by_row(number, self._evaluate(DENSITY, number, eta))
+
+    def _evaluate(self, kind: int, number: int, eta: np.ndarray) -> np.ndarray:
+        """A family's cell function, at each cell of an incidence."""
+        layout, tables = self._conditional.layout, self._conditional.rows.parameters[number]
         y, trials, index = (
             layout.cells_of(number, each)
             for each in (layout.value, layout.trials, layout.parameter_index)
         )
         index = index + tables.shape[1] * np.arange(layout.groups, dtype=np.int32)[:, None]
         function, out = layout.incidences[number].relation.cell_function, np.empty(len(eta))
-        function(DENSITY, eta, y.ravel(), trials.ravel(), tables, out, index.ravel())
-        return self._by_row(number, out)
+        if function.indexed:
+            function(kind, eta, y.ravel(), trials.ravel(), tables, out, index.ravel())
+            return out
+        for each in zip(eta.reshape(y.shape), y, trials, tables, out.reshape(y.shape), strict=True):
+            function(kind, *each)
+        return out
 
     def require_finite(self, newcomers: Newcomers) -> None:
         """A row whose every proposal failed would silently stay at its prior mean."""

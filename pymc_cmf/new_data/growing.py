@@ -21,7 +21,12 @@ from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import EntitySpec, as_relations, check_names, respecify
 from pymc_cmf.new_data.conforming import NewCells, conform
-from pymc_cmf.new_data.descriptions import encode_features, feature_table, with_covariates
+from pymc_cmf.new_data.descriptions import (
+    encode_features,
+    feature_table,
+    features_of_times,
+    with_covariates,
+)
 from pymc_cmf.new_data.merging import latest, merged
 from pymc_cmf.new_data.row_numbers import renumbered
 from pymc_cmf.posterior.draws import Posterior
@@ -96,6 +101,7 @@ def _entity(
     labels = join_labels(name, {"update": any_labels(sources)})
     if spec.encoder is None:
         return replace(spec, labels=labels)
+    table = table or features_of_times(posterior.schema, name, labels)
     encoded = encode_features(posterior, name, labels, table)
     encoder, design = spec.encoder.grown(table, labels, *encoded)
     return replace(spec, labels=labels, encoder=encoder, features=design)

@@ -34,7 +34,12 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, check_names
 from pymc_cmf.new_data.conforming import NewCells, conform
-from pymc_cmf.new_data.descriptions import encode_covariates, encode_features, feature_table
+from pymc_cmf.new_data.descriptions import (
+    encode_covariates,
+    encode_features,
+    feature_table,
+    features_of_times,
+)
 from pymc_cmf.new_data.new_fibres import with_new_fibres
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
 from pymc_cmf.predict.requests import positions_of
@@ -126,6 +131,7 @@ def read_newcomers(
     known = posterior.labels[entity]
     covered = None if covariates is None else labels_in(entity, tables)
     new = _new_labels(entity, known, given, labels, table, covered, redraw)
+    table = table or features_of_times(schema, entity, new)
     everyone, positions = extend_labels(known, new)
     found, seen, fixed = [], [], encode_covariates(posterior, entity, new, tables)
     for data, batch in zip(given, batches, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
+from pymc_cmf.new_data.forecasting import has_memory, without_cells
 from pymc_cmf.new_data.newcomers import join_new_labels
 from pymc_cmf.posterior.draws import PRIOR, Cohort, Posterior
 from pymc_cmf.posterior.record import FitRecord, require_known_prior
@@ -34,6 +35,8 @@ def with_strangers(
     # Under Horseshoe a draw from the prior would have no mean.
     draw = _from_trained if parts[0].features or parts[0].prior.sparse else _from_prior
     found = draw(posterior, parts, choosers)
+    if has_memory(posterior.schema, entity):  # a path is drawn whole, so with one generator
+        found |= without_cells(posterior, entity, new, found, choosers[0])
     for dispersion in posterior.dispersions_of(entity):
         drawn = [dispersion.of_new_entities(posterior.draws, 1, each) for each in choosers]
         found[dispersion.name] = np.hstack(drawn)

@@ -154,7 +154,7 @@ class Grid:
     def link(self) -> str | None:
         """None if only `_summarize` will do, where eta is no product of two sides."""
         relation = self.relation
-        return None if relation.fibres or relation.products[0].logged else relation.family.link
+        return None if relation.unfactored or relation.products[0].logged else relation.family.link
 
     @property
     def width(self) -> int:
@@ -166,7 +166,7 @@ class Grid:
         posterior, relation = self.posterior, self.relation
         axes = self.own_axes(at) if is_own else {self.partner_end: self.partners[at]}
         sources = posterior.at(draws), posterior.lookup(draws), axes
-        terms = (term for term in relation.all_terms if term not in relation.fibres)
+        terms = (term for term in relation.all_terms if term not in relation.unfactored)
         return Side.of(terms, *sources, relation.unit, is_own)
 
     def sides(self, is_own: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -290,9 +290,9 @@ class Grid:
         for at, eta, _ in self._tiles(np.float64):
             eta += self._shift(at)
             ends = self.ends(*np.mgrid[at].reshape(2, -1))
-            if fibres := self.relation.fibres:
+            if others := self.relation.unfactored:
                 sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
-                eta += self.relation.sum_of(fibres, *sources).reshape(eta.shape)
+                eta += self.relation.sum_of(others, *sources).reshape(eta.shape)
             if (knots := self._knots(at, eta)) is not None:
                 eta = bent(eta, knots)
             keywords = self.posterior.family_parameters(self.relation, ends)

@@ -11,9 +11,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmf.data.messages import examples
+from pymc_cmf.families import Parameter
 from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive
+from pymc_cmf.pymc.autoregressions import autoregressive_rows, serial_paths
 from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
 from pymc_cmf.pymc.distributions import (
     family_variable,
@@ -27,6 +30,7 @@ from pymc_cmf.pymc.marks import Mark
 from pymc_cmf.pymc.ops import CellProducts, RowSums
 from pymc_cmf.pymc.zeros_logp import zeros_logp
 from pymc_cmf.terms.parts import Part
+from pymc_cmf.terms.serial import MEMORY, SD_SPREAD, TYPICAL_SD, SerialTerm
 from pymc_cmf.terms.term import Side, rows_in
 
 # Replicates bend at this multiple of the largest value: beyond the reach of the posterior's means,
@@ -137,7 +141,29 @@ class GraphBuilder:
                 entries.data, part.as_matrix(beta), entries.col, entries.row, part.count
             )
             mean = mean + part.from_matrix(pt.specify_shape(shift, (part.count, part.width)))
-        self._started(part.name, mean, cov if sd is None else sd, joint=sd is None)
+        if isinstance(part.prior, Autoregressive):
+            self._add_times(
+                part, part.prior, mean, cov if sd is None else np.eye(part.width) * sd**2
+            )
+        else:
+            self._started(part.name, mean, cov if sd is None else sd, joint=sd is None)
+
+    def _add_times(self, part: Part, prior: Autoregressive, mean: Any, cov: Any) -> None:
+        if prior.memory not in self._tensors:
+            self._of_parameter(prior.memory, ROW_MEMORY)
+        start, memory = self._start(part.name), self._tensors[prior.memory]
+        shape = self._schema.variables.free[part.name].start.shape
+        mean = pt.specify_shape(self._mark(part.name)(mean) + np.zeros(shape), shape)
+        self._add(autoregressive_rows, part.name, mean, cov, memory, prior.timeline, start)
+
+    def _add_serial(self, term: SerialTerm) -> None:
+        typical = self._of_parameter(term.typical_sd, TYPICAL_SD)
+        sd = self.log_normal(term.sd, typical, np.float64(SD_SPREAD))
+        zeros = self._mark(term.path)(np.zeros(self._schema.variables.free[term.path].start.shape))
+        self._add(serial_paths, term.path, zeros, sd, self._of_parameter(term.memory, MEMORY), term)
+
+    def _of_parameter(self, name: str, prior: Parameter) -> Any:
+        return self.log_normal(name, prior.median, np.float64(prior.sd))
 
     def _started(self, name: str, mean: Any, spread: Any, joint: bool = False) -> None:
         shape, marked = self._schema.variables.free[name].start.shape, self._mark(name)(mean)
@@ -183,6 +209,8 @@ class GraphBuilder:
             self._started(each.name, 0.0, np.float64(each.sd))
         for dispersion in relation.dispersions:
             dispersion.add_to(self)
+        if relation.serial:
+            self._add_serial(relation.serial)
         name, named, family = relation.name, relation.named, relation.family
         values = relation.data.cells.values
         offset = None if offset is None else self._mark(name, on_offset=True)(offset)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive
 from pymc_cmf.priors.base import LOG_2PI
 from pymc_cmf.priors.variances import sd_logp
 from pymc_cmf.sampler.state import State
@@ -24,13 +25,20 @@ def log_priors(schema: Schema, state: State) -> dict[str, float]:
             found[each.name] = -float(np.vdot(scores, scores)) / 2 - constant
         for dispersion in relation.dispersions:
             found |= dispersion.log_density(state.values)
+        if relation.serial:
+            found |= relation.serial.log_density(state.values)
     return found
 
 
 def _of_part(part: Part, state: State) -> dict[str, float]:
     values, precision = state.values, state.inverse(part)
     found = part.by_name(part.prior.log_density(part.hyper(values), precision))
-    if (scales := part.prior.row_scales(part.hyper(values))) is None:
+    if isinstance(prior := part.prior, Autoregressive):
+        memory, timeline = values[prior.memory], prior.timeline
+        found[prior.memory] = float(ROW_MEMORY.logp(memory).sum())
+        found[part.name] = precision.normal_logp(timeline.whiten(memory, state.residual(part).T).T)
+        found[part.name] += part.width * float(timeline.log_determinant(memory))
+    elif (scales := part.prior.row_scales(part.hyper(values))) is None:
         found[part.name] = precision.normal_logp(state.unexplained(part), part.mean(values))
     else:
         stretch = float(np.log(scales).mean(axis=1).sum()) * part.width

@@ -22,6 +22,9 @@ from pymc_cmf.sampler.moves.thin_rows import thin_row_moves
 from pymc_cmf.sampler.moves.view_axes import view_axis_moves
 from pymc_cmf.sampler.moves.weak_dimensions import weak_stretches
 from pymc_cmf.sampler.state import State
+from pymc_cmf.sampler.time.paths import path_updates
+from pymc_cmf.sampler.time.rows import autoregression_moves
+from pymc_cmf.sampler.time.shifts import path_shifts
 
 Coefficients = Callable[[Likelihood, Collection[str]], CoefficientUpdate]
 
@@ -37,20 +40,19 @@ def schedule_of(
     """The moves that read the linear predictors come last, so that those are computed once."""
     moves: list[Move] = []
     for block in blocks:
-        moves += [
-            block,
-            *(without_blank_rows(schema, block.block, free) or prior_moves(block.parts, free)),
-        ]
+        own = autoregression_moves(schema, block.block, free)
+        own = own or without_blank_rows(schema, block.block, free)
+        moves += [block, *(own or prior_moves(block.parts, free))]
     moves += prior_moves([part for part in schema.parts if part.block not in schema.blocks], free)
     # The moves that turn, shift or stretch rows all take eta to be linear in the stored rows.
     linear = not schema.transforms
     moves.append(frame)
     if linear:
         moves += [*shifts(schema), *dimension_stretches(schema), *view_axis_moves(schema)]
-        moves += islands_of(schema)
+        moves += [*islands_of(schema), *path_shifts(schema, free)]
         moves += thin_row_moves(schema, free, blocks)
     for likelihood in likelihoods.values():
-        moves += level_updates(likelihood)
+        moves += [*level_updates(likelihood), *path_updates(likelihood)]
     if linear:
         moves += [*weak_stretches(schema, likelihoods), *spread_stretches(schema, likelihoods)]
     warm = warm_variables(schema, free)

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_cmf.kernels.conjugate import Chooser
 from pymc_cmf.kernels.features import add_feature_products
 from pymc_cmf.kernels.simd import aligned_zeros, padded
+from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.priors.base import Precision, RowPrior
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Features, Part
@@ -94,7 +95,11 @@ class State:
 
     def row_prior(self, part: Part, mean: np.ndarray | None = None) -> RowPrior:
         """A shard holds no feature weights, so it is given the ``mean``."""
-        scales = part.prior.row_scales(part.hyper(self.values))
+        if isinstance(prior := part.prior, Autoregressive):
+            given = self.values[prior.memory], self.residual(part), part.cov(self.values)
+            untied = prior.timeline.row_prior(*given, self.choose)
+            return untied._replace(mean=self.row_mean(part) + untied.mean)
+        scales = prior.row_scales(part.hyper(self.values))
         return RowPrior(self.row_mean(part) if mean is None else mean, self.precision(part), scales)
 
     def unexplained(self, part: Part) -> np.ndarray:

@@ -4,6 +4,7 @@ from pymc_cmf.terms.fibres import FibreIntercepts
 from pymc_cmf.terms.intercepts import Base, Intercepts
 from pymc_cmf.terms.products import PrivateProduct, SharedProduct
 from pymc_cmf.terms.regression import Regression
+from pymc_cmf.terms.serial import SerialNoise
 from pymc_cmf.terms.term import TermSpec
 
 TERMS: tuple[type[TermSpec], ...] = (
@@ -13,4 +14,5 @@ TERMS: tuple[type[TermSpec], ...] = (
     Base,
     Regression,
     FibreIntercepts,
+    SerialNoise,
 )

@@ -19,6 +19,7 @@ import pandas as pd
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family
 from pymc_cmf.priors import Prior
+from pymc_cmf.priors.autoregressive import Timeline
 from pymc_cmf.terms.parts import Part, Values
 
 # (variable, entity type, positions or a slice) -> those rows of the variable, as (..., row, ...).
@@ -161,6 +162,7 @@ class Unknowns(Protocol):
     data: RelationData
     factors: Sequence[Part]  # the shared factor at each end
     labels: Sequence[pd.Index]  # of each end
+    timelines: Mapping[str, Timeline]  # by entity type
 
     def named(self, suffix: str) -> str: ...
     def dim(self, suffix: str, coordinate: Sequence[Any]) -> str: ...

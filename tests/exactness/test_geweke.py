@@ -194,7 +194,8 @@ def test_each_move_keeps_the_joint_distribution_with_each_prior_at_each_end(shap
 def test_those_arrangements_have_every_kind_of_move():
     sweeps = (Sweep(with_priors(*each)._schema) for each in ARRANGEMENTS)
     found = {move.kind for sweep in sweeps for move in sweep.schedule}
-    assert set(RATES) - found == {"levels", "islands"}  # which have tests of their own
+    tested_apart = {"levels", "islands", "autoregression", "serial_shift", "serial_paths"}
+    assert set(RATES) - found == tested_apart
 
 
 @pytest.mark.slow

@@ -104,10 +104,11 @@ def islands_of(schema: Schema) -> list[Islands]:
     for relation in schema.relations.values():
         met = [g for g in groups if any(set(relation.blocks) & set(each.blocks) for each in g)]
         groups = [g for g in groups if g not in met] + [[*(r for g in met for r in g), relation]]
-    # Implied zeros link every pair.
+    # Implied zeros link every pair, and time links its rows.
     found = (
         Islands(group)
         for group in groups
-        if all(len(r.shape) == 2 and r.zeros is None and r.size <= _MOST_CELLS for r in group)
+        if not any(r.serial for r in group)
+        and all(len(r.shape) == 2 and r.zeros is None and r.size <= _MOST_CELLS for r in group)
     )
     return [each for each in found if len(each.sizes)]

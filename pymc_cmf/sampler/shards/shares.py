@@ -18,6 +18,7 @@ from pymc_cmf.sampler.shards.shard import Piece, Share
 def require_shardable(schema: Schema) -> None:
     for relation in schema.relations.values():
         obstacles = {
+            "has time, which time=False switches off": relation.serial is not None,
             "is a tensor": len(relation.entities) > 2,
             "is undirected, so its rows must be updated in turn": relation.undirected,
             "is implicit, or has absent zeros that are not stored": relation.zeros is not None,

@@ -1,0 +1,1 @@
+"""The updates of autoregressive rows and of serial noise."""
