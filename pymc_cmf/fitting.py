@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.inference.capacity import bytes_per_draw
-from pymc_cmf.inference.chain import Plan
 from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
 from pymc_cmf.inference.extending import default_max_sweeps
 from pymc_cmf.inference.initvals import read_initvals
@@ -23,6 +22,7 @@ from pymc_cmf.inference.running import RunOptions, run_model
 from pymc_cmf.inference.selection import Trials, select
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, specify, with_ridges
+from pymc_cmf.posterior.runs import Plan
 from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit
 
@@ -139,24 +139,7 @@ def fit(
     at_rank = partial(specify, relations, features=features, prior=prior, scales=scales)
     specification = at_rank(first_rank(prior) if rank is None else rank)
     schema, als = Schema(specification), specification.has_clicks and method != "mcmc"
-    options = RunOptions(
-        method=method,
-        draws=draws,
-        tune=tune,
-        thin=thin,
-        chains=chains,
-        cores=cores,
-        threads=threads,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        proposal=proposal,
-        checkpoint=checkpoint,
-        executor=executor,
-        max_sweeps=max_sweeps,
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        shards=shards,
-    ).checked(chains=1 if als else 2)
+    options = RunOptions.among(locals()).checked(chains=1 if als else 2)
     if options.samples:
         schema.require_proper_priors()
     given = prior if isinstance(prior, Mapping) else dict.fromkeys(schema.labels, prior)

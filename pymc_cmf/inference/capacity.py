@@ -8,8 +8,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from pymc_cmf.inference.chain import record_layout
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.runs import record_layout
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # By controller, for cgroups v2 and v1: the file of the limit, and the field of memory in use.

@@ -12,11 +12,11 @@ import xarray as xr
 
 from pymc_cmf.compat import arviz_statistics, groups_of
 from pymc_cmf.data.messages import examples
-from pymc_cmf.inference.chain import Run
 from pymc_cmf.inference.readings import readings
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.runs import Run
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 # The noise follows the slowest direction of the whole model. Predictions barely depend on it, so

@@ -17,14 +17,15 @@ import numpy as np
 from rich.progress import MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from pymc_cmf.data.messages import warn
-from pymc_cmf.inference.chain import Plan, Run, advance, advance_elsewhere
+from pymc_cmf.inference.chain import advance, advance_elsewhere
 from pymc_cmf.inference.cluster import check_client, sharded_sweep
 from pymc_cmf.inference.executors import as_executor, finished, result_of, submit
-from pymc_cmf.inference.signals import instead_of_stopping
+from pymc_cmf.io.signals import instead_of_stopping
 from pymc_cmf.io.stores import Checkpoint, MemoryStore
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
+from pymc_cmf.posterior.runs import Plan, Run
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init
 

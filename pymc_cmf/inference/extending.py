@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.compat import groups_of
-from pymc_cmf.inference.chain import STAT, Plan, record_layout
 from pymc_cmf.inference.diagnosis import Diagnosis, diagnose
-from pymc_cmf.inference.driver import Run, Workers, sample
+from pymc_cmf.inference.driver import Workers, sample
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.idata import to_idata
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.runs import STAT, Plan, Run, record_layout
 from pymc_cmf.sampler.transition import init
 
 # A round multiplies the sweeps that the draws span by the estimated need, with a margin.

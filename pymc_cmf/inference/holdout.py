@@ -13,11 +13,11 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.inference.folds import split
 from pymc_cmf.model.specification import Specification, check_names
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.runs import CELLS
 from pymc_cmf.predict.density import log_density
 from pymc_cmf.predict.requests import make_request
 from pymc_cmf.predict.retrieval import Retrieval
 
-CELLS = "cells"
 _CELL_SHARE, _ENTITY_SHARE = 0.15, 0.25
 # Lists are long, so that many hits count. The limits keep scoring cheaper than fitting.
 _LIST_LENGTH, _MOST_LISTS, _MOST_CELLS = 50, 2000, 100_000

@@ -8,16 +8,14 @@ rows of the most numerous type climb to their mode, as scores do in factor analy
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pymc_cmf.data.messages import examples
-from pymc_cmf.inference.chain import STAT
 from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import Specification
+from pymc_cmf.posterior.runs import STAT, Convergence
 from pymc_cmf.sampler.moves.islands import islands_of
 from pymc_cmf.sampler.sweep import Outcome, Sweep
 from pymc_cmf.sampler.transition import Chain, init, transition
@@ -29,36 +27,6 @@ _QUICK_GAIN, _QUICK_WARM_SWEEPS = 0.125, 2
 # The short chain's sweeps, before and while it is averaged.
 _SETTLING, _AVERAGED = 100, 60
 AVERAGING_SWEEPS = _SETTLING + _AVERAGED
-
-
-@dataclass(frozen=True, eq=False)
-class Convergence:
-    """How a MAP fit ended.
-
-    Attributes
-    ----------
-    converged : bool
-    objective : array of shape (iterations + 1,)
-        Minus the joint log density, from the start of the climb on. It never rises.
-    gradient : float
-        The largest gradient of any row in the last iteration, as ``sqrt(g @ inv(H) @ g)``:
-        its distance from its conditional mode, in standard deviations.
-    """
-
-    converged: bool
-    objective: np.ndarray
-    gradient: float
-
-    @property
-    def iterations(self) -> int:
-        """The number of sweeps."""
-        return len(self.objective) - 1
-
-    def __repr__(self) -> str:
-        return (
-            f"MAP {'converged' if self.converged else 'did not converge'} in {self.iterations} "
-            f"iterations: objective {self.objective[-1]:.8g}, largest gradient {self.gradient:.1e}"
-        )
 
 
 def _extrapolate(

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress, SpinnerColumn
 
-from pymc_cmf.inference.holdout import CELLS, Holdout, TooFewCellsError, holdout_for
+from pymc_cmf.inference.holdout import Holdout, TooFewCellsError, holdout_for
 from pymc_cmf.inference.selection import Trials, climb, short_chain
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import Specification
+from pymc_cmf.posterior.runs import CELLS
 from pymc_cmf.priors import Prior
 from pymc_cmf.terms.transforms import dimension_names
 

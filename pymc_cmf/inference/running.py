@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_cmf.families.base import require_positive
-from pymc_cmf.inference.chain import Plan
 from pymc_cmf.inference.diagnosis import Diagnosis
 from pymc_cmf.inference.driver import Workers, new_run, sample, whole_seed
 from pymc_cmf.inference.extending import record_of_run, sample_until_converged
@@ -18,6 +18,7 @@ from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.idata import to_idata
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.runs import Plan
 from pymc_cmf.sampler.sweep import check_proposal
 
 _METHODS = ("mcmc", "map", "joint_map")
@@ -43,6 +44,11 @@ class RunOptions:
     max_iterations: int
     tolerance: float | None
     shards: int | None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> RunOptions:
+        """Pick the options out of a caller's ``locals()``."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     @property
     def samples(self) -> bool:

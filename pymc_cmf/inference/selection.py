@@ -8,16 +8,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from rich.progress import Progress
 
 from pymc_cmf.families.implicit import Implicit
-from pymc_cmf.inference.holdout import CELLS, Holdout, holdout_for
+from pymc_cmf.inference.holdout import Holdout, holdout_for
 from pymc_cmf.inference.optimize import optimize
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import Specification, with_ridges
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.runs import Selection
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import init, transition
 
@@ -40,46 +40,6 @@ class Trials:
     ridged: Collection[str]  # the entity types whose prior is the default
     seed: int
     threads: int
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """What ``fit(target=)`` chose.
-
-    Attributes
-    ----------
-    target : str
-    holdout : str
-        "cells", or the entity type whose members were held out.
-    metric : str
-        Higher is better.
-    weights : dict of str to float
-        Of the relations whose weight was chosen.
-    confidence : float or None
-        Of an implicit target, if it was chosen.
-    """
-
-    target: str
-    holdout: str
-    metric: str
-    weights: dict[str, float]
-    confidence: float | None
-    _trials: np.ndarray  # (trial, setting and then the score)
-
-    @property
-    def trials(self) -> pd.DataFrame:
-        """The settings that were tried, in order, and the held-out score of each."""
-        settings = [f"{name} weight" for name in self.weights]
-        settings += ["confidence"] * (self.confidence is not None)
-        return pd.DataFrame(self._trials, columns=[*settings, self.metric]).rename_axis("trial")
-
-    def __repr__(self) -> str:
-        chosen = [f"weight {each:g} for {name!r}" for name, each in self.weights.items()]
-        chosen += [] if self.confidence is None else [f"confidence {self.confidence:.3g}"]
-        if not chosen:
-            return f"For {self.target!r}, there was no weight or confidence to choose."
-        held = CELLS if self.holdout == CELLS else f"{self.holdout!r} entities"
-        return f"For {self.target!r}, on held-out {held}: {', '.join(chosen)}."
 
 
 def select(

@@ -28,10 +28,10 @@ from pymc_cmf.inference.capacity import (
     bytes_per_draw,
     require_room,
 )
-from pymc_cmf.inference.chain import Plan, Record, record_layout
 from pymc_cmf.io.codec import decode, encode
 from pymc_cmf.io.fingerprint import REST, fingerprints
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.runs import Plan, Record, record_layout
 from pymc_cmf.sampler.transition import Chain
 
 _UNREADABLE = ValueError, KeyError, EOFError, FileNotFoundError, BadZipFile, TokenError

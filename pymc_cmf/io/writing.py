@@ -14,7 +14,7 @@ from typing import Any
 
 import h5netcdf
 
-from pymc_cmf.inference.signals import instead_of_stopping
+from pymc_cmf.io.signals import instead_of_stopping
 
 # Longer writes are of arrays, which HDF5 does not read back.
 _LONGEST_METADATA = 2**18

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_cmf.inference.chain import Plan
 from pymc_cmf.inference.running import RunOptions, run_model
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.new_data.growing import carried_values
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.runs import Plan
 
 _FEWEST_DRAWS, _LEAST_TUNING = 40, 20
 

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmf.compat import groups_of, make_container
-from pymc_cmf.inference.chain import STAT
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.runs import STAT
 from pymc_cmf.pymc.cell_labels import labels_by_dim, with_labels
 from pymc_cmf.pymc.traces import require_same_labels
 

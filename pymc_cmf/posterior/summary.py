@@ -10,10 +10,9 @@ import pandas as pd
 
 from pymc_cmf.data.mixed_tables import as_given
 from pymc_cmf.families import Implicit
-from pymc_cmf.inference.optimize import Convergence
-from pymc_cmf.inference.selection import Selection
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.runs import Convergence, Selection
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 
 

@@ -10,9 +10,9 @@ from storage_cases import assert_same_draws, plain
 
 from pymc_cmf import ConvergenceWarning, Relation, fit, fitting, load
 from pymc_cmf.inference import extending
-from pymc_cmf.inference.chain import Plan
 from pymc_cmf.inference.diagnosis import Modes, verdict_only
 from pymc_cmf.io.stores import Checkpoint
+from pymc_cmf.posterior.runs import Plan
 from pymc_cmf.sampler.sweep import Sweep
 
 
