@@ -46,13 +46,13 @@ class Amount:
     def by_cell(
         cls, labels: Sequence[pd.Index], codes: Sequence[np.ndarray], values: np.ndarray
     ) -> Amount:
-        """Of a cell that is listed twice, the first value counts."""
+        """Tabulate a number for each cell. If a cell is listed twice, its first value counts."""
         keys, first = np.unique(_keys(labels, codes), return_index=True)
         return cls(tuple(range(len(labels))), tuple(labels), keys, values[first])
 
     @classmethod
     def of_known(cls, known: Known) -> Amount:
-        """The numbers that a family fixes by column or by cell, without their default."""
+        """Tabulate the numbers that a family fixes by column or by cell, without their default."""
         order = np.argsort(known.keys, kind="stable")
         return cls(known.ends, known.labels, known.keys[order], known.values[order])
 
@@ -66,7 +66,7 @@ class Amount:
         return self._find([at[codes[end]] for end, at in zip(self.ends, places, strict=True)])
 
     def updated(self, later: Amount) -> Amount:
-        """With the numbers of a later one over the same ends, which win where both have one."""
+        """Merge in a later table over the same ends. Where both have a number, the later wins."""
         labels, places = zip(*map(extend_labels, self.labels, later.labels), strict=True)
         own, new = (np.unravel_index(x.keys, list(map(len, x.labels))) for x in (self, later))
         codes = [np.append(at[b], a) for a, b, at in zip(own, new, places, strict=True)]
@@ -81,7 +81,7 @@ class Amount:
 
 
 def at_ends(amount: Amount, labels: Sequence[pd.Index]) -> list[np.ndarray]:
-    """For each end of a matrix, factors (label,) whose product is the amount, or else NaN."""
+    """Split a matrix's amount into a row factor and a column factor, or NaN if it is by cell."""
     found, end = [np.ones(len(each)) for each in labels], max(amount.ends, default=0)
     every = [np.arange(len(labels[end]))] * 2
     found[end] *= amount.at(labels, every) if len(amount.ends) < 2 else np.nan

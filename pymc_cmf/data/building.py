@@ -34,7 +34,7 @@ Amounts = Mapping[str, Any]  # the trials, exposure and offset as they were give
 
 
 def from_wide(options: Options, matrix: Any, amounts: Amounts, slopes: Any) -> RelationData:
-    """From a table that has an axis for each end."""
+    """Build a relation from a table that has an axis for each end."""
     context, entities = f"relation {options['name']!r}", options["entities"]
     coverage, dense = options["coverage"], not is_sparse(matrix)
     unexplained = coverage is Coverage.LISTED and not options["absent_given"]
@@ -69,7 +69,7 @@ def from_long(
     amounts: Amounts,
     slopes: Any,
 ) -> RelationData:
-    """From a table with one row for each cell. ``declared`` is as for `read_long`."""
+    """Build a relation from a table with one row for each cell. `read_long` reads ``declared``."""
     context, coverage = f"relation {options['name']!r}", options["coverage"]
     if not is_long(table):
         raise ValueError(
@@ -97,7 +97,7 @@ def from_long(
 
 
 def with_fibres(data: RelationData, given: Any) -> RelationData:
-    """With the user's choice of the two ends whose pairs have intercepts."""
+    """Check and record the two ends whose pairs the user wants to have intercepts."""
     if given is None or given is False:
         return replace(data, fibres=None if given is None else ())
     names = given if isinstance(given, list | tuple) else [given]
@@ -118,7 +118,7 @@ def with_fibres(data: RelationData, given: Any) -> RelationData:
 def _completed(
     data: RelationData, amounts: Amounts, slopes: Any, *, dense: bool = False, table: Any = None
 ) -> RelationData:
-    """A relation with its amounts and slopes, from the cells of a matrix or of a long `table`."""
+    """Screen the cells that were read, drop any totals, and add the amounts and slopes."""
     context, cells = data.context, data.listed
     if data.is_implicit:
         cells = counted(context, cells, zeros_fill=dense)
@@ -133,9 +133,7 @@ def _completed(
     screen(data := replace(data, listed=cells))
     data = _with_slopes(_with_amounts(data, amounts, table), slopes, table)
     if has_totals:
-        cells = data.listed.take(~in_margin)
-        labels = tuple(own[~mask] for own, mask in zip(cells.labels, totals, strict=True))
-        data = replace(data, listed=replace(cells.among(labels), labels=labels))
+        data = replace(data, listed=data.listed.keeping([~mask for mask in totals]))
     return _cleaned(data, dense).checked()
 
 
@@ -188,7 +186,7 @@ def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
 
 
 def _cleaned(data: RelationData, dense: bool) -> RelationData:
-    """Without gaps, the diagonal or mirror cells, and with a tensor's zeros written out."""
+    """Drop gaps, the diagonal and mirror cells, and write out a tensor's absent zeros."""
     context, cells, pair, all_pairs = data.context, data.listed, data.pair, data.coverage.all_pairs
     if not all_pairs:
         cells = cells.take(~np.isnan(cells.values))

@@ -113,7 +113,7 @@ class Cells:
 
 
 def appended(first: Cells, *others: Cells) -> Cells:
-    """One table's cells after another's. The labels of the first keep their positions."""
+    """Concatenate the cells of several tables. The labels of the first keep their positions."""
     labels, codes, parts = list(first.labels), [[own] for own in first.codes], (first, *others)
     for part, end in product(others, range(len(labels))):
         own = part.codes[end]
@@ -141,7 +141,7 @@ def _stacked(columns: Sequence[pd.Index]) -> pd.Index:
 
 
 def add_offsets(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """Their sum, where None stands for zero."""
+    """Add two offsets, either of which may be None for zero."""
     return second if first is None else first if second is None else first + second
 
 

@@ -57,7 +57,7 @@ def pair_count(shape: tuple[int, ...], directed: bool | None) -> int:
 
 
 def unlisted(context: str, listed: Cells, pair: Sequence[int], undirected: bool) -> Cells:
-    """A zero for every combination of labels that is not listed, but for an entity with itself."""
+    """List a zero for each unlisted combination of labels, except an entity with itself."""
     _check_size(context, math.prod(listed.shape) // (1 + undirected))
     absent = np.ones(listed.shape, dtype=bool)
     absent[listed.codes] = False
@@ -75,7 +75,7 @@ def unlisted_in(
     pair: Sequence[int],
     undirected: bool,
 ) -> Cells:
-    """The same within some blocks, each of which has positions among the labels of every end."""
+    """Do as `unlisted` within some blocks. A block holds positions among each end's labels."""
     _check_size(context, sum(math.prod(map(len, block)) for block in blocks))
 
     def keys_of(codes: Sequence[np.ndarray]) -> np.ndarray:
@@ -100,13 +100,13 @@ def with_zeros(listed: Cells, zeros: Cells) -> Cells:
 
 
 def _zeros(like: Cells, codes: tuple[np.ndarray, ...]) -> Cells:
-    """Their amounts are NaN until they are looked up."""
+    """Make zero cells at these codes. Their amounts are NaN until they are looked up."""
     unknown = {key: seal(np.full(len(codes[0]), np.nan)) for key in like.amounts}
     return Cells(like.labels, codes, seal(np.zeros(len(codes[0]))), unknown)
 
 
 def with_some_zeros(values: np.ndarray, count: int) -> np.ndarray:
-    """A thinned stand-in for ``count`` values, of which those that are not given are zeros."""
+    """Pad the values with zeros up to ``count``, and thin both in proportion if that is many."""
     thinning = max(count / _MOST_TYPICAL, 1)
     some = ((np.arange(math.ceil(len(values) / thinning)) + 0.5) * thinning).astype(int)
     zeros = np.zeros(math.ceil((count - len(values)) / thinning))

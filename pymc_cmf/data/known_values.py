@@ -15,14 +15,14 @@ from pymc_cmf.families.base import Family
 def known_at(
     context: str, family: Family, labels: Sequence[pd.Index], codes: Mapping[int, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Each one as (cell,), given the cells' positions among the `labels` of each end."""
+    """Return each known option as (cell,), given the cells' positions among each end's labels."""
     return {key: _look_up(context, family, key, labels, codes) for key in family.known()}
 
 
 def check_known(
     context: str, family: Family, ends: Sequence[str], labels: Sequence[pd.Index], undirected: bool
 ) -> None:
-    """Catch options that were meant for other cells than a relation's own."""
+    """Refuse, or warn of, known options whose labels do not fit the relation's."""
     for key, each in family.known().items():
         if undirected:
             raise ValueError(f"{context} is undirected, so its family's {key} must be one number.")

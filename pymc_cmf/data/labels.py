@@ -135,6 +135,16 @@ def unknown_labels(
     )
 
 
+def positions_of(
+    context: str, entity: str, known: pd.Index, labels: pd.Index, cure: str
+) -> np.ndarray:
+    """Do as `locate`, but refuse unknown labels."""
+    positions = locate(known, labels)
+    if (positions < 0).any():
+        raise unknown_labels(context, entity, known, labels[positions < 0], cure)
+    return positions
+
+
 def _are_uuids(labels: pd.Index) -> bool:
     return all(isinstance(label, UUID) for label in labels)
 
@@ -167,7 +177,7 @@ def _check_connected(entity: str, tables: Mapping[str, pd.Index]) -> None:
 
 
 def _meaning(label: Any) -> Any:
-    """What is left of a label without its type, case, spaces and time zone."""
+    """Reduce a label to a form that ignores its type, case, spaces and time zone."""
     if isinstance(label, pd.Timestamp):
         return label.tz_localize(None)
     if isinstance(label, pd.Period):

@@ -18,7 +18,7 @@ def left_out(what: str, cure: str = "") -> ValueError:
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
-    """It has the ``shape`` of the table that it stands for, and nothing else of it."""
+    """A table that a file left out. It keeps the ``shape``, and refuses every other use."""
 
     what: str  # as a message names it
     shape: tuple[int, ...]

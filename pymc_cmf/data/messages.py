@@ -40,7 +40,7 @@ def warn(message: str) -> None:
 
 
 def spelling(text: str) -> str:
-    """What is left of a text without its case, spaces, Unicode form and typographic punctuation."""
+    """Normalise a text's case, spaces, Unicode form and typographic punctuation."""
     plain = unicodedata.normalize("NFKC", text).casefold().translate(_TYPED_PUNCTUATION)
     return "".join(plain.split())
 

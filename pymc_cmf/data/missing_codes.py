@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.messages import show, warn
@@ -37,10 +38,9 @@ def warn_of_missing_codes(context: str, cells: Cells) -> None:
     codes, found = cells.codes[1], {}
     suspects = np.unique(codes[np.isin(cells.values, _CODES)])
     kept = np.flatnonzero(np.isin(codes, suspects))
-    kept = kept[np.argsort(codes[kept], kind="stable")]
-    for at in np.split(kept, np.flatnonzero(np.diff(codes[kept])) + 1) if len(kept) else ():
-        if own := missing_codes(cells.values[at]):
-            found[cells.labels[1][codes[at[0]]]] = own
+    for code, at in pd.Series(kept).groupby(codes[kept]).indices.items():
+        if own := missing_codes(cells.values[kept[at]]):
+            found[cells.labels[1][code]] = own
     # Among many columns, a few hold such a value by chance.
     if found and len(found) >= len(suspects) / 10:
         listed = (

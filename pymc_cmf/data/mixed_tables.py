@@ -32,7 +32,7 @@ from pymc_cmf.families.mixed import Column, Mixed
 
 
 def in_model(data: RelationData, others: Sequence[RelationData] = ()) -> RelationData:
-    """With each column's scale settled, and its categories split. Other relations pass through."""
+    """Settle each column's scale, and split its categories. Other relations pass through."""
     family, cells = data.family, data.listed
     if not isinstance(family, Mixed) or family.shown is not None:
         return data
@@ -94,7 +94,7 @@ def _settled(what: str, column: Column, values: np.ndarray, standardize: bool) -
 
 
 def split(family: Family, cells: Cells) -> Cells:
-    """Cells as a model has them. Each of the user's keeps its place, and the others follow."""
+    """Split categorical cells into binary choices. The first choice keeps the cell's place."""
     if not (isinstance(family, Mixed) and family.categorical):
         return cells
     columns = locate(family.labels, cells.labels[1])[cells.codes[1]]
@@ -151,7 +151,7 @@ def as_given(data: RelationData) -> RelationData:
 def _in_levels_of(
     trained: Mixed, context: str, cells: Cells, values: Any, own: Any = None
 ) -> Cells:
-    """New cells, with their values as the numbers that stood for the same levels in training.
+    """Encode the values of new cells with the numbers that training gave to the same levels.
 
     The values are as the user has them, or else they are numbers under the family ``own``.
     """
@@ -175,7 +175,7 @@ def _in_levels_of(
 
 
 def numbers_of(trained: Family, context: str, query: Query, values: Any) -> np.ndarray:
-    """The numbers that stand for values which a user gives beside some cells."""
+    """Encode the values that a user gives beside some cells, in the order of those cells."""
     if not isinstance(trained, Mixed):
         return as_numbers(query.aligned(context, values), context)
     given = np.atleast_1d(np.array(query.levels(context, values), dtype=object))
@@ -189,7 +189,7 @@ def numbers_of(trained: Family, context: str, query: Query, values: Any) -> np.n
 
 
 def like_trained(data: RelationData, trained: Any) -> RelationData:
-    """New cells of a trained relation, in its levels. Other relations pass through."""
+    """Recode a new mixed table in the trained levels. Other relations pass through."""
     if not isinstance(trained, Mixed):
         if isinstance(data.family, Mixed):
             raise ValueError(

@@ -19,7 +19,7 @@ def pair_of(entities: Sequence[str]) -> tuple[int, ...]:
 
 
 def with_pair(ends: Sequence[Any], pair: Sequence[int], new: Sequence[Any]) -> tuple[Any, ...]:
-    """Something for each end, with that of the pair replaced."""
+    """Replace the pair's two entries in a sequence that has one entry for each end."""
     replaced = dict(zip(pair, new, strict=True))
     return tuple(replaced.get(end, each) for end, each in enumerate(ends))
 
@@ -90,7 +90,7 @@ def _differ(first: Any, second: Any) -> np.ndarray:
 
 
 def either_way(context: str, amount: Amount, cells: Cells, pair: Sequence[int]) -> np.ndarray:
-    """Each cell's amount, or NaN. That of an undirected ``pair`` may stand either way round."""
+    """Look up each cell's amount, or NaN. An undirected ``pair`` may be listed in either order."""
     found = amount.at(cells.labels, cells.codes)
     if not set(pair) & set(amount.ends):
         return found

@@ -104,7 +104,7 @@ class Query:
         return amount
 
     def levels(self, context: str, given: Any) -> Any:
-        """`aligned`, for values that may be text. Text that names no column is a value."""
+        """Do as `aligned` for values that may be text. Text that names no column is a value."""
         if isinstance(given, str):
             is_column = self.table is not None and has_column(self.table, given)
             return get_column(self.table, given, context) if is_column else given
@@ -180,7 +180,7 @@ class Query:
         return Amount.by_cell(labels, codes, table.values)
 
     def _end_of(self, context: str, labels: pd.Index, name: Hashable) -> int:
-        """The end whose labels a Series has. An exact match beats one that merely covers it."""
+        """Find the end by which a Series is indexed. Equal labels beat a mere superset."""
         cells, needed, merits = self.cells, ~np.isnan(self.cells.values), {}
         for end in self._ends_named(name) or range(len(self.entities)):
             known = locate(labels, cells.labels[end]) >= 0

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,14 @@ from scipy import sparse
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.formulas import Formula
 from pymc_cmf.data.label_types import unique_labels
-from pymc_cmf.data.labels import extend_labels, locate
+from pymc_cmf.data.labels import any_labels, locate
 from pymc_cmf.data.options import end_named
 from pymc_cmf.data.pairs import pair_of
 from pymc_cmf.data.readers.frames import as_column, get_column, indexed_by_label, is_frame
 from pymc_cmf.features.bases import BasisSource
 from pymc_cmf.features.codes import is_categorical
 from pymc_cmf.features.encoder import read_features
-from pymc_cmf.features.table import _is_pair
+from pymc_cmf.features.table import feature_tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +92,7 @@ def bind_slopes(
     given: Any,
     labels: Sequence[pd.Index],
 ) -> tuple[Slopes, ...]:
-    """With their ends named by label column, and their own copies of the tables in a list."""
+    """Check a relation's `Slopes`, name their ends by label column, and copy their tables."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(each, Slopes) for each in listed):
         raise ValueError(f"{context}: slopes must be a Slopes(...), or a list of them.")
@@ -137,14 +136,6 @@ def _used_by(context: str, formula: Formula, tables: Sequence[Any]) -> list[pd.D
     return [each for each in kept if each.shape[1]]
 
 
-def feature_tables(features: Any) -> list[Any]:
-    """The one or more tables that describe an entity type."""
-    if features is None:
-        return []
-    several = isinstance(features, list | tuple) and not _is_pair(features)
-    return list(features) if several else [features]
-
-
 def label_tables(
     context: str, entity: str, covariates: Any, known: pd.Index | None = None
 ) -> list[Any]:
@@ -164,17 +155,16 @@ def label_tables(
 
 
 def labels_in(entity: str, tables: Sequence[Any]) -> pd.Index:
-    """Those that any of the tables lists."""
+    """Return the labels that any of the tables lists."""
     context = f"covariates of {entity!r}"
-    found = (
+    return any_labels(
         unique_labels(each.index, context) if is_frame(each) else read_features(entity, each).labels
         for each in tables
     )
-    return reduce(lambda first, second: extend_labels(first, second)[0], found)
 
 
 def _with_levels(column: Any) -> Any:
-    """Categories as a Categorical, so that a part of the table still lists all the levels."""
+    """Make a column of categories a Categorical, so that any part of it keeps all the levels."""
     named = is_categorical(column.array) or _is_numbered_text(column)
     return column.astype("category") if named else column
 

@@ -32,7 +32,7 @@ def _label_hashes(labels: pd.Index) -> np.ndarray:
 
 
 def _hashes(cells: Cells) -> Iterator[np.ndarray]:
-    """Of each cell's labels, a piece at a time."""
+    """Yield a hash of each cell's labels, for about a million cells at a time."""
     tables = list(map(_label_hashes, cells.labels))
     for start in range(0, len(cells), _PIECE):
         found = np.zeros(1, np.uint64)
@@ -42,13 +42,13 @@ def _hashes(cells: Cells) -> Iterator[np.ndarray]:
 
 
 def sample_of(cells: Cells, share: float) -> Cells:
-    """About that share of the cells. It depends on their labels, and not on their order."""
+    """Choose about that share of the cells by their labels, so that their order has no effect."""
     chosen = (each < min(share, 1.0) * 2.0**64 for each in _hashes(cells))
     return cells.take(np.concatenate([np.empty(0, bool), *chosen]))
 
 
 def _checksum(cells: Cells) -> int:
-    """That of several parts is the sum of theirs."""
+    """Hash the cells so that the checksum of several parts is the sum of their checksums."""
     total, arrays = 0, (cells.values, *cells.amounts.values())
     for number, found in enumerate(_hashes(cells)):
         for array in arrays:
@@ -58,7 +58,7 @@ def _checksum(cells: Cells) -> int:
 
 
 def _extremes(cells: Cells, family: Family) -> Cells:
-    """What a sample could miss: a cell of each level, or each column's largest rate."""
+    """Keep what a sample could miss: a cell of each level, or each column's largest rate."""
     if isinstance(family, Ordinal):
         return cells.take(np.unique(cells.values, return_index=True)[1])
     if not family.log_link:
@@ -99,8 +99,7 @@ class Source:
 
 
 class StoredCells(Cells):
-    """It has the attributes of `Cells`, but to use ``codes``, ``values`` or ``amounts`` is to load
-    the whole table.
+    """Cells that stay in storage. Using ``codes``, ``values`` or ``amounts`` loads them all.
 
     Attributes
     ----------
@@ -181,7 +180,7 @@ class StoredCells(Cells):
         return self._counts[end]
 
     def parts(self) -> Iterator[Cells]:
-        """Each with labels of its own."""
+        """Read the parts again, one at a time. Each has its own labels."""
         return self.partitions.map(self.source.cells_of)
 
     @cached_property

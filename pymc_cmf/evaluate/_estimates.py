@@ -71,7 +71,7 @@ def entity_codes(entity: str, labels: pd.Index) -> np.ndarray:
 
 
 def goodness(metric: str) -> int:
-    """The sign that makes higher better."""
+    """Return the sign by which to multiply a metric so that higher is better."""
     return -1 if metric == RMSE else 1
 
 

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -91,7 +91,7 @@ def require_positive(owner: str, **numbers: Any) -> None:
 
 
 def require_positive_options(family: Family, *keys: str) -> None:
-    """The same for options that may also name an end, which is checked with the relation."""
+    """Do as `require_positive` for options that may also be a tensor or the name of an end."""
     for key in keys:
         if not isinstance(given := getattr(family, key), str | Variable):
             require_positive(type(family).__name__, **{f'{key} (or "column")': given})
@@ -144,6 +144,11 @@ class Family(ABC):
     # The parameters that `derived` gives in a more readable form.
     restated: ClassVar[tuple[str, ...]] = ()
 
+    def __post_init__(self) -> None:
+        """Check each field of a dataclass family that is declared as an `Option`."""
+        options = (each.name for each in fields(self) if each.type == "Option")  # type: ignore[arg-type]
+        require_positive_options(self, *options)
+
     @property
     def can_draw(self) -> bool:
         """Whether it can make new observations, which their intervals need."""
@@ -166,7 +171,7 @@ class Family(ABC):
         return np.zeros(len(values), dtype=bool)
 
     def doubt(self, values: np.ndarray) -> str:
-        """Why valid values suggest that an option is wrong, with the cure; or nothing."""
+        """Return a warning if valid values suggest that an option is wrong, or else ""."""
         return ""
 
     def bind(self, values: np.ndarray) -> Family:
@@ -215,7 +220,7 @@ class Family(ABC):
         return {}
 
     def units(self, end: int | None, labels: pd.Index) -> np.ndarray:
-        """(label,): what a step of ``eta`` is worth to each of some entities at an end."""
+        """Return the data's units for one step of ``eta``, for each of some entities at an end."""
         return np.ones(len(labels))
 
     def keyword_sizes(self) -> dict[str, int | None]:
@@ -224,7 +229,7 @@ class Family(ABC):
         return dict.fromkeys(self.known()) | learned
 
     def template(self, *options: str) -> Family:
-        """A copy without its known numbers or these options, so that it is compiled only once."""
+        """Blank its known numbers and these options, so that like families are compiled once."""
         if not (keys := [*self.known(), *options]):
             return self
         bare = copy.copy(self)

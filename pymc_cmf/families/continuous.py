@@ -136,9 +136,6 @@ class StudentT(LocationScale):
     link = "identity"
     restated = ("excess_nu",)
 
-    def __post_init__(self) -> None:
-        require_positive_options(self, "sigma", "nu")
-
     def _nu(self, parameters: Mapping[str, Any]) -> Any:
         learned = isinstance(self.nu, str | None)
         return 2 + parameters["excess_nu"] if learned else self.option("nu", parameters)
@@ -206,12 +203,6 @@ class Gamma(Family):
     log_link = True
     link = "log"
 
-    def __post_init__(self) -> None:
-        require_positive_options(self, "alpha")
-
-    def _alpha(self, parameters: Mapping[str, Any]) -> Any:
-        return self.option("alpha", parameters)
-
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return values <= 0
 
@@ -224,20 +215,20 @@ class Gamma(Family):
         return log_link_center(values, offset, 0.0), 1.0
 
     def logp(self, value: Any, eta: Any, **parameters: Any) -> Any:
-        alpha = self._alpha(parameters)
+        alpha = self.option("alpha", parameters)
         constant = alpha * pt.log(alpha) - pt.gammaln(alpha) + (alpha - 1) * pt.log(value)
         return constant - alpha * (eta + value * pt.exp(-eta))
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
-        alpha = self._alpha(parameters)
+        alpha = self.option("alpha", parameters)
         return pm.Gamma.dist(alpha=alpha, beta=alpha * pt.exp(-eta))
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return np.exp(eta)
 
     def variance(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return np.exp(2 * eta) / self._alpha(parameters)
+        return np.exp(2 * eta) / self.option("alpha", parameters)
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        alpha = self._alpha(parameters)
+        alpha = self.option("alpha", parameters)
         return rng.gamma(alpha, np.exp(eta) / alpha)

@@ -16,7 +16,6 @@ from pymc_cmf.families.base import (
     Option,
     Parameter,
     require_positive,
-    require_positive_options,
 )
 from pymc_cmf.families.continuous import log_link_center
 
@@ -157,7 +156,7 @@ class NegativeBinomial(_Count):
     name = "negative_binomial"
 
     def __post_init__(self) -> None:
-        require_positive_options(self, "alpha")
+        super().__post_init__()
         require_positive(type(self).__name__, power=self.power, typical=self.typical)
 
     @property

@@ -41,7 +41,7 @@ class Known:
     def read(
         cls, what: str, given: Mapping[Any, float] | pd.Series | pd.DataFrame, default: float
     ) -> Known:
-        """From a mapping or Series by column, a Series by cell, or a wide table."""
+        """Read a mapping or Series by column, a Series by cell, or a wide table."""
         table = pd.Series(given) if isinstance(given, Mapping) else given
         if not all(axis.is_unique for axis in table.axes):
             raise ValueError(f"{what} lists a label or a cell twice. Keep one number for each.")
@@ -56,7 +56,7 @@ class Known:
         return cls(labels, keys[listed], values[listed], default)
 
     def with_labels(self, labels: pd.Index, values: np.ndarray) -> Known:
-        """Numbers at one end, with those of more labels, which replace any that they had."""
+        """Add numbers for more labels at its one end. They replace any that those labels had."""
         every = pd.Series(self.values, self.labels[0][self.keys])
         every = pd.concat([every, pd.Series(values, labels).dropna()])
         every = every[~every.index.duplicated(keep="last")]

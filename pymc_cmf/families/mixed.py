@@ -24,7 +24,7 @@ CONSTANTS = ("first_constant", "second_constant")
 
 
 def priors_of(family: Family, unit: float) -> Mapping[str, Parameter]:
-    """What one column learns. Among other families, a Normal's noise is not conjugate."""
+    """Return the priors of one column's parameters. Here a Normal's noise is one of them."""
     owner = LocationScale if isinstance(family, Normal) else type(family)
     return owner.parameters(family, unit)  # type: ignore[arg-type]
 
@@ -75,7 +75,7 @@ class Column:
 
     @property
     def constants(self) -> list[float]:
-        """Those of its family, padded to the length of `CONSTANTS`."""
+        """The constants of its family, padded with zeros to the length of `CONSTANTS`."""
         own = [getattr(self.family, key) or 0.0 for key in self.family.constants]
         return [*own, *[0.0] * (len(CONSTANTS) - len(own))]
 
@@ -161,7 +161,7 @@ class Mixed(Family):
 
     @cached_property
     def declared(self) -> Mixed:
-        """As it is outside a model."""
+        """The user's own columns, without the centres, units and choices that a model adds."""
         own = self.columns[: self.shown]
         columns = tuple(replace(each, center=0.0, unit=1.0, later=()) for each in own)
         labels = self.labels[: self.shown]  # the names of later choices may have made them objects
@@ -194,7 +194,7 @@ class Mixed(Family):
         return self._known
 
     def parameters(self, unit: float) -> Mapping[str, Parameter]:
-        """Only their outline: a column's own are the first entries of one vector."""
+        """Describe one vector for each column, whose first entries are that column's parameters."""
         size = max(sum(size or 1 for size in sizes_of(each).values()) for each in self.forms)
         return {"parameters": Parameter(size=size, by="column")} if size else {}
 
@@ -225,7 +225,7 @@ class Mixed(Family):
     def groups(
         self, eta: np.ndarray, keywords: Mapping[str, Any]
     ) -> Iterator[tuple[np.ndarray, Any, Column | None, np.ndarray, dict[str, Any]]]:
-        """For cells that go together: places, family, column (if asked), eta and keywords."""
+        """Yield the places, family, column, eta and keywords of each form's or column's cells."""
         by_column = "column" in keywords
         numbers = np.ravel(keywords["column" if by_column else "form"]).astype(int)
         eta = keywords["center"] + keywords["unit"] * eta

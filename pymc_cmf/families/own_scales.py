@@ -47,7 +47,7 @@ class OwnScales(Family):
     def of(
         cls, by: str, end: int, labels: pd.Index, positions: np.ndarray, values: np.ndarray
     ) -> OwnScales:
-        """From the training values, and their entities' positions among the ``labels``."""
+        """Read the scales from the training values, whose entities are at these positions."""
         center, unit = _scales(positions, values, len(labels))
         keys = np.flatnonzero(~np.isnan(unit))
         centers, units = (Known((labels,), keys, x[keys], end=end) for x in (center, unit))

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit, logit
 
-from pymc_cmf.families.base import Family, Option, Parameter, require_positive_options
+from pymc_cmf.families.base import Family, Option, Parameter
 
 # A draw from the beta distribution must not round to 0 or 1, which mean something else here.
 _INSIDE = np.float64(1e-300), np.float64(1 - 2.0**-53)
@@ -40,9 +40,6 @@ class Beta(Family):
     name = "beta"
     support = "from 0 to 1; divide percentages by 100"
 
-    def __post_init__(self) -> None:
-        require_positive_options(self, "precision", "zero_odds", "one_odds")
-
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return (values < 0) | (values > 1)
 
@@ -57,7 +54,7 @@ class Beta(Family):
         return (float(logit(mean) - np.mean(offset)) if intercepts else 0.0), 1.0
 
     def _logits(self, eta: Any, parameters: Mapping[str, Any], log: Any) -> tuple[Any, Any]:
-        """Of a 0, and of a 1 given that it is not 0."""
+        """Return the log-odds of a 0, and those of a 1 given that the value is not 0."""
         zero, one = (log(self.option(key, parameters)) for key in ("zero_odds", "one_odds"))
         return zero - eta, one + eta
 

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special, stats
 
-from pymc_cmf.families.base import Option, require_positive, require_positive_options
+from pymc_cmf.families.base import Option, require_positive
 from pymc_cmf.families.censored import log_normal_cdf
 from pymc_cmf.families.continuous import LocationScale, normal_logp
 
@@ -89,9 +89,6 @@ class LogNormal(TransformedNormal):
     support = "above 0; 'censored_lognormal' takes zeros too"
     log_link = True
 
-    def __post_init__(self) -> None:
-        require_positive_options(self, "sigma")
-
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return values <= 0
 
@@ -137,7 +134,7 @@ class CensoredLogNormal(TransformedNormal):
     constants = ("shift",)
 
     def __post_init__(self) -> None:
-        require_positive_options(self, "sigma")
+        super().__post_init__()
         require_positive("CensoredLogNormal", shift=self.shift)
 
     def outside_support(self, values: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
@@ -203,7 +200,7 @@ class LogitNormal(TransformedNormal):
     constants = ("lower", "upper")
 
     def __post_init__(self) -> None:
-        require_positive_options(self, "sigma")
+        super().__post_init__()
         require_positive("LogitNormal", margin=self.margin)
         bounds = self.lower, self.upper
         if not all(isinstance(x, Real) and math.isfinite(x) for x in bounds) or (
@@ -219,7 +216,7 @@ class LogitNormal(TransformedNormal):
         return (values < self.lower) | (values > self.upper)
 
     def _bounds(self, parameters: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-        """The lower and the upper one, and the width of a margin."""
+        """Return the lower bound, the upper bound, and the width of a margin."""
         lower, upper = self.option("lower", parameters), self.option("upper", parameters)
         return lower, upper, np.float64(self.margin) * (upper - lower)
 

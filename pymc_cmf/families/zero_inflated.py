@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_cmf.families.base import Family, Option, Parameter, require_positive_options
+from pymc_cmf.families.base import Family, Option, Parameter
 from pymc_cmf.families.discrete import NegativeBinomial, Poisson
 
 
 class _ZeroInflated(Family):
-    """A count that is replaced by 0 with odds ``zero_odds``. It precedes a count among bases."""
+    """A count that is replaced by 0 with odds ``zero_odds``. List it before the count's class."""
 
     link: ClassVar[str | None] = None  # the mean depends on the odds too
 
@@ -26,7 +26,7 @@ class _ZeroInflated(Family):
 
     @abstractmethod
     def _log_chance_of_zero(self, eta: Any, parameters: Mapping[str, Any]) -> Any:
-        """Under the count alone."""
+        """Return the log probability that the count is 0 without any inflation."""
 
     def _kept(self, parameters: Mapping[str, Any]) -> Any:
         return 1 / (1 + self.option("zero_odds", parameters))
@@ -70,9 +70,6 @@ class ZeroInflatedPoisson(_ZeroInflated, Poisson):
     zero_odds: Option = None
     name = "zero_inflated_poisson"
 
-    def __post_init__(self) -> None:
-        require_positive_options(self, "zero_odds")
-
     def _log_chance_of_zero(self, eta: Any, parameters: Mapping[str, Any]) -> Any:
         return -pt.exp(eta)
 
@@ -93,10 +90,6 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated, NegativeBinomial):
 
     zero_odds: Option = None
     name = "zero_inflated_negative_binomial"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive_options(self, "zero_odds")
 
     def _log_chance_of_zero(self, eta: Any, parameters: Mapping[str, Any]) -> Any:
         alpha = self._alpha(eta, parameters)

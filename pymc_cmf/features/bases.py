@@ -35,11 +35,11 @@ class BasisSource:
         return other
 
     def _filled(self: _Source) -> _Source:
-        """Without the entities of which it says nothing."""
+        """Drop the entities whose whole row is missing."""
         return self._with(self._frame[self._frame.notna().any(axis=1).to_numpy()])
 
     def _keeping(self: _Source, kept: np.ndarray) -> _Source:
-        """As it would be if only some of its entities existed."""
+        """Keep only the entities in a mask."""
         return self._with(self._frame[kept])
 
 
@@ -77,7 +77,7 @@ class Basis:
         raise NotImplementedError
 
     def extended(self, context: str, source: Any) -> Basis:
-        """With further functions at the end of each group, if it can make some for the source."""
+        """Append to each group the functions that the source's new entities need, if it can."""
         return self
 
     def encode(
@@ -115,7 +115,7 @@ class Basis:
         design: sparse.csr_array,
         leftover: np.ndarray,
     ) -> tuple[Basis, sparse.csr_array]:
-        """A basis and a design that leave nothing over, so that all the labels can be trained."""
+        """Extend the basis and the design until no label has a leftover, so all can be trained."""
         larger = self
         if source is not None and not source._filled()._frame.empty:
             larger = self.extended(context, source._filled())

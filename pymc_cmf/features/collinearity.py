@@ -52,6 +52,6 @@ def residual_basis(
 
 
 def _sorted_sample(design: sparse.csr_array) -> np.ndarray:
-    """Dense rows, spread evenly over an order that does not depend on the input's."""
+    """Take a dense sample of the rows that does not depend on their order."""
     order = np.argsort(design @ np.random.default_rng(0).random(design.shape[1]))
     return design[order[:: -(-len(order) // _MOST_ROWS)]].toarray()

@@ -180,7 +180,7 @@ class FeatureEncoder:
     def grown(
         self, table: FeatureTable | None, labels: pd.Index, design: Any, leftover: np.ndarray
     ) -> tuple["FeatureEncoder", sparse.csr_array]:
-        """An encoder and a design whose bases reach the newcomers among some encoded labels."""
+        """Extend the bases and the design to reach the new entities among the encoded labels."""
         context, sources = f"features of {self.entity!r}", self._sources(table)
         column, group = self.table_width, len(self._group_norms)
         bases, pieces = list[Any](), [design[:, :column]]
@@ -193,7 +193,7 @@ class FeatureEncoder:
         return replace(self, bases=tuple(bases)), sparse.hstack(pieces, format="csr")
 
     def _sources(self, table: FeatureTable | None) -> dict[Basis, BasisSource]:
-        """Pair the table's sources with the bases: by their columns, or as the last of a kind."""
+        """Pair each trained basis with the source that has its columns, or the last of its kind."""
         if table is None:
             return {}
         trained = sorted(basis.kind for basis in self.bases)
@@ -248,12 +248,6 @@ class FeatureEncoder:
             design.data[suspect & (np.abs(design.data) > _BROKEN_RESIDUAL)] = 0
         design.eliminate_zeros()
         return design, unknown
-
-    def __repr__(self) -> str:
-        return (
-            f"<FeatureEncoder of {self.entity!r}: {len(self.groups):,} columns in "
-            f"{len(self.group_names):,} groups>"
-        )
 
     def _entries(self, table: FeatureTable | None, labels: pd.Index) -> list[Entries]:
         if table is None:

@@ -30,12 +30,12 @@ class Lattice:
         return cls(width, cells, knots[np.bincount(at, values.ravel() ** 2) >= _LEAST_SUPPORT])
 
     def extended(self, points: np.ndarray) -> Lattice:
-        """With the functions that further points touch, after its own."""
+        """Append the functions that further points touch."""
         needed = self.covering(points, self.width, self.cells).knots
         return replace(self, knots=np.append(self.knots, np.setdiff1d(needed, self.knots)))
 
     def design(self, points: np.ndarray) -> sparse.csr_array:
-        """(point, knot)."""
+        """Evaluate the functions at some points, as (point, knot)."""
         keys, values = _splines(points / self.width, self.cells)
         order = np.argsort(self.knots)
         at = order[np.minimum(np.searchsorted(self.knots[order], keys), len(order) - 1)]
@@ -45,7 +45,7 @@ class Lattice:
 
 
 def lattices(points: np.ndarray, period: float | None = None) -> list[Lattice]:
-    """From the extent of the points (point, axis) down to two or more of them in a cell.
+    """Make lattices from as wide as the points (point, axis) down to about two points a cell.
 
     A width at which no more cells are occupied than at the next adds nothing, and is skipped. So
     tight, distant clusters get widths for the clusters and for their insides, and none between.
@@ -92,7 +92,7 @@ def _splines(points: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mix(keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Saved files hold these hashes, so they must never change."""
+    """Hash one more coordinate into the keys. Saved files hold them, so this must not change."""
     return keys * _HASH + positions.astype(np.uint64)
 
 

@@ -112,11 +112,7 @@ class SimilarityBasis(Basis):
     variance: float  # the average centred one, within the kept components
     lost: float  # the average leftover of trained entities, which the rows' own prior took up
 
-    kind = "Similarity"
-
-    @property
-    def name(self) -> str:
-        return "similarity"
+    kind, name = "Similarity", "similarity"
 
     @property
     def groups(self) -> list[tuple[str, int]]:
@@ -150,7 +146,7 @@ class SimilarityBasis(Basis):
 
 
 def _holds_ids(column: pd.Series) -> bool:
-    """Beside an index of numbers, a column whose name is a word cannot be an entity's."""
+    """Whether a first column holds the ids: it has a word for a name, and is not of floats."""
     name = column.name
     named = isinstance(name, str) and (not name.strip() or parse_number(name) is None)
     return named and column.dtype.kind != "f"
@@ -166,7 +162,7 @@ def _columns_of(frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
 
 
 def _against(context: str, frame: pd.DataFrame, labels: pd.Index, cure: str) -> np.ndarray:
-    """(row, label)."""
+    """Return each row's similarities to these labels, as (row, label), and refuse any gap."""
     if ((at := _columns_of(frame, labels)) < 0).any():
         raise ValueError(
             f"{context}: there is no column for {(at < 0).sum()} label(s): "

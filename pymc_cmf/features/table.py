@@ -59,7 +59,7 @@ def read_features(
     The relations' `known` labels, or the columns that a fit was `trained` on, tell ids from data.
     """
     context = f"features of {entity!r}"
-    tables = list(table) if isinstance(table, list | tuple) and not _is_pair(table) else [table]
+    tables = feature_tables(table)
     parts: list[Column | SparseBlock] = []
     sources, bases = {}, []
     for number, one in enumerate(tables, 1):
@@ -92,6 +92,14 @@ def read_features(
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise ValueError(f"{context}: duplicate columns: {examples(repeated)}. Rename them.")
     return FeatureTable(labels, columns, blocks, tuple(bases))
+
+
+def feature_tables(features: Any) -> list[Any]:
+    """The one or more tables that describe an entity type."""
+    if features is None:
+        return []
+    several = isinstance(features, list | tuple) and not _is_pair(features)
+    return list(features) if several else [features]
 
 
 def _is_pair(table: Any) -> bool:

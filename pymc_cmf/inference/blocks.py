@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_cmf.data.cells import cell_keys
 from pymc_cmf.data.label_types import as_labels, factorize_labels, unique_labels
-from pymc_cmf.data.labels import join_labels, locate, unknown_labels
+from pymc_cmf.data.labels import join_labels, locate, positions_of
 from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.readers.frames import as_column
 from pymc_cmf.data.readers.values import as_dates, as_numbers, distinct_values, text_kind
@@ -60,7 +60,7 @@ class Blocks:
         return np.split(np.arange(len(self.keys)), cuts)
 
     def dealt(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Sets of blocks: from the largest down, each joins the set that has the fewest units."""
+        """Deal the blocks into sets: from the largest down, each joins the smallest set."""
         self._require(count)
         order, sizes = rng.permutation(len(self.keys)), self.sizes
         loads, owners = np.zeros(count), np.empty(len(order), dtype=int)
@@ -72,11 +72,8 @@ class Blocks:
     def named(self, test: Any) -> np.ndarray:
         """The blocks with the given keys."""
         wanted = as_labels(test if np.ndim(test) or isinstance(test, set) else [test], self.context)
-        keys = as_labels(self.keys, self.context)
-        if ((found := locate(keys, wanted)) < 0).any():
-            cure = "List in test= only values that occur."
-            raise unknown_labels(self.context, "test", keys, wanted[found < 0], cure)
-        return found
+        cure = "List in test= only values that occur."
+        return positions_of(self.context, "test", as_labels(self.keys, self.context), wanted, cure)
 
     def _cuts(self, shares: np.ndarray) -> np.ndarray:
         """For each share, the first block after the boundary that comes nearest to it."""

@@ -56,7 +56,7 @@ def available_memory() -> float:
 
 
 def require_room(draws: int, each: float, room: float, place: str, cure: str) -> None:
-    """For ``draws`` over all chains, of ``each`` bytes. A tenth of the room is left spare."""
+    """Refuse ``draws`` of ``each`` bytes if they would take over nine tenths of the room."""
     if draws * each > 0.9 * room:
         raise TraceTooLargeError(
             f"{draws:,} draws of {each / 1e6:,.2f} MB need {draws * each / 1e9:,.1f} GB, but "

@@ -199,7 +199,7 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
 
 
 def _shortfall(table: pd.DataFrame, strict: np.ndarray) -> pd.Series:
-    """How many times as long a run each row needs. ``r_hat**2 - 1`` falls as one over that."""
+    """Estimate how many times as long each row needs the run to be, from its R-hat and ESS."""
     most = np.where(strict, MAX_R_HAT, MAX_SCALAR_R_HAT)
     least = np.where(strict, MIN_ESS, MIN_SCALAR_ESS)
     return np.maximum((table["r_hat"] ** 2 - 1) / (most**2 - 1), least / table["ess_bulk"])
@@ -258,7 +258,7 @@ def _rows(
 
 
 def _mixing(chains: int, quantities: np.ndarray) -> np.ndarray:
-    """(quantity, column of the table), from (quantity, draw)."""
+    """Compute R-hat, bulk ESS and tail ESS as (quantity, 3), from draws (quantity, draw)."""
     chains = max(chains, 2)  # ArviZ needs two, so one is cut in half
     draws = quantities.shape[1] // chains
     by_chain = quantities[:, : chains * draws].reshape(-1, chains, draws)
@@ -279,7 +279,7 @@ def _worst(mixing: np.ndarray, tenth: bool) -> list[float]:
 
 
 def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
-    """Those that the sweep reported, and those that hardly change whatever sampled them."""
+    """List the rows that the sweep reported as stuck, or whose draws hardly change."""
     schema, draws = posterior.schema, posterior.count // posterior.chains
     at = np.unique(np.linspace(0, draws - 1, _DRAWS_COMPARED).astype(int))
     reported = stats["stuck_row"].transpose("chain", ...).values if "stuck_row" in stats else None

@@ -140,13 +140,13 @@ def whole_seed(random_seed: int | np.random.Generator | None) -> int:
 
 
 def new_run(schema: Schema, plan: Plan, seed: int, starts: Sequence[Mapping[str, Any]]) -> Run:
-    """``starts`` holds each chain's given values."""
+    """Start a chain from each of the ``starts``, which hold the values that the user gave."""
     pairs = zip(np.random.default_rng(seed).spawn(len(starts)), starts, strict=True)
     return Run(plan, seed, [init(schema, rng, given) for rng, given in pairs])
 
 
 class _Driver:
-    """Sweeps never run on the main thread, so Ctrl-C cannot land in the middle of one."""
+    """Runs the chains off the main thread, so that Ctrl-C cannot land in the middle of a sweep."""
 
     def __init__(
         self, schema: Schema, run: Run, workers: Workers, store: MemoryStore | Checkpoint
@@ -160,7 +160,7 @@ class _Driver:
         self._pickled = b"" if workers.executor is None else cloudpickle.dumps(schema)
 
     def drive(self) -> bool:
-        """Until the plan is done. Returns whether the user interrupted it."""
+        """Run until the plan is done, and return whether the user interrupted it."""
         workers, plan = self._workers, self._plan
         columns = (
             *Progress.get_default_columns()[:2],

@@ -104,7 +104,7 @@ def lost_worker(error: BaseException) -> RuntimeError:
 
 
 def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) -> Future[bytes]:
-    """Sent with cloudpickle, so that a family made of lambdas reaches any kind of worker."""
+    """Submit a call through cloudpickle, so that a family of lambdas reaches any worker."""
     try:
         return executor.submit(_call_pickled, cloudpickle.dumps((function, arguments)))
     except BrokenExecutor as error:
@@ -127,7 +127,7 @@ def result_of(future: Future[bytes]) -> Any:
 
 
 def finished(executor: Executor | None, futures: Collection[Future[Any]]) -> list[Future[Any]]:
-    """Those that end within a moment. `wait` overlooks one that was cancelled before it began."""
+    """Return the futures that end within a moment, including cancelled ones that `wait` misses."""
     wait(futures, timeout=0.2, return_when=FIRST_COMPLETED)
     done = [each for each in futures if each.done()]
     if isinstance(executor, _DaskExecutor):

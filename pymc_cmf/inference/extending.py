@@ -34,7 +34,7 @@ def record_of_run(schema: Schema, arrays: dict[str, Any], run: Run) -> FitRecord
 
 
 def default_max_sweeps(schema: Schema) -> int:
-    """Fewer for large data, whose sweeps are slow."""
+    """Cap the sweeps of a run that chooses its own length, lower for large data."""
     cells = sum(r.size if r.is_normal else r.count for r in schema.relations.values())
     return min(max(3 * 10**9 // cells, 2_500), 25_000)
 

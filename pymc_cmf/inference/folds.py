@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.labels import as_labels, join_labels, locate, unknown_labels
+from pymc_cmf.data.labels import as_labels, join_labels, positions_of
 from pymc_cmf.data.messages import examples
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.data.relation_data import RelationData
@@ -174,7 +174,7 @@ def kfold(
 
 
 class _Units:
-    """What can be held out, in an order that depends on neither the values nor the input's."""
+    """The cells or entities that can be held out, in an order that the input's cannot change."""
 
     candidates: np.ndarray  # positions of cells, or in the sorted labels
     blocks: Blocks | None  # with a code for each candidate
@@ -250,11 +250,8 @@ class _Units:
             raise ValueError(
                 f"{self._context}: with by=, test lists labels. For a mask of cells, leave by out."
             )
-        if ((positions := locate(self._labels, labels)) < 0).any():
-            cure = "List only labels of this relation in test=."
-            missing = labels[positions < 0]
-            raise unknown_labels(self._context, self._entity, self._labels, missing, cure)
-        return positions
+        cure = "List only labels of this relation in test=."
+        return positions_of(self._context, self._entity, self._labels, labels, cure)
 
     def fold(
         self, chosen: np.ndarray, rng: np.random.Generator, later: Sequence[np.ndarray] = ()

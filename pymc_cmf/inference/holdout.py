@@ -63,7 +63,7 @@ def usual_holdout(specification: Specification, target: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Holdout:
-    """Held-out entities stay in the other relations, which then predict them."""
+    """A division of the target. Held-out entities stay in the relations that then predict them."""
 
     train: RelationData
     test: Cells

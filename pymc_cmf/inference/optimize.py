@@ -93,7 +93,7 @@ def optimize(
 
 
 def _refuse_islands(schema: Schema) -> None:
-    """One set of factors must give unlinked blocks some orientation, and so invents a link."""
+    """Refuse unlinked blocks, between which one set of factors would invent a link."""
     for islands in islands_of(schema):
         parts, size = list(islands.rows), islands.sizes.max()
         if 10 * size >= sum(part.count for part in parts) and not any(p.features for p in parts):

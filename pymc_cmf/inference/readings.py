@@ -18,7 +18,7 @@ _MOST_SLOPES = 4_000_000  # numbers in memory at once
 
 
 def readings(posterior: Posterior, relation: RelationModel) -> dict[str, np.ndarray]:
-    """By the name of its row in the table, some numbers of each kind, as (number, draw)."""
+    """Sample the quantities that users read, as (number, draw), keyed by their row's name."""
     rng, sampled = np.random.default_rng(0), relation.sampled
     observed = _some(rng, sampled.size, _NUMBERS)
     found = {"predictions": posterior.eta_of_cells(sampled, observed)}

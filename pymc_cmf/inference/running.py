@@ -59,7 +59,7 @@ class RunOptions:
         return (self.draws, self.tune, self.thin) != (None, None, None)
 
     def checked(self, chains: int) -> RunOptions:
-        """With a whole seed, and this number of chains unless it has its own."""
+        """Check the options, fix the seed, and default to this number of chains."""
         if self.method not in _METHODS:
             raise ValueError(f"method must be 'mcmc', 'map' or 'joint_map', not {self.method!r}.")
         places = self.checkpoint, self.executor, self.shards

@@ -13,11 +13,11 @@ from pymc_cmf.data.labels import as_labels, locate
 from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label
 from pymc_cmf.data.relation import Relation, as_relation
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.data.slopes import feature_tables, rows_with
+from pymc_cmf.data.slopes import rows_with
 from pymc_cmf.families import Ordinal
 from pymc_cmf.features.bases import BasisSource
 from pymc_cmf.features.codes import is_categorical
-from pymc_cmf.features.table import _is_pair
+from pymc_cmf.features.table import _is_pair, feature_tables
 from pymc_cmf.model.defaults import with_decisions
 
 
@@ -69,7 +69,7 @@ def _restricted(
 
 
 def _without_new_categories(frame: pd.DataFrame, trained: pd.DataFrame) -> pd.DataFrame:
-    """A category that only held-out entities have becomes a gap, since fold-in refuses it."""
+    """Blank the categories that only held-out entities have, since fold-in refuses them."""
     frame = frame.copy(deep=False)
     for at, values in enumerate(column_arrays(frame)):
         if is_categorical(values):

@@ -18,7 +18,7 @@ def packing(size: int) -> dict[str, Any]:
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
-    """netCDF has no booleans, times or half floats."""
+    """Return the dtype to store, since netCDF has no booleans, times or half floats."""
     if dtype.kind in "bMm":
         return np.dtype("i1" if dtype.kind == "b" else "<i8")
     return np.dtype("<f4") if dtype == np.float16 else dtype.newbyteorder("<")

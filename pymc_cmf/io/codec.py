@@ -169,7 +169,7 @@ def _decode_array(entry: dict[str, Any], get: Get) -> Any:
 
 
 def _zone_name(zone: Any) -> str | float:
-    """Its IANA name, or its fixed offset in seconds."""
+    """Return a time zone's IANA name, or its fixed offset in seconds."""
     if "zoneinfo/" in (file := getattr(zone, "_filename", None) or ""):
         return f"dateutil/{file.rpartition('zoneinfo/')[2]}"
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, pytz

@@ -23,7 +23,7 @@ REST = "the priors of the terms, or the starting point (initvals, or the fit tha
 
 
 def signature(family: Family, unit: float, values: Any, trials: Any) -> dict[str, Any]:
-    """What tells one family's code from another's: its outline, and log densities (2 * value,).
+    """Describe a family by its outline and its log densities (2 * value,) at fixed points.
 
     Saved files hold these, so the points at which they are taken must never change.
     """
@@ -42,7 +42,7 @@ def signature(family: Family, unit: float, values: Any, trials: Any) -> dict[str
 
 
 def own_signature(relation: RelationModel) -> dict[str, Any] | None:
-    """That of a relation's family, if it is the user's own code."""
+    """Return the `signature` of a relation's family if it is the user's code, or else None."""
     if type(relation.family) in KINDS:
         return None
     if isinstance(relation.cells, LeftOut):  # Any values serve, even outside the support.

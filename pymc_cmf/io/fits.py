@@ -72,7 +72,7 @@ def load(path: str | os.PathLike[str], families: Families, lazy: bool | None = N
 
 
 def _check_shapes(fit: FitRecord) -> None:
-    """The kernels do not check bounds. A block checks its own curvatures, by their cells' order."""
+    """Refuse loaded arrays of the wrong shape, since the kernels do not check bounds."""
     schema, posterior = fit.schema, fit.posterior
     shapes = {name: each.start.shape for name, each in schema.variables.free.items()}
     rows = {f"{block}/step": (parts[0].count,) for block, parts in schema.blocks.items()}
@@ -93,7 +93,7 @@ def _check_shapes(fit: FitRecord) -> None:
 
 
 def _require_own_draws(fit: FitRecord) -> None:
-    """The file holds the draws once, in idata, so they must be those that the fit predicts by."""
+    """Refuse an idata whose draws were changed, since the file holds no other copy of them."""
     posterior, dataset = fit.posterior, groups_of(fit.idata).get("posterior")
     variables = {} if dataset is None else dataset.variables
     sample = {"chain": posterior.chains, "draw": posterior.count // posterior.chains}

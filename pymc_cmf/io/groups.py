@@ -35,7 +35,7 @@ _PLAIN_ATTRIBUTE = re.compile("(?!(coordinates|dtype|calendar)$)[A-Z]?[a-z][A-Za
 
 
 def write_groups(file: Any, idata: Any, pool: Pool, labels: Mapping[str, CellLabels]) -> Entry:
-    """The cells' ``labels`` are left out, since the model holds them in far less room."""
+    """Write idata's groups, without the cells' ``labels``, which the model holds already."""
     datasets = groups_of(idata)
     if isinstance(idata, xr.DataTree):
         datasets = {"/": idata.to_dataset()} if idata.variables else {}
@@ -53,7 +53,7 @@ def write_groups(file: Any, idata: Any, pool: Pool, labels: Mapping[str, CellLab
 
 
 def _netcdf_names(names: Iterable[Any], taken: Iterable[str] = ()) -> dict[Any, str]:
-    """Each name itself, unless netCDF would refuse it."""
+    """Map each name to a distinct one that netCDF accepts, itself if possible."""
     stored, used = {name: _NOT_IN_NAMES.sub("_", str(name)) for name in names}, set(taken)
     for name in sorted(stored, key=lambda name: stored[name] != name):
         while stored[name] in used:
@@ -91,7 +91,7 @@ def _split(dataset: xr.Dataset, owner: str, pool: Pool) -> tuple[xr.Dataset, Ent
 
 
 def _split_values(variable: xr.Variable, pool: Pool) -> tuple[np.ndarray, Entry]:
-    """Numbers are stored once. Of anything else, netCDF gets a likeness for other readers."""
+    """Return the values for netCDF and the manifest's entry, which holds non-numbers exactly."""
     dtype = variable.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
         values = variable.values.astype(

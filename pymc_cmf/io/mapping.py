@@ -47,7 +47,7 @@ def is_large(file: IO[bytes]) -> bool:
 
 
 class DrawReader:
-    """``lazy`` is as in `load`. The mapping lasts as long as any array in it."""
+    """Reads draws, or maps them into memory, as ``lazy`` asks in `load`."""
 
     def __init__(self, file: IO[bytes], lazy: bool | None) -> None:
         self._file, self._verify, self._mapped = file, not lazy, None
@@ -68,7 +68,7 @@ class DrawReader:
         return array.reshape(variable.shape)
 
     def _checksum(self, start: int, size: int) -> int:
-        """Through plain reads, which leave nothing in the process's memory."""
+        """Checksum a stretch of the file by plain reads, which leave none of it in memory."""
         self._file.seek(start)
         found = 0
         for done in range(0, size, _PIECE):

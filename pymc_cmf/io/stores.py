@@ -53,10 +53,10 @@ class MemoryStore:
             array[chain, draw] = record[name]
 
     def save(self, number: int, chain: Chain) -> None:
-        """Nothing outlives the process."""
+        """Do nothing, since a run in memory cannot be resumed."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Each as (chain, draw, ...)."""
+        """Return each variable's draws as (chain, draw, ...)."""
         return self._arrays
 
     def shortened(self, draws: int) -> dict[str, np.ndarray]:
@@ -254,7 +254,7 @@ class Checkpoint:
         _replace_file(self._folder / f"chain-{number}.npz", lambda file: np.savez(file, **arrays))
 
     def arrays(self) -> dict[str, Any]:
-        """Each as (chain, draw, ...), read from disk as it is used."""
+        """Map each variable's draws (chain, draw, ...) into memory."""
         for file, _ in (each for files in self._files for each in files.values()):
             file.flush()
         return {name: np.load(path, mmap_mode="r") for name, path in self._paths.items()}

@@ -23,7 +23,7 @@ _ALIGNED: dict[str, Any] = {"alignment_threshold": 4096, "alignment_interval": 6
 
 
 class _UnfailingFile(io.RawIOBase):
-    """After a write that fails, HDF5 loses the error or crashes the process, and the fit with it.
+    """A file whose writes never fail, since after a failure HDF5 may crash the process.
 
     So the first error is kept for later, and what follows it is written to memory.
     """

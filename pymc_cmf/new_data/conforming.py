@@ -201,6 +201,6 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
 
 
 def _distance(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:
-    """From the trained values, as a multiple of what is far in this family."""
+    """Measure distances from the trained centre, so that 1 is far for this family."""
     latent = np.log(values) if family.name == "lognormal" else values
     return np.abs(latent - center) / (_FAR.get(family.name, np.inf) * unit)

@@ -21,7 +21,7 @@ Blocks = list[Sequence[np.ndarray]]
 
 
 def merged(old: RelationData, new: NewCells, add: bool) -> RelationData:
-    """A cell that is stated again replaces the old one, or is added to it.
+    """Merge new cells in. One that is stated again replaces the old value, or is added to it.
 
     A zero that a table only implies, or a gap, never replaces a value. A pair that neither table
     covers is a zero if the new one is an edge list, and is missing otherwise.
@@ -49,7 +49,7 @@ def merged(old: RelationData, new: NewCells, add: bool) -> RelationData:
 
 
 def latest(data: RelationData, parts: Sequence[Cells]) -> Cells:
-    """Each cell as the last of some tables has it."""
+    """Concatenate tables, and keep the last value of each cell."""
     cells = appended(*parts)
     keys = pd.Index(cell_keys(data.canonical(cells.codes), cells.shape))
     return cells.take(~keys.duplicated(keep="last"))
@@ -109,7 +109,7 @@ def _regions(old_shape: Sequence[int], named: Sequence[np.ndarray]) -> tuple[Blo
 
 
 def _overlaid(data: RelationData, earlier: Cells, later: Cells, add: bool) -> Cells:
-    """One of each cell. Values that add up take their trials and exposure with them."""
+    """Lay later cells over earlier ones. With ``add``, values, trials and exposure add up."""
     cells, count = appended(earlier, later), len(earlier)
     keys = cell_keys(data.canonical(cells.codes), cells.shape)
     again = pd.Index(keys[count:]).get_indexer(keys[:count])
@@ -132,7 +132,7 @@ def _overlaid(data: RelationData, earlier: Cells, later: Cells, add: bool) -> Ce
 
 
 def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
-    """Where the absent zeros of both tables look up their trials, exposure or offset."""
+    """Merge the tables in which absent zeros look up their trials, exposure or offset."""
     first, second = old.amounts[key], new.amounts.get(key)
     if len(first.ends) == 1 and second is None:  # new labels may have one in all their cells
         cells, (end,), (known,) = new.listed, first.ends, first.labels
@@ -154,7 +154,7 @@ def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
 
 
 def _merged_family(old: RelationData, new: NewCells) -> Family:
-    """With the options that the new table fixes by column or by cell, such as detection limits."""
+    """Add the options that the new table fixes by column or by cell, such as detection limits."""
     if new.family is None:
         return old.family
     family, cells = copy.copy(old.family), new.listed

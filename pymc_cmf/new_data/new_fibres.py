@@ -22,7 +22,7 @@ _MOST_FIBRES = 1000  # of one newcomer: its cost is their cube
 def with_new_fibres(
     incidences: Sequence[Incidence], count: int
 ) -> tuple[tuple[Incidence, ...], dict[Part, np.ndarray]]:
-    """Also return each new part, with the partner (newcomer, column) of each fibre, or -1."""
+    """Add a term for new fibres. Also return its part, with their partners (newcomer, column)."""
     found, partners = list(incidences), {}
     for term in dict.fromkeys(term for each in incidences for term in each.relation.fibres):
         own = {

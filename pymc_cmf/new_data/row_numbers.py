@@ -65,7 +65,7 @@ def _is_numbered(data: RelationData, cells: Cells) -> bool:
 
 
 def _are_strangers(old: RelationData, cells: Cells) -> bool:
-    """Whether rows differ from the old ones of their numbers half as much as from the next ones.
+    """Whether rows differ from the old rows of their numbers over half as often as from others.
 
     With no cell in common, a table is taken for the same rows if it has all of them.
     """

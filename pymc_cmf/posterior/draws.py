@@ -116,7 +116,7 @@ class Posterior:
 
     @property
     def trained(self) -> Posterior:
-        """As the chains drew it, before any fold-in."""
+        """The posterior as the chains drew it, without any fold-in."""
         return replace(self, newcomers=())
 
     def selected(self, which: slice | np.ndarray, chains: int) -> Posterior:
@@ -154,7 +154,7 @@ class Posterior:
         return [each for c in self.newcomers for each in c.cells if each.relation == relation]
 
     def dispersions_of(self, entity: str) -> list[Dispersion]:
-        """Those of which each entity of this type has its own."""
+        """Return the dispersions of which each entity of this type has its own."""
         return [
             each
             for relation in self.schema.relations.values()
@@ -176,7 +176,7 @@ class Posterior:
         return found
 
     def require_data(self, what: str, entity: str, positions: np.ndarray, cure: str = "") -> None:
-        """Refuse entities of which a file has left out ``what`` is needed."""
+        """Refuse entities whose ``what`` was left out of a file saved with ``data=False``."""
         if len(lacking := np.unique(positions[self.lacks_data(entity, positions)])):
             raise left_out(f"the {what} of {entity} {examples(self.labels[entity][lacking])}", cure)
 
@@ -361,7 +361,7 @@ class Posterior:
         rows: Sequence[np.ndarray],
         axes: Positions,
     ) -> np.ndarray:
-        """At cells whose entities at each end are of one cohort, and have these rows in it.
+        """Compute `eta` at cells whose entities come from one cohort at each end, at these rows.
 
         This is the sum of `Term.total`. A kernel reads the rows of products where they lie, since
         a copy (draw, cell, width) would take several times as long.
@@ -406,7 +406,7 @@ class Posterior:
 
 
 def _knot_key(relation: RelationModel, end: int) -> tuple[str, bool]:
-    """A cohort holds new columns' knots, and at other ends how far its entities raise those."""
+    """Name what a cohort stores at an end, and say if it is a rise rather than a column's knot."""
     paired = relation.undirected and end in relation.data.pair
     if end == 1 and not paired:
         return relation.named("knot"), False
@@ -414,7 +414,7 @@ def _knot_key(relation: RelationModel, end: int) -> tuple[str, bool]:
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The rows to read, and where each is among those. Only one row for all is worth noticing."""
+    """Return the rows to read and each cell's place among them. One shared row is read once."""
     return (rows[:1], 0) if (rows == rows[0]).all() else (rows, np.arange(len(rows)))
 
 

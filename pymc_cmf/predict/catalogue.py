@@ -42,7 +42,7 @@ class MeanTable(NamedTuple):
 
 
 class Catalogue:
-    """The partners' columns at a byte a number, in multiples of a step for each, and their levels.
+    """The partners' draws rounded to one byte each, with a step size for each partner.
 
     ``pieces`` has a place among the partners, their columns (draw, width, partner) and their
     levels (draw, partner). Unless ``by_draw``, only the mean over the draws can be asked for.
@@ -94,5 +94,5 @@ class Catalogue:
 
 
 def _largest_norm(array: np.ndarray) -> np.ndarray:
-    """Of (group, term, partner), for each partner."""
+    """Return each partner's largest norm over the groups of an array (group, term, partner)."""
     return np.sqrt(np.einsum("gtp,gtp->gp", array, array).max(axis=0))

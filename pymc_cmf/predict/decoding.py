@@ -29,7 +29,7 @@ _FEWEST_ROWS = 20  # that show some binary columns to be the dummies of one cate
 
 @dataclass(frozen=True)
 class Decoder:
-    """For a relation with one family, whose cells are the user's own."""
+    """Decodes a relation with one family, for which most steps change nothing."""
 
     relation: RelationModel
 
@@ -65,7 +65,7 @@ class Decoder:
 
 
 class MixedDecoder(Decoder):
-    """For a table with a family for each column."""
+    """Decodes a table with a family for each column."""
 
     @property
     def family(self) -> Mixed:

@@ -25,7 +25,7 @@ def log_density(posterior: Posterior, request: Request, values: np.ndarray) -> n
 def draw_log_density(
     posterior: Posterior, request: Request, values: np.ndarray, eta: np.ndarray, keywords: Any
 ) -> np.ndarray:
-    """(cell, draw), for one of the request's chunks."""
+    """Return the log density (cell, draw) of the values in one of the request's chunks."""
     relation = request.relation
     if relation.is_normal:
         variance: Any = relation.family.variance(eta, **keywords)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.cells import Cells
-from pymc_cmf.data.labels import as_labels, locate
+from pymc_cmf.data.labels import as_labels, locate, positions_of
 from pymc_cmf.data.readers.frames import get_column, has_column, is_frame
 from pymc_cmf.data.slopes import cell_columns
 from pymc_cmf.inference.capacity import available_memory
@@ -23,7 +23,6 @@ from pymc_cmf.posterior.record import FitRecord, labelled
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
 from pymc_cmf.predict.grid import Grid
 from pymc_cmf.predict.ranking import best_partners
-from pymc_cmf.predict.requests import positions_of
 
 _BYTES_PER_LINE = 120  # of a ranking: five columns, held up to three times while it is put together
 _SURELY_FITS = 10_000  # lines, for which asking the system would take longer than ranking
@@ -221,7 +220,7 @@ def _ends_named(relation: RelationModel, entity: Any) -> list[int]:
 
 
 def _catalogue(record: FitRecord, grid: Grid, by_draw: bool) -> Catalogue | MeanTable | None:
-    """What speeds up a few lists, if anything. It is built once, unless memory is short."""
+    """Return the cached table of means or catalogue that speeds up a few lists, or None."""
     relation, axes = grid.relation, grid.rows
     rows, trained = relation.shape[grid.end], relation.shape[grid.partner_end]
     if grid.link is None or not 0 < grid.shape[0] <= _FEW_LISTS or grid.shape[1] < trained / 20:

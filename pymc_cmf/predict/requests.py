@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_cmf.data.cells import add_offsets
-from pymc_cmf.data.labels import locate, unknown_labels
+from pymc_cmf.data.labels import locate, positions_of
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.readers.column_types import by_column
@@ -128,15 +127,6 @@ class Request:
             found = family.mean(eta, **own) if rng is None else family.draw(rng, eta, **own)
             draws[:, at] = found.T
         return draws
-
-
-def positions_of(
-    context: str, entity: str, known: pd.Index, labels: pd.Index, cure: str
-) -> np.ndarray:
-    positions = locate(known, labels)
-    if (positions < 0).any():
-        raise unknown_labels(context, entity, known, labels[positions < 0], cure)
-    return positions
 
 
 def needed_amounts(relation: RelationModel, given: Mapping[str, Any]) -> dict[str, str]:

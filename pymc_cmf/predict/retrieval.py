@@ -26,7 +26,7 @@ class Retrieval:
     def of(
         cls, posterior: Posterior, relation: RelationModel, hits: Sequence[np.ndarray], n: int
     ) -> Retrieval:
-        """If no hit's partner has a training cell, those newcomers alone are the catalogue."""
+        """Rank all partners, or only the untrained ones if every hit is with one of those."""
         own, partners = hits
         if relation.undirected:
             own, partners = np.append(own, partners), np.append(partners, own)

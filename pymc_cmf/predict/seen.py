@@ -48,7 +48,7 @@ def seen_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _require_later_entities(grid: Grid) -> None:
-    """Without the training data, all cells are known only of those that were folded in since."""
+    """Refuse entities whose seen cells a file without data has left out."""
     posterior, entities, axes = grid.posterior, grid.relation.entities, grid.rows
     ends = [end for end in range(len(entities)) if end != grid.partner_end]
     lacking = np.all([posterior.lacks_data(entities[end], axes[end]) for end in ends], axis=0)

@@ -35,7 +35,7 @@ def require_unique_names(context: str, adata: Any) -> None:
 
 
 def modalities(context: str, mdata: Any) -> dict[str, Any]:
-    """Those of a MuData whose modalities share their observations."""
+    """Return a MuData's modalities by name, and refuse one that does not share observations."""
     if not is_mudata(mdata):
         raise ValueError(
             f"{context}: expected a MuData, got {type(mdata).__name__}. For one AnnData, use "
@@ -105,7 +105,7 @@ def read_mudata(mdata: Any, rows: str, options: Mapping[str, Any]) -> Iterator[d
 
 
 def _with_other_samples(table: pd.DataFrame, outer: pd.DataFrame | None) -> pd.DataFrame:
-    """Those that lack this modality need their covariates too, to be predicted in it."""
+    """Add the covariates of samples that lack this modality, so they can be predicted in it."""
     if outer is None or not set(table.columns) <= set(outer.columns):
         return table
     others = outer.loc[~outer.index.isin(table.index), table.columns].dropna().rename_axis(None)

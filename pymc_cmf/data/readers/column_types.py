@@ -74,7 +74,7 @@ def read_columns(
 def read_cells_by_column(
     context: str, asked: Any, cells: Cells, values: Any
 ) -> tuple[Cells, Mixed]:
-    """The same for listed cells, whose values are of any dtype."""
+    """Do as `read_columns` for the cells of a long or sparse table, with values of any dtype."""
     places = dict(by_column(cells.codes[1]))
     every = [places.get(code, np.arange(0)) for code in range(cells.shape[1])]
     family, columns = read_columns(context, asked, cells.labels[1], [values[at] for at in every])
@@ -85,7 +85,7 @@ def read_cells_by_column(
 
 
 def by_column(codes: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-    """Each code that occurs, and the places that have it."""
+    """Yield each distinct code with the positions at which it occurs."""
     return iter(pd.Series(codes).groupby(codes).indices.items())
 
 
@@ -117,7 +117,7 @@ def encode(what: str, column: Column, given: Any) -> np.ndarray:
 
 
 def _tidied(given: Any) -> pd.Series:
-    """Without the spaces around text, and with blank text as missing."""
+    """Strip the spaces around text, and make blank text missing."""
     values = pd.Series(given, dtype=object if given.dtype == object else None, copy=False)
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
         return values
@@ -165,7 +165,7 @@ def _is_named(what: str, values: pd.Series) -> bool:
 
 
 def _levels(what: str, values: pd.Series) -> pd.Index:
-    """In the column's own dtype."""
+    """Return a column's levels in order, in its own dtype."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pd.CategoricalIndex(values.dtype.categories, dtype=values.dtype)
     distinct = distinct_values(as_column(values), what)[1]
@@ -201,7 +201,7 @@ def _family_of_levels(what: str, label: Any, values: pd.Series) -> Family:
 
 
 def _member(what: str, wish: Any) -> Any:
-    """The family of one column, in which "column" needs no saying."""
+    """Resolve one column's family. Its options by "column" become ordinary learned ones."""
     try:
         family = resolve_family(wish)
     except ValueError as error:
@@ -270,7 +270,7 @@ def _are_rising_numbers(levels: Any) -> bool:
 
 
 def _with_levels(what: str, family: Any, levels: Any) -> Family:
-    """Numbers stand for themselves, and other levels for their position."""
+    """Give a family its levels: rising numbers as they are, and any others as 0, 1, 2, ..."""
     try:
         numbers = levels.tolist() if _are_rising_numbers(levels) else range(len(levels))
         return replace(family, levels=numbers)

@@ -22,7 +22,7 @@ _BIMODAL = 0.62  # a Normal has 1/3, a uniform 5/9, and two points 1
 
 
 def families_of_numbers(columns: Sequence[np.ndarray]) -> list[Family]:
-    """One for each column of a table, from its values (n,) without the missing ones."""
+    """Choose a family for each column of a table, from its values (n,) without the gaps."""
     # Measurements that nearly all end just below 100 are percentages, even those that stay low.
     measured = [each for each in columns if len(np.unique(each)) > 2]
     tops = np.array([each.max() for each in measured if each.min() >= 0 and each.max() <= 100])
@@ -71,7 +71,7 @@ def _is_pile(counts: np.ndarray) -> bool:
 def _for_grades_or_counts(
     values: np.ndarray, distinct: np.ndarray, counts: np.ndarray, percentage: bool
 ) -> Family | None:
-    """For whole numbers. None if they are measurements that were rounded."""
+    """Choose a family for whole numbers, or None if they look like rounded measurements."""
     consecutive = distinct[-1] - distinct[0] < _MOST_STEPS and counts[-1] >= _PILE
     few = (len(distinct) <= _MOST_GRADES or consecutive) and len(values) >= 3 * len(distinct)
     skewed = 0 <= distinct[0] <= 1 and len(distinct) > 2 and stats.skew(values) > 0.5
@@ -101,7 +101,7 @@ def _ends_at_100(values: np.ndarray) -> bool:
 
 
 def _for_amounts(values: np.ndarray) -> Family:
-    """For values of 0 or more, with no upper bound."""
+    """Choose a family for values of 0 or more that have no upper bound."""
     positive = values[values > 0]
     has_zeros = len(positive) < len(values)
     far_from_zero = not has_zeros and values.mean() > _OUT_OF_REACH * values.std()
@@ -115,7 +115,7 @@ def _for_amounts(values: np.ndarray) -> Family:
 
 
 def _is_bimodal(values: np.ndarray) -> bool:
-    """By Sarle's coefficient. A log link would turn doubt between two modes into wild means."""
+    """Test Sarle's coefficient. Under a log link, doubt between two modes gives wild means."""
     return (stats.skew(values) ** 2 + 1) / stats.kurtosis(values, fisher=False) > _BIMODAL
 
 

@@ -65,7 +65,7 @@ class Partitions:
         return [dask.delayed(select)(f"{self.context}, {name}", part) for name, part in pairs]
 
     def map(self, function: Callable[[int, pd.DataFrame], Any]) -> Iterator[Any]:
-        """The function of each part's number and frame. A Dask graph is run once, for all parts."""
+        """Yield ``function(number, frame)`` for each part. A Dask graph is run once for all."""
         calls = [partial(_naming_part, name, function, n) for n, name in enumerate(self.names)]
         if self._frame is None:
             for call, part in zip(calls, self._unchanged_parts(), strict=True):
@@ -90,7 +90,7 @@ class Partitions:
         return pd.DataFrame(columns, copy=False)
 
     def _check_types(self, labels: Sequence[pd.Index]) -> None:
-        """Name the part whose labels, at one end, are those of an earlier part in another type."""
+        """Refuse, by its name, a part that has an earlier part's labels in another type."""
         known = pd.Index([], dtype=object)
         if len({own.dtype.kind for own in labels if len(own)}) > 1:
             for name, own in zip(self.names, labels, strict=True):
@@ -125,7 +125,7 @@ def _selected(columns: Sequence[Hashable], context: str, frame: pd.DataFrame) ->
 
 
 def _joined(parts: Sequence[pd.Series]) -> Any:
-    """One column from its parts. Where pandas would lose differing categories, they are united."""
+    """Concatenate the parts of a column, and unite their categories, which pandas would lose."""
     alike = all(each.dtype == parts[0].dtype for each in parts)
     if alike or not any(each.dtype == "category" for each in parts):
         return pd.concat(parts, ignore_index=True)

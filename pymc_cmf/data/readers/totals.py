@@ -93,7 +93,7 @@ def _moments(values: np.ndarray, counted: np.ndarray, partner: np.ndarray) -> np
 
 
 def _named_margin(line: np.ndarray, moments: np.ndarray, others: int) -> str:
-    """'sum' or 'mean' if most of the line is that of the ``others``, whose moments are given."""
+    """Return 'sum' or 'mean' if most of the line equals that of the ``others``, or else ''."""
     telling = (line != 0) | (moments[1] > 0)
     line, (total, size, count, terms) = line[telling], moments[:, telling]
     # Displayed margins are rounded, and their name makes up for a loose match.

@@ -98,7 +98,7 @@ def _labelled(context: str, matrix: Any, entities: tuple[str, ...]) -> tuple[Any
 
 
 def _array_and_axes(context: str, array: Any, ends: tuple[str, ...]) -> tuple[Any, list[Any]]:
-    """The dims of a DataArray may be in any order, if they are named after the ends."""
+    """Return an array and each axis's labels. A DataArray's dims are matched to ends by name."""
     given = type(array).__name__
     if isinstance(array, list | tuple):
         array = np.array(array, dtype=object)
