@@ -373,7 +373,7 @@ def data_of(relation: Relation) -> RelationData:
 
 
 def as_relation(data: RelationData, kind: type[Relation] = Relation) -> Relation:
-    """The public face of a record."""
+    """Wrap a record in the public class."""
     relation = kind.__new__(kind)
     vars(relation).update({key: getattr(data, key) for key in ("name", "family", *_OPTIONS)})
     vars(relation).update(rows=data.entities[0], cols=data.entities[1], _data=data)

@@ -84,7 +84,7 @@ class RelationData:
 
     @property
     def absent(self) -> str:
-        """The user's word for its coverage."""
+        """The value of ``absent=`` that its coverage stands for."""
         return "zero" if self.coverage.all_pairs else "missing"
 
     def only(self, cells: Cells) -> "RelationData":
@@ -143,7 +143,7 @@ class RelationData:
         return pairs.either_way(f"{self.context}, {key}", amount, cells, pair)
 
     def with_amounts(self, cells: Cells) -> Cells:
-        """Some cells, with those of its amounts that go by label."""
+        """Look up the amounts that go by label, and add them to some cells."""
         found = {key: self.look_up(key, each, cells) for key, each in self.amounts.items()}
         return replace(cells, amounts=cells.amounts | found)
 
@@ -200,7 +200,7 @@ class RelationData:
         return replace(self, coverage=Coverage.IMPLIED) if self.can_imply_zeros else self
 
     def written_out(self) -> "RelationData":
-        """With the zeros of absent="zero" among its `cells` again."""
+        """Undo `with_zeros_implied`, so that `cells` lists the absent zeros again."""
         implied = self.coverage is Coverage.IMPLIED
         return replace(self, coverage=Coverage.ALL_PAIRS) if implied else self
 

@@ -215,7 +215,7 @@ class SmoothBasis(Basis):
 
 
 def read_period(period: Any) -> float:
-    """In days, if it is a duration."""
+    """Read a period as a positive number, in days if it is a duration."""
     length = np.nan
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
         try:
@@ -299,7 +299,7 @@ def _kind(values: Any) -> str:
 def _longitude_first(
     context: str, columns: tuple[str, ...], unit: str, sphere: bool | None
 ) -> tuple[str, ...] | None:
-    """The columns in that order, if they are degrees on a sphere."""
+    """Order the columns as longitude and latitude, or return None if they are not degrees."""
     named = [[x for x in columns if re.fullmatch(each, x.strip(), re.I)] for each in _DEGREES]
     if sphere and (len(columns) != 2 or unit != "number"):
         raise ValueError(
@@ -314,7 +314,7 @@ def _longitude_first(
 def _places(
     context: str, frame: pd.DataFrame, columns: tuple[str, ...], unit: str, zone: str
 ) -> np.ndarray:
-    """(entity, column), as numbers."""
+    """Read the coordinates as numbers (entity, column), and refuse gaps and impossible angles."""
     points = np.column_stack(
         [_axis(f"{context}, column {name!r}", frame[name], unit, zone) for name in columns]
     )
@@ -332,7 +332,7 @@ def _places(
 
 
 def _points(places: np.ndarray, unit: str) -> np.ndarray:
-    """(place, axis), where distance is Euclidean."""
+    """Turn places into points (place, axis) between which distance is Euclidean."""
     if unit != "degree":
         return places
     east, north = np.radians(places).T

@@ -10,7 +10,6 @@ import cloudpickle
 
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.posterior.runs import STAT, Plan, Record
-from pymc_cmf.posterior.runs import Run as Run
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import Chain, merge_stats, transition
 

@@ -12,8 +12,8 @@ from pymc_cmf.interpret.shares import OTHER_TERMS
 from pymc_cmf.interpret.tables import summarize, wide_table
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import check_names
+from pymc_cmf.posterior.arguments import per_draw_and_cell
 from pymc_cmf.posterior.record import FitRecord, check_prob
-from pymc_cmf.predict.requests import per_draw_and_cell
 
 _STEADY = 0.5  # of a dimension's variance, the part that its mean over draws must keep
 

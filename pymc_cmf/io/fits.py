@@ -18,8 +18,8 @@ from pymc_cmf.io.records import DETAILS, as_object, attributes, map_records
 from pymc_cmf.io.without_data import without_data
 from pymc_cmf.io.writing import new_file
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.cell_labels import labels_by_dim
 from pymc_cmf.posterior.record import FitRecord
-from pymc_cmf.pymc.cell_labels import labels_by_dim
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str], data: bool = True) -> None:

@@ -25,7 +25,7 @@ from pymc_cmf.io.arrays import (
 )
 from pymc_cmf.io.codec import UnsavableError, decode, encode
 from pymc_cmf.io.mapping import DrawReader
-from pymc_cmf.pymc.cell_labels import CellLabels, with_labels, without_labels
+from pymc_cmf.posterior.cell_labels import CellLabels, with_labels, without_labels
 
 OWN_GROUP, MANIFEST = "pymc_cmf", "manifest"
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")

@@ -28,15 +28,13 @@ from pymc_cmf.features.encoder import FeatureEncoder
 from pymc_cmf.features.lattice import Lattice
 from pymc_cmf.features.similarity import SimilarityBasis
 from pymc_cmf.features.smooth import SmoothBasis
-from pymc_cmf.inference.chain import Plan, Run
-from pymc_cmf.inference.optimize import Convergence
-from pymc_cmf.inference.selection import Selection
 from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import ColumnParameters
 from pymc_cmf.model.defaults import Decided
 from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.specification import EntitySpec, RelationSpec, Specification
 from pymc_cmf.posterior.draws import Cohort, SeenCells
+from pymc_cmf.posterior.runs import Convergence, Plan, Run, Selection
 from pymc_cmf.priors.autoregressive import TimeScale
 from pymc_cmf.priors.given import GivenMeans, GivenNormal
 from pymc_cmf.sampler.transition import Chain

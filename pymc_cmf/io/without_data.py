@@ -179,6 +179,6 @@ def _basis(entity: str, basis: Basis) -> Basis:
 
 
 def _widened(low: Any, high: Any) -> np.ndarray:
-    """A range (2, ...) in round numbers, since each of its ends is one entity's own value."""
+    """Round a range (2, ...) outward, since each of its ends is one entity's own value."""
     step = 2.0 ** np.floor(np.log2(np.where(high > low, high - low, 4) / 4))
     return np.array([np.floor(low / step), np.ceil(high / step)]) * step

@@ -47,7 +47,7 @@ def features_of_times(schema: Schema, entity: str, labels: pd.Index) -> FeatureT
 def encode_features(
     posterior: Posterior, entity: str, labels: pd.Index, table: FeatureTable | None
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """Their design (label, column), and their share (label, group) outside the trained bases.
+    """Return the entities' design (label, column), and their leftover (label, group).
 
     A known entity that the table lacks keeps the features that it had.
     """

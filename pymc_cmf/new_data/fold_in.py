@@ -22,11 +22,11 @@ from pymc_cmf.model.family_table import table_width
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.forecasting import Memory, Observed, Surroundings, has_memory, prior_mean
 from pymc_cmf.new_data.newcomers import Newcomers
+from pymc_cmf.posterior.arguments import per_draw_and_cell
 from pymc_cmf.posterior.draws import Cohort, Posterior
 from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.posterior.thinning import with_draws
 from pymc_cmf.predict.predicting import seeded_generator
-from pymc_cmf.predict.requests import per_draw_and_cell
 from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
@@ -365,7 +365,7 @@ class _RowChain:
         return out
 
     def require_finite(self, newcomers: Newcomers) -> None:
-        """A row whose every proposal failed would silently stay at its prior mean."""
+        """Refuse a row whose every proposal failed, since it would stay at its prior mean."""
         conditional = self._conditional
         if self._choose.rng is None or not np.isnan(conditional.acceptance).any():
             return

@@ -20,6 +20,7 @@ from pymc_cmf.data.labels import (
     extend_labels,
     join_labels,
     locate,
+    positions_of,
 )
 from pymc_cmf.data.messages import examples
 from pymc_cmf.data.mixed_tables import split
@@ -42,7 +43,6 @@ from pymc_cmf.new_data.descriptions import (
 )
 from pymc_cmf.new_data.new_fibres import with_new_fibres
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
-from pymc_cmf.predict.requests import positions_of
 from pymc_cmf.sampler.layout import Incidence
 from pymc_cmf.terms.parts import Part
 
@@ -281,7 +281,7 @@ def _incidences(
     cells: Cells,
     knots: dict[str, np.ndarray],
 ) -> list[Incidence]:
-    """One for each end that the newcomers are at. Their knots and units go into ``knots``."""
+    """Index the cells for each end that newcomers are at, and add their knots to ``knots``."""
     relation, first = posterior.schema.relations[data.name], len(posterior.labels[entity])
     own_ends = [end for end, each in enumerate(data.entities) if each == entity]
     own = {end: locate(new, cells.labels[end])[cells.codes[end]] for end in own_ends}

@@ -59,7 +59,7 @@ def _from_prior(
 def _from_trained(
     posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
 ) -> dict[str, np.ndarray]:
-    """Unknown features vary as the trained ones do, so each draw borrows a trained entity."""
+    """Borrow a random trained entity in each draw, since unknown features vary as theirs do."""
     trained = {part.name: posterior.draws[part.name] for part in parts}
     if posterior.is_point:
         return {

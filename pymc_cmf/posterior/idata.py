@@ -12,10 +12,11 @@ import xarray as xr
 
 from pymc_cmf.compat import groups_of, make_container
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.cell_labels import labels_by_dim, with_labels
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.runs import STAT
-from pymc_cmf.pymc.cell_labels import labels_by_dim, with_labels
-from pymc_cmf.pymc.traces import require_same_labels
+
+OTHER_TRACE = "Pass the result of sampling this very model."
 
 
 def to_idata(schema: Schema, arrays: Mapping[str, np.ndarray], seed: int) -> Any:
@@ -58,6 +59,23 @@ def to_idata(schema: Schema, arrays: Mapping[str, np.ndarray], seed: int) -> Any
 
 def _coordinate(labels: Any) -> Any:
     return labels.rename(None) if isinstance(labels, pd.Index) else np.array(labels, dtype=object)
+
+
+def require_same_labels(schema: Schema, posterior: xr.Dataset) -> None:
+    variables = schema.variables
+    named = {dim: entity for entity, dim in variables.dim.items()}
+    for dim in dict.fromkeys(dim for each in variables.free.values() for dim in each.dims):
+        stored = posterior.indexes.get(dim)
+        if stored is not None and not _same_labels(stored, pd.Index(variables.coords[dim])):
+            raise ValueError(
+                f"idata's labels of {named.get(dim, dim)!r} are not the model's, or are in another "
+                f"order. {OTHER_TRACE}"
+            )
+
+
+def _same_labels(stored: pd.Index, labels: pd.Index) -> bool:
+    # PyMC turns labels of mixed types into text.
+    return stored.equals(labels) or list(map(str, stored)) == list(map(str, labels))
 
 
 def read_posterior(

@@ -65,7 +65,7 @@ class Grid:
         return next(end for end in range(len(self.relation.entities)) if end not in self.rows)
 
     def own_axes(self, at: Any) -> dict[Any, np.ndarray]:
-        """What some rows of the table have at each of their axes."""
+        """Return some rows' positions at each end, and their covariates."""
         return {axis: each[at] for axis, each in self.rows.items()}
 
     def take(self, rows: Any, cols: Any = slice(None)) -> Grid:
@@ -152,7 +152,7 @@ class Grid:
 
     @property
     def link(self) -> str | None:
-        """None if only `_summarize` will do, where eta is no product of two sides."""
+        """The family's link, or None if eta is no product of two sides and needs `_summarize`."""
         relation = self.relation
         return None if relation.unfactored or relation.products[0].logged else relation.family.link
 
@@ -332,7 +332,7 @@ class Grid:
         return lower, upper
 
     def _quantile_bounds(self, quantile: float) -> tuple[np.ndarray, np.ndarray]:
-        """The quantile lies between two order statistics, which the link keeps in order."""
+        """Bound a quantile by the two order statistics around it, which the link keeps in order."""
         lower, upper, count = np.empty(self.shape), np.empty(self.shape), self.posterior.count
         below = int(np.clip(quantile * count - 0.5, 0, count - 1))
         above, mean = min(below + 1, count - 1), self.relation.family.mean

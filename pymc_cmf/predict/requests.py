@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.data.labels import locate, positions_of
@@ -16,6 +15,7 @@ from pymc_cmf.data.queries import Query
 from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.posterior.arguments import per_cell, per_draw_and_cell
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.terms.parts import Values
 
@@ -23,44 +23,6 @@ from pymc_cmf.terms.parts import Values
 _CHUNK = 1_000_000
 # Each keyword for amounts, and the column of the cells that stands in for it.
 _COLUMNS = {"offsets": "offset", "trials": "trials", "exposure": "exposure"}
-
-
-def per_cell(context: str, given: Any, count: int) -> np.ndarray:
-    """A finite number for each cell, from one number or from that many."""
-    array = _finite(context, given)
-    if array.shape not in ((), (1,), (count,)):
-        raise ValueError(
-            f"{context}: its shape is {array.shape}, but there are {count} cells. Give one "
-            "number, or one for each cell."
-        )
-    return np.broadcast_to(array, count)
-
-
-def per_draw_and_cell(context: str, given: Any, posterior: Posterior, count: int) -> np.ndarray:
-    """An offset as (draw or 1, cell). It may come as (chain, draw, cell)."""
-    if isinstance(given, xr.DataArray) and {"chain", "draw"} <= set(given.dims):
-        given = given.transpose("chain", "draw", ...)
-    if np.ndim(given) < 2:
-        return per_cell(context, given, count)[None]
-    array = _finite(context, given)
-    shape = posterior.chains, posterior.count // posterior.chains, count
-    if array.shape != shape:
-        raise ValueError(
-            f"{context}: its shape is {array.shape}. Give (cell,) = ({count},), or "
-            f"(chain, draw, cell) = {shape}."
-        )
-    return array.reshape(posterior.count, count)
-
-
-def _finite(context: str, given: Any) -> np.ndarray:
-    try:
-        array = np.asarray(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{context} must be numbers: {error}") from None
-    if not np.isfinite(array).all():
-        at = int(np.argmin(np.isfinite(array)))
-        raise ValueError(f"{context} must be finite, but is {array.flat[at]} at position {at}.")
-    return array
 
 
 @dataclass(frozen=True, eq=False)

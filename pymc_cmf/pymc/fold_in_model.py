@@ -25,16 +25,19 @@ from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
 from pymc_cmf.new_data.newcomers import read_newcomers
+from pymc_cmf.posterior.arguments import per_cell
+from pymc_cmf.posterior.cell_labels import CellLabels
 from pymc_cmf.posterior.draws import Posterior
+from pymc_cmf.posterior.idata import require_same_labels
 from pymc_cmf.posterior.record import require_known_prior
-from pymc_cmf.predict.requests import Request, make_request, per_cell
-from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
+from pymc_cmf.predict.requests import Request, make_request
+from pymc_cmf.pymc.cell_labels import add_cell_dim
 from pymc_cmf.pymc.distributions import family_variable
 from pymc_cmf.pymc.graph import add_coords
 from pymc_cmf.pymc.internals import predictive_inputs
 from pymc_cmf.pymc.ops import PythonCall
 from pymc_cmf.pymc.own_terms import own_priors
-from pymc_cmf.pymc.traces import require_same_data, require_same_labels, require_same_likelihood
+from pymc_cmf.pymc.traces import require_same_data, require_same_likelihood
 
 
 def _split(vector: Any, shapes: Mapping[Any, tuple[int, ...]]) -> dict[Any, Any]:

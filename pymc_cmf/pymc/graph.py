@@ -15,9 +15,10 @@ from pymc_cmf.families import Parameter
 from pymc_cmf.model.indexed_cells import Partners
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.cell_labels import CellLabels
 from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive
 from pymc_cmf.pymc.autoregressions import autoregressive_rows, serial_paths
-from pymc_cmf.pymc.cell_labels import CellLabels, add_cell_dim
+from pymc_cmf.pymc.cell_labels import add_cell_dim
 from pymc_cmf.pymc.distributions import (
     family_variable,
     inverse_wishart,

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.predict.requests import per_cell
+from pymc_cmf.posterior.arguments import per_cell
 from pymc_cmf.pymc.marks import is_random, upstream
 
 

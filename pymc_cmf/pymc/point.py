@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.predict.requests import per_cell
+from pymc_cmf.posterior.arguments import per_cell
 from pymc_cmf.pymc.distributions import LogCholesky
 from pymc_cmf.pymc.view import ModelView
 

@@ -7,31 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.pymc.cell_labels import CellLabels, label_names
+from pymc_cmf.posterior.cell_labels import CellLabels, label_names
+from pymc_cmf.posterior.idata import OTHER_TRACE
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.tuning import Tuning
-
-_CURE = "Pass the result of sampling this very model."
-
-
-def require_same_labels(schema: Schema, posterior: xr.Dataset) -> None:
-    variables = schema.variables
-    named = {dim: entity for entity, dim in variables.dim.items()}
-    for dim in dict.fromkeys(dim for each in variables.free.values() for dim in each.dims):
-        stored = posterior.indexes.get(dim)
-        if stored is not None and not _same_labels(stored, pd.Index(variables.coords[dim])):
-            raise ValueError(
-                f"idata's labels of {named.get(dim, dim)!r} are not the model's, or are in another "
-                f"order. {_CURE}"
-            )
-
-
-def _same_labels(stored: pd.Index, labels: pd.Index) -> bool:
-    # PyMC turns labels of mixed types into text.
-    return stored.equals(labels) or list(map(str, stored)) == list(map(str, labels))
 
 
 def require_same_data(schema: Schema, observed: Any, prefix: str) -> None:
@@ -70,5 +51,5 @@ def require_same_likelihood(schema: Schema, draw: Mapping[str, np.ndarray], pref
         if not np.isclose(stored, own, rtol=1e-4, atol=1e-4):
             raise ValueError(
                 f"relation {name!r}: a draw's log-likelihood is {own:.6g} in this model, but the "
-                f"trace's {key} is {float(stored):.6g}, so it is of other data. {_CURE}"
+                f"trace's {key} is {float(stored):.6g}, so it is of other data. {OTHER_TRACE}"
             )
