@@ -25,11 +25,12 @@ _ROUNDING = np.float64(2.0**-24)
 
 
 def log_normal_cdf(z: Any) -> Any:
-    # Each branch sees only arguments that it can take, so no gradient is NaN.
-    below, above = pt.switch(z < 0, z, 0), pt.switch(z < 0, 0, z)
-    root_half = np.sqrt(0.5)
-    tail = pt.log(pt.erfcx(-below * root_half) / 2) - below * below / 2
-    return pt.switch(z < 0, tail, pt.log1p(-pt.erfc(above * root_half) / 2))
+    # Both sides come from one erfcx, which is the mass beyond |z| times exp(z**2 / 2).
+    distance = pt.switch(z < 0, -z, z) * np.sqrt(0.5)
+    scaled, square = pt.erfcx(distance) / 2, distance * distance
+    # The tail's logarithm is taken of a factor that cannot underflow.
+    factor = pt.switch(z < 0, scaled, 1 - scaled * pt.exp(-square))
+    return pt.log(factor) - pt.switch(z < 0, square, 0)
 
 
 def _single(limit: Any) -> Any:

@@ -110,5 +110,5 @@ def add_products(
     width = table.shape[1]
     last = start + count - 1
     for i in range(0, count, LANES):
-        products = dot_rows(vector, at, table, width, index, start + i, last)
+        products = dot_rows(vector, at, width, table, width, index, start + i, last)
         store(out, i, load(out, i) + products)

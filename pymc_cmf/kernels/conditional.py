@@ -15,7 +15,6 @@ from pymc_cmf.kernels.accumulate import (
     CACHED_DOUBLES,
     CHUNK,
     add_gram,
-    add_products,
     add_rough_moments,
     add_rows,
 )
@@ -34,6 +33,7 @@ from pymc_cmf.kernels.simd import (
     store,
     with_lane,
 )
+from pymc_cmf.kernels.tiles import dot_rows
 from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.kernels.zeros import (
     add_normal_zeros,
@@ -173,7 +173,7 @@ def factorise(rows: Rows, batch: np.ndarray, work: Work, ridge: float) -> None:
 @inner
 def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: float) -> float:
     """Run the cell functions at ``vectors[lane]``: add to ``sums``, or average the curvature."""
-    width, logp = rows.x.shape[1], 0.0
+    size, width, vectors, logp = rows.size, rows.x.shape[1], work.vectors, 0.0
     design, partner, eta, slope = rows.design, rows.partner, work.eta, work.slope
     has_offset, group = len(rows.offset) > 0, group_of(rows, row, rows.parameters.shape[1])
     for incidence in range(len(rows.function)):
@@ -187,12 +187,12 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
         parameters = address(rows.parameters, (incidence * groups + group) * each)
         for start in range(rows.indptr[incidence, row], stop, CHUNK):
             count = min(CHUNK, stop - start)
-            for i in range(0, count, LANES):
-                known = gather(rows.partner_offset, partner, start + i, count - i)
+            for i in range(start, start + count, LANES):
+                known = gather(rows.partner_offset, partner, i, stop - i)
                 if has_offset:
-                    known = known + load_first(rows.offset, start + i, count - i)
-                store(eta, i, known)
-            add_products(eta, work.vectors, lane * width, design, partner, start, count)
+                    known = known + load_first(rows.offset, i, stop - i)
+                rest = dot_rows(vectors, lane * width, size, design, width, partner, i, stop - 1)
+                store(eta, i - start, known + rest)
             value, trials = address(rows.value, start), address(rows.trials, start)
             inputs, out = address(eta, 0), address(slope, 0)
             function, at = rows.function[incidence], address(rows.parameter_index, start)
@@ -203,7 +203,7 @@ def _visit_curved(rows: Rows, row: int, lane: int, work: Work, kind: int, rate: 
                         kept = (1 - rate) * rows.curvature[start + i]
                         rows.curvature[start + i] = kept + rate * slope[i]
             else:
-                for i in range(0, count, LANES):
+                for i in range(0, count if own != 1 else 0, LANES):
                     store(slope, i, splat(own) * load(slope, i))
                 add_rows(work.sums, lane * width, design, partner, start, count, slope)
     return logp

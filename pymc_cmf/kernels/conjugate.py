@@ -128,14 +128,14 @@ class Sampler(Chooser):
         return self.rng.standard_normal(shape)
 
     def sd(self, alpha: Any, beta: Any) -> np.ndarray:
-        return np.asarray(np.sqrt(beta / self.rng.standard_gamma(alpha, np.shape(beta))))
+        return np.asarray(np.sqrt(beta / self.rng.standard_gamma(alpha, np.shape(beta) or None)))
 
     def mean_and_cov(
         self, mean: np.ndarray, kappa: float, nu: float, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         size = len(mean)
         bartlett = self.noise(size, size)  # only its lower triangle is read
-        bartlett.flat[:: size + 1] = np.sqrt(self.rng.chisquare(nu - np.arange(size)))
+        bartlett.flat[:: size + 1] = [self.rng.chisquare(nu - i) ** 0.5 for i in range(size)]
         root = solve_factor(bartlett, cholesky(scale).T)
         return mean + self.noise(size) @ root / np.sqrt(kappa), root.T @ root
 

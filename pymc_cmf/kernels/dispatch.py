@@ -19,7 +19,7 @@ from pymc_cmf.kernels.simd import call
 from pymc_cmf.kernels.vector_ir import INT64
 
 HEAD = 3  # the entries before the parameters
-_RUN = 256  # cells that are sorted at once
+_ROOM = 1536  # the cells of all forms that the stack holds
 
 
 def _pointer_to(item: Any) -> Any:
@@ -49,39 +49,34 @@ def _scratch_of(size: int) -> Any:
 def _dispatcher(addresses: tuple[int, ...]) -> Any:
     doubles, ints = _pointer_to(types.float64), _pointer_to(types.int32)
     forms = len(addresses)
-    scratch = _scratch_of(max(_RUN, forms))
+    run = max(_ROOM // forms, 16)  # cells that are sorted at once; each form has room for them all
+    scratch = _scratch_of(forms * run)
 
     @numba.cfunc(SIGNATURE, _nrt=False)
     def cells(kind: int, n: int, eta: int, y: int, m: int, theta: int, out: int, at: int) -> float:
         table, index, total = doubles(theta), ints(at), 0.0
         own_eta, own_y, own_at = scratch(), scratch(), scratch()
-        # A linked list of the cells of each form.
-        first, following = ints(scratch()), ints(scratch())
-        for start in range(0, n, _RUN):
+        ends, places = ints(scratch()), ints(scratch())
+        for start in range(0, n, run):
+            stop = min(start + run, n)
             for form in range(forms):
-                first[form] = -1
-            for cell in range(min(start + _RUN, n) - 1, start - 1, -1):
-                form = int(table[index[cell]])
-                following[cell - start], first[form] = first[form], cell
+                ends[form] = form * run
+            for cell in range(start, stop):
+                entry = index[cell]
+                form = int(table[entry])
+                places[cell - start] = place = ends[form]
+                ends[form] = place + 1
+                doubles(own_eta)[place] = table[entry + 1] + table[entry + 2] * doubles(eta)[cell]
+                doubles(own_y)[place], ints(own_at)[place] = doubles(y)[cell], entry + HEAD
             for form in range(forms):
-                cell, count = first[form], 0
-                if cell < 0:
-                    continue
-                while cell >= 0:
-                    entry = index[cell]
-                    doubles(own_eta)[count] = (
-                        table[entry + 1] + table[entry + 2] * doubles(eta)[cell]
-                    )
-                    doubles(own_y)[count], ints(own_at)[count] = doubles(y)[cell], entry + HEAD
-                    cell, count = following[cell - start], count + 1
-                function = addresses[form]
-                total += call(function, kind, count, own_eta, own_y, own_y, theta, own_eta, own_at)
-                cell = first[form]
-                for place in range(count):
-                    unit = 1.0 if kind == DENSITY else table[index[cell] + 2]
-                    factor = unit * unit if kind == CURVATURE else unit
-                    doubles(out)[cell] = factor * doubles(own_eta)[place]
-                    cell = following[cell - start]
+                first, count = form * run, ends[form] - form * run
+                if count:
+                    x, value, entries = own_eta + 8 * first, own_y + 8 * first, own_at + 4 * first
+                    total += call(addresses[form], kind, count, x, value, value, theta, x, entries)
+            for cell in range(start, stop):
+                unit = 1.0 if kind == DENSITY else table[index[cell] + 2]
+                factor = unit * unit if kind == CURVATURE else unit
+                doubles(out)[cell] = factor * doubles(own_eta)[places[cell - start]]
         return total
 
     return cells

@@ -73,7 +73,7 @@ def sorted_cell_products(
                 prefetch(right_shift, index_item(cols, later))
                 for at in range(0, width, LANES):
                     prefetch(right, index_item(cols, later) * width + at)
-        products = dot_rows(left, row * width, right, width, cols, start, stop - 1)
+        products = dot_rows(left, row * width, width, right, width, cols, start, stop - 1)
         shifts = splat(item(left_shift, row)) + gather(right_shift, cols, start, stop - start)
         store_first(out, start, products + shifts, stop - start)
         start = stop

@@ -166,26 +166,41 @@ def add_row(
 
 @instruction(lanes_type)
 def dot_rows(
-    builder: Any, vector: Any, at: Any, table: Any, width: Any, index: Any, start: Any, last: Any
+    builder: Any,
+    vector: Any,
+    at: Any,
+    size: Any,
+    table: Any,
+    width: Any,
+    index: Any,
+    start: Any,
+    last: Any,
 ) -> Any:
-    """The products of a vector with the rows of eight cells; the last cell fills spare lanes."""
+    """The products of a vector with the rows of eight cells; the last cell fills spare lanes.
+
+    Entries beyond ``size`` must be zero. Four columns at a time keep all the sums in registers.
+    """
     rows = []
     for lane in range(LANES):
         cell = _plus(builder, start, lane)
         cell = builder.select(builder.icmp_signed("<", cell, last), cell, last)
         rows.append(_table_row(builder, table, width, index, cell))
-    sums = [cgutils.alloca_once_value(builder, VECTOR([0.0] * LANES)) for _ in rows]
-    with cgutils.for_range_slice(builder, INT64(0), width, INT64(LANES)) as (left, _):
-        own = vector_ir.load(builder, vector, builder.add(at, left))
-        for row, summed in zip(rows, sums, strict=True):
-            entries = vector_ir.load(builder, row, left)
-            builder.store(vector_ir.fma(builder, own, entries, builder.load(summed)), summed)
-    # Adding neighbouring lanes three times over leaves each cell's total in its own lane.
-    vectors = [builder.load(summed) for summed in sums]
-    even, odd = range(0, 2 * LANES, 2), range(1, 2 * LANES, 2)
-    while len(vectors) > 1:
-        vectors = [
-            builder.fadd(*(vector_ir.shuffle(builder, a, b, order) for order in (even, odd)))
+
+    def four(array: Any, position: Any) -> Any:
+        return builder.load(vector_ir.vector_at(builder, array, position, 4), align=8)
+
+    def fold(vectors: Sequence[Any], *orders: Sequence[int]) -> list[Any]:
+        return [
+            builder.fadd(*(vector_ir.shuffle(builder, a, b, order) for order in orders))
             for a, b in zip(vectors[::2], vectors[1::2], strict=True)
         ]
-    return vectors[0]
+
+    sums = [cgutils.alloca_once_value(builder, ir.VectorType(DOUBLE, 4)(None)) for _ in rows]
+    with cgutils.for_range_slice(builder, INT64(0), size, INT64(4)) as (left, _):
+        own = four(vector, builder.add(at, left))
+        for row, summed in zip(rows, sums, strict=True):
+            added = vector_ir.fma(builder, own, four(row, left), builder.load(summed))
+            builder.store(added, summed)
+    # Adding neighbouring lanes, and then halves, leaves each cell's total in its own lane.
+    pairs = fold([builder.load(summed) for summed in sums], (0, 4, 2, 6), (1, 5, 3, 7))
+    return vector_ir.shuffle(builder, *fold(pairs, (0, 1, 4, 5), (2, 3, 6, 7)), range(LANES))

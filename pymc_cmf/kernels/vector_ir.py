@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,16 @@ LANES = 8
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, INTEGERS = ir.VectorType(DOUBLE, LANES), ir.VectorType(INT64, LANES)
 
+
+def _economised(series: Sequence[float], low: float, high: float, terms: int) -> np.ndarray:
+    """A shorter power series that is as good between two limits, by Chebyshev's expansion."""
+    whole = np.polynomial.Polynomial(series).convert((low, high), np.polynomial.Chebyshev)
+    return whole.truncate(terms).convert(kind=np.polynomial.Polynomial).coef
+
+
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_EXPM1_SERIES = [1 / math.factorial(n) for n in range(1, 14)]
-_ATANH_SERIES = [2 / n for n in range(1, 23, 2)]
+_EXPM1_SERIES = _economised([1 / math.factorial(n) for n in range(1, 16)], -0.35, 0.35, 10)
+_ATANH_SERIES = _economised([2 / n for n in range(1, 25, 2)], 0.0, 0.03, 7)
 _SIN_PI_SERIES = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(1, 23, 2)]
 _ERF_SERIES = [2 / math.pi**0.5 * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(13)]
 _BERNOULLI = special.bernoulli(14)[2::2]
@@ -58,6 +65,24 @@ def vector_at(builder: Any, pointer: Any, index: Any, lanes: int = LANES) -> Any
     return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
 
 
+def _either(builder: Any, condition: Any, usual: Callable[[], Any], rare: Callable[[], Any]) -> Any:
+    """A branch, which runs the instructions of one of the two functions and gives its value."""
+    found = []
+    with builder.if_else(condition, likely=True) as branches:
+        for branch, emit in zip(branches, (usual, rare), strict=True):
+            with branch:
+                found.append((emit(), builder.block))
+    value = builder.phi(found[0][0].type)
+    for each in found:
+        value.add_incoming(*each)
+    return value
+
+
+def _is_full(builder: Any, mask: Any) -> Any:
+    """For a mask of `first_lanes`. Masked accesses are slow on AMD's processors, even if full."""
+    return builder.extract_element(mask, INT32(LANES - 1))
+
+
 def _load_raw(builder: Any, pointer: Any, index: Any, mask: Any) -> Any:
     address = vector_at(builder, pointer, index)
     if mask is None:
@@ -70,30 +95,47 @@ def _load_raw(builder: Any, pointer: Any, index: Any, mask: Any) -> Any:
 def load(builder: Any, pointer: Any, index: Any, mask: Any = None) -> Any:
     """Eight numbers from ``pointer[index:]``, as doubles. Lanes outside the mask are zero, and not
     read."""
-    found = _load_raw(builder, pointer, index, mask)
+    plain, masked = (partial(_load_raw, builder, pointer, index, each) for each in (None, mask))
+    found = plain() if mask is None else _either(builder, _is_full(builder, mask), plain, masked)
     return found if found.type == VECTOR else builder.fpext(found, VECTOR)
 
 
 def gather(builder: Any, table: Any, indices: Any, at: Any, count: Any) -> Any:
     """``table[indices[at : at + count]]`` for up to eight 32-bit indices, and zeros after them."""
-    mask = first_lanes(builder, count)
-    places = builder.sext(_load_raw(builder, indices, at, mask), INTEGERS)
-    first = broadcast(builder, builder.ptrtoint(table, INT64))
-    places = builder.add(first, builder.shl(places, integers(3)))
-    places = builder.inttoptr(places, ir.VectorType(table.type, LANES))
-    name = "llvm.masked.gather.v8f64.v8p0"
-    return declared(builder, name, VECTOR, places, INT32(8), mask, VECTOR(None))
+
+    def some() -> Any:
+        mask = first_lanes(builder, count)
+        places = builder.sext(_load_raw(builder, indices, at, mask), INTEGERS)
+        first = broadcast(builder, builder.ptrtoint(table, INT64))
+        places = builder.add(first, builder.shl(places, integers(3)))
+        places = builder.inttoptr(places, ir.VectorType(table.type, LANES))
+        name = "llvm.masked.gather.v8f64.v8p0"
+        return declared(builder, name, VECTOR, places, INT32(8), mask, VECTOR(None))
+
+    def eight() -> Any:  # plain loads are quicker than the gather of most processors
+        vector = VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            place = builder.load(builder.gep(indices, [builder.add(at, INT64(lane))]))
+            entry = builder.load(builder.gep(table, [place]))
+            vector = builder.insert_element(vector, entry, INT32(lane))
+        return vector
+
+    return _either(builder, builder.icmp_signed(">=", count, INT64(LANES)), eight, some)
 
 
 def store(builder: Any, pointer: Any, index: Any, value: Any, mask: Any = None) -> None:
     """Without a mask, the array may have single precision."""
     address = vector_at(builder, pointer, index)
-    if mask is not None:
-        name = "llvm.masked.store.v8f64.p0"
-        declared(builder, name, ir.VoidType(), value, address, INT32(8), mask)
-    else:
+    if mask is None:
         kind = address.type.pointee
         builder.store(value if kind == VECTOR else builder.fptrunc(value, kind), address, align=4)
+        return
+    with builder.if_else(_is_full(builder, mask), likely=True) as (full, ragged):
+        with full:
+            store(builder, pointer, index, value)
+        with ragged:
+            name = "llvm.masked.store.v8f64.p0"
+            declared(builder, name, ir.VoidType(), value, address, INT32(8), mask)
 
 
 def prefetch(builder: Any, pointer: Any, index: Any) -> None:
@@ -169,6 +211,17 @@ class Vector:
             self.builder.fcmp_unordered("!=", self.value, self.like(0).value), yes, no
         )
 
+    def rarely(self, yes: Callable[[], Vector], no: Vector) -> Vector:
+        """`where`, but ``yes`` is computed only if some lane needs it."""
+        builder = self.builder
+        mask = builder.fcmp_unordered("!=", self.value, self.like(0).value)
+        nowhere = cgutils.is_null(builder, builder.bitcast(mask, ir.IntType(LANES)))
+        chosen = _either(builder, nowhere, lambda: no.value, lambda: self.where(yes(), no).value)
+        return Vector(builder, chosen)
+
+    def times_plus(self, factor: Vector | float, added: Vector | float) -> Vector:
+        return self.apply("fmuladd", self.like(factor), self.like(added))
+
     def _choose(self, mask: Any, yes: Vector | float, no: Vector | float) -> Vector:
         chosen = self.builder.select(mask, self.like(yes).value, self.like(no).value)
         return Vector(self.builder, chosen)
@@ -189,19 +242,31 @@ def integers(number: int) -> Any:
     return INTEGERS([number] * LANES)
 
 
+def _reduced_exp(x: Vector, bias: int) -> tuple[Vector, Any]:
+    """``exp(x) / 2**n`` for the nearest whole ``n``, and integers that end in ``n + bias``."""
+    shifted = x.times_plus(1 / math.log(2), _ROUNDER + bias)
+    exponent = shifted - (_ROUNDER + bias)
+    rest = exponent.times_plus(-_LOG_2_LOW, exponent.times_plus(-_LOG_2_HIGH, x))
+    return rest.polynomial([1.0, *_EXPM1_SERIES]), x.builder.bitcast(shifted.value, INTEGERS)
+
+
+def _power_of_two(builder: Any, biased: Any) -> Vector:
+    return Vector(builder, builder.bitcast(builder.shl(biased, integers(52)), VECTOR))
+
+
 def exp(x: Vector) -> Vector:
     builder = x.builder
     x = (x < -746.0).where(-746.0, (x > 710.0).where(710.0, x))  # these give 0 and infinity
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    exponent = shifted - _ROUNDER
-    rest = x - exponent * _LOG_2_HIGH - exponent * _LOG_2_LOW
-    result = rest.polynomial([1.0, *_EXPM1_SERIES[:-1]])
-    # Multiply by 2**exponent in two halves, since that power may itself be out of range.
-    bits = builder.add(builder.bitcast(shifted.value, INTEGERS), integers(2 * 1023))
+    result, bits = _reduced_exp(x, 2 * 1023)
+    # Multiply by 2**n in two halves, since that power may itself be out of range.
     half = builder.lshr(bits, integers(1))
-    for part in (half, builder.sub(bits, half)):
-        result *= Vector(builder, builder.bitcast(builder.shl(part, integers(52)), VECTOR))
-    return result
+    return result * _power_of_two(builder, half) * _power_of_two(builder, builder.sub(bits, half))
+
+
+def _decay(x: Vector) -> Vector:
+    """``exp(-x)`` for ``x >= 0``, which needs fewer precautions."""
+    result, bits = _reduced_exp(-(x > 746.0).where(746.0, x), 1023 + 64)
+    return result * _power_of_two(x.builder, bits) * 2.0**-64
 
 
 def expm1(x: Vector) -> Vector:
@@ -232,14 +297,14 @@ def log1p(x: Vector) -> Vector:
 
 def softplus(x: Vector) -> Vector:
     # It shares exp(-|x|) with sigmoid, which LLVM then computes once.
-    small = exp(-abs(x))
+    small = _decay(abs(x))
     halved = small > math.sqrt(2) - 1
     ratio = (small - halved) / (small + 2 + halved)
     return (x > 0).where(x, 0.0) + halved * math.log(2) + _twice_atanh(ratio)
 
 
 def sigmoid(x: Vector) -> Vector:
-    small = exp(-abs(x))
+    small = _decay(abs(x))
     return (x > 0).where(1.0, small) * (1 / (1 + small))
 
 
@@ -274,7 +339,8 @@ def gammaln(x: Vector) -> Vector:
     series = (1 / (z * z)).polynomial(_BERNOULLI / (_EVEN * (_EVEN - 1))) / z
     skipped = math.prod((x + step for step in range(1, 8)), start=x)  # type: ignore[call-overload]
     stirling = (z - 0.5) * (log(z) - 1) + 0.5 * (math.log(2 * math.pi) - 1) + series
-    divisor = shifted.where(skipped, 1.0) * reflected.where(math.pi / sin_pi(fraction), 1.0)
+    cosecant = reflected.rarely(lambda: math.pi / sin_pi(fraction), x.like(1.0))
+    divisor = shifted.where(skipped, 1.0) * cosecant
     result = stirling - log(abs(divisor))
     return reflected.where(fraction.where(-result, math.inf), result)
 
@@ -319,11 +385,11 @@ def _erfcx_of_magnitude(x: Vector) -> Vector:
 
 def erfcx(x: Vector) -> Vector:
     positive = _erfcx_of_magnitude(x)
-    return (x < 0).where(2 * exp(x * x) - positive, positive)
+    return (x < 0).rarely(lambda: 2 * exp(x * x) - positive, positive)
 
 
 def erfc(x: Vector) -> Vector:
-    positive = _erfcx_of_magnitude(x) * exp(-(x * x))
+    positive = _erfcx_of_magnitude(x) * _decay(x * x)
     return (x < 0).where(2 - positive, positive)
 
 
