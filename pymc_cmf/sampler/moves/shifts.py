@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_cmf.kernels.conjugate import cholesky, solve_factor
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.priors.base import LearnedMean, LearnedSd, SharedCovariance
@@ -21,13 +22,18 @@ from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Coefficient, Term, rows_in
 
+# Slopes mix only through their shifts, so those are made this many times as often as others.
+_OF_SLOPES = 4.0
+
 
 def shifts(schema: Schema) -> Iterator[Move]:
     """All that the model's terms allow."""
     uses = factor_uses(schema)
     for relation in schema.relations.values():
         yield from _level_shifts(relation)
-        yield from _covariate_shifts(relation, uses)
+        for move in _covariate_shifts(relation, uses):
+            move.rate = min(move.rate * _OF_SLOPES, 1.0)
+            yield move
     for part, used in uses.items():
         found = [_partner_intercept(*use) for use in used]
         if len(intercepts := [each for each in found if each]) == len(used):
@@ -72,7 +78,7 @@ def _covariate_shifts(relation: RelationModel, uses: Mapping[Part, list[Use]]) -
                 factor = product.operands[axis]
                 if parts and set(product.operands) == {axis, *parts} and len(uses[factor]) == 1:
                     ((by, part),) = parts.items()
-                    yield FactorShift(factor, product, by, part, covariates.table)
+                    yield FactorShift(factor, product, by, part, shared, covariates.table)
 
 
 class RowShift(Move):
@@ -194,18 +200,27 @@ class MeanShift(Move):
 class FactorShift(Move):
     """Adds ``design @ A`` to a factor, and takes ``partners @ A.T`` out of the partners' slopes.
 
-    The precision of ``A`` is a sum of two Kronecker products. Two eigenproblems make it diagonal.
+    The ``common`` slope takes the partners' mean, which deviations with a small sd would resist.
+    Without that slope's prior, the precision of ``A`` is a sum of two Kronecker products, which two
+    eigenproblems make diagonal. Matheron's rule then conditions the draw on that prior.
     """
 
     kind, climbs = "factor_shift", True
 
     def __init__(
-        self, factor: Part, product: Term, by: int, slopes: Part, design: np.ndarray
+        self,
+        factor: Part,
+        product: Term,
+        by: int,
+        slopes: Part,
+        common: Coefficient,
+        design: np.ndarray,
     ) -> None:
         needs = dict.fromkeys((factor, slopes), SharedCovariance)
-        super().__init__(f"{factor.name}/{slopes.name}", needs, [factor.name, slopes.name])
+        names = [factor.name, slopes.name, common.name]
+        super().__init__(f"{factor.name}/{slopes.name}", needs, names)
         self._factor, self._product, self._by, self._slopes = factor, product, by, slopes
-        self._design, self._gram = design, design.T @ design
+        self._common, self._design, self._gram = common, design, design.T @ design
 
     def update(self, state: State) -> None:
         factor, slopes, product, design = self._factor, self._slopes, self._product, self._design
@@ -213,6 +228,7 @@ class FactorShift(Move):
         partners = product.product(
             rows_in(values), {self._by: slice(None)}, product.weights(values)
         )
+        partners = partners - (mean := partners.sum(axis=0) / len(partners))
         left_values, left, failed = lapack.dsygv(self._gram, theirs)
         right_values, right, also_failed = lapack.dsygv(partners.T @ partners, own)
         if failed or also_failed:
@@ -223,6 +239,12 @@ class FactorShift(Move):
         # Where neither prior changes, neither does anything else.
         variance = 1 / np.where(precision > 1e-10 * precision.max(), precision, np.inf)
         noise = state.choose.noise(*precision.shape) * np.sqrt(variance)
-        amount = left @ (left.T @ linear @ right * variance + noise) @ right.T
+        turned, along = left.T @ linear @ right * variance + noise, mean @ right
+        common, sd = values[self._common.name], self._common.sd
+        misfit = common - left @ (turned @ along) + sd * state.choose.noise(len(common))
+        root = cholesky(left * (variance @ along**2) @ left.T + sd**2 * np.eye(len(common)))
+        pull = solve_factor(root, solve_factor(root, misfit), True) @ left
+        amount = left @ (turned + pull[:, None] * variance * along) @ right.T
         values[factor.name] = values[factor.name] + design @ amount
         values[slopes.name] = values[slopes.name] - partners @ amount.T
+        values[self._common.name] = common - amount @ mean
