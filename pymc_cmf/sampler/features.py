@@ -16,6 +16,10 @@ from pymc_cmf.sampler.rows import CORRELATION
 from pymc_cmf.sampler.state import State, feature_effect
 from pymc_cmf.terms.parts import Features, Part
 
+# A Gibbs step changes an sd by a part in the root of the number of its weights. So a group with
+# fewer weights than this is stretched that much less often.
+_MANY_WEIGHTS = 100
+
 
 class FeatureUpdate(Move):
     """All parts of a block share their features, so one pass over the non-zeros serves them."""
@@ -81,7 +85,10 @@ class WeightStretch(Move):
     def __init__(self, part: Part) -> None:
         changes = [part.named("beta"), part.named("beta_sd")]
         super().__init__(part.name, {part: SharedCovariance}, changes)
-        self._part = part
+        assert part.features is not None
+        sizes = np.minimum(np.diff(part.features.group_edges) * part.width / _MANY_WEIGHTS, 1.0)
+        self._part, self._chances = part, sizes / sizes.max()
+        self.rate *= float(sizes.max())
 
     def update(self, state: State) -> None:
         part, features, values = self._part, self._part.features, state.values
@@ -96,7 +103,8 @@ class WeightStretch(Move):
             part.as_matrix(values[part.name]) - part.mean(values),
             features.sd_prior,
         )
-        for group, (start, stop) in enumerate(pairwise(features.group_edges.tolist())):
+        for group in np.flatnonzero(state.rng.random(len(sd)) < self._chances).tolist():
+            start, stop = features.group_edges[group : group + 2].tolist()
             effect = (
                 explained if len(sd) == 1 else feature_effect(features, beta[start:stop], start)
             )

@@ -276,4 +276,6 @@ def weight_moves(parts: Sequence[Part], free: Collection[str]) -> list[Move]:
         groups = (g for g in large_groups(features) if 1 < min(sizes[g], count) <= limits[g])
         _BLOCKS[features] = [*(CollapsedGroup(features, g) for g in groups), JointBlock(features)]
     blocks = [BlockedWeights(parts, *each) for each in enumerate(_BLOCKS[features])]
+    if len(blocks) > len(features.group_names) == 1:  # the first draws all these weights already
+        blocks[-1].rate /= 5
     return [FeatureUpdate(parts, features, blocks[0].suffices), *map(WeightStretch, parts), *blocks]

@@ -28,6 +28,8 @@ from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Term
 
+_MANY_ROWS = 500  # with fewer, Gibbs steps do more, and the move is made that much less often
+
 
 def weak_stretches(schema: Schema, likelihoods: Mapping[str, Likelihood]) -> Iterator[Move]:
     """One for each factor in which the linear predictors are linear."""
@@ -49,6 +51,7 @@ class WeakStretch(Move):
             part.name, {part: LearnedCovariance}, [*part.vector_names, part.named("cov")]
         )
         self.part, self._uses = part, uses
+        self.rate *= min(part.count / _MANY_ROWS, 1.0)
 
     def update(self, state: State) -> float:
         path = self.path(state, int(state.rng.integers(self.part.width)) + 1)
