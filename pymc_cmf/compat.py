@@ -12,9 +12,7 @@ from pytensor.graph.op import Op
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 # All of ArviZ 1.x would bring in Matplotlib, which takes longer than a small fit.
-arviz_base, arviz_statistics = map(
-    import_module, ("arviz_base", "arviz_stats") if PYMC_6 else ("arviz", "arviz")
-)
+arviz_base = import_module("arviz_base" if PYMC_6 else "arviz")
 
 
 class DifferentiableOp(Op):

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cmf.compat import arviz_statistics, groups_of
+from pymc_cmf.compat import groups_of
 from pymc_cmf.data.messages import examples
+from pymc_cmf.inference.mixing import mixing
 from pymc_cmf.inference.readings import readings
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.draws import Posterior
@@ -147,10 +148,8 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     }
     scalars = {key: row for each in rows.values() for key, row in each.items()}
     read = {key: each for r in relations for key, each in readings(posterior, r).items()}
-    mixing = {name: _mixing(posterior.chains, each) for name, each in read.items()}
-    found = scalars | {
-        name: _worst(each, len(each) > _MOST_LISTED) for name, each in mixing.items()
-    }
+    mixed = {name: mixing(posterior.chains, each) for name, each in read.items()}
+    found = scalars | {name: _worst(each, len(each) > _MOST_LISTED) for name, each in mixed.items()}
     table = pd.DataFrame(list(found.values()), list(found), _COLUMNS, dtype=float)
     # A log-likelihood can drift along a direction on which nothing that is read depends.
     judged = table.drop([name for name in logliks if name not in own], errors="ignore")
@@ -159,7 +158,7 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     predictions = {each.name: read[f"{each.name} predictions"] for each in relations}
     apart = None
     if any(
-        _settled_apart(posterior, each, mixing[f"{name} predictions"][:, 0])
+        _settled_apart(posterior, each, mixed[f"{name} predictions"][:, 0])
         for name, each in predictions.items()
     ):
         apart = _modes(dataset, logliks)
@@ -210,7 +209,7 @@ def _settled_apart(posterior: Posterior, eta: np.ndarray, r_hat: np.ndarray) -> 
     if posterior.chains == 1 or (differ := r_hat > _APART_R_HAT).mean() < 0.1:
         return False
     by_chain = np.split(eta[differ], posterior.chains, axis=1)
-    return all(np.median(_mixing(1, each)[:, 0]) <= MAX_R_HAT for each in by_chain)
+    return all(np.median(mixing(1, each)[:, 0]) <= MAX_R_HAT for each in by_chain)
 
 
 def _modes(dataset: xr.Dataset, weights: dict[str, float]) -> Modes | None:
@@ -249,7 +248,7 @@ def _rows(
     at = np.flatnonzero((np.ptp(numbers, axis=1) != 0) | (not may_be_constant))
     if len(at) == 0:
         return {}
-    found = _mixing(posterior.chains, numbers[at])
+    found = mixing(posterior.chains, numbers[at])
     if len(numbers) > _MOST_LISTED:
         return {f"{name} (worst of {len(at)})": _worst(found, False)}
     return {
@@ -257,25 +256,10 @@ def _rows(
     }
 
 
-def _mixing(chains: int, quantities: np.ndarray) -> np.ndarray:
-    """Compute R-hat, bulk ESS and tail ESS as (quantity, 3), from draws (quantity, draw)."""
-    chains = max(chains, 2)  # ArviZ needs two, so one is cut in half
-    draws = quantities.shape[1] // chains
-    by_chain = quantities[:, : chains * draws].reshape(-1, chains, draws)
-    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), by_chain.transpose(1, 2, 0))})
-    with np.errstate(all="ignore"):
-        found = (
-            arviz_statistics.rhat(dataset),
-            arviz_statistics.ess(dataset, method="bulk"),
-            arviz_statistics.ess(dataset, method="tail", prob=(0.05, 0.95)),
-        )
-    return np.column_stack([each["x"].values for each in found])
-
-
-def _worst(mixing: np.ndarray, tenth: bool) -> list[float]:
+def _worst(rows: np.ndarray, tenth: bool) -> list[float]:
     """The worst of each column, or its worst ``tenth``."""
     share = 0.1 * tenth
-    return [np.quantile(mixing[:, 0], 1 - share), *np.quantile(mixing[:, 1:], share, axis=0)]
+    return [np.quantile(rows[:, 0], 1 - share), *np.quantile(rows[:, 1:], share, axis=0)]
 
 
 def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
