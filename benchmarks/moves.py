@@ -2,50 +2,49 @@
 
 import argparse
 import copy
-from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
-import arviz as az
 import numpy as np
+import pandas as pd
 
 from benchmarks.document import markdown_table
-from benchmarks.measuring import Stopwatch
 from benchmarks.waits import TABLES
+from pymc_cmf.inference.mixing import mixing
 from pymc_cmf.kernels.threads import serial_blas
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
 from pymc_cmf.sampler.sweep import Sweep
 from pymc_cmf.sampler.transition import Chain, init, transition
+from pymc_cmf.terms.parts import Values
 
-_TUNE = 200
+_TUNE, _WATCHED = 200, 40
+_LEAST_SHARE = 0.025  # of the time: switching a cheaper move off could save nothing
 # Without these, some variable would never move.
-_NEEDED = {
-    "rows",
-    "weights",
-    "hyperparameters",
-    "blank_rows",
-    "levels",
-    "coefficients",
-    "dispersions",
-}
+_NEEDED = {"rows", "weights", "hyperparameters", "blank_rows", "levels", "dispersions"}
 
 
-def _run(schema: Schema, chain: Chain, off: str | None, sweeps: int) -> tuple[Sweep, list[float]]:
-    """ESS per CPU second: the median of some cells' predictors, and the least of the unknowns."""
-    sweep, chain, cells, unknowns = Sweep(schema), copy.deepcopy(chain), [], []
+def _watched(sweep: Sweep, values: Values) -> Iterator[tuple[str, np.ndarray]]:
+    """Quantities that no rotation changes: some cells' predictors, slopes and spreads."""
+    for name, likelihood in sweep.likelihoods.items():
+        yield f"{name} cells", likelihood.eta[:: len(likelihood.eta) // _WATCHED + 1].copy()
+        if (deviations := values.get(f"{name}_col_slope")) is not None:
+            yield f"{name} slopes", values[f"{name}_slope"] + deviations.mean(axis=0)
+    for name, each in values.items():
+        if name.endswith(("_sd", "_cov", "_scale", "_base")):
+            yield name, np.array([np.vdot(each, each)])
+
+
+def _run(schema: Schema, chain: Chain, off: str | None, sweeps: int) -> tuple[Sweep, pd.Series]:
+    """The median bulk ESS of each kind of quantity, without one kind of move."""
+    sweep, chain, draws = Sweep(schema), copy.deepcopy(chain), []
     for move in (move for move in sweep.schedule if move.kind == off):
         move.rate = 0.0
-    with Stopwatch() as watch:
-        for _ in range(sweeps):
-            transition(sweep, chain, tune=False)
-            cells.append(np.hstack([each.at_probes() for each in sweep.likelihoods.values()]))
-            unknowns.append([np.vdot(each, each) for each in chain.values.values()])
-    cell_ess, other_ess = (
-        [az.ess(x[None]) for x in np.transpose(a)[:30]] for a in (cells, unknowns)
-    )
-    return sweep, [
-        each / watch.cpu_seconds for each in (sweeps, np.median(cell_ess), min(other_ess))
-    ]
+    for _ in range(sweeps):
+        transition(sweep, chain, tune=False)
+        draws.append(dict(_watched(sweep, chain.values)))
+    series = {name: np.transpose([each[name] for each in draws]) for name in draws[0]}
+    return sweep, pd.Series({name: np.median(mixing(1, x)[:, 1]) for name, x in series.items()})
 
 
 @serial_blas()
@@ -57,15 +56,15 @@ def report(table: str, data: Path, sweeps: int) -> str:
     for _ in range(_TUNE):
         transition(sweep, chain, tune=True)
     sweep, whole = _run(schema, chain, None, sweeps)
-    seconds: Counter[str] = Counter()
-    for move in sweep.schedule.moves:
-        seconds[move.kind] += move.tally.seconds  # type: ignore[assignment]
-    rows = [["All", "", *(f"{each:.0f}" for each in whole)]]
-    for kind, own in seconds.most_common():
-        found = [] if kind in _NEEDED else _run(schema, chain, kind, sweeps)[1]
-        without = [f"{each:.0f}" for each in found] or [""] * 3
-        rows.append([kind, f"{own / seconds.total():.0%}", *without])
-    header = [table, "Share of time", "Sweeps/s without it", "ESS/s of cells", "Least ESS/s"]
+    moves = pd.DataFrame([(move.kind, move.tally.seconds) for move in sweep.schedule.moves])
+    shares, rows = moves.groupby(0)[1].sum().sort_values(ascending=False) / moves[1].sum(), []
+    for kind, share in shares.items():
+        rows.append([str(kind), f"{share:.0%}", "", ""])
+        if kind not in _NEEDED and share >= _LEAST_SHARE:
+            without = _run(schema, chain, str(kind), sweeps)[1]
+            names = whole.index[0], (without / whole).idxmin()
+            rows[-1][2:] = (f"{name}: {whole[name]:.0f} to {without[name]:.0f}" for name in names)
+    header = [table, "Share of time", "ESS of cells without it", "ESS that falls most"]
     return markdown_table(header, rows)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
 
-from benchmarks.document import markdown_table, write_block
+from benchmarks.document import NOT_RUN, markdown_table, write_block
 from benchmarks.jobs import OUTPUT, RELEASE, ROOT, Result, check_out_release, read_result, run_job
 from benchmarks.measuring import Stopwatch
 from benchmarks.tasks import read_long, read_wide
@@ -74,38 +74,38 @@ TABLES = {
 }
 
 
-def wait(table: str, data: str, seed: int) -> Result:
-    """One default fit, after a short one that fills the caches of compiled code."""
+def wait(table: str, data: str, seeds: int) -> Result:
+    """A default fit for each seed, after a short one that fills the caches of compiled code."""
     relations, rank, features = TABLES[table](Path(data))
     options: dict[str, Any] = {"features": features, "cores": 1, "progressbar": False}
-    fit(relations, rank, draws=5, tune=30, check=False, random_seed=0, **options)
-    with warnings.catch_warnings(record=True) as caught, Stopwatch() as watch:
-        warnings.simplefilter("always")
-        result = fit(relations, rank, random_seed=seed, **options)
-    return {
-        "cpu_seconds": watch.cpu_seconds,
-        "sweeps": float(result.idata["posterior"].attrs["sweeps"]),
-        "converged": float(not any(each.category is ConvergenceWarning for each in caught)),
-    }
+    fit(relations, rank, draws=20, tune=14, chains=1, random_seed=0, **options)
+    runs = []
+    for seed in range(1, seeds + 1):
+        with warnings.catch_warnings(record=True) as caught, Stopwatch() as watch:
+            warnings.simplefilter("always")
+            result = fit(relations, rank, random_seed=seed, **options)
+        converged = not any(each.category is ConvergenceWarning for each in caught)
+        runs.append((watch.cpu_seconds, int(result.idata["posterior"].attrs["sweeps"]), converged))
+    return dict(zip(("cpu_seconds", "sweeps", "converged"), zip(*runs, strict=True), strict=True))
 
 
 def _report() -> str:
     rows, gains = [], []
     for table in TABLES:
-        ours, old = (
-            [read_result(path) or {} for path in RESULTS.glob(f"{table}-{version}-*.json")]
-            for version in ("ours", RELEASE)
-        )
-        if ours and old:
-            now, before = (median(run["cpu_seconds"] for run in runs) for runs in (ours, old))
-            gains.append(before / now)
-            sweeps = median(run["sweeps"] for run in ours)
-            converged = f"{sum(run['converged'] for run in ours):.0f} of {len(ours)}"
-            rows.append([table, f"{now:.1f}", f"{sweeps:,.0f}", converged, f"{gains[-1]:.1f}"])
-    header = ["Table", "CPU seconds", "Sweeps", "Seeds that converged", "Speed over version 0.1's"]
-    return markdown_table(
-        header, [*rows, ["Geometric mean", *[""] * 3, f"{geometric_mean(gains):.1f}"]]
-    )
+        ours, old = (read_result(RESULTS / f"{table}-{each}.json") for each in ("ours", RELEASE))
+        if not ours:
+            continue
+        now, before = median(ours["cpu_seconds"]), [NOT_RUN] * 3
+        if old:
+            gains.append((then := median(old["cpu_seconds"])) / now)
+            before = [f"{then:.1f}", f"{median(old['sweeps']):,.0f}", f"{gains[-1]:.1f}"]
+        sweeps = " / ".join(f"{each:,}" for each in ours["sweeps"])
+        converged = f"{sum(ours['converged'])} of {len(ours['converged'])}"
+        rows.append([table, f"{now:.1f}", sweeps, converged, *before])
+    header = ["Table", "CPU seconds", "Sweeps a chain, by seed", "Converged"]
+    header += ["Version 0.1's seconds", "Its sweeps", "Speed over it"]
+    mean = f"{geometric_mean(gains):.1f}" if gains else NOT_RUN
+    return markdown_table(header, [*rows, ["Geometric mean", *[""] * 5, mean]])
 
 
 def main() -> None:
@@ -120,9 +120,9 @@ def main() -> None:
         runs = [(RELEASE, check_out_release(folder), options.release_seeds)]
         for table in options.only:
             for version, checkout, seeds in [*runs, ("ours", ROOT, options.seeds)]:
-                for seed in range(1, seeds + 1):
-                    given = {"table": table, "data": str(options.data.resolve()), "seed": seed}
-                    saved = RESULTS / f"{table}-{version}-{seed}.json"
+                if seeds:
+                    given = {"table": table, "data": str(options.data.resolve()), "seeds": seeds}
+                    saved = RESULTS / f"{table}-{version}.json"
                     run_job("waits.wait", given, save_as=saved, checkout=checkout)
     write_block("waits", _report())
 

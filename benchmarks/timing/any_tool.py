@@ -54,7 +54,7 @@ def sweeps(tool: str, data: str, task: str, count: int, **options: Any) -> Resul
 
 
 def cll(tool: str, data: str, seed: int) -> Result:
-    """Time a fit with all the defaults, and score a random fifth of the drug responses."""
+    """Time a default fit on one core, and score a random fifth of the drug responses."""
     drugs, mutations = (read_wide(Path(data), f"cll/{name}") for name in ("drugs", "mutations"))
     drugs, held = (
         (drugs - drugs.mean()) / drugs.std(),
@@ -69,8 +69,8 @@ def cll(tool: str, data: str, seed: int) -> Result:
             Relation("mutations", mutations, "patient", "gene", "bernoulli"),
         ]
         with Stopwatch() as watch:
-            result = fit(relations, rank, random_seed=seed, progressbar=False)
-        seconds, found = watch.seconds, result.impute("drugs").loc[drugs.index, drugs.columns]
+            result = fit(relations, rank, cores=1, random_seed=seed, progressbar=False)
+        seconds, found = watch.cpu_seconds, result.impute("drugs").loc[drugs.index, drugs.columns]
     else:
         fitted = _adapter(tool).factorize([mutations.to_numpy(), known.to_numpy()], rank, "fast")
         seconds, found = fitted["seconds"], fitted["predicted"]
