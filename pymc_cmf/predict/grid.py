@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
 from pymc_cmf.predict.requests import Request, needed_amounts, read_amounts
+from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Side
 
 _HELD = 8_000_000  # numbers of one side that are held at once
@@ -154,7 +156,17 @@ class Grid:
     def link(self) -> str | None:
         """The family's link, or None if eta is no product of two sides and needs `_summarize`."""
         relation = self.relation
-        return None if relation.unfactored or relation.products[0].logged else relation.family.link
+        factored = not (relation.unfactored or relation.products[0].logged or self._with_new_levels)
+        return relation.family.link if factored else None
+
+    @cached_property
+    def _with_new_levels(self) -> list[LevelTerm]:
+        """The random effects by entity that meet a new level here. The sides count it as zero."""
+        axes, lookup = {**self.rows, self.partner_end: self.partners}, self.posterior.lookup()
+        terms = (
+            t for t in self.relation.cell_terms if isinstance(t, LevelTerm) and t.by is not None
+        )
+        return [term for term in terms if (term.index(lookup, axes)[1] < 0).any()]
 
     @property
     def width(self) -> int:
@@ -293,6 +305,11 @@ class Grid:
             if others := self.relation.unfactored:
                 sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
                 eta += self.relation.sum_of(others, *sources).reshape(eta.shape)
+            for term in self._with_new_levels:
+                cells, lookup = self.request(*np.mgrid[at].reshape(2, -1)), self.posterior.lookup()
+                axes = {**dict(enumerate(ends)), **cells.covariates}
+                drawn = term.total(self.posterior.draws, lookup, axes, self.relation.unit)
+                eta += (drawn * (term.index(lookup, axes)[1] < 0)).reshape(eta.shape)
             if (knots := self._knots(at, eta)) is not None:
                 eta = bent(eta, knots)
             keywords = self.posterior.family_parameters(self.relation, ends)

@@ -33,7 +33,8 @@ def fitted(sites, values, formula=None, **options):
 
 
 def at_new_sites(result, sites):
-    return result.fold_in("site", covariates=sites[NEW], random_seed=0).impute("y").iloc[NEW]
+    wider = result.fold_in("site", covariates=sites[NEW], random_seed=0)
+    return wider.impute("y", rows=sites.index[NEW], observed="predict")
 
 
 def test_a_formula_gives_the_posterior_of_its_columns_before_and_after_saving(tmp_path):
@@ -88,6 +89,21 @@ def test_each_new_level_has_its_own_draw_from_the_random_effect():
     same_area, other_area, other_species = np.corrcoef(draws.T)[1, 2:]
     assert same_area > 0.95 and abs(other_area) < 0.2 and abs(other_species) < 0.25
     assert wider.impute("y").loc[52, 0] == pytest.approx(draws[:, 1].mean(), abs=1e-4)
+    best = wider.top_n("y", 52, n=1).iloc[0]
+    assert best["mean"] == pytest.approx(wider.predict("y", [(52, best["species"])])["mean"][0])
+
+
+def test_an_update_learns_a_new_level():
+    sites, values = survey(spread=2.0)
+    cells, result = (
+        Relation("y", values[52:53], "site", "species"),
+        fitted(sites, values, "x + (1 | area)"),
+    )
+    updated = result.update(
+        [cells], covariates={"site": sites[52:53]}, draws=50, tune=100, **zoo.QUIET
+    )
+    found = updated.fold_in("site", covariates=sites[53:54]).impute("y").loc[53]
+    assert np.abs(found - values.loc[53]).mean() < 0.8
 
 
 def test_a_formula_reads_the_columns_of_a_long_table():
