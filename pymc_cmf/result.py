@@ -22,8 +22,10 @@ from pymc_cmf.inference.extending import extend
 from pymc_cmf.inference.optimize import Convergence
 from pymc_cmf.inference.selection import Selection
 from pymc_cmf.interpret import (
+    checks,
     composition,
     correlations,
+    curves,
     explained,
     factors,
     feature_effects,
@@ -217,13 +219,22 @@ class Fit:
         )
 
     def probabilities(
-        self, name: str, cells: Any, *, unknown: str = "raise", offsets: Any = None
+        self,
+        name: str,
+        cells: Any,
+        *,
+        unknown: str = "raise",
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> pd.DataFrame:
         """The predictive probability of each level of binary, ordinal or categorical cells.
 
+        The levels of a count are ``"absent"``, for 0, and ``"present"``.
+
         Parameters
         ----------
-        name, cells, unknown, offsets
+        name, cells, unknown, offsets, trials, exposure
             As in `predict`.
 
         Returns
@@ -231,7 +242,8 @@ class Fit:
         DataFrame of shape (cell, level)
             Indexed by the cells' labels, in order. Each row sums to 1.
         """
-        return predicting.probabilities(self._record, name, cells, unknown, offsets)
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return predicting.probabilities(self._record, name, cells, unknown, amounts)
 
     def log_density(
         self,
@@ -699,14 +711,113 @@ class Fit:
         """
         return slopes.trait_effects(self._record, name, of, prob)
 
+    def response(
+        self,
+        name: str,
+        covariate: str,
+        *,
+        values: Any = None,
+        prob: float = 0.9,
+        total: bool = False,
+    ) -> pd.DataFrame:
+        """Each entity's expected value along one covariate, with all else at its average.
+
+        Every term of a formula that reads the covariate follows it. Other numbers are at their
+        means. Categories, random effects, factors and offsets add their mean to the predictor.
+
+        Parameters
+        ----------
+        name, prob
+            As in `slopes`.
+        covariate : str
+            One of your columns, in `Slopes` or a number in a table of features.
+        values : sequence, optional
+            By default, 50 points over its training range, or its levels.
+        total : bool
+            Give one curve, for the sum over the entities.
+
+        Returns
+        -------
+        DataFrame
+            The covariate, the labels at the end by which slopes vary, and the ``mean``, ``sd``,
+            ``lower`` and ``upper`` of the expected value.
+        """
+        return curves.response(self._record, name, covariate, values, prob, total)
+
+    def residuals(
+        self,
+        name: str,
+        cells: Relation | None = None,
+        *,
+        marginal: str | None = None,
+        unknown: str = "raise",
+        offsets: Any = None,
+        random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Randomised quantile residuals, which are standard Normal if the model is right.
+
+        Training cells are compared with one posterior draw, since the whole posterior has seen
+        them and would make their residuals too small. Held-out cells are compared with all draws.
+
+        Parameters
+        ----------
+        name, unknown, offsets
+            As in `predict`.
+        cells : Relation, optional
+            Held-out cells. By default, the training cells.
+        marginal : str, optional
+            An end whose trained entities are predicted as new ones would be, from covariates and
+            features alone. Their own factors and intercepts then cannot hide a missing term, but
+            the residuals of one entity are no longer independent.
+        random_seed : int, optional
+            It chooses the draw and breaks ties. The default is fixed.
+
+        Returns
+        -------
+        DataFrame
+            Each cell's labels, its ``observed`` value, its ``fitted`` mean and its ``residual``.
+        """
+        return checks.residuals(self._record, name, cells, marginal, unknown, offsets, random_seed)
+
+    def replicated(
+        self,
+        name: str,
+        cells: Relation | None = None,
+        *,
+        by: str | None = None,
+        prob: float = 0.9,
+        unknown: str = "raise",
+        offsets: Any = None,
+    ) -> pd.DataFrame:
+        """The total, the number of zeros and the richness of data that are drawn from the fit.
+
+        Richness counts the cells that are not zero: without ``by``, in the average row.
+
+        Parameters
+        ----------
+        name, cells, unknown, offsets
+            As in `residuals`.
+        by : str, optional
+            An end, for the statistics of each of its entities.
+        prob : float
+            The probability within the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Any labels, the ``statistic``, its ``observed`` value, and the ``mean``, ``sd``,
+            ``lower`` and ``upper`` of its replicates.
+        """
+        return checks.replicated(self._record, name, cells, by, prob, unknown, offsets)
+
     def correlations(
         self, name: str, entity: str, *, prob: float = 0.9, labels: Any = None
     ) -> pd.DataFrame:
         """Residual correlations between the entities at one end of a relation.
 
-        They are correlations, over the partners, of the linear predictor without its slopes, the
-        partners' intercepts and what tables of features explain. What `Smooth` and `Similarity`
-        explain stays in, and the family's noise is no part of it.
+        They are correlations, over the partners, of the linear predictor without its slopes and
+        what tables of features explain. What `Smooth` and `Similarity` explain stays in, and the
+        family's noise is no part of it. They are near 0 for an entity that hardly varies.
 
         Parameters
         ----------

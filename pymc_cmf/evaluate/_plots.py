@@ -33,6 +33,8 @@ def plot_scores(scores: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None =
     """
     needed = {"score", "se", "baseline", "baseline_se"}
     row = _select(scores, metric, needed, "score or cross_validate")
+    if scores.index.nlevels > 1:
+        raise ValueError("These scores are by entity. Choose one, with scores.xs(label, level=1).")
     names = {"baseline": "training mean", "entity_means": "entity means"}
     if any(str(each).startswith("recall_at_") for each in scores.index):
         names = {"baseline": "most popular"}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Real
@@ -15,6 +17,8 @@ from pymc_cmf.data.cells import Cells, cell_keys, check_cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained
+from pymc_cmf.data.options import end_named
+from pymc_cmf.data.readers.column_types import by_column as by_code
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.evaluate._baseline import column_means, entity_means, training_mean
 from pymc_cmf.evaluate._catalogue import catalogue_terms
@@ -59,6 +63,7 @@ def score(
     fit: Fit,
     test: Relation,
     *,
+    by: str | None = None,
     prob: float = 0.9,
     n: int = 10,
     relevant: float | None = None,
@@ -75,6 +80,9 @@ def score(
     test : Relation
         The held-out cells, such as ``Fold.test``, under the name of a fitted relation and with
         any trials or exposure. A cell that the fit has seen is refused.
+    by : str, optional
+        An end, such as ``"species"``, to score the cells of each of its entities apart. The index
+        is then (metric, label), and precision and NDCG are left out.
     prob : float
         The probability within the intervals whose coverage is counted.
     n : int
@@ -105,7 +113,22 @@ def score(
     if not isinstance(fit, Fit) or not isinstance(test, Relation):
         raise ValueError("score takes a Fit, then the held-out cells as a Relation, as fold.test.")
     scoring = Scoring(prob, n, relevant, catalogue, entity_means=bool(entity_means))
-    return score_table([score_terms(fit, test, scoring, unknown, offsets)], scoring.entity_means)
+    if by is None:
+        return score_table([score_terms(fit, test, scoring, unknown, offsets)], bool(entity_means))
+    data = data_of(test)
+    relation = trained_relation(record_of(fit).schema, data)
+    if catalogue or relation.data.is_implicit:
+        raise ValueError(f"{data.context}: a catalogue is scored as a whole. Leave by= out.")
+    end = end_named(f"{data.context}, by", data.entities, by)
+    scores_at, cells = _scorer(fit, relation, test, scoring, unknown, offsets), data.cells
+    # An undirected cell counts for both of its entities, whose labels are one list.
+    ends = data.pair if data.undirected and end in data.pair else [end]
+    tables = {
+        cells.labels[end][code]: score_table([scores_at(at % len(cells))], bool(entity_means))
+        for code, at in by_code(np.concatenate([cells.codes[each] for each in ends]))
+    }
+    table = pd.concat(tables, names=[data.label_columns[end]]).swaplevel()
+    return table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
 
 
 def score_terms(
@@ -120,6 +143,19 @@ def score_terms(
     relation = trained_relation(record_of(fit).schema, data_of(test))
     if scoring.catalogue or relation.data.is_implicit:
         return _catalogue_scores(fit, relation, test, scoring, unknown)
+    return _scorer(fit, relation, test, scoring, unknown, offsets, groups)(None)
+
+
+def _scorer(
+    fit: Fit,
+    relation: RelationModel,
+    test: Relation,
+    scoring: Scoring,
+    unknown: str,
+    offsets: Any,
+    groups: np.ndarray | None = None,
+) -> Callable[[np.ndarray | None], Scores]:
+    """Predict the test cells once, and return a function that scores some of them, or all."""
     family = relation.family
     check_cells(test.name, cells := like_trained(data_of(test), family).cells, family)
     posterior, _, request = read_request(record_of(fit), test.name, test, unknown, offsets=offsets)
@@ -146,19 +182,27 @@ def score_terms(
     by_entity = simple  # which stands in where the entity means are not asked for
     if scoring.entity_means and not by_column:
         by_entity = _predictions(*entity_means(posterior, request), cells.values, levels)[0]
-    versions = [metrics.terms(*each[:2]) for each in (own, simple, by_entity, *partial)]
-    found = {key: [units, *(x[key] for x in versions)] for key, units in metrics.units.items()}
-    if intervals:
-        covered = (_covered(each[2:], cells.values) for each in (own, simple, by_entity))
-        found[COVERAGE] = [metrics.units[RMSE], *covered]
-    scores = {}
-    for metric, columns in found.items():
-        # A metric covers those columns of a mixed table for which the baseline has one.
-        at: Any = ~np.isnan(columns[2]) if by_column else slice(None)
-        units, terms, plain, stronger, *jackknife = (each[at] for each in columns)
-        if len(units) or not by_column:
-            scores[metric] = Terms(units, terms, plain, stronger, *_draw_errors(terms, jackknife))
-    return scores
+
+    def scores_at(some: np.ndarray | None) -> Scores:
+        chosen = metrics if some is None else metrics.within(some)
+        kept = slice(None) if some is None else some
+        tables = [each[:, kept] for each in (own, simple, by_entity, *partial)]
+        versions = [chosen.terms(*each[:2]) for each in tables]
+        found = {key: [units, *(x[key] for x in versions)] for key, units in chosen.units.items()}
+        if intervals:
+            covered = (_covered(each[2:], cells.values[kept]) for each in tables[:3])
+            found[COVERAGE] = [chosen.units[RMSE], *covered]
+        scores = {}
+        for metric, columns in found.items():
+            # A metric covers those columns of a mixed table for which the baseline has one.
+            at: Any = ~np.isnan(columns[2]) if by_column else slice(None)
+            units, terms, plain, stronger, *jackknife = (each[at] for each in columns)
+            if len(units) or not by_column:
+                errors = _draw_errors(terms, jackknife)
+                scores[metric] = Terms(units, terms, plain, stronger, *errors)
+        return scores
+
+    return scores_at
 
 
 def _catalogue_scores(
@@ -288,7 +332,7 @@ class _Metrics:
         order = sorted(range(len(ends)), key=lambda end: -new[end].sum())
         own = reduce(lambda code, end: pd.util.hash_array(code) ^ end, ends)
         units = np.select([new[end] for end in order], [ends[end] for end in order], own)
-        clusters = units if groups is None else groups
+        clusters, self._cell_units = units if groups is None else groups, own
         self.units = {RMSE: clusters, "log_density": clusters}
         self._hits = None if relevant is None else cells.values >= relevant
         if self._hits is None:
@@ -304,9 +348,23 @@ class _Metrics:
             listed[:] = False
         self._listed = at[listed]
         owners, self._lists = np.unique(owners[listed], return_inverse=True)
-        self._has_auc = self._hits.any() and not self._hits.all()
-        self.units["auc"] = clusters if self._has_auc else clusters[:0]
+        self._set_auc_units()
         self.units |= {f"precision_at_{n}": owners, f"ndcg_at_{n}": owners}
+
+    def _set_auc_units(self) -> None:
+        assert self._hits is not None
+        self._has_auc = self._hits.any() and not self._hits.all()
+        self.units["auc"] = self.units[RMSE][: None if self._has_auc else 0]
+
+    def within(self, at: np.ndarray) -> _Metrics:
+        """The same on some of the cells, which form no lists."""
+        some, units = copy(self), self._cell_units[at]
+        some._values, some.sds = self._values[at], np.broadcast_to(self.sds, len(self._values))[at]
+        some.units = {RMSE: units, "log_density": units}
+        if self._hits is not None:
+            some._hits, some._listed = self._hits[at], at[:0]
+            some._set_auc_units()
+        return some
 
     def terms(self, mean: np.ndarray, log_density: np.ndarray) -> dict[str, np.ndarray]:
         terms, none = [((mean - self._values) / self.sds) ** 2, log_density], np.empty(0)
@@ -315,4 +373,4 @@ class _Metrics:
             terms.append(auc_terms(mean, self._hits) if self._has_auc else none)
             ranked = mean[at], self._hits[at], self._lists, self._n
             terms += list_terms(*ranked) if len(at) else (none, none)
-        return dict(zip(self.units, terms, strict=True))
+        return dict(zip(self.units, terms, strict=False))

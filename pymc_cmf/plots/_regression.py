@@ -9,18 +9,37 @@ import numpy as np
 import pandas as pd
 from scipy.cluster import hierarchy
 
-from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
+from pymc_cmf.data.messages import examples, suggestion
+from pymc_cmf.model.specification import whole_number
+from pymc_cmf.plots._canvas import (
+    LITERAL,
+    add_legend,
+    axes_or_new,
+    chosen_labels,
+    describe,
+    name_ticks,
+    require_fit,
+)
 from pymc_cmf.plots._dimensions import embedding
 from pymc_cmf.result import Fit, record_of
+from pymc_cmf.terms.covariates import Levels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMES, _MOST_ARROWS = 60, 20
+_MOST_NAMES, _MOST_ARROWS = 80, 20
 
 
 def slopes(
-    fit: Fit, name: str, *, prob: float = 0.9, of: str | None = None, ax: Axes | None = None
+    fit: Fit,
+    name: str,
+    *,
+    prob: float = 0.9,
+    of: str | None = None,
+    covariates: Any = None,
+    labels: Any = None,
+    most: int | None = _MOST_NAMES,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw `Fit.slopes`: as intervals if they are common, and otherwise as a heat map.
 
@@ -32,6 +51,14 @@ def slopes(
     fit : Fit
     name, prob, of
         As in `Fit.slopes`.
+    covariates : sequence of str, optional
+        Those to draw. A category or a random effect stands for all its levels. By default, a heat
+        map leaves the random effects out.
+    labels : sequence, optional
+        The entities to draw.
+    most : int or None
+        Without ``labels``, draw only so many rows, those with the clearest slopes, so that their
+        names fit on a page. The title says so. None draws all.
     ax : Axes, optional
 
     Returns
@@ -40,24 +67,66 @@ def slopes(
     """
     require_fit(fit)
     table = fit.slopes(name, prob=prob, of=of)
-    if (by := table.columns[1:-4]).empty:
-        ax, at = axes_or_new(ax, 5.0, min(1.4 + 0.3 * len(table), 10)), np.arange(len(table))
+    by = table.columns[1:-4]
+    if covariates is not None or len(by):
+        table = _of_covariates(fit, name, table, covariates)
+    if (by := by[table[by].notna().any()]).empty:
+        if labels is not None:
+            raise ValueError(f"relation {name!r}: these slopes are common. Leave labels= out.")
+        kept, note = _strongest(_clarity(table).to_numpy(), most, "clearest")
+        table, at = table.iloc[kept], np.arange(len(kept))
+        ax = axes_or_new(ax, 4.2 + _inches(table["covariate"]), 1.2 + _span(len(table)))
         ax.axvline(0, color="0.6", linewidth=0.8)
         ax.hlines(at, table["lower"], table["upper"])
-        ax.plot(table["mean"], at, "o")
+        ax.plot(table["mean"], at, "o", markersize=4)
         ax.set_ylim(len(table) - 0.5, -0.5)
-        _name(ax.yaxis, table["covariate"])
-        describe(ax, f"{name}: slopes, with {100 * prob:g}% intervals", "for one unit", "")
+        describe(ax, f"{name}: slopes, with {100 * prob:g}% intervals{note}", "for one unit", "")
+        name_ticks(ax, y=table["covariate"])
         return ax
-    table["row"] = table[by[0]].astype(object).where(table[by[0]].notna(), "(all)")
     table = table[table[by[1:]].isna().all(axis=1)]
-    mean, clear = _wide(table, "row", "covariate")
+    common, own = table[table[by[0]].isna()], table[table[by[0]].notna()]
+    # A common slope is every entity's.
+    common = common.drop(columns=by[0]).merge(own[by[:1]].drop_duplicates(), "cross")
+    mean, clear, clarity = _wide(pd.concat([own, common]), by[0], "covariate")
     mean = mean / mean.abs().max()
-    order = _alike_together(mean.fillna(0).to_numpy())
-    ax = axes_or_new(ax, min(3.5 + 0.5 * mean.shape[1], 12), _height(len(mean)))
-    _heat_map(ax, mean.iloc[order], clear[order], "slope, relative to the largest")
-    describe(ax, f"{name}: slopes by {by[0]}", "", "")
-    return ax
+    kept, note = _strongest(np.square(clarity).sum(axis=1), most, "clearest")
+    if labels is not None:
+        kept, note = chosen_labels(name, mean.index.rename(by[0]), labels), ""
+    kept = kept[_alike_together(mean.iloc[kept].fillna(0).to_numpy())]
+    title, key = f"{name}: slopes by {by[0]}{note}", "slope, relative to the largest"
+    return _heat_map(ax, mean.iloc[kept], clear[kept], title, key)
+
+
+def trait_effects(
+    fit: Fit,
+    name: str,
+    *,
+    prob: float = 0.9,
+    of: str | None = None,
+    covariates: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `Fit.trait_effects` as a heat map of traits by covariates.
+
+    Units differ along both, so the colour is an effect over its posterior sd. A dot marks an
+    interval that excludes zero. A point estimate's effects are divided by each covariate's largest.
+
+    Parameters
+    ----------
+    fit, name, prob, of, covariates, ax
+        As in `slopes`.
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    table = _of_covariates(fit, name, fit.trait_effects(name, prob=prob, of=of), covariates)
+    mean, clear, clarity = _wide(table, "trait", "covariate")
+    title = f"{name}: effects of traits on slopes"
+    if table["sd"].isna().all():
+        return _heat_map(ax, mean / mean.abs().max(), clear, title, "relative to the largest")
+    return _heat_map(ax, np.sign(mean) * clarity, clear, title, "effect / its sd", 4.0)
 
 
 def correlations(
@@ -67,6 +136,7 @@ def correlations(
     *,
     prob: float = 0.9,
     labels: Any = None,
+    most: int | None = _MOST_NAMES,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw `Fit.correlations` as a heat map, with alike entities side by side.
@@ -78,6 +148,9 @@ def correlations(
     fit : Fit
     name, entity, prob, labels
         As in `Fit.correlations`.
+    most : int or None
+        Without ``labels``, draw only so many entities, those that correlate most, so that their
+        names fit on a page. The title says so. None draws all.
     ax : Axes, optional
 
     Returns
@@ -88,12 +161,13 @@ def correlations(
     table = fit.correlations(name, entity, prob=prob, labels=labels)
     if table.empty:
         raise ValueError(f"relation {name!r}: correlations need two or more {entity!r}.")
-    mean, clear = _wide(table, table.columns[0], table.columns[1], square=True)
-    order = _alike_together(mean.fillna(1).to_numpy())
-    ax = axes_or_new(ax, _height(len(mean)) + 1.2, _height(len(mean)))
-    _heat_map(ax, mean.iloc[order, order], clear[np.ix_(order, order)], "correlation")
-    describe(ax, f"{name}: residual correlations", "", "")
-    return ax
+    mean, clear, _ = _wide(table, table.columns[0], table.columns[1], square=True)
+    mean = mean.fillna(1)
+    strengths = np.square(mean.to_numpy()).sum(axis=1)
+    kept, note = _strongest(strengths, most if labels is None else None, "most correlated")
+    kept = kept[_alike_together(mean.iloc[kept, kept].to_numpy())]
+    title = f"{name}: residual correlations{note}"
+    return _heat_map(ax, mean.iloc[kept, kept], clear[np.ix_(kept, kept)], title, "correlation")
 
 
 def variance_partition(
@@ -118,12 +192,12 @@ def variance_partition(
     table = fit.variance_partition(name, entity, labels=labels)
     shares = _wide(table, table.columns[0], "term")[0]
     shares = shares.iloc[np.argsort(shares.iloc[:, -1].to_numpy())]
-    ax, edges = axes_or_new(ax, 7.5, 4.5), np.arange(len(shares) + 1) - 0.5
+    width = 2.0 + _inches(shares.columns) + min(max(_span(len(shares)), 3), 8)
+    ax, edges = axes_or_new(ax, width, 4.5), np.arange(len(shares) + 1) - 0.5
     palette = colormaps["tab10" if shares.shape[1] <= 10 else "tab20"].colors  # type: ignore[attr-defined]
     steps = np.vstack([shares, shares[-1:]]).T
     bands = ax.stackplot(edges, steps, step="post", colors=palette, linewidth=0)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1))
-    _name(ax.xaxis, shares.index, rotation=90)
     add_legend(
         ax,
         bands[::-1],
@@ -132,6 +206,7 @@ def variance_partition(
     legend: Any = ax.get_legend()
     legend.set(loc="upper left", bbox_to_anchor=(1, 1))
     describe(ax, f"{name}: sources of variation", str(table.columns[0]), "share")
+    name_ticks(ax, x=shares.index)
     return ax
 
 
@@ -187,20 +262,51 @@ def biplot(
     return ax
 
 
+def _of_covariates(fit: Fit, name: str, table: pd.DataFrame, covariates: Any) -> pd.DataFrame:
+    """The lines of these covariates, or else of all but the random effects."""
+    names = table["covariate"].astype(str)
+    if covariates is None:
+        codings = (each.coding for each in record_of(fit).schema.relation(name).covariates)
+        random = names.isin([n for each in codings if isinstance(each, Levels) for n in each.names])
+        return table if random.all() else table[~random]
+    lines = []
+    for each in map(str, covariates if pd.api.types.is_list_like(covariates) else [covariates]):
+        lines.append(table[(names == each) | names.str.startswith((f"{each}=", f"{each}["))])
+        if lines[-1].empty:
+            raise ValueError(
+                f"relation {name!r} has no slope on {each!r}.{suggestion(each, names.unique())} "
+                f"Choose from {examples(list(names.unique()), 10)}."
+            )
+    if not lines:
+        raise ValueError("covariates is empty, so there is nothing to draw.")
+    return pd.concat(lines)
+
+
+def _clarity(table: pd.DataFrame) -> pd.Series:
+    """Each mean's distance from zero: in sds, unless it is a point estimate."""
+    return (table["mean"].abs() / table["sd"].fillna(1)).fillna(0)
+
+
+def _strongest(strengths: np.ndarray, most: int | None, word: str) -> tuple[np.ndarray, str]:
+    """The positions of so many, in order, and what to add to the title."""
+    if most is not None:
+        whole_number("most", most, 1)
+    kept = np.sort(np.argsort(-strengths, kind="stable")[:most])
+    return kept, f"\n(the {most} {word} of {len(strengths):,})" * (len(kept) < len(strengths))
+
+
 def _wide(
     table: pd.DataFrame, rows: Any, cols: Any, square: bool = False
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The means, and where the interval excludes zero."""
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The means, where the interval excludes zero, and their `_clarity`."""
     down, index = pd.factorize(table[rows])
     across, columns = (
         (index.get_indexer(table[cols]), index) if square else pd.factorize(table[cols])
     )
-    mean, clear = (
-        np.full((len(index), len(columns)), np.nan),
-        np.zeros((len(index), len(columns)), bool),
-    )
+    mean, clear, clarity = (np.full((len(index), len(columns)), x) for x in (np.nan, False, 0.0))
     mean[down, across], clear[down, across] = table["mean"], table["lower"] * table["upper"] > 0
-    return pd.DataFrame(mean, index, columns), clear
+    clarity[down, across] = _clarity(table)
+    return pd.DataFrame(mean, index, columns), clear, clarity
 
 
 def _alike_together(rows: np.ndarray) -> np.ndarray:
@@ -211,21 +317,33 @@ def _alike_together(rows: np.ndarray) -> np.ndarray:
     )
 
 
-def _height(rows: int) -> float:
-    return 2.2 + 0.17 * rows if rows <= _MOST_NAMES else 7.0
+def _span(count: int) -> float:
+    """Inches for so many named rows: roomy for a few, and a page for 80."""
+    return min(count * max(min(0.3, 7.5 / count), 0.09), 60.0)
 
 
-def _name(axis: Any, names: Any, **style: Any) -> None:
-    shown = list(map(str, names)) if len(names) <= _MOST_NAMES else []
-    axis.set_ticks(range(len(shown)), shown, size="small", **style, **LITERAL)
+def _inches(names: Any) -> float:
+    return 0.07 * max(len(str(each)) for each in names)
 
 
-def _heat_map(ax: Axes, values: pd.DataFrame, clear: np.ndarray, key: str) -> None:
+def _heat_map(
+    ax: Axes | None,
+    values: pd.DataFrame,
+    clear: np.ndarray,
+    title: str,
+    key: str,
+    limit: float = 1.0,
+) -> Axes:
+    width, height = max(_span(values.shape[1]), 2.4), max(_span(len(values)), 1.6)
+    ax = axes_or_new(ax, width + 1.3 + _inches(values.index), height + 0.7 + _inches(values))
     image = ax.imshow(
-        values, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest"
+        values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
-    ax.figure.colorbar(image, ax=ax, label=key)
+    ax.figure.colorbar(image, ax=ax, label=key, shrink=min(3.5 / height, 1), aspect=25, pad=0.03)
+    describe(ax, title, "", "")
+    name_ticks(ax, values.columns, values.index)
+    cell = 72 * min(ax.bbox.size / values.shape[::-1]) / ax.figure.dpi
     down, across = np.nonzero(clear)
-    ax.scatter(across, down, s=min(8, (90 / max(clear.shape)) ** 2), c="k", linewidths=0)
-    _name(ax.xaxis, values.columns, rotation=90)
-    _name(ax.yaxis, values.index)
+    shades = np.where(np.abs(values.to_numpy()[clear]) > 0.65 * limit, "w", "k").tolist()
+    ax.scatter(across, down, s=min(0.3 * cell, 3.5) ** 2, c=shades, linewidths=0)
+    return ax

@@ -136,18 +136,22 @@ def predict_draws(
 
 
 def probabilities(
-    record: FitRecord, name: str, cells: Any, unknown: str, offsets: Any
+    record: FitRecord, name: str, cells: Any, unknown: str, amounts: dict[str, Any]
 ) -> pd.DataFrame:
     relation = record.schema.relation(name)
-    if not relation.family.has_levels:
-        raise ValueError(
-            f"{relation.data.context} is {relation.family.name}, which has no levels, as binary, "
-            "ordinal and categorical cells do. Use predict() or predict_draws()."
-        )
-    posterior, query, request = read_request(record, name, cells, unknown, offsets=offsets)
     family = relation.family
+    if not (family.has_levels or family.discrete):
+        raise ValueError(
+            f"{relation.data.context} is {family.name}, which has no levels, as binary, ordinal "
+            "and categorical cells do, and is no count. Use predict() or predict_draws()."
+        )
+    posterior, query, request = read_request(record, name, cells, unknown, **amounts)
     decoder_of(relation).require_levels(posterior, request)
     index = pd.MultiIndex.from_arrays(query.labels, names=relation.data.label_columns)
+    if not family.has_levels:
+        zero = np.minimum(density.log_density(posterior, request, np.zeros(len(request))), 0)
+        chances = {"absent": np.exp(zero), "present": -np.expm1(zero)}
+        return pd.DataFrame(chances, index).rename_axis(columns="level")
     found: dict[Any, np.ndarray] = {}
     for at, eta, keywords in request.chunks(posterior):
         for level, chance in family.probabilities(eta, **keywords).items():

@@ -171,5 +171,5 @@ def test_probabilities_agree_with_means_and_densities(grades, counts):
     assert list(found.columns) == [0, 1, 2, 3, 4] and list(found.index) == cells
     np.testing.assert_allclose(found @ np.arange(5), grades.predict("y", cells)["mean"])
     np.testing.assert_allclose(np.log(found[2]), grades.log_density("y", cells, [2, 2]))
-    with pytest.raises(ValueError, match="no levels"):
-        counts[2].probabilities("y", cells)
+    absent = np.log(counts[2].probabilities("y", cells)["absent"])
+    np.testing.assert_allclose(absent, counts[2].log_density("y", cells, [0, 0]))
