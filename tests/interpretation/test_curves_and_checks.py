@@ -53,9 +53,8 @@ def test_response_bands_cover(right):
     curves, expected = right.response("y", "x", values=grid), np.exp(truth()[1](grid))
     assert list(curves.columns[:2]) == ["x", "species"]
     cells = curves["species"].str.removeprefix("$sp").astype(int), grid.searchsorted(curves["x"])
-    assert (
-        0.84 < pd.Series(expected.T[cells]).between(curves["lower"], curves["upper"]).mean() < 0.96
-    )
+    covered = pd.Series(expected.T[cells]).between(curves["lower"], curves["upper"])
+    assert 0.84 < covered.mean() < 0.96
     total = right.response("y", "x", values=grid, total=True)
     np.testing.assert_allclose(total["mean"], curves.groupby("x")["mean"].sum())
     assert (np.abs(total["mean"] - expected.sum(axis=1)) < 3 * total["sd"]).all()
@@ -104,9 +103,7 @@ def test_the_checks_show_excess_zeros(right):
 def test_replicates_by_entity_agree_with_presences(right):
     table = right.replicated("y", by="site").query("statistic == 'richness'")
     cells = right.relations["y"]
-    np.testing.assert_array_equal(
-        table["observed"], cells.cells.query("value > 0").groupby("site").size()
-    )
+    np.testing.assert_array_equal(table["observed"], right.impute("y").gt(0).sum(axis=1))
     chances = right.probabilities("y", cells)
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     np.testing.assert_allclose(table["mean"], chances["present"].groupby("site").sum(), atol=0.5)
