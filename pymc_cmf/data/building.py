@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import pairs
-from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.amounts import by_cell
 from pymc_cmf.data.cells import end_names
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
@@ -26,7 +26,6 @@ from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, re
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import bind_slopes, cell_columns, cell_covariates
 from pymc_cmf.families import Normal
-from pymc_cmf.families.known import Known
 from pymc_cmf.families.mixed import Mixed
 
 Options = Mapping[str, Any]  # as `checked_options` returns them
@@ -164,11 +163,11 @@ def _with_amounts(data: RelationData, amounts: Amounts, table: Any) -> RelationD
     if is_column or data.family.tables():
         context, cells = f"{data.context}, sigma", data.listed
         if isinstance(sd := query.read(context, sigma), np.ndarray):
-            sd = Amount.by_cell(cells.labels, cells.codes, sd)
+            sd = by_cell(cells.labels, cells.codes, sd)
         listed_sd = sd.values[kept := ~np.isnan(sd.values)]
         if len(bad := listed_sd[(listed_sd <= 0) | np.isinf(listed_sd)]):
             raise ValueError(f"{context}: it holds {bad[0]:g}. Give positive, finite numbers.")
-        known = Known(sd.labels, sd.keys[kept], listed_sd, end=sd.ends[0])
+        known = replace(sd, keys=sd.keys[kept], values=listed_sd)
         data = replace(data, family=Normal(known))
     return data
 

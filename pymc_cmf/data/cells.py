@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.known_values import known_at
+from pymc_cmf.data.amounts import known_at
 from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.messages import show
 from pymc_cmf.families.base import Family

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.amounts import values_at
 from pymc_cmf.data.cells import Cells, cell_keys
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.messages import show, warn
+from pymc_cmf.families.known import Known
 
 
 def pair_of(entities: Sequence[str]) -> tuple[int, ...]:
@@ -89,9 +90,9 @@ def _differ(first: Any, second: Any) -> np.ndarray:
     return codes[: len(first)] != codes[len(first) :]
 
 
-def either_way(context: str, amount: Amount, cells: Cells, pair: Sequence[int]) -> np.ndarray:
+def either_way(context: str, amount: Known, cells: Cells, pair: Sequence[int]) -> np.ndarray:
     """Look up each cell's amount, or NaN. An undirected ``pair`` may be listed in either order."""
-    found = amount.at(cells.labels, cells.codes)
+    found = values_at(amount, cells.labels, cells.codes)
     if not set(pair) & set(amount.ends):
         return found
     if len(amount.ends) == 1:
@@ -99,7 +100,7 @@ def either_way(context: str, amount: Amount, cells: Cells, pair: Sequence[int]) 
             f"{context}: an undirected pair has no row end, so one amount per label is ambiguous. "
             "Pass a number, or one amount per pair."
         )
-    mirrored = amount.at(swapped(cells.labels, pair), swapped(cells.codes, pair))
+    mirrored = values_at(amount, swapped(cells.labels, pair), swapped(cells.codes, pair))
     if (conflict := np.abs(found - mirrored) > 0).any():
         first = int(conflict.argmax())
         raise ValueError(

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.amounts import by_cell
 from pymc_cmf.data.cells import AMOUNTS, Cells, check_distinct, end_names
 from pymc_cmf.data.label_types import factorize_labels, unique_labels
 from pymc_cmf.data.labels import locate, unknown_labels
@@ -19,6 +19,7 @@ from pymc_cmf.data.readers.frames import factorize, get_column, has_column, is_f
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.readers.wide import has_labels, read_wide
 from pymc_cmf.families.base import refuse_tensor
+from pymc_cmf.families.known import Known
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ class Query:
         ends = zip(self.cells.labels, self.cells.codes, strict=True)
         return [labels.take(codes) for labels, codes in ends]
 
-    def read(self, context: str, given: Any) -> Amount | np.ndarray:
+    def read(self, context: str, given: Any) -> Known | np.ndarray:
         """Read an amount that goes by label, or else one number for each listed cell."""
         refuse_tensor(context, given)
         if isinstance(given, str) and self.table is not None:
@@ -71,7 +72,7 @@ class Query:
         if not sparse.issparse(given):
             given = np.array(given, object) if isinstance(given, list) else np.asanyarray(given)
             if given.ndim == 0:
-                return Amount.constant(float(as_numbers(given.reshape(1), context)[0]))
+                return Known((), np.zeros(1, np.int64), as_numbers(given.reshape(1), context))
         if given.shape != self.cells.shape or self.index is not None or len(self.cells) == 0:
             raise ValueError(
                 f"{context}: cannot align an array of shape {given.shape}, which has no labels, "
@@ -85,16 +86,16 @@ class Query:
 
         A cell that is left out is refused. Numbers and arrays, which have no labels, pass through.
         """
-        if not isinstance(given, str | pd.Series | pd.DataFrame | Amount):
+        if not isinstance(given, str | pd.Series | pd.DataFrame | Known):
             return given
         if len(self.cells) == 0:
             return np.empty(0)
-        found = given if isinstance(given, Amount) else self.read(context, given)
+        found = given if isinstance(given, Known) else self.read(context, given)
         return found if isinstance(found, np.ndarray) else self.look_up(context, found)
 
-    def look_up(self, context: str, amount: Amount | np.ndarray) -> np.ndarray:
+    def look_up(self, context: str, amount: Known | np.ndarray) -> np.ndarray:
         """Turn what `read` gave into a number for each cell, and refuse any gap."""
-        if isinstance(amount, Amount):
+        if isinstance(amount, Known):
             amount = either_way(context, amount, self.cells, self.undirected)
         if (unknown := np.isnan(amount)).any():
             raise ValueError(
@@ -116,9 +117,9 @@ class Query:
             np.nan_to_num(self.aligned(context, coded), nan=-1).astype(int)
         ]
 
-    def _read_table(self, context: str, given: Any) -> Amount:
+    def _read_table(self, context: str, given: Any) -> Known:
         table = read_wide(context, given, self.entities, keep_nan=False)
-        return Amount.by_cell(table.labels, table.codes, table.values)
+        return by_cell(table.labels, table.codes, table.values)
 
     def _by_position(self, context: str, given: Any) -> np.ndarray:
         if len(given) != len(self.cells):
@@ -133,7 +134,7 @@ class Query:
         ends = range(len(self.entities))
         return [e for e in ends if name is not None and any(name in c[e:][:1] for c in choices)]
 
-    def _read_series(self, context: str, series: pd.Series) -> Amount | np.ndarray:
+    def _read_series(self, context: str, series: pd.Series) -> Known | np.ndarray:
         index = series.index
         if not self._ends_named(index.name) and self._goes_by_position(context, series):
             return self._by_position(context, series)
@@ -141,7 +142,7 @@ class Query:
             return self._by_cell(context, series)
         labels = unique_labels(index, context)
         values = as_numbers(series, context, lambda at: f"label {show(labels[at])}")
-        return Amount.by_label(self._end_of(context, labels, index.name), labels, values)
+        return Known.by_label(self._end_of(context, labels, index.name), labels, values)
 
     def _goes_by_position(self, context: str, series: pd.Series) -> bool:
         """Tell ``table["n"]`` from a Series by label: row numbers look like integer labels."""
@@ -167,7 +168,7 @@ class Query:
             )
         return True
 
-    def _by_cell(self, context: str, series: pd.Series) -> Amount:
+    def _by_cell(self, context: str, series: pd.Series) -> Known:
         named = [self._ends_named(name) for name in series.index.names]
         ordered = all(len(each) == 1 for each in named)
         levels: Sequence[int] = (
@@ -177,7 +178,7 @@ class Query:
         codes, labels = zip(*ends, strict=True)
         table = Cells(labels, codes, as_numbers(series, context))
         check_distinct(context, table)
-        return Amount.by_cell(labels, codes, table.values)
+        return by_cell(labels, codes, table.values)
 
     def _end_of(self, context: str, labels: pd.Index, name: Hashable) -> int:
         """Find the end by which a Series is indexed. Equal labels beat a mere superset."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data import coverage, pairs
-from pymc_cmf.data.amounts import Amount, at_ends
+from pymc_cmf.data.amounts import at_ends
 from pymc_cmf.data.cells import Cells, cell_keys, check_cells, end_names
 from pymc_cmf.data.coverage import Coverage, unlisted, with_zeros
 from pymc_cmf.data.left_out import LeftOut
@@ -18,6 +18,7 @@ from pymc_cmf.data.slopes import Slopes
 from pymc_cmf.families.base import Family
 from pymc_cmf.families.continuous import Normal
 from pymc_cmf.families.implicit import Implicit
+from pymc_cmf.families.known import Known
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class RelationData:
         The cells that the user's table lists.
     coverage : Coverage
         What it says about the cells that are not listed.
-    amounts : dict of str to Amount
+    amounts : dict of str to Known
         The trials, exposure and offset that can be looked up for absent cells too.
     source_columns : tuple or None
         The label columns of the long table that it came from, or None for a matrix or an array.
@@ -61,7 +62,7 @@ class RelationData:
     directed: bool | None
     listed: Cells
     coverage: Coverage
-    amounts: dict[str, Amount] = field(default_factory=dict)
+    amounts: dict[str, Known] = field(default_factory=dict)
     source_columns: tuple[Hashable, ...] | None = None
     slopes: tuple[Slopes, ...] = ()
     fibres: tuple[str, ...] | None = None
@@ -137,7 +138,7 @@ class RelationData:
         """Positions at each end, such that a cell and its undirected mirror are the same."""
         return pairs.unordered(ends, self.pair) if self.undirected else tuple(ends)
 
-    def look_up(self, key: str, amount: Amount, cells: Cells) -> np.ndarray:
+    def look_up(self, key: str, amount: Known, cells: Cells) -> np.ndarray:
         """The amount (cell,) of some cells, or NaN where it has none."""
         pair = self.pair if self.undirected else ()
         return pairs.either_way(f"{self.context}, {key}", amount, cells, pair)

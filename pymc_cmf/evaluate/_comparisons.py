@@ -115,13 +115,8 @@ def compare_side_data(
             without = Estimate.pool(metric, scores)
             row = gain(metric, whole, without)
             verdict = "helps" if row["lower"] > 0 else "hurts" if row["upper"] < 0 else _UNCLEAR
-            found: dict[str, Any] = {
-                "with_side": whole.value,
-                "without_side": without.value,
-                "baseline": baseline,
-            }
-            found |= {**row, "verdict": verdict}
-            rows.append({"metric": metric, "side": side, **found})
+            found = {"with_side": whole.value, "without_side": without.value, "baseline": baseline}
+            rows.append({"metric": metric, "side": side, **found, **row, "verdict": verdict})
     return _indexed(rows, "side")
 
 
@@ -197,13 +192,8 @@ def compare_ranks(
             verdict = "worse" if row["upper"] < 0 else _UNCLEAR
             if estimate is best and not np.isnan(best.value):
                 row, verdict = dict.fromkeys(row, 0.0), "best"
-            found: dict[str, Any] = {
-                "score": estimate.value,
-                "se": estimate.se,
-                "baseline": baseline,
-            }
-            found |= {**row, "verdict": verdict}
-            rows.append({"metric": metric, "rank": rank, **found})
+            found = {"score": estimate.value, "se": estimate.se, "baseline": baseline}
+            rows.append({"metric": metric, "rank": rank, **found, **row, "verdict": verdict})
     return _indexed(rows, "rank")
 
 

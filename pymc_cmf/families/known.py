@@ -1,9 +1,9 @@
-"""Options of a family that are fixed, but differ from column to column or from cell to cell."""
+"""Numbers that are known by label: trials, exposure, offsets, and a family's fixed options."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,17 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Known:
-    """Numbers by label. A family's methods get those of their cells as a keyword.
+    """A table of numbers over some ends. `data.amounts` looks cells up in it.
 
     Attributes
     ----------
     labels : tuple of Index
-        Of one end, or of each end.
+        Of no end for a constant, of one end, or of each end.
     keys : int64 array of shape (n,)
-        The row-major position of each value in the table that the labels span.
+        The row-major position of each value in the table that the labels span, in rising order.
     values : float64 array of shape (n,)
     default : float
-        For what is not listed. If it is NaN, such a cell is refused.
+        A family's option where none is listed. If it is NaN, such a cell is refused.
     end : int
         The end that the labels are of, if they are of one.
     """
@@ -33,9 +33,14 @@ class Known:
     default: float = np.nan
     end: int = 1
 
+    def __post_init__(self) -> None:
+        if (np.diff(self.keys) < 0).any():
+            order = np.argsort(self.keys, kind="stable")
+            vars(self).update(keys=self.keys[order], values=self.values[order])
+
     @classmethod
-    def by_column(cls, labels: pd.Index, values: Any, default: float = np.nan) -> Known:
-        return cls((labels,), np.arange(len(labels)), np.asarray(values, dtype=float), default)
+    def by_label(cls, end: int, labels: pd.Index, values: Any, default: float = np.nan) -> Known:
+        return cls((labels,), np.arange(len(labels)), np.asarray(values, dtype=float), default, end)
 
     @classmethod
     def read(
@@ -60,7 +65,7 @@ class Known:
         every = pd.Series(self.values, self.labels[0][self.keys])
         every = pd.concat([every, pd.Series(values, labels).dropna()])
         every = every[~every.index.duplicated(keep="last")]
-        return replace(self.by_column(every.index, every, self.default), end=self.end)
+        return self.by_label(self.end, every.index, every, self.default)
 
     @property
     def ends(self) -> tuple[int, ...]:
@@ -71,4 +76,4 @@ class Known:
 
 
 # Stands for any numbers, where only the form of a density matters.
-ANY = Known.by_column(pd.Index([]), [])
+ANY = Known.by_label(1, pd.Index([]), [])

@@ -188,7 +188,7 @@ class Mixed(Family):
         table |= zip(
             CONSTANTS, np.transpose([each.constants for each in self.columns]), strict=True
         )
-        return {key: Known.by_column(self.labels, each) for key, each in table.items()}
+        return {key: Known.by_label(1, self.labels, each) for key, each in table.items()}
 
     def known(self) -> dict[str, Known]:
         return self._known

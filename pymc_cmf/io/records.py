@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf import families, priors
-from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.formulas import Formula
 from pymc_cmf.data.left_out import LeftOut, LeftOutCells
@@ -68,7 +67,6 @@ RECORDS: dict[str, tuple[Any, str]] = {
     ),
     "decided": (Decided, "cells shape present fibres units_end noise_end patchy"),
     "cells": (Cells, "labels codes values amounts covariates"),
-    "amount": (Amount, "ends labels keys values"),
     "slopes": (Slopes, "covariates of by formula"),
     "formula": (Formula, "text factors terms groups learned"),
     "left_out": (LeftOut, "what shape"),

@@ -76,18 +76,16 @@ def _table(old: Record) -> Record:
 
 
 def _amount(old: Record) -> Record:
-    """Three kinds of amount become one table over none, one or all of the ends."""
-    ends: tuple[int, ...]
-    labels: tuple[Any, ...]
+    """Three kinds of amount become known values over none, one or all of the ends."""
     if old.kind == "constant_amount":
-        ends, labels, keys, values = (), (), np.arange(1), np.array([old["value"]], float)
+        old.update(labels=(), keys=np.arange(1), values=np.array([old.pop("value")], float))
     elif old.kind == "amount_by_label":
-        ends, labels, values = (old["end"],), (old["labels"],), old["values"]
-        keys = np.arange(len(values))
+        old.update(labels=(old["labels"],), keys=np.arange(len(old["values"])))
     else:
-        labels, codes, values = (old["table"][key] for key in ("labels", "codes", "values"))
-        ends, keys = tuple(range(len(labels))), np.ravel_multi_index(codes, list(map(len, labels)))
-    return Record("amount", ends=ends, labels=labels, keys=keys.astype(np.int64), values=values)
+        labels, codes, values = map(old.pop("table").get, ("labels", "codes", "values"))
+        keys = np.ravel_multi_index(codes, list(map(len, labels)))
+        old.update(labels=labels, keys=keys, values=values)
+    return Record("known_values", **old)
 
 
 def _relation(old: Record) -> Record:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.amounts import known_at
 from pymc_cmf.data.cells import Cells, cell_keys
-from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.stored_cells import SAMPLE, StoredCells, sample_of

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.amounts import at_ends
+from pymc_cmf.data.amounts import at_ends, check_known
 from pymc_cmf.data.cells import check_cells
-from pymc_cmf.data.known_values import check_known
 from pymc_cmf.data.labels import join_labels, locate
 from pymc_cmf.data.messages import examples, suggestion
 from pymc_cmf.data.mixed_tables import in_model

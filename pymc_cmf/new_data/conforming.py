@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import Amount
 from pymc_cmf.data.cells import Cells, appended, check_amounts, check_cells
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
@@ -20,6 +19,7 @@ from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import cell_covariates
 from pymc_cmf.families import Family
+from pymc_cmf.families.known import Known
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.model.relation_model import RelationModel
@@ -41,7 +41,7 @@ class NewCells:
         The cells that the table states, in the trained levels. NaN marks a missing one.
     coverage : Coverage
         What its other cells are: LISTED, MEASURED, ALL_PAIRS or CLICKS.
-    amounts : dict of str to Amount
+    amounts : dict of str to Known
         Where the trials, exposure and offsets of its unlisted zeros are looked up.
     family : Family or None
         The trained family, if the table brings values of its options, such as detection limits.
@@ -50,7 +50,7 @@ class NewCells:
     trained: RelationData
     listed: Cells
     coverage: Coverage
-    amounts: dict[str, Amount] = field(default_factory=dict)
+    amounts: dict[str, Known] = field(default_factory=dict)
     family: Family | None = None
 
     def zeros(self, cells: Cells, blocks: Sequence[Sequence[np.ndarray]]) -> Cells:

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.amounts import by_cell, updated, values_at
 from pymc_cmf.data.cells import Cells, appended, cell_keys
 from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
 from pymc_cmf.data.labels import check_label_types, locate
@@ -81,13 +81,13 @@ def _with_implied_zeros(
         blocks = neither if new.coverage is Coverage.MEASURED else neither + added
         gaps = as_gaps(unlisted_in(old.context, cells, blocks, old.pair, old.undirected))
         cells = appended(cells, gaps)
-    by_cell, implied = dict(cells.amounts), cells.values == 0
+    amounts, implied = dict(cells.amounts), cells.values == 0
     for key, own in cells.amounts.items():
         if (given := new.amounts.get(key)) and len(given.ends) == 1:
-            found = given.at(cells.labels, cells.codes)  # it holds for all of a label's cells
-            by_cell[key] = own = np.where(np.isnan(found), own, found)
+            found = values_at(given, cells.labels, cells.codes)  # it holds for all a label's cells
+            amounts[key] = own = np.where(np.isnan(found), own, found)
         implied &= key in old.amounts and own == old.look_up(key, old.amounts[key], cells)
-    return replace(old, listed=replace(cells, amounts=by_cell).take(~implied))
+    return replace(old, listed=replace(cells, amounts=amounts).take(~implied))
 
 
 def _regions(old_shape: Sequence[int], named: Sequence[np.ndarray]) -> tuple[Blocks, ...]:
@@ -131,7 +131,7 @@ def _overlaid(data: RelationData, earlier: Cells, later: Cells, add: bool) -> Ce
     return replace(cells, values=summed(cells.values), amounts=amounts).take(kept)
 
 
-def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
+def _merged_amount(old: RelationData, new: NewCells, key: str) -> Known:
     """Merge the tables in which absent zeros look up their trials, exposure or offset."""
     first, second = old.amounts[key], new.amounts.get(key)
     if len(first.ends) == 1 and second is None:  # new labels may have one in all their cells
@@ -139,11 +139,11 @@ def _merged_amount(old: RelationData, new: NewCells, key: str) -> Amount:
         by_label = pd.Series(cells.amounts[key]).groupby(cells.codes[end]).agg(["min", "max"])
         labels = cells.labels[end][by_label.index]
         kept = (by_label["min"] == by_label["max"]).to_numpy() & (locate(known, labels) < 0)
-        second = Amount.by_label(end, labels[kept], by_label["min"].to_numpy()[kept])
+        second = Known.by_label(end, labels[kept], by_label["min"].to_numpy()[kept])
     if second is None:
         return first
     if first.ends and first.ends == second.ends:
-        return first.updated(second)
+        return updated(first, second)
     differs = first.ends != second.ends or first.values[0] != second.values[0]
     if differs and old.coverage.all_pairs and new.coverage.all_pairs:
         raise ValueError(
@@ -162,10 +162,8 @@ def _merged_family(old: RelationData, new: NewCells) -> Family:
         first = getattr(family, key)
         if not isinstance(first, Known) or first.ends != second.ends:
             raise ValueError(f"{old.context}: give its family's {key} in the form that it had.")
-        table = Amount.of_known(first)
         if len(first.ends) > 1:  # a cell that is given again loses its old number in any case
             blank = np.full(len(cells), first.default)
-            table = table.updated(Amount.by_cell(cells.labels, cells.codes, blank))
-        table = table.updated(Amount.of_known(second))
-        vars(family)[key] = Known(table.labels, table.keys, table.values, first.default, first.end)
+            first = updated(first, by_cell(cells.labels, cells.codes, blank))
+        vars(family)[key] = updated(first, second)
     return family

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmf.data.amounts import known_at
 from pymc_cmf.data.cells import Cells, appended, cell_keys
 from pymc_cmf.data.coverage import Coverage
-from pymc_cmf.data.known_values import known_at
 from pymc_cmf.data.labels import (
     any_labels,
     as_labels,

@@ -3,9 +3,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from pymc_cmf.data.amounts import Amount
+from pymc_cmf.data.amounts import updated, values_at
 from pymc_cmf.data.queries import read_cells
 from pymc_cmf.data.relation import Relation, data_of, read_query
+from pymc_cmf.families.known import Known
 
 PAIRS = [("b", 2), ("a", 1), ("b", 2)]
 FRAME = pd.DataFrame(PAIRS, columns=["user", "item"])
@@ -66,10 +67,10 @@ def test_bad_cells(cells, message):
 
 def test_a_later_amount_wins_where_both_have_one():
     users, codes = pd.Index(["a", "b", "c", "d"]), [np.arange(4)]
-    first = Amount.by_label(0, users[:2], np.array([1.0, 2.0]))
-    later = first.updated(Amount.by_label(0, users[2:0:-1], np.array([30.0, 20.0])))
-    unchanged = later.updated(Amount.by_label(0, users[:0], np.empty(0)))
-    np.testing.assert_array_equal(unchanged.at([users], codes), [1, 20, 30, np.nan])
+    first = Known.by_label(0, users[:2], np.array([1.0, 2.0]))
+    later = updated(first, Known.by_label(0, users[2:0:-1], np.array([30.0, 20.0])))
+    unchanged = updated(later, Known.by_label(0, users[:0], np.empty(0)))
+    np.testing.assert_array_equal(values_at(unchanged, [users], codes), [1, 20, 30, np.nan])
 
 
 def test_an_undirected_pair_finds_its_amount_either_way_round():

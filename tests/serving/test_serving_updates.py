@@ -10,7 +10,7 @@ from serving_cases import newcomer, quick, ratings, ratings_fit, relation
 
 from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, UnknownLabelError, cmf_model, load
 from pymc_cmf.compat import make_container
-from pymc_cmf.data.known_values import known_at
+from pymc_cmf.data.amounts import known_at
 from pymc_cmf.families import CensoredNormal, NegativeBinomial
 from pymc_cmf.new_data.growing import carried_values
 
