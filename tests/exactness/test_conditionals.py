@@ -145,7 +145,7 @@ def test_invariant_moves_leave_every_likelihood_alone(case):
     sweep = Sweep(schema)
     before = sweep.evaluate(sweep.state(values, None, Tuning())).loglik
     kinds = "row_shift", "mean_shift", "factor_shift", "dimension_stretch", "view_axes"
-    for move in moves_of(sweep, *kinds):
+    for move in moves_of(sweep, "covariate_shift", *kinds):
         state = sweep.state(values, np.random.default_rng(0), Tuning())
         move.update(state)
         assert any(not np.array_equal(state.values[name], values[name]) for name in values)

@@ -22,18 +22,13 @@ from pymc_cmf.terms.parts import Part
 from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Coefficient, Term, rows_in
 
-# Slopes mix only through their shifts, so those are made this many times as often as others.
-_OF_SLOPES = 4.0
-
 
 def shifts(schema: Schema) -> Iterator[Move]:
     """All that the model's terms allow."""
     uses = factor_uses(schema)
     for relation in schema.relations.values():
         yield from _level_shifts(relation)
-        for move in _covariate_shifts(relation, uses):
-            move.rate = min(move.rate * _OF_SLOPES, 1.0)
-            yield move
+        yield from _covariate_shifts(relation, uses)
     for part, used in uses.items():
         found = [_partner_intercept(*use) for use in used]
         if len(intercepts := [each for each in found if each]) == len(used):
@@ -67,13 +62,13 @@ def _covariate_shifts(relation: RelationModel, uses: Mapping[Part, list[Use]]) -
         shared = common.effects if isinstance(common, LevelTerm) else common.coefficient
         assert shared is not None
         for part in parts.values():
-            yield RowShift(part, shared)
+            yield CovariateShift(part, shared)
         if isinstance(shared, Part):
             if relation.base is not None:
                 yield RowShift(shared, relation.base)
         elif covariates.table is not None:
             if (own := relation.intercepts.get(axis)) and intercepts.count(own) == 1:
-                yield RowShift(own, shared, covariates.table)
+                yield CovariateShift(own, shared, covariates.table)
             for product in relation.products:
                 factor = product.operands[axis]
                 if parts and set(product.operands) == {axis, *parts} and len(uses[factor]) == 1:
@@ -131,6 +126,12 @@ class RowShift(Move):
         values[target.name] = np.asarray(old + (self._axes @ amount).reshape(old.shape))
 
 
+class CovariateShift(RowShift):
+    """A `RowShift` into a common slope, which has few other ways to move."""
+
+    kind = "covariate_shift"
+
+
 def _partner_intercept(relation: RelationModel, term: Term, end: int) -> Part | None:
     """The intercept that can make up for a shift of the factor, if there is one."""
     other, *more = set(term.operands) - {end}
@@ -145,7 +146,8 @@ def _has_few_features(part: Part) -> bool:
 class MeanShift(Move):
     """Shifts a factor's rows and their mean, and lets the partners' intercepts make up for it.
 
-    The weights of the ``weighted`` intercepts take the share that the partners' features explain.
+    The base takes the partners' mean, which intercepts with a small sd would resist. The weights
+    of the ``weighted`` intercepts take the share that the partners' features explain.
     Otherwise an effect of the features could never pass between the two.
     """
 
@@ -159,6 +161,7 @@ class MeanShift(Move):
         weighted: Collection[Part],
     ) -> None:
         names = [part.name, part.named("mu"), *(each.name for each in intercepts)]
+        names += [relation.base.name for relation, *_ in used if relation.base]
         super().__init__(
             part.name + "/weights" * bool(weighted),
             {part: LearnedMean, **dict.fromkeys(intercepts, SharedCovariance)},
@@ -166,8 +169,8 @@ class MeanShift(Move):
         )
         self._part, self._weighted = part, weighted
         self._uses = [
-            (term, next(each for other, each in term.operands.items() if other != end), intercept)
-            for (_, term, end), intercept in zip(used, intercepts, strict=True)
+            (term, next(o for at, o in term.operands.items() if at != end), own, relation.base)
+            for (relation, term, end), own in zip(used, intercepts, strict=True)
         ]
 
     def update(self, state: State) -> None:
@@ -175,10 +178,16 @@ class MeanShift(Move):
         assert isinstance(prior, LearnedMean)
         precision = prior.kappa * state.precision(part)
         linear, designs = precision @ (prior.mean - values[mu]), {}
-        for term, partner, intercept in self._uses:
+        for term, partner, intercept, base in self._uses:
             # Each variable loses its design times the amount.
             weights, beta = term.weights(values), intercept.named("beta")
-            designs[intercept.name] = design = values[partner.name] * weights
+            design = values[partner.name] * weights
+            if base is not None:
+                designs[base.name] = mean = design.sum(axis=0) / len(design)
+                design -= mean
+                precision += mean[:, None] * mean / base.sd**2
+                linear += values[base.name] * mean / base.sd**2
+            designs[intercept.name] = design
             pairs = [(state.residual(intercept), design)]
             if intercept.features and intercept in self._weighted:
                 designs[beta] = values[partner.named("beta")] * weights
@@ -194,7 +203,7 @@ class MeanShift(Move):
         amount = state.choose.normal(precision, linear)
         values[part.name], values[mu] = values[part.name] + amount, values[mu] + amount
         for name, design in designs.items():
-            values[name] = values[name] - design @ amount
+            values[name] = np.asarray(values[name] - design @ amount)
 
 
 class FactorShift(Move):
