@@ -89,6 +89,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.claims --data "$(DATA)"
 	$(BIN)/python -m benchmarks.ecology --data "$(DATA)"
 	$(BIN)/python -m benchmarks.structured --data "$(DATA)"
+	$(BIN)/python -m benchmarks.panels --data "$(DATA)"
 	$(BIN)/python -m benchmarks.clicks --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.survey --data "$(DATA)"
 	$(BIN)/python -m benchmarks.omics --data "$(DATA)" --peers $(PEERS_VENV)/bin/python

@@ -53,12 +53,15 @@ nav:
       - tutorials/drug_target.md
       - tutorials/multi_omics.md
       - tutorials/survey.md
+      - tutorials/forecast.md
+      - tutorials/intervention.md
       - tutorials/own_model.md
       - tutorials/examples.md
   - How to:
       - tables.md
       - families.md
       - slopes.md
+      - time.md
       - smooth.md
       - tensors.md
       - fitting.md

@@ -42,7 +42,7 @@ from pymc_cmf.new_data.growing import grown_schema
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior import summary, thinning
 from pymc_cmf.posterior.record import FitRecord
-from pymc_cmf.predict import embedding, imputation, lists, predicting
+from pymc_cmf.predict import effects, embedding, imputation, lists, predicting
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.pymc.cmf import CMF
 from pymc_cmf.pymc.own_terms import own_priors
@@ -271,6 +271,40 @@ class Fit:
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
         return predicting.log_density(self._record, name, cells, values, unknown, amounts)
+
+    def effect(
+        self,
+        name: str,
+        treated: Any,
+        *,
+        by: str | list[str] | None = None,
+        prob: float = 0.9,
+        offsets: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate an intervention's effect: treated outcomes, less those expected without it.
+
+        Parameters
+        ----------
+        name : str
+            A relation that was fitted to the untreated cells alone.
+        treated : long DataFrame or Relation
+            The cells that were left out. A frame has their outcomes in the column ``name``.
+        by : str or list of str, optional
+            Ends to average within; or "since", the steps from each series' first treated time,
+            which is 0. By default, all the cells are averaged.
+        prob, offsets, trials, exposure
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            For each group, the average ``observed`` and ``expected`` outcome; the ``mean``, ``sd``,
+            ``lower`` and ``upper`` of their difference, which allow for noise; and its ``cells``.
+        """
+        amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
+        return effects.effect(self._record, name, treated, by, prob, **amounts)
 
     def top_n(
         self,
@@ -897,7 +931,8 @@ class Fit:
         """Add new entities without fitting again.
 
         For each stored draw, their rows are drawn from their conditional posterior. A MAP fit
-        finds their modes. What was trained does not change.
+        finds their modes. What was trained does not change. New times are drawn as whole paths,
+        so with ``labels=`` alone this is a forecast.
 
         Parameters
         ----------

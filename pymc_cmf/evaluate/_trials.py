@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,6 @@ from pymc_cmf.data.labels import any_labels
 from pymc_cmf.data.messages import suggestion
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.slopes import rows_with
-from pymc_cmf.evaluate._estimates import Scores
 from pymc_cmf.evaluate._scoring import Scoring, score_terms
 from pymc_cmf.fitting import fit
 from pymc_cmf.inference.diagnosis import ConvergenceWarning
@@ -29,6 +28,8 @@ from pymc_cmf.result import Fit, record_of
 from pymc_cmf.terms.intercepts import level_names
 
 _FIT_OPTIONS = inspect.signature(fit).parameters
+# What is measured of each fit: the usual scores, or a function of it and its fold.
+Judge = Scoring | Callable[[Fit, Fold], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +81,14 @@ def fit_on_fold(model: Model, fold: Fold, seed: int, options: Mapping[str, Any])
     )
 
 
-def _run_trial(trial: tuple[Model, Fold, int, Mapping[str, Any], Scoring]) -> tuple[Scores, str]:
+def _run_trial(trial: tuple[Model, Fold, int, Mapping[str, Any], Judge]) -> tuple[Any, str]:
     """The scores, and the diagnosis if the fit failed it."""
     model, fold, seed, options, scoring = trial
     result = fit_on_fold(model, fold, seed, options)
     diagnosis = result.diagnose() if options.get("check", True) else None
     failure = "" if diagnosis is None or diagnosis.ok else diagnosis.message
+    if not isinstance(scoring, Scoring):
+        return scoring(result, fold), failure
     groups = None if fold._groups is None else fold._groups[fold._tested]
     return score_terms(result, fold.test, scoring, groups=groups), failure
 
@@ -121,8 +124,8 @@ class Experiment:
         self._options = options
 
     def run(
-        self, models: Sequence[Model], scoring: Scoring, executor: Any, random_seed: Any
-    ) -> list[list[Scores]]:
+        self, models: Sequence[Model], scoring: Judge, executor: Any, random_seed: Any
+    ) -> list[list[Any]]:
         """The scores by model and fold. The first model has all the data."""
         options, folds = self._options, self._folds
         whole: dict[str, Any] = {key: options.get(key) for key in ("prior", "scales")}

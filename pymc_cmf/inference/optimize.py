@@ -49,8 +49,8 @@ def _extrapolate(
 def integrates_rows(specification: Specification) -> bool:
     """Whether ``method="map"`` begins with a short chain. Otherwise it is the joint mode."""
     priors = [entity.prior for entity in specification.entities.values()]
-    learned = any(each.learned for each in priors) and all(each.proper for each in priors)
-    return learned and not specification.has_clicks
+    learned = any(each.prior.learned or each.time for each in specification.entities.values())
+    return learned and all(each.proper for each in priors) and not specification.has_clicks
 
 
 def optimize(
@@ -77,6 +77,11 @@ def optimize(
     sweep, rng = Sweep(schema, threads=threads), np.random.default_rng(seed)
     chains = (init(schema, rng, given) for given in starts)
     if joint or not integrates_rows(schema.specification):
+        for relation in (each for each in schema.relations.values() if each.serial):
+            raise ValueError(
+                f"{relation.data.context} has time, and at the joint mode its serial noise would "
+                "vanish. Use method='mcmc', or 'map' with proper priors; or pass time=False."
+            )
         found = (_descend(sweep, chain, max_iterations, tolerance) for chain in chains)
         return min(found, key=lambda each: each[1].objective[-1])
     # With their priors and scales held, the factors cannot turn or stretch while they are averaged.

@@ -14,8 +14,8 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.data.times import are_dates, read_times, require_order
 from pymc_cmf.families.mixed import Mixed
-from pymc_cmf.features.encoder import FeatureEncoder
-from pymc_cmf.features.smooth import SmoothBasis
+from pymc_cmf.features.encoder import FeatureEncoder, read_features
+from pymc_cmf.features.smooth import Smooth, SmoothBasis
 from pymc_cmf.model.defaults import decide
 from pymc_cmf.priors import NonNegative, Prior
 from pymc_cmf.priors.autoregressive import Autoregressive, Lag, Timeline, TimeScale
@@ -26,7 +26,7 @@ _CALENDAR = (1.0, 7.0, 365.25)  # in days
 # Cells form series if there are so many dates, and this share of the table is observed.
 _FEWEST_DATES, _LEAST_FILLED = 12, 0.3
 # Each draw holds a number for every place of the table: the most by default, and at all.
-_MOST_BY_DEFAULT, _MOST = 0, 100_000_000
+_MOST_BY_DEFAULT, _MOST = 300_000, 100_000_000
 
 
 def with_time(
@@ -35,8 +35,18 @@ def with_time(
     """The relations with their default ``time`` filled in, and the types with their scales."""
     settled, found = [_with_default(data, entities) for data in relations], dict(entities)
     for name in {data.entities[data.time_end] for data in settled if data.time_end is not None}:
-        found[name] = replace(own := found[name], time=_time_scale(name, own.labels, own.encoder))
+        found[name] = _as_times(name, found[name])
     return settled, found
+
+
+def _as_times(name: str, entity: Any) -> Any:
+    """An autoregression alone would let a cycle fade, so dates without features get a `Smooth`."""
+    labels, scale = entity.labels, _time_scale(name, entity.labels, entity.encoder)
+    if entity.encoder is None and scale.cycles and isinstance(entity.prior, SharedCovariance):
+        table = read_features(name, Smooth(labels.rename(name), period=scale.cycles))
+        encoder = FeatureEncoder.learn(name, table, labels)
+        entity = replace(entity, encoder=encoder, features=encoder.encode(table, labels))
+    return replace(entity, time=scale)
 
 
 def _with_default(data: RelationData, entities: Entities) -> RelationData:

@@ -2,6 +2,7 @@
 
 from pymc_cmf.plots._checks import calibration, predicted_vs_observed
 from pymc_cmf.plots._dimensions import associations, embedding, top_loadings, variance_explained
+from pymc_cmf.plots._effect import effect
 from pymc_cmf.plots._parts import composition, part
 from pymc_cmf.plots._regression import (
     biplot,
@@ -21,6 +22,7 @@ __all__ = [
     "calibration",
     "composition",
     "correlations",
+    "effect",
     "embedding",
     "part",
     "predicted_vs_observed",

@@ -22,6 +22,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.regression import LevelTerm
+from pymc_cmf.terms.serial import SerialTerm
 from pymc_cmf.terms.term import Lookup, Positions
 
 TRAINED, FOLDED_IN, PRIOR = "trained", "folded in", "prior"
@@ -213,6 +214,8 @@ class Posterior:
                 not self.is_point
             )
             return taken
+        if name in self.schema.serial:
+            return self.of_series(self.schema.serial[name], name, positions, draws)
         if isinstance(positions, tuple):
             used, places = np.unique(positions[0], return_inverse=True)
             return self.take(name, entity, used, draws)[:, places, positions[1]]
@@ -228,6 +231,31 @@ class Posterior:
     def _level_terms(self) -> dict[str, LevelTerm]:
         terms = (term for each in self.schema.relations.values() for term in each.cell_terms)
         return {term.effects.name: term for term in terms if isinstance(term, LevelTerm)}
+
+    def of_series(
+        self, term: SerialTerm, name: str, index: Sequence[np.ndarray], draws: slice
+    ) -> np.ndarray:
+        """(draw, ...): a term's paths, or their sds, at positions along each of their axes.
+
+        A cohort holds them for its own entities with all the partners that were known by then.
+        So of the cohorts of a place's entities, the latest has it.
+        """
+        index, trained = np.broadcast_arrays(*index), self.draws[name][draws]
+        at, entities = [each.ravel() for each in index], term.entities[: len(index)]
+        known = np.all(list(map(self.is_trained, entities, at)), axis=0)
+        found = np.zeros((len(trained), len(known)))
+        found[:, known] = trained[:, *(each[known] for each in at)]
+        later = [
+            (self.newcomers.index(cohort), axis, inside, rows)
+            for axis, entity in enumerate(entities)
+            for cohort, inside, rows in self.split(entity, at[axis])
+            if cohort.source != TRAINED and cohort.draws  # one that has none is being drawn
+        ]
+        for number, axis, inside, rows in sorted(later, key=lambda each: each[0]):
+            own, places = self.newcomers[number].draws[name], [*at[:axis], rows, *at[axis + 1 :]]
+            held = inside & (own.shape[1:] > np.array(places).T).all(axis=1)
+            found[:, held] = own[draws][:, *(each[held] for each in places)]
+        return found.reshape(len(found), *index[0].shape)
 
     def _fibres(self, name: str, pair: Sequence[np.ndarray], draws: slice) -> np.ndarray:
         """(draw, item): the intercepts of pairs of entities. One without data has its prior."""

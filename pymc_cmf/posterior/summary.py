@@ -14,6 +14,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.runs import Convergence, Selection
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
+from pymc_cmf.priors.autoregressive import Autoregressive
 
 
 def as_text(
@@ -75,6 +76,8 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
 def _prior(prior: Prior) -> str:
     """Its name, with the setting that the data may have decided."""
     name = type(prior).__name__
+    if isinstance(prior, Autoregressive):
+        return f"{_prior(prior.inner)}, with memory by {', '.join(prior.timeline.scale.lag_names)}"
     if isinstance(prior, NormalInverseWishart):
         return f"{name}(nu={prior.nu:.0f})"
     if isinstance(prior, FixedNormal) and prior.isotropic:
@@ -99,6 +102,7 @@ def _relation(posterior: Posterior, relation: RelationModel) -> dict[str, str]:
     options = [f"private={data.private}"] * bool(data.private)
     options += ["scales"] * any(term.coefficient is not None for term in relation.products)
     options += [f"fibres of {' x '.join(term.entities)}" for term in relation.fibres]
+    options += [f"time={data.time!r}"] * bool(relation.serial)
     if isinstance(family := relation.family, Implicit):
         options.append(f"confidence={family.confidence:.3g}")
     options += [f"weight={relation.weight:g}"] * (relation.weight != 1)
