@@ -20,11 +20,9 @@ from pymc_cmf import Relation, Similarity, Smooth, families, fit
 SLOTS = 108  # in a day of the metro
 
 
-def _squared_error(
-    train: pd.DataFrame, test: pd.DataFrame, ends: tuple[str, str], family: Any, **options: Any
-) -> float:
-    result = fit([Relation.from_long("value", train, *ends, family)], **options)
-    predicted = result.predict("value", test[list(ends)], unknown="prior")["mean"].to_numpy()
+def _squared_error(train: Relation, test: pd.DataFrame, **options: Any) -> float:
+    result = fit([train], **options)
+    predicted = result.predict("value", test, unknown="prior")["mean"].to_numpy()
     return float(np.mean((predicted - test["value"].to_numpy()) ** 2))
 
 
@@ -40,8 +38,10 @@ def affinity(name: str, folds: int, data: Path, **options: Any) -> float:
         codes, drugs = pd.factorize(bits["drug"])
         features["drug"] = sparse.csr_array((np.ones(len(bits)), (codes, bits["bit"]))), drugs
     train = cells[(cells["test"] == 0) & (cells["fold"] <= folds)]
-    test, ends = cells[cells["test"] == 1], ("drug", "target")
-    return _squared_error(train, test, ends, family, rank=rank, features=features, **options)
+    relation = Relation.from_long("value", train, "drug", "target", family)
+    return _squared_error(
+        relation, cells[cells["test"] == 1], rank=rank, features=features, **options
+    )
 
 
 def metro(mask: str, data: Path, **options: Any) -> float:
@@ -50,8 +50,8 @@ def metro(mask: str, data: Path, **options: Any) -> float:
     cells["time"] = SLOTS * cells["day"] + cells["slot"]
     features = {"time": Smooth(pd.Index(cells["time"].unique()), period=[SLOTS, 7 * SLOTS])}
     train, test, noise = cells[cells[mask] == 0], cells[cells[mask] == 1], families.Normal("column")
-    options |= {"rank": 30, "features": features}
-    return _squared_error(train, test, ("time", "station"), noise, **options) ** 0.5
+    relation = Relation.from_long("value", train, "time", "station", noise, time="time")
+    return _squared_error(relation, test, rank=30, features=features, **options) ** 0.5
 
 
 def new_objects(data: Path, random_seed: int, **options: Any) -> float:
