@@ -110,6 +110,26 @@ def _turnout_offsets(data: str, posterior: Any, cells: Any) -> np.ndarray:
     return posterior["own"].values[..., None] * treated + posterior["walk"].values[..., years]
 
 
+def panel(data: str, smooth: bool = False) -> Result:
+    """The least ESS in 1,000 draws of a slope and a trend that the intercepts resemble."""
+    rng, years = np.random.default_rng(0), np.arange(25.0)
+    price = np.add.outer(rng.normal(size=40), rng.normal(size=25)) + rng.normal(0, 0.1, (40, 25))
+    signal = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 25)) + np.sin(years / 4)
+    sales = Relation("y", rng.normal(signal - price / 2, 0.1), "state", "year")
+    with pm.Model():
+        if smooth:
+            kernel = pm.gp.cov.ExpQuad(1, ls=pm.LogNormal("length", np.log(5), 0.3))
+            trend = pm.gp.HSGP([12], c=2, cov_func=kernel).prior("trend", years[:, None])
+        else:
+            start = pm.Normal.dist()
+            trend = pm.GaussianRandomWalk("trend", sigma=0.3, init_dist=start, shape=len(years))
+        cmf_model([sales], 2, offsets={"y": pm.Normal("slope") * price + trend})
+        idata = pm.sample(1000, tune=300, compute_convergence_checks=False, **QUIET)
+    draws = {name: idata["posterior"][name].values.reshape(1000, -1) for name in ("slope", "trend")}
+    found = {name: float(effective_sizes(each, "bulk").min()) for name, each in draws.items()}
+    return found | {"divergences": float(idata["sample_stats"]["diverging"].sum())}
+
+
 def first_call(data: str) -> Result:
     """With PyTensor's cache empty, and this package's kernels already compiled."""
     warm = [Relation(name, np.eye(6), "a", f"{name} id", name) for name in ("normal", "bernoulli")]
@@ -165,20 +185,18 @@ def _report() -> str:
         ("**cll**", "time of the first call ÷ version 0.1's", "first", "first-release", "seconds"),
     ]
     rows = [[task, what, figure(read(a, key) / read(b, key))] for task, what, a, b, key in ratios]
-    rows.append(
-        [
-            "**senate**",
-            "correlation with pscl's ideal points",
-            figure(read("senate", "correlation")),
-        ]
-    )
-    rows.append(
-        [
-            "**ratings**",
-            "time of a sweep in `pm.sample` ÷ in `fit`",
-            figure(read("overhead", "ratio")),
-        ]
-    )
+    plain = [
+        (f"**{job}**", what, job, key)
+        for job in ("walk", "hsgp")
+        for key, what in (("slope", "ESS of the slope"), ("trend", "least ESS of the trend"))
+    ]
+    plain += [
+        ("**senate**", "correlation with pscl's ideal points", "senate", "correlation"),
+        ("**ratings**", "time of a sweep in `pm.sample` ÷ in `fit`", "overhead", "ratio"),
+    ]
+    rows += [[task, what, figure(read(job, key))] for task, what, job, key in plain]
+    divergences = read("walk", "divergences") + read("hsgp", "divergences")
+    rows.insert(-2, ["**walk** and **hsgp**", "divergences", f"{divergences:.0f}"])
     return markdown_table(["Task", "Figure", "Value"], rows)
 
 
@@ -187,6 +205,7 @@ def main() -> None:
     jobs: dict[str, tuple[str, Result]] = {name: ("mixing", {"name": name}) for name in MODELS}
     jobs |= {f"{name}-nuts": ("mixing", {"name": name, "nuts": True}) for name in AGAINST_NUTS}
     jobs |= {"first": ("first_call", {}), "first-release": ("first_call", {})}
+    jobs |= {"walk": ("panel", {}), "hsgp": ("panel", {"smooth": True})}
     jobs["overhead"] = "overhead", {}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
