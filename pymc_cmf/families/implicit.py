@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmf.families.base import Family, require_positive
@@ -18,6 +17,10 @@ _PSEUDO_CELLS = 5
 # The scale of the scores, which lie mostly between 0 and 1.
 _UNIT = 0.3
 _RIDGE = 60
+_NO_DRAWS = (
+    "The implicit family gives scores that rank, and no new observations. Leave its relation out "
+    "of var_names=. In fold_in_model, the scores are '<relation>_new_eta'."
+)
 
 
 @dataclass(frozen=True)
@@ -119,11 +122,10 @@ class Implicit(Family):
         return False
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:
-        """PyMC needs something to draw, and gets the score itself."""
-        return pm.DiracDelta.dist(eta)
+        raise ValueError(_NO_DRAWS)
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         return eta
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, **parameters: Any) -> np.ndarray:
-        return eta
+        raise ValueError(_NO_DRAWS)

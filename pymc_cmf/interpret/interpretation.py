@@ -32,15 +32,24 @@ class Interpretation:
     """A fit's aligned axes and their shares of variance. Fold-ins change neither."""
 
     def __init__(
-        self, posterior: Posterior, arrangement: Arrangement | None = None, ordered: bool = True
+        self,
+        posterior: Posterior,
+        arrangement: Arrangement | None = None,
+        ordered: bool = True,
+        own_signs: bool = False,
     ) -> None:
-        """Ordering the axes takes the cells. Unless ``ordered``, only `directions` may be used."""
+        """Ordering the axes takes the cells. Unless ``ordered``, only `directions` may be used.
+
+        With ``own_signs``, the axes point as the draws do, which the user's terms may have turned.
+        """
         self.space = space = LatentSpace(replace(posterior, newcomers=()))
         with serial_blas():
             kind = PermutedAxes if has_own_axes(space) else RotatedAxes
             self.alignment: Alignment = (PartAxes if posterior.schema.transforms else kind)(space)
             if not ordered:
                 return
+            if own_signs and self.alignment.signed:
+                self.alignment = _signed_as_drawn(self.alignment)
             shares = {each: term_shares(self.alignment, each) for each in space.relations}
         self._totals, importance = {}, np.zeros(space.width)
         for each, own in shares.items():
@@ -112,6 +121,13 @@ class Interpretation:
             length = np.sqrt(np.square(rows).sum(axis=2).mean(axis=0))
             found.append(rows.mean(axis=0) / np.where(length > 0, length, 1.0)[:, None])
         return np.concatenate(found)
+
+
+def _signed_as_drawn(alignment: Alignment) -> Alignment:
+    """Each axis gets the sign of the drawn dimension that it resembles most."""
+    mapping, order = alignment.map(alignment.hubs[0]).mean(axis=0), np.arange(alignment.space.width)
+    signs = np.where(mapping[np.abs(mapping).argmax(axis=0), order] < 0, -1.0, 1.0)
+    return alignment.rearranged(order, dict.fromkeys(alignment.hubs, signs))
 
 
 def _beyond_intercepts(shares: Shares, total: np.ndarray) -> np.ndarray:

@@ -52,7 +52,10 @@ class FitRecord:
     def interpretation(self) -> Interpretation:
         """The aligned factors, worked out once for the same trained draws."""
         return self.cached(
-            "interpretation", lambda: Interpretation(self.posterior, self.arrangement)
+            "interpretation",
+            lambda: Interpretation(
+                self.posterior, self.arrangement, own_signs=bool(self.own_terms)
+            ),
         )
 
     def cached(self, key: Hashable, make: Callable[[], Any], *sources: Any) -> Any:

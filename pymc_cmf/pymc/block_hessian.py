@@ -26,7 +26,7 @@ from pymc_cmf.pymc.nuts import NUTS
 from pymc_cmf.pymc.own_terms import OwnTerms
 from pymc_cmf.pymc.point import PointReader
 from pymc_cmf.pymc.tilted import TiltedSweep
-from pymc_cmf.pymc.view import ModelView, view_of
+from pymc_cmf.pymc.view import ModelView, updatable_in, view_of
 from pymc_cmf.sampler.sweep import Sweep, check_proposal, stat_types
 from pymc_cmf.sampler.transition import Chain, init, merge_stats, transition
 from pymc_cmf.sampler.tuning import Tuning
@@ -180,6 +180,8 @@ class BlockHessianMH(BlockedStep):
         self._claim(view)
         if view.own_names != self._terms:
             self._compile(view)
+        if self._own is not None:
+            self._sweep = None  # pm.set_data may have changed which rows the terms read
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one draw from ``point``. Returns the new point and its statistics."""
@@ -229,12 +231,8 @@ class BlockHessianMH(BlockedStep):
             return Competence.INCOMPATIBLE
         # Outside a model context the other terms cannot be seen. The constructor checks them.
         model = pm.Model.get_context(error_if_none=False)
-        if model is not None and var in model.free_RVs:
-            try:
-                if mark.name not in view_of(model).updatable:
-                    return Competence.INCOMPATIBLE
-            except ValueError:
-                return Competence.INCOMPATIBLE
+        if model is not None and var in model.free_RVs and mark.name not in updatable_in(model):
+            return Competence.INCOMPATIBLE
         return Competence.IDEAL
 
     @staticmethod

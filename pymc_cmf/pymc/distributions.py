@@ -12,7 +12,7 @@ from pymc.distributions import transforms
 from pymc.logprob.transforms import Transform
 from scipy.special import gammaln, multigammaln
 
-from pymc_cmf.families import Custom, Family
+from pymc_cmf.families import Custom, Family, Implicit
 from pymc_cmf.families.base import unflatten
 from pymc_cmf.model.bend import bent_tensor
 
@@ -199,7 +199,7 @@ def family_variable(
     def draw_with_numpy(eta: Any, *entries: Any, rng: Any, size: Any) -> np.ndarray:
         return family.draw(rng, eta, **keywords(entries))
 
-    if isinstance(family, Custom) and not family.has_distribution:
+    if isinstance(family, Implicit) or (isinstance(family, Custom) and not family.has_distribution):
         options |= {"random": draw_with_numpy, "dtype": "int64" if family.discrete else "float64"}
     else:
         options["dist"] = draw

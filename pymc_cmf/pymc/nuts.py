@@ -17,7 +17,7 @@ from pymc_cmf.pymc.internals import wants_external_nuts
 from pymc_cmf.pymc.ops import CellProducts
 from pymc_cmf.pymc.shear import Shear
 from pymc_cmf.pymc.subgraphs import dependents
-from pymc_cmf.pymc.view import terms_on, view_in_context, view_of
+from pymc_cmf.pymc.view import terms_on, updatable_in, view_of
 
 
 class NUTS(pm.NUTS):
@@ -97,6 +97,6 @@ class NUTS(pm.NUTS):
         """Take the place of PyMC's NUTS beside `BlockHessianMH`, and nowhere else."""
         if pm.NUTS.competence(var, has_grad) == Competence.INCOMPATIBLE:
             return Competence.INCOMPATIBLE
-        view = view_in_context(var)
-        beside = view is not None and view.updatable and not wants_external_nuts()
-        return Competence.IDEAL if beside else Competence.INCOMPATIBLE
+        model = pm.Model.get_context(error_if_none=False)
+        beside = model is not None and var in model.free_RVs and updatable_in(model)
+        return Competence.IDEAL if beside and not wants_external_nuts() else Competence.INCOMPATIBLE

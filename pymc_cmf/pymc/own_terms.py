@@ -9,11 +9,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_cmf.pymc.subgraphs import dependents, rows_read, summands
+from pymc_cmf.pymc.subgraphs import RowsRead, dependents, summands
 from pymc_cmf.pymc.view import ModelView, terms_on, view_of
 from pymc_cmf.terms.parts import Values
 
 NO_ROW, MANY_ROWS = -1, -2
+_ROWS_TRIED = 25  # to judge what share of the rows a potential reads
 
 
 def _summands(model: Any, terms: list[Any], tables: Iterable[Any]) -> list[Any]:
@@ -76,12 +77,14 @@ class OwnTerms:
     def owners(self, parts: Iterable[str]) -> np.ndarray:
         """For each entry, the row of these parts that it reads, or `NO_ROW` or `MANY_ROWS`."""
         tables = [self._tables[name] for name in parts]
-        low, high = rows_read(self._model, self._graphs, tables, self.point)
+        read = RowsRead(self._model, self._graphs, tables, self.point)
+        rows = np.arange(len(self.point[tables[0].name]), dtype=float)
+        low, high = read.lowest(rows), -read.lowest(-rows)
         return np.select([low > high, low == high], [NO_ROW, low], MANY_ROWS).astype(int)
 
 
 def own_priors(model: Any) -> dict[str, str]:
-    """By entity type, a potential that spans all its rows, or a variable that is given by row.
+    """By entity type, a potential on most of its rows, or a variable that is given by row.
 
     Other terms do not bear on a new entity: its outcomes are not observed, and it is not among the
     entities that a constraint picks out.
@@ -101,7 +104,10 @@ def own_priors(model: Any) -> dict[str, str]:
             if term in model.potentials and term in view.foreign:
                 tables = [model.rvs_to_values[variable]]
                 graphs = _summands(model, [term], tables)
-                low, high = rows_read(model, graphs, tables, model.initial_point())
-                if low.min() == 0 and high.max() >= part.count - 1:
+                read = RowsRead(model, graphs, tables, model.initial_point())
+                rows = np.arange(part.count)
+                tried = rows[:: max(part.count // _ROWS_TRIED, 1)]
+                alone = (np.where(rows == row, 0.0, np.inf) for row in tried)
+                if np.mean([read.lowest(each).min() <= 0 for each in alone]) > 0.5:
                     found[part.entity] = term.name
     return found

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 from pytensor import scalar
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
@@ -17,6 +19,12 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node  # type: ignore[no-redef]
 
 _INDEXING = (
     subtensor.Subtensor,
@@ -36,8 +44,8 @@ def dependents(graphs: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
 
 def summands(term: Any, varying: Collection[Any]) -> list[Any]:
     """Tensors whose entries add up to those of ``term``, with its last sums undone."""
-    if term.owner is None:
-        return [term]
+    if term.owner is None or term not in varying:
+        return [term.astype("float64")]
     op, inputs = term.owner.op, term.owner.inputs
     kind = getattr(op, "scalar_op", None) if isinstance(op, Elemwise) and term.ndim == 0 else None
     if isinstance(op, Sum) or isinstance(kind, scalar.Add):
@@ -49,51 +57,61 @@ def summands(term: Any, varying: Collection[Any]) -> list[Any]:
     if scaled or (isinstance(kind, scalar.TrueDiv) and at == [0]):
         before, after = inputs[: at[0]], inputs[at[0] + 1 :]
         return [op(*before, each, *after) for each in summands(inputs[at[0]], varying)]
-    return [term]
+    return [term.astype("float64")]
 
 
-def rows_read(
-    model: Any, graphs: Sequence[Any], tables: Sequence[Any], point: Mapping[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest row of the ``tables`` that each entry of the graphs depends on.
-
-    Both are flat, graph after graph. An entry that reads no row has the bounds inf and -inf. The
-    lowest row and the negated highest are carried through the graph, so that a minimum merges two
-    entries. An operation without a rule here counts as reading every row, which is never wrong.
-    """
+def _unfolded(graphs: Sequence[Any], tables: Sequence[Any]) -> Sequence[Any]:
+    """With each packaged operation on the tables, such as `einsum`, written out."""
     varying = dependents(graphs, tables)
-    nodes = [node for node in toposort(graphs) if node.outputs[0] in varying]
-    fixed = {each for node in nodes for each in node.inputs if each not in varying}
-    values = {each: each.data for each in fixed if isinstance(each, Constant)}
-    computed = [*graphs, *(fixed - values.keys())]
-    options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-    found = dict(zip(computed, model.compile_fn(computed, **options)(point), strict=True))
-    values |= {each: value for each, value in found.items() if each not in varying}
-    random = dependents(graphs, model.value_vars)
-    bounds: dict[Any, Any] = {}
-    for table in tables:
-        rows = np.indices(point[table.name].shape, float)[0]
-        bounds[table] = rows, -rows
-    for node in nodes:
-        passes = isinstance(node.op, CheckAndRaise | SpecifyShape | TypeCastingOp)
-        read = node.inputs[:1] if passes else node.inputs
-        by_chance = isinstance(node.op, _INDEXING) and random.intersection(node.inputs[1:])
-        known = all(each in bounds or each in values for each in read)
-        if by_chance or not known or not bounds.keys() & read or len(node.outputs) > 1:
-            continue
-        sides = []
-        for side in range(2):
-            given = [bounds[e][side] if e in bounds else _unread(node, values[e]) for e in read]
-            sides.append(given[0] if passes else _through(node, given))
-        if sides[0] is not None:
-            bounds[node.outputs[0]] = sides
-    ends = [bounds.get(e, (0, -np.inf) if e in varying else (np.inf, np.inf)) for e in graphs]
-    flat = [
-        [np.broadcast_to(x, found[e].shape).ravel() for x in own]
-        for e, own in zip(graphs, ends, strict=True)
-    ]
-    low, negated = np.concatenate(flat, axis=1)
-    return low, -negated
+    for node in toposort(graphs):
+        if isinstance(node.op, OpFromGraph) and node.outputs[0] in varying:
+            outputs = dict(zip(node.outputs, inline_ofg_node(node), strict=True))
+            return _unfolded(graph_replace(list(graphs), outputs, strict=False), tables)
+    return graphs
+
+
+class RowsRead:
+    """Which rows of the ``tables`` each entry of the graphs depends on.
+
+    A number for each row is carried through the graph, and a minimum merges two entries. An
+    operation without a rule here counts as reading every row, which is never wrong.
+    """
+
+    def __init__(
+        self, model: Any, graphs: Sequence[Any], tables: Sequence[Any], point: Mapping[str, Any]
+    ) -> None:
+        self._graphs = graphs = _unfolded(graphs, tables)
+        self._varying = dependents(graphs, tables)
+        self._tables = {table: point[table.name].shape for table in tables}
+        random = dependents(graphs, model.value_vars)
+        nodes = [node for node in toposort(graphs) if node.outputs[0] in self._varying]
+        fixed = {each for node in nodes for each in node.inputs} - self._varying
+        constants = {each: each.data for each in fixed if isinstance(each, Constant)}
+        computed = [*graphs, *(fixed - constants.keys())]
+        options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+        found = dict(zip(computed, model.compile_fn(computed, **options)(point), strict=True))
+        self._shapes = [found[each].shape for each in graphs]
+        self._values = constants | {each: found[each] for each in fixed - constants.keys()}
+        self._nodes = [
+            node
+            for node in nodes
+            if len(node.outputs) == 1
+            and not (isinstance(node.op, _INDEXING) and random.intersection(node.inputs[1:]))
+        ]
+
+    def lowest(self, numbers: np.ndarray) -> np.ndarray:
+        """The least of the ``numbers`` (row,) that each entry reads, or inf. Graph after graph."""
+        least = {e: np.broadcast_to(numbers, shape[::-1]).T for e, shape in self._tables.items()}
+        for node in self._nodes:
+            passes = isinstance(node.op, CheckAndRaise | SpecifyShape | TypeCastingOp)
+            read = node.inputs[:1] if passes else node.inputs
+            if least.keys() & read and all(each in least or each in self._values for each in read):
+                given = [least[e] if e in least else _unread(node, self._values[e]) for e in read]
+                if (found := given[0] if passes else _through(node, given)) is not None:
+                    least[node.outputs[0]] = found
+        ends = (least.get(e, -np.inf if e in self._varying else np.inf) for e in self._graphs)
+        pairs = zip(ends, self._shapes, strict=True)
+        return np.concatenate([np.broadcast_to(*pair).ravel() for pair in pairs])
 
 
 def _unread(node: Any, value: Any) -> Any:
@@ -115,6 +133,8 @@ def _through(node: Any, given: list[Any]) -> np.ndarray | None:
         return np.broadcast_to(given[0], given[1:])
     if isinstance(op, CAReduce):
         return np.min(given[0], op.axis, initial=np.inf)
+    if isinstance(op, Softmax | LogSoftmax):
+        return np.broadcast_to(np.min(given[0], op.axis, keepdims=True), given[0].shape)
     if _is_dot(op) and all(each.ndim > 1 for each in given):
         return np.minimum(given[0].min(-1, keepdims=True), given[1].min(-2, keepdims=True))
     if isinstance(op, (DimShuffle, Reshape, Join, *_INDEXING)):

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
 from pymc_cmf.model.schema import Schema
@@ -41,17 +40,37 @@ def has_schema(model: Any) -> bool:
     return any(own_mark(variable) for variable in model.root.basic_RVs)
 
 
+def sources(model: Any, graphs: Iterable[Any]) -> set[Any]:
+    """The model's random variables whose entries in a point decide the values of the graphs."""
+    # Only the model's own variables end the walk: pm.Censored and mixtures hide others inside.
+    registered = set(model.basic_RVs)
+    found = registered.intersection(upstream(graphs, registered.__contains__))
+    return found.union(*(_bounds_of(model, each) for each in found))
+
+
+def _bounds_of(model: Any, variable: Any) -> set[Any]:
+    """The `sources` of a variable's transform. Its value moves with them, as an interval's does."""
+    transform = model.rvs_to_transforms.get(variable)
+    if isinstance(transform, tuple(_TRANSFORMS.values())):
+        return set()
+    value = transform.backward(model.rvs_to_values[variable], *variable.owner.inputs)
+    return sources(model, [value])
+
+
+def _read_by(model: Any, term: Any) -> set[Any]:
+    return sources(model, [term] if term in model.potentials else term.owner.inputs)
+
+
 def terms_on(model: Any, variables: Collection[Any]) -> list[Any]:
     """The random variables and potentials whose log densities depend on any of these."""
-    # Only the model's own variables end the walk: pm.Censored and mixtures hide others inside.
-    registered, wanted = set(model.basic_RVs).__contains__, set(variables)
-    graphs = {each: each.owner.inputs for each in model.basic_RVs}
-    graphs |= {each: [each] for each in model.potentials}
-    return [term for term, own in graphs.items() if wanted & {term, *upstream(own, registered)}]
+    terms = *model.basic_RVs, *model.potentials
+    return [term for term in terms if not {term, *_read_by(model, term)}.isdisjoint(variables)]
 
 
 def _independent_rows(schema: Schema) -> set[str]:
     """The parts whose rows are proposed all at once, so that each can be accepted alone."""
+    if schema.transforms:  # the updates of non-negative rows are no reversible proposals
+        return set()
     return {
         part.name
         for block, parts in schema.blocks.items()
@@ -61,15 +80,12 @@ def _independent_rows(schema: Schema) -> set[str]:
     }
 
 
-def view_in_context(variable: Any) -> ModelView | None:
-    """Of the model in context, if that has this free variable and a whole factorization."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or variable not in model.root.free_RVs:
-        return None
+def updatable_in(model: Any) -> Collection[str]:
+    """What the sweep can update: nothing, unless the model has a whole factorization."""
     try:
-        return view_of(model)
+        return view_of(model).updatable
     except ValueError:
-        return None
+        return ()
 
 
 def view_of(model: Any) -> ModelView:
@@ -105,19 +121,16 @@ def view_of(model: Any) -> ModelView:
     }
     free = {name: ours[name] for name in tensors if ours.get(name) in model.free_RVs}
     obstacles: dict[str, str] = {}
-    registered, tilted, rows = set(model.basic_RVs), set(), _independent_rows(schema)
-    rows = set() if schema.transforms else rows  # their updates are no reversible proposals
+    tilted, rows = set(), _independent_rows(schema)
     for term in foreign:
-        graphs = [term] if term in model.potentials else term.owner.inputs
-        reached = set(upstream(graphs, registered.__contains__))
+        reached = _read_by(model, term)
         for name in (name for name in free if free[name] in reached):
-            # A transform may depend on the rows too, and would then move the term's own value.
-            if name in rows and model.rvs_to_transforms.get(term) is None:
+            if name in rows and free[name] not in _bounds_of(model, term):
                 tilted.add(name)
             else:
                 obstacles[name] = f"the term {term.name!r} depends on it"
     for description, graphs in terms.items():
-        reached = set(upstream(graphs, registered.__contains__))
+        reached = sources(model, graphs)
         obstacles |= {
             name: f"{description} depends on it" for name in free if free[name] in reached
         }
