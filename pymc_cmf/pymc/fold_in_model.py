@@ -61,8 +61,8 @@ def _offset_tensor(context: str, given: Any, cells: Query, trained: Any, model: 
     names = [full_names[name] for name in needed]
     for name in names:
         if name not in model.named_vars:
-            shape = tuple(trained[name].shape.eval(mode="FAST_COMPILE"))
-            pm.Flat(name, shape=shape)
+            tensor = getattr(trained[name], "values", trained[name])  # that of pymc.dims
+            pm.Flat(name, shape=tuple(tensor.shape.eval(mode="FAST_COMPILE")))
     return pt.broadcast_to(given(*(model[name] for name in names)), (count,))
 
 

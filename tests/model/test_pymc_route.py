@@ -254,6 +254,26 @@ def test_a_dims_variable_is_an_offset_by_the_names_of_its_dims():
         logp(lambda: pmd.Normal("own", dims="other"))
 
 
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_new_cells_take_a_dims_variable_as_offset_and_get_fresh_noise():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"site": SITES, "species": SPECIES}):
+        cmf = cmf_model([sizes()], 1, offsets={"size": pmd.Normal("own", dims="site")})
+        shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
+        idata = pm.sample(nuts=shallow, **SHORT | in_python())
+    cells = {"size": [(SITES[2], SPECIES[0])] * 200}
+    with cmf.fold_in_model(predict=cells, predict_offsets={"size": lambda own: own[2]}):
+        drawn = pm.sample_posterior_predictive(
+            idata, var_names=["size", "size_new_eta"], random_seed=0, **in_python()
+        ).posterior_predictive
+    offsets = idata.posterior["own"].values[..., 2:3]
+    eta = Fit(cmf, idata).predict_draws("size", cells["size"][:1], offsets=offsets).values
+    np.testing.assert_allclose(drawn["size_new_eta"][..., :1], eta)
+    noise = (drawn["size"].values - eta)[0] / idata.posterior["size_sigma"].values.T
+    np.testing.assert_allclose(np.cov(noise), np.eye(len(noise)), atol=0.4)
+
+
 @pytest.mark.filterwarnings("ignore:`find_MAP` will", "ignore:`maxeval`", "ignore:The optimizer")
 def test_find_map_leaves_the_saddle_at_zero():
     rng = np.random.default_rng(0)
