@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pymc_cmf.data.amounts import at_ends, check_known
 from pymc_cmf.data.cells import check_cells
-from pymc_cmf.data.labels import join_labels, locate
+from pymc_cmf.data.labels import any_labels, join_labels, locate
 from pymc_cmf.data.messages import examples, suggestion
 from pymc_cmf.data.mixed_tables import in_model
 from pymc_cmf.data.relation import Relation, data_of
@@ -229,7 +229,7 @@ def _settle_entity(
             tables[f"the slopes of {each.context}"] = labels_in(name, covariates)
     if features is None:
         return EntitySpec(join_labels(name, tables), prior)
-    table = read_features(name, features)
+    table = read_features(name, features, any_labels(tables.values()))
     labels = join_labels(name, {**tables, "features": table.labels})
     encoder = FeatureEncoder.learn(name, table, labels)
     return EntitySpec(labels, prior, encoder, encoder.encode(table, labels))

@@ -75,6 +75,18 @@ def test_ids_left_in_a_column_get_a_warning():
         Relation("hits", HITS.T.rename_axis("user_id").reset_index(), "user", "movie")
 
 
+@pytest.mark.parametrize("first", [0, 100])
+def test_the_relations_labels_find_the_ids_of_features(first):
+    """From 0 the row numbers match the labels too, and would give each user another's age."""
+    rng, users = np.random.default_rng(0), first + np.arange(12)
+    relation = Relation("y", pd.DataFrame(rng.normal(size=(12, 3)), users), "user", "movie")
+    table = pd.DataFrame({"respondent": rng.permutation(users), "age": rng.normal(40, 9, 12)})
+    with pytest.warns(UserWarning, match="'respondent' fits the labels of 'user'"):
+        found = fit([relation], 1, features={"user": table}, **TINY)
+    expected = fit([relation], 1, features={"user": table.set_index("respondent")}, **TINY)
+    np.testing.assert_array_equal(found.factor_draws("user"), expected.factor_draws("user"))
+
+
 def test_features_that_describe_none_of_the_newcomers_are_refused():
     age = pd.DataFrame({"age": np.arange(6.0)}, USERS)
     trained = fit([Relation("hits", HITS, "user", "movie")], 1, features={"user": age}, **TINY)
