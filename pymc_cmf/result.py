@@ -16,11 +16,11 @@ import xarray as xr
 from pymc_cmf.compat import groups_of
 from pymc_cmf.data.mixed_tables import as_given
 from pymc_cmf.data.relation import Relation, as_relation
+from pymc_cmf.inference import updating
 from pymc_cmf.inference.diagnosis import ConvergenceWarning, Diagnosis, diagnose
 from pymc_cmf.inference.driver import Workers
 from pymc_cmf.inference.extending import extend
-from pymc_cmf.inference.optimize import Convergence
-from pymc_cmf.inference.selection import Selection
+from pymc_cmf.inference.running import RunOptions
 from pymc_cmf.interpret import (
     checks,
     composition,
@@ -36,12 +36,12 @@ from pymc_cmf.interpret.associations import associations
 from pymc_cmf.interpret.matching import align_to
 from pymc_cmf.io import fits
 from pymc_cmf.io.families import Families
-from pymc_cmf.new_data import updating
 from pymc_cmf.new_data.fold_in import fold_in
 from pymc_cmf.new_data.growing import grown_schema
 from pymc_cmf.new_data.newcomers import read_newcomers
 from pymc_cmf.posterior import summary, thinning
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.posterior.runs import Convergence, Selection
 from pymc_cmf.predict import effects, embedding, imputation, lists, predicting
 from pymc_cmf.priors import FixedNormal
 from pymc_cmf.pymc.cmf import CMF
@@ -374,17 +374,7 @@ class Fit:
             ``labels``.
         """
         amounts = {"offsets": offsets, "trials": trials, "exposure": exposure}
-        options = lists.ListOptions(
-            entity,
-            exclude_seen,
-            candidates,
-            exclude,
-            quantile,
-            draw,
-            random_seed,
-            unknown,
-            skip_unknown,
-        )
+        options = lists.ListOptions.among(locals())
         return lists.top_n(self._record, name, labels, n, options, amounts)
 
     def embeddings(
@@ -1046,12 +1036,7 @@ class Fit:
         updating.require_own_model(self._record)
         tables = [{} if each is None else each for each in (features, covariates)]
         schema = grown_schema(self._record.posterior, relations, tables[0], tables[1], repeated)
-        lengths, places = (draws, tune, thin, chains), (cores, threads, random_seed, progressbar)
-        limits = max_sweeps, max_iterations, tolerance, shards
-        options = updating.RunOptions(
-            method, *lengths, *places, proposal, checkpoint, executor, *limits
-        )
-        record = updating.update(self._record, schema, options)
+        record = updating.update(self._record, schema, RunOptions.among(locals()))
         if check and not (diagnosis := diagnose(record)):
             warnings.warn(diagnosis.message, ConvergenceWarning, stacklevel=2)
         return Fit._of(record)

@@ -259,7 +259,7 @@ def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bo
 def _predictions(
     posterior: Posterior, request: Request, values: np.ndarray, levels: tuple[float, ...]
 ) -> list[np.ndarray]:
-    """Tables as from `training_mean`: from all draws, and then without each block of them."""
+    """Tabulate as `training_mean` does: from all the draws, and then without each block of them."""
     blocks = np.array_split(np.arange(posterior.count), min(_BLOCKS, posterior.count))
     starts, sizes = [block[0] for block in blocks], np.array([len(block) for block in blocks])
     kept = np.vstack([np.ones(len(blocks)), 1 - np.eye(len(blocks))]).astype(bool)

@@ -79,7 +79,7 @@ class CensoredNormal(LocationScale):
             raise ValueError(f"CensoredNormal: lower={self.lower} must be below {self.upper}.")
 
     def _limits(self, parameters: Mapping[str, Any]) -> Iterator[tuple[Any, int]]:
-        """Each that it has, with the sign of the side on which values are exact."""
+        """Yield each limit that is set, with 1 for a lower one and -1 for an upper one."""
         for key, side in _SIDES.items():
             if getattr(self, key) is not None:
                 limit = self.option(key, parameters)
@@ -134,7 +134,7 @@ class CensoredNormal(LocationScale):
         return self._clip(pm.Normal.dist(eta, self._sigma(parameters)), parameters, pt)
 
     def _moments(self, eta: np.ndarray, parameters: Mapping[str, Any]) -> tuple[Any, Any]:
-        """The first two of ``(value - eta) / sigma``."""
+        """Return the first two moments of ``(value - eta) / sigma``."""
         first, second, sigma = np.zeros(eta.shape), np.ones(eta.shape), self._sigma(parameters)
         for limit, side in self._limits(parameters):
             z = np.maximum(side * (limit - eta), -40 * sigma) / sigma  # both terms vanish by then

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pymc_cmf.inference.optimize import optimize
 from pymc_cmf.io.stores import stored_seed
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
+from pymc_cmf.posterior.arguments import Keywords
 from pymc_cmf.posterior.idata import to_idata
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.posterior.runs import Plan
@@ -25,7 +25,7 @@ _METHODS = ("mcmc", "map", "joint_map")
 
 
 @dataclass(frozen=True, eq=False)
-class RunOptions:
+class RunOptions(Keywords):
     """The keywords that `fit` and `Fit.update` share. None stands for the caller's default."""
 
     method: Any
@@ -44,11 +44,6 @@ class RunOptions:
     max_iterations: int
     tolerance: float | None
     shards: int | None
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> RunOptions:
-        """Pick the options out of a caller's ``locals()``."""
-        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     @property
     def samples(self) -> bool:

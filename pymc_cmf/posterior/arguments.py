@@ -1,13 +1,26 @@
-"""Read the numbers that a user passes to a fit's methods, for each cell and each draw."""
+"""Read what a user passes to a fit's methods: numbers for each cell and draw, and seeds."""
 
 from __future__ import annotations
 
-from typing import Any
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from pymc_cmf.posterior.draws import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Keywords:
+    """A record of a public function's keywords, with a field of the same name for each."""
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick them out of that function's ``locals()``."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
 
 def per_cell(context: str, given: Any, count: int) -> np.ndarray:
@@ -35,6 +48,14 @@ def per_draw_and_cell(context: str, given: Any, posterior: Posterior, count: int
             f"(chain, draw, cell) = {shape}."
         )
     return array.reshape(posterior.count, count)
+
+
+def seeded_generator(random_seed: Any, *context: Any) -> np.random.Generator:
+    """Make a generator from the seed, or without one from a hash of the context."""
+    if random_seed is None:
+        plain = [each.tolist() if np.ndim(each) else each for each in context]
+        random_seed = zlib.crc32(repr(plain).encode())
+    return np.random.default_rng(random_seed)
 
 
 def _finite(context: str, given: Any) -> np.ndarray:

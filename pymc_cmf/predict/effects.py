@@ -17,9 +17,10 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.times import read_times
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.posterior.arguments import seeded_generator
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
-from pymc_cmf.predict.predicting import read_held_out, seeded_generator
+from pymc_cmf.predict.predicting import read_held_out
 from pymc_cmf.predict.requests import Request
 
 SINCE = "since"

@@ -18,11 +18,11 @@ from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.implied_zeros import ImpliedZeros
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import check_names, whole_number
+from pymc_cmf.posterior.arguments import seeded_generator
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict.decoding import decoder_of
 from pymc_cmf.predict.grid import Grid
-from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.predict.seen import places_in, possible_cells, seen_cells
 
 _BLOCK = 2_000_000  # cells that are completed at once

@@ -18,6 +18,7 @@ from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.strangers import with_strangers
+from pymc_cmf.posterior.arguments import Keywords
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord, labelled
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable
@@ -32,7 +33,7 @@ _TABLE_ROWS, _TABLE_CELLS = 2000, 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class ListOptions:
+class ListOptions(Keywords):
     """The keywords of `Fit.top_n`."""
 
     entity: Any

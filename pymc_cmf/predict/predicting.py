@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +18,12 @@ from pymc_cmf.families import Family
 from pymc_cmf.families.base import row_quantiles
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.new_data.strangers import with_strangers
+from pymc_cmf.posterior.arguments import per_cell, seeded_generator
 from pymc_cmf.posterior.draws import FOLDED_IN, PRIOR, TRAINED, Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
 from pymc_cmf.predict import density
 from pymc_cmf.predict.decoding import decoder_of
-from pymc_cmf.predict.requests import Request, make_request, per_cell
+from pymc_cmf.predict.requests import Request, make_request
 
 COLUMNS = ("mean", "sd", "lower", "upper", "mean_lower", "mean_upper", "median")
 _OF_OBSERVATION = np.array([COLUMNS.index(column) for column in ("lower", "upper", "median")])
@@ -62,7 +62,7 @@ def predict(
 
 
 def _summarize(posterior: Posterior, request: Request, prob: float) -> dict[str, np.ndarray]:
-    """A point estimate has a mean only. Its other columns are NaN."""
+    """Compute the `COLUMNS` of `predict`. For a point estimate, all but the mean are NaN."""
     family, levels = request.relation.family, ((1 - prob) / 2, (1 + prob) / 2)
     table, runaway = np.full((len(COLUMNS), len(request)), np.nan), 0
     for at, eta, keywords in request.chunks(posterior):
@@ -190,11 +190,3 @@ def read_held_out(
     amounts = {} if request.trials is None else {"trials": request.trials}
     check_cells(name, replace(query.cells, values=numbers, amounts=amounts), family)
     return posterior, request, numbers
-
-
-def seeded_generator(random_seed: Any, *context: Any) -> np.random.Generator:
-    """Without a seed, one that is fixed by the context."""
-    if random_seed is None:
-        plain = [each.tolist() if np.ndim(each) else each for each in context]
-        random_seed = zlib.crc32(repr(plain).encode())
-    return np.random.default_rng(random_seed)
