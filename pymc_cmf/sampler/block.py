@@ -18,6 +18,7 @@ from pymc_cmf.sampler.non_negative.rows import NonNegativeConditional, condition
 from pymc_cmf.sampler.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
+from pymc_cmf.sampler.wide_rows import WideConditional
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import rows_in
 
@@ -56,7 +57,11 @@ class BlockUpdate(Move):
         self.block, self.parts, self._proposal = block, schema.blocks[block], proposal
         starts = {name: each.start for name, each in schema.variables.free.items()}
         own = any(part.prior.row_scales(part.hyper(starts)) is not None for part in self.parts)
-        self.conditional = None if layout is None else conditional_of(layout, team, own)
+        self.conditional: RowConditional | None = None
+        if layout is not None and WideConditional.suits(layout, own):
+            self.conditional = WideConditional(layout, team)
+        elif layout is not None:
+            self.conditional = conditional_of(layout, team, own)
 
     @property
     def acceptance(self) -> np.ndarray:
