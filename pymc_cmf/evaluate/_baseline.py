@@ -159,7 +159,14 @@ def entity_means(posterior: Posterior, request: Request) -> tuple[Posterior, Req
     # An offset that has draws is from the user's own model, which this one leaves out.
     offset = request.offset if request.offset is None or len(request.offset) == 1 else None
     own = replace(request, relation=schema.relations[data.name], offset=offset, covariates={})
-    return short_chain(schema, 0, _SETTLING, _DRAWS), own
+    chain = short_chain(schema, 0, _SETTLING, _DRAWS)
+    # An entity with no cell is the average one, which so few draws would miss.
+    for term in own.relation.terms:
+        for part in set(term.operands.values()):
+            counts = sum(own.relation.counts(e) for e, p in term.operands.items() if p is part)
+            draws, blank = chain.draws[part.name], counts == 0
+            draws[:, blank] += draws[:, ~blank].mean(axis=(0, 1)) - draws[:, blank].mean(axis=0)
+    return chain, own
 
 
 def _known_cells(relation: RelationModel, posterior: Posterior) -> Cells:

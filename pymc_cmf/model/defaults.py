@@ -1,15 +1,15 @@
 """The choices that the data make for a model, where the user has made none.
 
-`decide` reads them from a whole relation, once. They stay with the relation through folds, saved
-files and updates, so that all of those have the same model. Centres, units and anything else that
-is estimated from the values come from the training cells alone, and are not decided here.
+`decide` reads them once. They stay with the relation through saved files and updates, so that all
+of those have the same model. A fold keeps the whole relation's `Layout`, which no value affects,
+and reads the rest from its training cells, so that nothing held out reaches it.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -36,8 +36,8 @@ _LARGE_COUNT, _PATCHY_SHARE, _FEWEST_ZEROS, _LEAST_OF_ALL = 10, 0.1, 5, 0.002
 
 
 @dataclass(frozen=True)
-class Decided:
-    """What the defaults need to know of a whole relation.
+class Layout:
+    """What the defaults need to know of where a whole relation has cells.
 
     Attributes
     ----------
@@ -49,6 +49,20 @@ class Decided:
         Those of them that have a cell.
     fibres : tuple of pairs of int
         The ends whose pairs of entities get intercepts, unless ``fibres=`` says otherwise.
+    """
+
+    cells: int
+    shape: tuple[int, ...]
+    present: tuple[int, ...]
+    fibres: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class Decided(Layout):
+    """A layout, and what the values decide.
+
+    Attributes
+    ----------
     units_end : int, optional
         The end whose entities are in different units, under a Normal family.
     noise_end : int, optional
@@ -57,19 +71,15 @@ class Decided:
         Whether negative binomial counts have many zeros where large ones are expected.
     """
 
-    cells: int
-    shape: tuple[int, ...]
-    present: tuple[int, ...]
-    fibres: tuple[tuple[int, int], ...] = ()
     units_end: int | None = None
     noise_end: int | None = None
     patchy: bool = False
 
 
-def decide(data: RelationData) -> Decided:
-    """The decisions that a relation carries, or else those that its own cells give."""
-    if data.decided is not None:
-        return data.decided
+def layout_of(data: RelationData) -> Layout:
+    """The layout that a relation carries, or else that of its own cells."""
+    if (kept := data.decided) is not None:
+        return Layout(kept.cells, kept.shape, kept.present, kept.fibres)
     present = shape = tuple(map(int, data.listed.shape))
     if not data.coverage.all_pairs:
         present = tuple(int(np.count_nonzero(data.listed.counts(e))) for e in range(len(shape)))
@@ -80,14 +90,21 @@ def decide(data: RelationData) -> Decided:
         and math.prod(shape[end] for end in pair) <= _MOST_FIBRES
         and _missing_whole(data, pair)
     )
+    return Layout(int(data.count), shape, present, fibres)
+
+
+def decide(data: RelationData) -> Decided:
+    """The decisions that a relation carries, completed from its own cells."""
+    if isinstance(data.decided, Decided):
+        return data.decided
     units_end = noise_end = None
     plain = data.standardize and not (data.pair or data.coverage.all_pairs)
     if plain and isinstance(data.family, Normal) and "offset" not in data.listed.amount_names:
         cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
         units_end = end_in_different_units(cells)
-        if units_end is None and len(shape) == 2 and not data.family_given:
+        if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
-    return Decided(int(data.count), shape, present, fibres, units_end, noise_end, _is_patchy(data))
+    return Decided(*astuple(layout_of(data)), units_end, noise_end, _is_patchy(data))
 
 
 def _is_patchy(data: RelationData) -> bool:
@@ -156,6 +173,11 @@ def normal_for(data: RelationData, labels: Mapping[str, pd.Index], has_offset: b
 def with_decisions(data: RelationData, whole: RelationData | None = None) -> RelationData:
     """The relation, carrying its own decisions or those of the ``whole`` that it stands for."""
     return replace(data, decided=decide(whole or data))
+
+
+def with_layout(data: RelationData) -> RelationData:
+    """The relation, ready to be cut into folds."""
+    return replace(data, decided=layout_of(data))
 
 
 def _missing_whole(data: RelationData, pair: tuple[int, int]) -> bool:

@@ -140,7 +140,10 @@ def test_noise_uses_no_dimension():
 
 def test_large_column_means_hide_no_dimension():
     levels = 30 * orthogonal(np.random.default_rng(9), 40, 1)[:, 0]
-    result = quick([Relation("a", views()[1]["a"] + levels, "sample", "item")], 3)
+    table = views()[1]["a"] + levels
+    assert quick([Relation("a", table, "sample", "item")], 3).dimensions_in_use() == 2
+    with pytest.warns(UserWarning, match="very different scales"):
+        result = quick([Relation("a", table, "sample", "item", "normal")], 3)
     squares = np.square(STRENGTHS["a"])
     beyond = result.variance_explained()["mean"]["a"]
     np.testing.assert_allclose(beyond.iloc[:3], squares / (squares.sum() + NOISE**2), atol=0.025)
@@ -166,6 +169,11 @@ def test_total_is_the_textbook_deviance(family):
     y, given = relation.values, {key: getattr(relation, key) for key in amounts}
     size = next(iter(given.values()), np.ones(len(y)))
     means = result.predict_draws("y", relation.cells, **given).to_numpy().reshape(-1, len(y))
+    if family == "poisson":  # the likelihood has the plain link, where predictions bend
+        posterior = result._record.posterior
+        model = posterior.schema.relations["y"]
+        y, size = model.cells.values, np.exp(model.cells.total_offset(None))
+        means = size * np.exp(posterior.eta_of_cells(model).T)
     density = {
         "normal": lambda mean: stats.norm.logpdf(y, mean),
         "poisson": lambda mean: stats.poisson.logpmf(y, mean),

@@ -252,7 +252,7 @@ def test_an_operation_without_a_vector_form_is_compiled_by_pytensor():
     ("make", "message"),
     [
         (lambda: families.Normal(-1), "positive"),
-        (lambda: families.Normal([1.0]), "column"),
+        (lambda: families.Normal({1.0}), "column"),
         (lambda: families.Ordinal(cutpoints=[0.0]), "column"),
         (lambda: families.CensoredNormal({"a": "low"}), "numbers"),
         (lambda: families.CensoredNormal(pd.Series([1, 2], ["a", "a"])), "twice"),

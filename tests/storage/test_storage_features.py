@@ -44,7 +44,11 @@ def assert_finite(answers, file):
 @pytest.mark.parametrize("file", EXPECTED)
 def test_means_and_intervals_are_those_that_were_saved(file):
     case, result = opened(file)
-    assert_answers(case.answers(result, EXPECTED[file]["rows"]), EXPECTED[file]["answers"], 1e-8)
+    saved = EXPECTED[file]["answers"]
+    if file.startswith("version_2/clicks"):  # it gave the score's spread as an observation's too
+        gone = dict.fromkeys(["sd", "lower", "upper", "median"], np.nan)
+        saved = saved | {"y": saved["y"] | gone}
+    assert_answers(case.answers(result, EXPECTED[file]["rows"]), saved, 1e-8)
 
 
 @pytest.mark.parametrize("file", [file for file in EXPECTED if "folded" in EXPECTED[file]])

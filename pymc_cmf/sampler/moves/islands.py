@@ -23,7 +23,7 @@ from pymc_cmf.terms.parts import Part
 # A smaller island has so few cells that the updates of its rows turn it.
 _FEWEST_ROWS = 6
 _REFLECTIONS = 4  # in one update
-_MOST_CELLS = 3_000_000  # the graph of more would take too much memory
+_MOST_CELLS = 2_000_000  # a larger table may be left on disk, and its graph would be large
 
 
 class Islands(Move):
@@ -110,5 +110,6 @@ def islands_of(schema: Schema) -> list[Islands]:
         for group in groups
         if not any(r.serial for r in group)
         and all(len(r.shape) == 2 and r.zeros is None and r.size <= _MOST_CELLS for r in group)
+        and all(r.stored is None for r in group)
     )
     return [each for each in found if len(each.sizes)]
