@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.data.relation import Relation
-from pymc_cmf.inference.capacity import bytes_per_draw
 from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
 from pymc_cmf.inference.extending import default_max_sweeps
 from pymc_cmf.inference.initvals import read_initvals
@@ -22,6 +21,7 @@ from pymc_cmf.inference.running import RunOptions, run_model
 from pymc_cmf.inference.selection import Trials, select
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, specify, with_ridges
+from pymc_cmf.posterior.capacity import bytes_per_draw
 from pymc_cmf.posterior.runs import Plan
 from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit

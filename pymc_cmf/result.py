@@ -85,10 +85,10 @@ class Fit:
         return {**vars(self), "_cmf": None}
 
     def __repr__(self) -> str:
-        return summary.as_text(self._record.posterior, self.convergence, self.selection)
+        return summary.as_text(self._record)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._record.posterior, self.convergence, self.selection)
+        return summary.as_html(self._record)
 
     @property
     def idata(self) -> Any:

@@ -98,12 +98,12 @@ class Implicit(Family):
         return 1 / (1 + (self.confidence or 0.0))
 
     def cell_weights(self, values: np.ndarray) -> np.ndarray:
-        """The same for listed pairs."""
+        """Return the precisions of listed pairs, relative to a typical click's."""
         strength = np.where(values > 0, np.log2(1 + values / (self.typical or 1.0)), 1.0)
         return self.zero_weight * (1 + (self.confidence or 0.0) * strength)
 
     def entity_weights(self, cells: np.ndarray, usual: float) -> np.ndarray:
-        """For entities with so many listed cells, relative to one with the ``usual`` number."""
+        """Weight entities by their numbers of listed cells, relative to the ``usual`` number."""
         return ((cells + _PSEUDO_CELLS) / (usual + _PSEUDO_CELLS)) ** -self.damping
 
     def location_scale(
@@ -118,7 +118,7 @@ class Implicit(Family):
 
     @property
     def can_draw(self) -> bool:
-        """The noise only weights the cells, and describes no new click."""
+        """False: the noise only weights the cells, and describes no new click."""
         return False
 
     def distribution(self, eta: Any, **parameters: Any) -> Any:

@@ -22,15 +22,15 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.lib.npyio import NpzFile
 
-from pymc_cmf.inference.capacity import (
+from pymc_cmf.io.codec import decode, encode
+from pymc_cmf.io.fingerprint import REST, fingerprints
+from pymc_cmf.model.schema import Schema
+from pymc_cmf.posterior.capacity import (
     address_space,
     available_memory,
     bytes_per_draw,
     require_room,
 )
-from pymc_cmf.io.codec import decode, encode
-from pymc_cmf.io.fingerprint import REST, fingerprints
-from pymc_cmf.model.schema import Schema
 from pymc_cmf.posterior.runs import Plan, Record, record_layout
 from pymc_cmf.sampler.transition import Chain
 

@@ -1,1 +1,1 @@
-"""What a fit holds: its draws, as arrays and as ArviZ data."""
+"""What a fit holds: its draws, as arrays and as ArviZ data, and the record of its run."""

@@ -1,4 +1,4 @@
-"""All that a fit is, as one immutable record. The other modules here are functions of it."""
+"""All that a fit is, as one immutable record. The methods of `Fit` are functions of it."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.labels import as_labels
-from pymc_cmf.inference.driver import Run
-from pymc_cmf.inference.optimize import Convergence
-from pymc_cmf.inference.selection import Selection
+from pymc_cmf.data.labels import as_labels, positions_of
 from pymc_cmf.interpret.interpretation import Arrangement, Interpretation
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.idata import read_posterior
-from pymc_cmf.predict.requests import positions_of
+from pymc_cmf.posterior.runs import Convergence, Run, Selection
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,48 +12,41 @@ from pymc_cmf.data.mixed_tables import as_given
 from pymc_cmf.families import Implicit
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
-from pymc_cmf.posterior.runs import Convergence, Selection
+from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 from pymc_cmf.priors.autoregressive import Autoregressive
 
 
-def as_text(
-    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
-) -> str:
-    tables = (each.to_string(index=False) for each in _tables(posterior))
-    return "\n\n".join([_heading(posterior, convergence), *tables, _advice(convergence, selection)])
+def as_text(record: FitRecord) -> str:
+    tables = (each.to_string(index=False) for each in _tables(record.posterior))
+    return "\n\n".join([_heading(record.posterior), *tables, _advice(record)])
 
 
-def as_html(
-    posterior: Posterior, convergence: Convergence | None, selection: Selection | None
-) -> str:
+def as_html(record: FitRecord) -> str:
+    tables = _tables(record.posterior)
     with pd.option_context("display.max_colwidth", None):
-        tables = "".join(each.to_html(index=False, escape=True) for each in _tables(posterior))
-    heading, advice = map(
-        html.escape, (_heading(posterior, convergence), _advice(convergence, selection))
-    )
-    # The classes keep a notebook from view a name between dollar signs as mathematics.
+        body = "".join(each.to_html(index=False, escape=True) for each in tables)
+    heading, advice = map(html.escape, (_heading(record.posterior), _advice(record)))
+    # The classes keep a notebook from reading a name between dollar signs as mathematics.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{tables}'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{body}'
         f"<p>{advice}</p></div>"
     )
 
 
-def _heading(posterior: Posterior, convergence: Convergence | None) -> str:
+def _heading(posterior: Posterior) -> str:
     chains, draws = posterior.chains, posterior.count // posterior.chains
     size = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
     rank, tried = str(posterior.schema.rank), posterior.schema.specification.ranks_tried
     if tried:
         rank += f", chosen from {', '.join(map(str, tried))}"
-    return f"Fit of rank {rank}: {size if convergence is None else 'MAP estimate'}"
+    return f"Fit of rank {rank}: {'MAP estimate' if posterior.is_point else size}"
 
 
-def _advice(convergence: Convergence | None, selection: Selection | None = None) -> str:
-    if selection is not None:
-        return f"{selection} {_advice(convergence)}"
-    if convergence is None:
-        return "Check it with diagnose(); read it with variance_explained() and factors()."
-    return f"{convergence}."
+def _advice(record: FitRecord) -> str:
+    usual = "Check it with diagnose(); read it with variance_explained() and factors()."
+    advice = usual if record.convergence is None else f"{record.convergence}."
+    return advice if record.selection is None else f"{record.selection} {advice}"
 
 
 def _tables(posterior: Posterior) -> list[pd.DataFrame]:

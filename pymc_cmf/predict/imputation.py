@@ -14,11 +14,11 @@ from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.mixed_tables import joined
-from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.implied_zeros import ImpliedZeros
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import check_names, whole_number
 from pymc_cmf.posterior.arguments import seeded_generator
+from pymc_cmf.posterior.capacity import available_memory
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.predict.decoding import decoder_of

@@ -14,11 +14,11 @@ from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import as_labels, locate, positions_of
 from pymc_cmf.data.readers.frames import get_column, has_column, is_frame
 from pymc_cmf.data.slopes import cell_columns
-from pymc_cmf.inference.capacity import available_memory
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.strangers import with_strangers
 from pymc_cmf.posterior.arguments import Keywords
+from pymc_cmf.posterior.capacity import available_memory
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord, labelled
 from pymc_cmf.predict.catalogue import Catalogue, MeanTable

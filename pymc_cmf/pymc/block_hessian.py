@@ -16,9 +16,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_cmf.inference.capacity import available_memory, require_room
 from pymc_cmf.kernels.threads import serial_blas, usable_cores
 from pymc_cmf.model.specification import whole_number
+from pymc_cmf.posterior.capacity import available_memory, require_room
 from pymc_cmf.pymc.first_guess import first_guess
 from pymc_cmf.pymc.internals import in_parallel_chain, unfilled_draws, wants_external_nuts
 from pymc_cmf.pymc.marks import own_mark

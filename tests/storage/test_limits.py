@@ -9,7 +9,7 @@ import pytest
 from storage_cases import USERS, assert_same_draws, plain
 
 from pymc_cmf import BlockHessianMH, Relation, cmf_model
-from pymc_cmf.inference import capacity
+from pymc_cmf.posterior import capacity
 from pymc_cmf.predict import lists
 from pymc_cmf.pymc import block_hessian
 
