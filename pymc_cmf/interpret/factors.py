@@ -50,19 +50,19 @@ def top_loadings(
 
 def factor_draws(record: FitRecord, entity: str, labels: Any, aligned: bool) -> xr.DataArray:
     posterior, positions = record.posterior, chosen_positions(record, entity, labels)
-    name, dim = posterior.schema.factors[entity].name, posterior.schema.variables.dim[entity]
+    part, dim = posterior.schema.factors[entity], posterior.schema.variables.dim[entity]
     if aligned:
         found = record.interpretation
         rows = np.concatenate(list(found.rows(posterior, entity, positions)), axis=1)
     else:
-        rows = posterior.take(name, entity, positions)
+        rows = part.rows(posterior.lookup(), positions)
     coords = {
         **record.sample_coords,
         dim: record.labels(entity)[positions].rename(dim),
         "latent": found.names if aligned else np.arange(rows.shape[-1]),
     }
     shape = posterior.chains, posterior.count // posterior.chains, *rows.shape[1:]
-    return xr.DataArray(rows.reshape(shape), coords, tuple(coords), name)
+    return xr.DataArray(rows.reshape(shape), coords, tuple(coords), part.name)
 
 
 def nearest(record: FitRecord, entity: str, labels: Any, n: int) -> pd.DataFrame:

@@ -52,9 +52,11 @@ def transforms_of(entities: Entities, rank: int) -> dict[str, Transform]:
 
 def check_frames(entities: Entities, rank: int) -> None:
     """Refuse known values and masks that do not fit the entities."""
-    for name, transform in transforms_of(entities, rank).items():
-        labels, context = transform.labels, f"prior of {name!r}"
-        for key, frame in transform.prior.frames.items():
+    for name, entity in entities.items():
+        labels, context = entity.labels, f"prior of {name!r}"
+        for key, frame in (
+            entity.prior.frames.items() if isinstance(entity.prior, NonNegative) else ()
+        ):
             lacking = labels[locate(frame.index, labels) < 0]
             if len(lacking) > (len(labels) - 1) * (key == "expected"):
                 turned = (locate(pd.Index(frame.columns), labels.astype(str)) >= 0).any()
@@ -68,6 +70,7 @@ def check_frames(entities: Entities, rank: int) -> None:
                     f"{context}: known has rows for {examples(extra)}, which no table has. Drop "
                     "them, or add them to the table."
                 )
+    for name, transform in transforms_of(entities, rank).items():
         if transform.prior.allowed is not None:
             require_a_dimension(name, transform)
 
@@ -149,7 +152,9 @@ def _typical_value(data: RelationData, logged: bool) -> float:
     for codes, size in zip(cells.codes, cells.shape, strict=True):
         sums = np.bincount(codes, values, size)
         counts = (
-            np.full(size, count / size) if data.coverage.implied else np.bincount(codes, None, size)
+            np.full(size, count / size)
+            if data.coverage.all_pairs
+            else np.bincount(codes, None, size)
         )
         level += np.log(sums[sums > 0] / counts[sums > 0] / mean).mean()
     return float(np.exp(level.round(10)))  # in any order of the cells

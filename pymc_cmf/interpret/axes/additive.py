@@ -20,6 +20,10 @@ _MOST_SAMPLES = 3000
 class PartAxes(PermutedAxes):
     signed = False
 
+    def _align(self) -> None:
+        if len(self.space.posterior.schema.dimension_names) < self.space.width - 1:
+            super()._align()  # with fewer than two learned dimensions, none can swap
+
     def _match(self, overlap: np.ndarray) -> np.ndarray:
         named = len(self.space.posterior.schema.dimension_names)
         rest = linear_sum_assignment(overlap[named:, named:], maximize=True)[1]
