@@ -100,7 +100,7 @@ class Formula:
 
     @property
     def fixed_variables(self) -> dict[str, str]:
-        """The same, without those that only group a random effect."""
+        """The variables, without those that only group a random effect."""
         return {name: text for text, node in self.factors.items() for name in _columns(node)}
 
     @property
@@ -124,7 +124,7 @@ class Formula:
         return {name: known[name] for name in self.variables}
 
     def learn(self, context: str, frame: pd.DataFrame) -> Formula:
-        """With the levels, knots and centres of these training rows."""
+        """Learn the levels, knots and centres of its terms from the training rows."""
         learned: dict[str, Any] = {}
         for name, node in self.factors.items():
             what = f"{context}, formula term {name!r}"

@@ -128,7 +128,7 @@ def bind_slopes(
 
 
 def _used_by(context: str, formula: Formula, tables: Sequence[Any]) -> list[pd.DataFrame]:
-    """Only the columns that a formula reads, so that new data need no others."""
+    """Keep only the columns that a formula reads, so that new data need no others."""
     if not all(map(is_frame, tables)):
         raise ValueError(f"{context}: a formula needs a table with named columns. Give a frame.")
     used = list(formula.find(context, [name for each in tables for name in each]).values())

@@ -132,7 +132,7 @@ class StoredCells(Cells):
         rows: int,
         declared: Sequence[pd.Index],
     ) -> None:
-        """``read`` checks a part and gives its observed cells. ``declared`` labels come first."""
+        """Pass over the parts once. ``read`` gives a part's cells; ``declared`` labels lead."""
         labels, tallies = list(declared), [np.zeros((2, len(each))) for each in declared]
         samples, extremes, checksums = list[Cells](), list[Cells](), []
         # Twice as many, since some rows may be gaps.

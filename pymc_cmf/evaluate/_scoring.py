@@ -272,7 +272,7 @@ def _predictions(
         means = family.mean(eta, **keywords)
         runaway += count_runaway_means(family, means)
         sums = np.add.reduceat(means, starts, axis=1)
-        by_draw = draw_log_density(posterior, request, values[at], eta, keywords)
+        by_draw = draw_log_density(request, values[at], eta, keywords)
         logs = np.logaddexp.reduceat(by_draw, starts, axis=1)
         for version, keep in zip(found, kept, strict=True):
             count = sizes[keep].sum()
@@ -357,7 +357,7 @@ class _Metrics:
         self.units["auc"] = self.units[RMSE][: None if self._has_auc else 0]
 
     def within(self, at: np.ndarray) -> _Metrics:
-        """The same on some of the cells, which form no lists."""
+        """Restrict the metrics to some of the cells, which are not ranked as lists."""
         some, units = copy(self), self._cell_units[at]
         some._values, some.sds = self._values[at], np.broadcast_to(self.sds, len(self._values))[at]
         some.units = {RMSE: units, "log_density": units}

@@ -64,7 +64,7 @@ class Categorical(Bernoulli):
         return replace(self, order=self.order or np.argsort(counts, kind="stable").tolist())
 
     def log_probabilities(self, eta: np.ndarray, later: np.ndarray) -> np.ndarray:
-        """(level in `chosen`, ...), from the log-odds of the first choice and of the ``later``."""
+        """Turn the choices' log-odds into log probabilities (level in `chosen`, ...)."""
         odds = np.concatenate([eta[None], later[: len(self.chosen) - 2]])
         found = np.zeros((len(odds) + 1, *eta.shape))
         found[1:] = log_expit(-odds).cumsum(axis=0)

@@ -167,7 +167,7 @@ class NegativeBinomial(_Count):
         return self.name + " with a learned power" * self._learns_power
 
     def _alpha(self, eta: Any, parameters: Mapping[str, Any], exp: Any = pt.exp) -> Any:
-        """That of a cell, whose variance is ``mean + mean**2 / alpha``."""
+        """Return a cell's own alpha, such that its variance is ``mean + mean**2 / alpha``."""
         alpha = self.option("alpha", parameters)
         if self.power in (None, 2) and not self._learns_power:
             return alpha

@@ -67,7 +67,7 @@ class Implicit(Family):
         return values < 0
 
     def settled(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Implicit:
-        """With the defaults that these cells give. An undirected pair is listed both ways."""
+        """Fill in the defaults from these cells, which list an undirected pair both ways."""
         clicked = values > 0
         rows, cols, clicks = rows[clicked], cols[clicked], int(clicked.sum())
         by_row, by_col = np.bincount(rows), np.bincount(cols)

@@ -120,7 +120,7 @@ class FeatureEncoder:
         return replace(self, residuals=self.residuals @ sparse.diags_array(np.concatenate(kept)))
 
     def table_columns(self) -> Iterator[tuple[Code, slice, float]]:
-        """Each column of the user's tables, where its encoding stands, and that one's divisor."""
+        """Yield each column's code, its slice of the design, and its group's divisor."""
         start = 0
         for code, group in zip(self._codes, self._code_groups, strict=True):
             yield code, slice(start, start := start + code.width), self._group_norms[group]
@@ -167,7 +167,7 @@ class FeatureEncoder:
     def encode_with_leftover(
         self, table: FeatureTable | None, labels: pd.Index
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Also return each label's share (label, group) that no trained weight accounts for.
+        """Return the design, and the leftovers (label, group) that no trained weight covers.
 
         That is what lies outside the trained bases, or is unknown in a table.
         """

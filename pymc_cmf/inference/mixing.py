@@ -42,7 +42,7 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence of the sums of two autocorrelations."""
+    """Estimate the effective sample size by Geyer's initial monotone sequence."""
     count, chains, length = draws.shape
     within, overall = _variances(draws)
     padded = fft.next_fast_len(2 * length, real=True)

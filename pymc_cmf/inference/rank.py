@@ -98,7 +98,7 @@ def _doublings(lowest: Specification, named: int) -> list[int]:
 def _divisions(
     specification: Specification, target: str | None, holdout: str | None, seed: int
 ) -> list[list[Holdout]]:
-    """Each division holds out a part of every relation that is judged and has cells to spare."""
+    """Divide the data, holding out part of each judged relation that has cells to spare."""
     rng, found = np.random.default_rng(seed), list[list[Holdout]]()
     names = sorted(specification.relations) if target is None else [target]
     by = CELLS if target is None else holdout_for(specification, target, holdout)

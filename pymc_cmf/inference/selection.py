@@ -93,7 +93,7 @@ def _with_settings(specification: Specification, target: str, settings: Settings
 def short_chain(
     schema: Schema, seed: int, settling: int, count: int, threads: int = 1
 ) -> Posterior:
-    """``count`` draws for a rough prediction, from one chain that never stops tuning."""
+    """Take ``count`` draws for a rough prediction, from one chain that never stops tuning."""
     sweep, chain = Sweep(schema, threads=threads), init(schema, np.random.default_rng(seed))
     draws = {name: np.empty((count, *each.shape)) for name, each in chain.values.items()}
     for at in range(-settling, count):

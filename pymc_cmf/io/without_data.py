@@ -26,7 +26,7 @@ from pymc_cmf.terms.term import TermSpec
 
 
 def without_data(fit: FitRecord) -> FitRecord:
-    """It predicts the same, but for slopes whose covariates no intercept can take over."""
+    """Strip a fit's data. It predicts the same, unless slopes need the covariates that are gone."""
     posterior, schema = fit.posterior, fit.schema
     for each in (each for each in schema.relations.values() if each.serial):
         raise ValueError(

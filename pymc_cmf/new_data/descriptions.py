@@ -35,7 +35,7 @@ def feature_table(schema: Schema, entity: str, features: Any) -> FeatureTable | 
 
 
 def features_of_times(schema: Schema, entity: str, labels: pd.Index) -> FeatureTable | None:
-    """Those that follow from the labels, if the trained ones were all a `Smooth` of the time."""
+    """Derive new times' features from their labels, if training had only a `Smooth` of time."""
     encoder, timeline = schema.specification.entities[entity].encoder, schema.timelines.get(entity)
     if encoder is None or timeline is None or encoder.table_width:
         return None

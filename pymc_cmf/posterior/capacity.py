@@ -39,7 +39,7 @@ def address_space() -> float:
 
 
 def available_memory() -> float:
-    """In bytes, or infinity where the system does not say."""
+    """Return the bytes that this process may still use, or infinity if the system does not say."""
     limits = [address_space(), 1024 * _number(_PROC / "meminfo", "MemAvailable:")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -22,7 +22,7 @@ class CellLabels:
 
     @classmethod
     def of(cls, schema: Schema, data: RelationData, cells: Cells | None = None) -> CellLabels:
-        """Of a relation's own cells, or of others."""
+        """Label a relation's own cells, or the other ``cells`` of it that are given."""
         names = [schema.variables.dim.get(name, name) for name in data.label_columns]
         return cls(data.name, names, data.cells if cells is None else cells)
 

@@ -258,7 +258,7 @@ class Posterior:
         return found.reshape(len(found), *index[0].shape)
 
     def _fibres(self, name: str, pair: Sequence[np.ndarray], draws: slice) -> np.ndarray:
-        """(draw, item): the intercepts of pairs of entities. One without data has its prior."""
+        """Return the intercepts (draw, item) of pairs, drawn from the prior if they had no data."""
         term, trained = self.schema.fibres[name], self.draws[name][draws]
         known = np.logical_and(*map(self.is_trained, term.entities, pair))
         found = np.zeros((len(trained), len(known)))

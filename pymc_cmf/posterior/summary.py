@@ -67,7 +67,7 @@ def _tables(posterior: Posterior) -> list[pd.DataFrame]:
 
 
 def _prior(prior: Prior) -> str:
-    """Its name, with the setting that the data may have decided."""
+    """Name a prior, with the setting that the data may have decided."""
     name = type(prior).__name__
     if isinstance(prior, Autoregressive):
         return f"{_prior(prior.inner)}, with memory by {', '.join(prior.timeline.scale.lag_names)}"

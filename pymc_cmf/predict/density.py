@@ -17,13 +17,13 @@ def log_density(posterior: Posterior, request: Request, values: np.ndarray) -> n
     """The log of each value's predictive density, averaged over the draws."""
     result = np.empty(len(request))
     for at, eta, keywords in request.chunks(posterior):
-        by_draw = draw_log_density(posterior, request, values[at], eta, keywords)
+        by_draw = draw_log_density(request, values[at], eta, keywords)
         result[at] = logsumexp(by_draw, axis=1) - np.log(posterior.count)
     return result
 
 
 def draw_log_density(
-    posterior: Posterior, request: Request, values: np.ndarray, eta: np.ndarray, keywords: Any
+    request: Request, values: np.ndarray, eta: np.ndarray, keywords: Any
 ) -> np.ndarray:
     """Return the log density (cell, draw) of the values in one of the request's chunks."""
     relation = request.relation

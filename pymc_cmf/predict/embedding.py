@@ -80,7 +80,7 @@ class Embedding:
                 break
 
     def vectors(self, grid: Grid, is_own: bool) -> np.ndarray:
-        """(entity, dimension + 2). The last two carry the rows' levels and the columns'."""
+        """Return vectors (entity, dimension + 2), whose last two entries carry the levels."""
         mapping = self._maps[not is_own]
         found = np.ones((grid.shape[not is_own], mapping.shape[1] + 2))
         for at, columns, levels in grid.sides(is_own):

@@ -182,7 +182,7 @@ class Grid:
         return Side.of(terms, *sources, relation.unit, is_own)
 
     def sides(self, is_own: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For some entities at a time: their place, columns (draw, width, entity) and levels."""
+        """Yield a batch of entities' slice, columns (draw, width, entity) and levels."""
         count, width = self.posterior.count, self.width - 2
         for at in _slices(self.shape[not is_own], max(_TILE // (count * width), 16)):
             side, size = self._side(is_own, at, slice(None)), at.stop - at.start
@@ -247,7 +247,7 @@ class Grid:
         return knots + offset
 
     def _design(self, is_own: bool, at: slice, draws: slice, dtype: type) -> np.ndarray:
-        """(entity, draw, width). The two sides' inner product is eta without `_shift`."""
+        """Build one side (entity, draw, width). The sides' product is eta without `_shift`."""
         side, relation = self._side(is_own, at, draws), self.relation
         positions = range(self.shape[not is_own])[at]
         count = len(range(self.posterior.count)[draws])

@@ -42,7 +42,7 @@ class Request:
     def chunks(
         self, posterior: Posterior
     ) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, Any]]]:
-        """For each share of the cells: their places, and the family's ``eta`` and keywords.
+        """Yield each chunk's places among the cells, and the family's ``eta`` and keywords.
 
         ``eta`` is (cell, draw), and has passed through any bend of the link.
         """
