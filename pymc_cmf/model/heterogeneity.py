@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from pymc_cmf.data.cells import Cells
 
 # Units differ if the table spreads so many times as far as an entity at these quantiles of sd.
 _QUANTILES, _RATIOS = np.array([0.0, 0.1, 0.5]), np.array([100.0, 15.0, 10.0])
 _SOME_CELLS = 8
+_FALSE_ALARMS = 0.01  # the chance that any entity of fewer cells has an sd above its bound
 # Noise is compared in a block of at most this shape, which must be filled well enough.
 _BLOCK, _LEAST_FILLED, _CELLS_FOR_NOISE, _FEWEST_COLUMNS = (300, 50), 0.2, 30, 4
 _RANKS, _ITERATIONS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 22), 20
@@ -20,22 +22,34 @@ _MOST_GRADES, _PILE = 12, 0.1
 
 def end_in_different_units(cells: Cells) -> int | None:
     """The end whose entities one centre and one unit cannot serve, if there is one."""
-    found, spread = {}, cells.values.std()
-    for end, codes in enumerate(cells.codes):
-        counts = np.bincount(codes)
-        means = np.bincount(codes, cells.values) / np.maximum(counts, 1)
-        squares = np.bincount(codes, np.square(cells.values - means[codes]))
-        sd = np.sqrt(squares / np.maximum(counts - 1, 1))
-        varied = (counts >= _SOME_CELLS) & (sd > 1e-12 * np.abs(means))
-        if 2 * varied.sum() <= np.count_nonzero(counts):
-            continue
-        # An entity that mostly rests on a floor that others share is not in another unit.
-        resting = np.bincount(codes, cells.values == cells.values.min())
-        free = varied & ((2 * resting < counts) | (np.count_nonzero(resting) <= 2))
-        low = np.quantile(sd[free], _QUANTILES, method="lower") if free.any() else np.inf
-        if np.any(low * _RATIOS < spread) or np.median(sd[varied]) * _RATIOS[-1] < spread:
-            found[end] = np.log(sd[varied]).mean()
-    return min(found, key=found.__getitem__, default=None)
+    ends = range(len(cells.codes))
+    found = {end: _size_of_own_units(cells, end, _SOME_CELLS) for end in ends}
+    if min(found.values()) == np.inf:  # a table's variables are usually at its shortest end
+        shortest = min(reversed(ends), key=lambda end: np.count_nonzero(cells.counts(end)))
+        found = {shortest: _size_of_own_units(cells, shortest, 2)}
+    return min(found, key=found.__getitem__) if min(found.values()) < np.inf else None
+
+
+def _size_of_own_units(cells: Cells, end: int, fewest: int) -> float:
+    """The mean log sd of the entities with so many cells, or infinity if one unit serves them."""
+    codes, spread = cells.codes[end], cells.values.std()
+    counts = np.bincount(codes)
+    means = np.bincount(codes, cells.values) / np.maximum(counts, 1)
+    squares = np.bincount(codes, np.square(cells.values - means[codes]))
+    sd = np.sqrt(squares / np.maximum(counts - 1, 1))
+    varied = (counts >= fewest) & (sd > 1e-12 * np.abs(means))
+    if 2 * varied.sum() <= np.count_nonzero(counts):
+        return np.inf
+    # A few values may be close by chance, so an upper confidence bound stands for their sd.
+    if (few := varied & (counts < _SOME_CELLS)).any():
+        quantiles = stats.chi2.ppf(_FALSE_ALARMS / few.sum(), np.arange(1, _SOME_CELLS - 1))
+        sd[few] = np.sqrt(squares[few] / quantiles[counts[few] - 2])
+    # An entity that mostly rests on a floor that others share is not in another unit.
+    resting = np.bincount(codes, cells.values == cells.values.min())
+    free = varied & ((2 * resting < counts) | (np.count_nonzero(resting) <= 2))
+    low = np.quantile(sd[free], _QUANTILES, method="lower") if free.any() else np.inf
+    differ = np.any(low * _RATIOS < spread) or np.median(sd[varied]) * _RATIOS[-1] < spread
+    return float(np.log(sd[varied]).mean()) if differ else np.inf
 
 
 def end_with_different_noise(cells: Cells) -> int | None:

@@ -63,6 +63,18 @@ def test_a_new_column_brings_its_unit(result, tmp_path):
     assert abs(found["mean"] - FULL.iloc[0, 0]) < 3 * found["sd"] < 3 * UNITS["u"]
 
 
+def test_units_are_found_from_few_values():
+    small = FULL[:8].mask(np.eye(8, 6, dtype=bool))
+    thin = (FULL / UNITS * [10, 10, 10, 10, 10, 0.05]).assign(z=lambda t: t["z"][:6])
+    for table, unit in ((small, UNITS), (thin, pd.Series([10] * 5 + [0.05], UNITS.index))):
+        filled = fit([Relation("y", table, "a", "b")], 2, **SHORT).impute("y")
+        assert ((filled / unit - 5).abs() < 4.5).all(axis=None)
+    rng = np.random.default_rng(0)
+    for shape in [(3, 3), (4, 30), (6, 5), (30, 30)] * 25:
+        alike = np.where(rng.random(shape) < 5 / min(shape), rng.normal(size=shape), np.nan)
+        assert decide(data_of(Relation("y", alike, "a", "b"))).units_end is None
+
+
 def test_a_column_without_values_is_not_invented(result):
     with pytest.raises(ValueError, match=r"not known for 'never'.*no known unit"):
         result.predict("y", [(0, "never")], unknown="prior")
