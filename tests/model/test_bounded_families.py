@@ -116,6 +116,24 @@ def test_low_scores_among_percentages_are_percentages():
     assert family["elo"] == families.Normal()
 
 
+def test_counts_beyond_a_hurdle_and_tiny_amounts_are_predicted():
+    rng = np.random.default_rng(0)
+    trait = rng.normal(size=300)
+    noisy = trait + rng.normal(0, 0.6, (7, 300))
+    visits = rng.poisson(np.exp(3 + 0.5 * noisy[3])) * (noisy[4] > 0)
+    visits[visits.argmax()] = 2
+    full = pd.DataFrame(noisy[:3].T, columns=list("xyz")).assign(visits=visits)
+    full = full.assign(molar=np.exp(noisy[5] - 9), calls=rng.poisson(np.exp(2 * noisy[6])))
+    table = full.mask(rng.random(full.shape) < 0.25)
+    relation = Relation("y", table, "a", "b", "auto")
+    assert relation.family["calls"].name == "negative_binomial"
+    result = fit([relation], 2, **SHORT)
+    errors, plain = ((each - full)[table.isna()] for each in (result.impute("y"), table.mean()))
+    assert (errors["visits"] ** 2).mean() < (plain["visits"] ** 2).mean()
+    assert errors["molar"].abs().mean() < 0.7 * plain["molar"].abs().mean()
+    assert pd.concat(result.impute("y", draws=5))["molar"].min() > 0
+
+
 def test_two_modes_get_no_log_link():
     rng = np.random.default_rng(0)
     hormone = np.exp(rng.normal(np.tile([3, 6], 200), 0.4))

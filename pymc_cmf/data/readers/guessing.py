@@ -18,6 +18,7 @@ _MOST_GRADES, _MOST_STEPS = 7, 11  # any whole numbers, and consecutive ones suc
 _PILE = 5  # equal values that are no accident
 _OUT_OF_REACH = 6.0  # a bound so many sds from the mean does not matter
 _DECISIVE = 5.0  # in log-likelihood
+_LEAST_SHARE = 0.1  # smaller amounts would be lost in the margin of a logit-normal
 _BIMODAL = 0.62  # a Normal has 1/3, a uniform 5/9, and two points 1
 
 
@@ -51,7 +52,7 @@ def _family(values: np.ndarray, percentages: bool) -> Family:
     if distinct[0] < 0:
         limited = low is not None or high is not None
         return families.CensoredNormal(low, high) if limited else families.Normal()
-    if distinct[-1] <= 1:
+    if _LEAST_SHARE <= distinct[-1] <= 1:
         return LogitNormal(0.0, 1.0)
     if distinct[-1] == 100 or (high is None and _ends_at_100(values)):
         return LogitNormal(0.0, 100.0)
@@ -87,7 +88,18 @@ def _for_grades_or_counts(
     # A negative binomial cannot vary less than a Poisson. Large amounts that are rounded and often
     # 0, such as spending, leave the small counts empty.
     counted = values.var() > 0.9 * values.mean() and (distinct[1] <= 3 or counts[0] < _PILE)
-    return families.NegativeBinomial() if counted else None
+    return families.NegativeBinomial() if counted and not _has_hurdle(values, counts) else None
+
+
+def _has_hurdle(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether a pile of zeros stands apart from the other counts.
+
+    A log link could reach both only by steep slopes, which overshoot. If counts grew steadily
+    rarer from 0, a sixth of the positive ones would be below a third of their median.
+    """
+    positive = values[values > 0]
+    low = np.mean(positive <= np.ceil(np.median(positive) / 3))
+    return bool(values.min() == 0 and _is_pile(counts) and low < 0.1)
 
 
 def _ends_at_100(values: np.ndarray) -> bool:
