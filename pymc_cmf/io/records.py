@@ -36,6 +36,7 @@ from pymc_cmf.posterior.draws import Cohort, SeenCells
 from pymc_cmf.posterior.runs import Convergence, Plan, Run, Selection
 from pymc_cmf.priors.autoregressive import TimeScale
 from pymc_cmf.priors.given import GivenMeans, GivenNormal
+from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.sampler.transition import Chain
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.covariates import Design, Levels
@@ -98,6 +99,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "normal_inverse_wishart": (priors.NormalInverseWishart, "mean kappa nu scale"),
     "diagonal": (priors.Diagonal, "alpha beta"),
     "spherical": (priors.Spherical, "alpha beta"),
+    "sizes": (Sizes, "alpha beta limit excess"),
     "horseshoe": (priors.Horseshoe, "scale"),
     "non_negative": (priors.NonNegative, "known allowed expected"),
     "fixed_normal": (priors.FixedNormal, "mean cov"),

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmf.data.cells import add_offsets
+from pymc_cmf.data.amounts import by_cell
+from pymc_cmf.data.cells import Cells, add_offsets
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE
 from pymc_cmf.kernels.conjugate import Chooser, Maximizer, Sampler
 from pymc_cmf.kernels.noise import new_key
@@ -23,13 +24,14 @@ from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.forecasting import Memory, Observed, Surroundings, has_memory, prior_mean
 from pymc_cmf.new_data.newcomers import Newcomers
 from pymc_cmf.posterior.arguments import per_draw_and_cell
-from pymc_cmf.posterior.draws import Cohort, Posterior
+from pymc_cmf.posterior.draws import Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.posterior.thinning import with_draws
 from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
+from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.sampler.family_parameters import EntryUpdate, Walker
 from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.sampler.non_negative.rows import conditional_of
@@ -79,7 +81,24 @@ def fold_in(
     if schedule.repeats > 1:
         each_chain = np.arange(posterior.count // posterior.chains)
         record = with_draws(record, each_chain.repeat(schedule.repeats))
+    cohort = replace(cohort, cells=_with_offsets(posterior, newcomers, read))
     return replace(record, posterior=record.posterior.with_cohort(cohort))
+
+
+def _with_offsets(
+    posterior: Posterior, newcomers: Newcomers, offsets: Mapping[str, np.ndarray]
+) -> tuple[SeenCells, ...]:
+    """The cells to keep for an update, with those offsets that are the same in every draw."""
+    found, labels = [], posterior.with_cohort(newcomers.cohort).labels if offsets else {}
+    for seen in newcomers.cohort.cells:
+        data, offset = newcomers.given[seen.relation], offsets.get(seen.relation, ())
+        if len(offset) == 1 and not posterior.schema.relations[data.name].has_offset:
+            amount = by_cell(data.cells.labels, data.cells.codes, offset[0])
+            cells = Cells(tuple(labels[each] for each in data.entities), seen.ends, seen.values)
+            own = {"offset": data.look_up("offset", amount, cells)}
+            seen = replace(seen, amounts=seen.amounts | own)
+        found.append(seen)
+    return tuple(found)
 
 
 def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
@@ -196,11 +215,12 @@ class FoldIn:
             memory.start({part: conditional.of_part(part) for part in parts}, newcomers.leftover)
         given = shared, posterior.lookup(draws), own, known, memory
         chain = _RowChain(conditional, *given, choose, self._schedule)
+        excess = chain.centre_large_rows()
         chain.start()
         for repeat in range(self._schedule.repeats):
             chain.advance()
             for part in parts:
-                out[part.name][:, repeat] = conditional.of_part(part)
+                out[part.name][:, repeat] = conditional.of_part(part) + excess.get(part, 0.0)
             for _, each in chain.dispersions:
                 out[each.name][:, repeat] = own[each.name]
             for name, drawn in memory.drawn().items() if memory else ():
@@ -223,7 +243,7 @@ class _RowChain:
         schedule: Schedule,
     ) -> None:
         self._conditional, self._own = conditional, own
-        self._offsets, self._memory = offsets, memory
+        self._offsets, self._memory = list(offsets), memory
         self.sources = shared, lookup, lambda name, entity, at: own[name][:, at]
         self._choose, self._schedule, self._tuning = choose, schedule, Tuning()
         layout = conditional.layout
@@ -250,11 +270,39 @@ class _RowChain:
         conditional, memory = self._conditional, self._memory
         for number, incidence in enumerate(conditional.layout.incidences):
             offset = self._offsets[number]
+            if offset is None and len(conditional.rows.offset):  # earlier draws may have left one
+                offset = np.zeros(len(incidence.cells))
             if memory and (paths := memory.paths.get(incidence.relation.name)):
                 offset = add_offsets(offset, paths.at(incidence.cells.ends))
             conditional.set_incidence(number, *self.sources, offset)
         for part, prior in memory.row_priors().items() if memory else ():
             conditional.set_prior(part, prior)
+
+    def centre_large_rows(self) -> dict[Part, np.ndarray]:
+        """Take the excess (draw, new entity, 1) of each intercept that has `Sizes` as an offset.
+
+        The rows must be at their prior means. The caller adds it to the intercepts that are drawn.
+        """
+        layout, found = self._conditional.layout, {}
+        for number, incidence in enumerate(layout.incidences):
+            relation, family = incidence.relation, incidence.relation.family
+            part = relation.intercepts.get(incidence.end)
+            if part is None or not isinstance(part.prior, Sizes):
+                continue
+            values, eta = (
+                layout.cells_of(number, layout.value).ravel(),
+                self._conditional.eta(number),
+            )
+            if family.discrete:
+                values, eta = values + 0.5, np.logaddexp(eta, np.log(0.5))
+            counts = np.diff(layout.indptr[number]).reshape(layout.groups, -1)
+            levels = self._by_row(number, family.latent(values) - eta) / np.maximum(counts, 1)
+            if (excess := part.prior.excess_of(levels, counts)).any():
+                found[part] = excess[..., None] / relation.unit
+                own = excess[:, incidence.cells.ends[incidence.end]]
+                self._offsets[number] = add_offsets(self._offsets[number], own)
+                self._load()
+        return found
 
     def _follow(self) -> None:
         """Update the paths of serial noise, after the rows have moved."""
@@ -336,10 +384,10 @@ class _RowChain:
                 self._own[each.name] = values[each.name]
             conditional.set_weights(number, *self.sources)
 
-    def _by_row(self, number: int, by_cell: np.ndarray) -> np.ndarray:
+    def _by_row(self, number: int, cells: np.ndarray) -> np.ndarray:
         """Sums (draw, new entity)."""
         layout = self._conditional.layout
-        sums = np.bincount(layout.ends[number][0], by_cell, layout.groups * layout.count)
+        sums = np.bincount(layout.ends[number][0], cells, layout.groups * layout.count)
         return sums.reshape(layout.groups, -1)
 
     def _loglik(self, number: int, eta: np.ndarray, name: str, values: Values) -> np.ndarray:

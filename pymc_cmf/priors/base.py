@@ -89,9 +89,15 @@ class Prior:
     has_axes: ClassVar[bool] = False
     # Whether it holds most entries near zero, so that it has no useful mode.
     sparse: ClassVar[bool] = False
+    # Known amounts (row, width) that add to the means of the trained rows, which have no features.
+    excess: np.ndarray | None = None
 
     def at_rank(self, rank: int) -> Prior:
         """A copy with its defaults filled in and its arrays at full size."""
+        return self
+
+    def of_rows(self, rows: np.ndarray) -> Prior:
+        """The prior of some of the trained rows."""
         return self
 
     def hyperparameters(self, variance: float | None = None) -> dict[str, Hyperparameter]:

@@ -128,6 +128,8 @@ class GraphBuilder:
         mean, cov, sd = part.prior.add_to(self, part.named)
         if sd is None and part.dim is None:  # an intercept with a fixed prior
             mean, sd = np.float64(mean.item()), np.sqrt(cov[0, 0])
+        if part.prior.excess is not None:
+            mean = mean + part.from_matrix(part.prior.excess)
         if (features := part.features) is not None:
             name, shape = part.named("beta"), (len(features.names), part.width)
             relative = self.root_inverse_gamma(part.named("beta_sd"), *features.sd_prior)[

@@ -74,7 +74,9 @@ class RowConditional:
         most = max((each.relation.table_size(each.slots) for each in incidences), default=0)
         self._calls_back = not all(r.is_normal or r.cell_function.vectorised for r in relations)
         functions = [0 if each.is_normal else each.cell_function.address for each in relations]
-        own_means = own_priors or any(part.features for part in layout.parts)
+        own_means = own_priors or any(
+            p.features or p.prior.excess is not None for p in layout.parts
+        )
         usual = all(_LEAST_UNIT < each.unit < _LARGEST_UNIT for each in relations)
         rough = layout.is_large and usual and not own_priors
         rough = rough and len(layout.by_kind[0].rows) > 0 and not layout.from_gaps.all()

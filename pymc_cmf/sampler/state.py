@@ -89,9 +89,12 @@ class State:
             self.set_weights(part, times(beta, linear), times(self.explained(part), linear))
 
     def row_mean(self, part: Part) -> np.ndarray:
-        """The prior mean (width,), or with features (row, width)."""
-        mean = part.mean(self.values)
-        return mean if part.features is None else mean + self.explained(part)
+        """The prior mean (width,), or (row, width) if each row has its own."""
+        mean, own = part.mean(self.values), self._own_means(part)
+        return mean if own is None else mean + own
+
+    def _own_means(self, part: Part) -> np.ndarray | None:
+        return part.prior.excess if part.features is None else self.explained(part)
 
     def row_prior(self, part: Part, mean: np.ndarray | None = None) -> RowPrior:
         """A shard holds no feature weights, so it is given the ``mean``."""
@@ -103,9 +106,9 @@ class State:
         return RowPrior(self.row_mean(part) if mean is None else mean, self.precision(part), scales)
 
     def unexplained(self, part: Part) -> np.ndarray:
-        """The rows (row, width) less what their features explain."""
-        rows = part.as_matrix(self.values[part.name])
-        return rows if part.features is None else rows - self.explained(part)
+        """The rows (row, width) less what their features, or their known sizes, explain."""
+        rows, own = part.as_matrix(self.values[part.name]), self._own_means(part)
+        return rows if own is None else rows - own
 
     def residual(self, part: Part) -> np.ndarray:
         """The rows (row, width) less their prior means."""

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.priors import FixedNormal, Prior, Spherical
+from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
 
 
@@ -36,11 +40,34 @@ class Intercepts(TermSpec):
     def settle(cls, context: TermContext) -> list[Intercepts]:
         chosen, columns = context.data.intercepts, context.data.label_columns
         ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
-        return [cls(ends, Spherical(2.0, 0.1))] if context.data.intercepts else []
+        if not chosen:
+            return []
+        if context.family.log_link and context.data.standardize and not context.data.pair:
+            return [cls((end,), _sizes(context, end)) for end in ends]
+        return [cls(ends, Spherical(2.0, 0.1))]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
-        parts = {end: unknowns.part(end, "intercept", self.prior) for end in self.ends}
-        return [Term(1, {end: part}) for end, part in parts.items()]
+        prior = self.prior
+        # Features or covariates may be why an entity is large, and must keep that effect.
+        if isinstance(prior, Sizes) and (
+            unknowns.data.slopes or unknowns.factors[self.ends[0]].features
+        ):
+            prior = replace(prior, excess=None)
+        return [Term(1, {end: unknowns.part(end, "intercept", prior)}) for end in self.ends]
+
+
+def _sizes(context: TermContext, end: int) -> Sizes:
+    """The prior of one end's intercepts under a log link."""
+    data, family, cells = context.data, context.family, context.data.cells
+    if data.coverage.implied:  # its zeros are too many to list
+        return Sizes()
+    offset = 0.0 if cells.total_offset is None else cells.total_offset
+    logs = family.latent(cells.values + 0.5 * family.discrete) - offset
+    for codes in cells.codes[:end] + cells.codes[end + 1 :]:
+        logs -= np.bincount(codes, logs)[codes] / np.bincount(codes)[codes]
+    labels = context.labels[data.entities[end]]
+    rows = locate(labels, cells.labels[end])[cells.codes[end]]
+    return Sizes.of(logs, rows, len(labels), family.location_scale(cells.values, offset, True)[1])
 
 
 def level_names(data: RelationData) -> list[str]:

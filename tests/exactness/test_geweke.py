@@ -191,6 +191,16 @@ def test_each_move_keeps_the_joint_distribution_with_each_prior_at_each_end(shap
     assert too_large(errors_of(with_priors(shape, turn), each_kind(), FEWER, 1)) == {}
 
 
+def test_each_move_keeps_the_joint_distribution_with_a_large_row():
+    table = np.random.default_rng(0).gamma(9, 1, (16, 5))
+    table[8] *= 30
+    table[:4], table[4:7, 2:] = np.nan, np.nan  # blank rows, and thin ones
+    with pm.Model():
+        cmf = cmf_model([Relation("y", table.round(), "a", "b", "negative_binomial")], 2)
+    assert cmf._schema.relations["y"].intercepts[0].prior.excess[8] > 2
+    assert too_large(errors_of(cmf, each_kind(), FEWER, 1)) == {}
+
+
 def test_those_arrangements_have_every_kind_of_move():
     sweeps = (Sweep(with_priors(*each)._schema) for each in ARRANGEMENTS)
     found = {move.kind for sweep in sweeps for move in sweep.schedule}

@@ -150,6 +150,30 @@ def test_the_gaps_of_a_large_row_are_at_its_own_level(transposed):
         assert list(best["species"]) == list(ranked["species"])
 
 
+@pytest.mark.parametrize("family", ["negative_binomial", "gamma", "lognormal"])
+def test_a_large_noisy_row_keeps_its_level_and_inflates_no_newcomer(family, tmp_path):
+    rng = np.random.default_rng(1)
+    truth = np.outer(np.r_[100, rng.lognormal(0, 0.3, 39)], rng.lognormal(2, 0.5, 24))
+    values = rng.gamma(10, truth / 10)
+    values = pd.DataFrame(rng.poisson(values) if "binomial" in family else values, dtype=float)
+    values.iloc[0, 12:] = np.nan
+    # What the row's own cells say of its gaps, if the columns' levels were known.
+    best = truth[0, 12:] * np.mean(values.iloc[0, :12] / truth[0, :12])
+    whole, rest = (
+        fit([Relation("n", t, "a", "b", family)], 3, **SHORT) for t in (values, values[1:])
+    )
+    new = [Relation("n", values[:1], "a", "b")]
+    for each in (whole, rest.fold_in("a", new), rest.update(new, **SHORT)):
+        ratios = each.impute("n").loc[0].to_numpy()[12:] / best
+        assert ratios.mean() == pytest.approx(1, abs=0.1)
+        assert abs(np.log(ratios)).max() < 0.35
+    unknown = whole.fold_in("a", labels=[99]).impute("n").loc[99]
+    assert unknown.mean() == pytest.approx(truth[1:].mean(), rel=0.15)
+    whole.save(tmp_path / "fit.nc")
+    longer = [each.extend(3, progressbar=False) for each in (whole, load(tmp_path / "fit.nc"))]
+    np.testing.assert_array_equal(*(each.factor_draws("a") for each in longer))
+
+
 def test_a_large_newcomer_is_at_its_own_level_in_both_routes():
     truth, values = uneven()
     result = fit([Relation("n", values[1:], "site", "species", "poisson")], 1, **SHORT)

@@ -62,7 +62,15 @@ class BlankRows(Move):
             self._blank_features = first.features.matrix[self._blank]
             if first not in _KEPT:
                 _KEPT[first] = replace(first.features, matrix=first.features.matrix[self._kept])
-        self._short = [replace(p, count=len(self._kept), features=_KEPT.get(first)) for p in parts]
+        self._short = [
+            replace(
+                p,
+                count=len(self._kept),
+                prior=p.prior.of_rows(self._kept),
+                features=_KEPT.get(first),
+            )
+            for p in parts
+        ]
 
     @cached_property
     def _without(self) -> Schedule:

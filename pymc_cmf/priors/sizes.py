@@ -1,0 +1,56 @@
+"""The prior of intercepts under a log link, where one entity may be far larger than the rest.
+
+A Normal that suits the rest would leave much of that entity's size to its factors, which then
+mispredict its gaps. A Normal that is wide enough for it would inflate every newcomer. So such an
+entity's prior is centred on its own level, which is read from its cells as a relation's centre is.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_cmf.priors.variances import Spherical
+
+_FEWEST_CELLS = 4  # from which a level is read
+_SDS, _LEAST_RATIO = 3.0, 4.0  # an entity is large if it is beyond both
+_SDS_IN_MIDDLE = 2.56  # between the 10% and 90% quantiles of a Normal
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes(Spherical):
+    """``intercept[i] ~ Normal(excess[i], sd)``.
+
+    Attributes
+    ----------
+    limit : float
+        The log of the ratio to a typical entity beyond which one is large.
+    excess : array of shape (entity, 1), or None
+        It is 0 for all but the large entities, and None if there are none.
+    """
+
+    limit: float = math.inf
+    excess: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, logs: np.ndarray, rows: np.ndarray, count: int, unit: float) -> Sizes:
+        """From each cell's log value less its partners' levels, and its entity's position."""
+        counts = np.bincount(rows, minlength=count)
+        if not (known := counts >= _FEWEST_CELLS).any():
+            return cls()
+        levels = np.bincount(rows, logs, count) / np.maximum(counts, 1)
+        low, middle, high = np.quantile(levels[known], [0.1, 0.5, 0.9], method="nearest")
+        limit = max(math.log(_LEAST_RATIO), _SDS * (high - low) / _SDS_IN_MIDDLE)
+        # They are rounded so that the order of the cells does not matter.
+        usual = cls(limit=round(float(limit), 6))
+        excess = (usual.excess_of(levels - middle, counts) / unit).round(6)
+        return replace(usual, excess=excess[:, None]) if excess.any() else usual
+
+    def excess_of(self, levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """None of a level up to the limit, and all of it from one and a half times the limit."""
+        return levels * np.clip(2 * (levels / self.limit - 1), 0, 1) * (counts >= _FEWEST_CELLS)
+
+    def of_rows(self, rows: np.ndarray) -> Sizes:
+        return self if self.excess is None else replace(self, excess=self.excess[rows])
