@@ -25,9 +25,12 @@ from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 
-# New values this many standard deviations from the trained ones suggest another unit.
-_FAR = {"normal": 50, "censored_normal": 50, "student_t": 50, "lognormal": 6}
-_REFUSED = 10  # times as far
+# New values so many sds from the trained ones suggest another unit: a warning, and then an error.
+_FAR = {"normal": (10, 500), "censored_normal": (10, 500), "student_t": (50, 500)}
+_FAR |= {"lognormal": (6, 60)}
+_REFUSED = 2
+# A unit that is too large bunches a column's values: at least so many, this far out, this close.
+_BUNCH, _OFF_CENTRE, _CLOSE = 5, 0.2, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +188,12 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
     else:
         center = relation.center + cells.amounts.get("offset", 0.0)
         distance = _distance(family, cells.values, center, relation.unit)
+    if len(cells) >= _BUNCH and (distance > _OFF_CENTRE).any():
+        by_label = pd.Series(distance).groupby(cells.codes[end]).agg(["nunique", "min", "std"])
+        bunched = (by_label["nunique"] >= _BUNCH) & by_label["min"].between(_OFF_CENTRE, 1)
+        distance[
+            np.isin(cells.codes[end], by_label.index[bunched & (by_label["std"] < _CLOSE)])
+        ] += 1
     for limit in (_REFUSED, 1):
         far = distance > limit
         far &= (2 * cells.take(far).counts(end) > cells.counts(end))[cells.codes[end]]
@@ -201,6 +210,9 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
 
 
 def _distance(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:
-    """Measure distances from the trained centre, so that 1 is far for this family."""
+    """Measure distances from the trained centre, so that 1 is far and 2 is refused."""
+    if family.name not in _FAR:
+        return np.zeros(len(values))
     latent = np.log(values) if family.name == "lognormal" else values
-    return np.abs(latent - center) / (_FAR.get(family.name, np.inf) * unit)
+    sds = np.abs(latent - center) / unit
+    return np.interp(sds, (0, *_FAR[family.name]), (0, 1, _REFUSED), right=_REFUSED + 1)

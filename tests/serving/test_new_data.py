@@ -1,5 +1,6 @@
 """However the same data arrive, the model holds the same cells."""
 
+import warnings
 from functools import partial
 
 import anndata
@@ -138,6 +139,15 @@ def test_a_whole_history_is_not_counted_twice():
     assert held(served.update(long(edges()[:1]), **SHORT))["y"].tolist()[:3] == [2, 3, 1]
 
 
+@pytest.mark.parametrize("absent", ["missing", "zero"])
+def test_offsets_that_come_with_a_fold_in_reach_the_update(absent):
+    first = quick([long(edges(), absent=absent, offset=OFFSETS)], **SHORT)
+    table, options = edges()[:2].assign(user=9), {"absent": absent, "col_labels": range(6)}
+    inside = first.fold_in("user", long(table, offset=OFFSETS, **options))
+    beside = first.fold_in("user", long(table, **options), offsets={"y": OFFSETS})
+    pd.testing.assert_frame_equal(*(held(each.update(**SHORT)) for each in (inside, beside)))
+
+
 def test_absent_missing_is_believed():
     first, new = quick([long(edges(), absent="zero")], **SHORT), edges()[:1].assign(user=9)
     declared = long(new, absent="missing")
@@ -195,6 +205,26 @@ def test_values_in_another_unit_are_named(family, units):
         for call in (partial(first.fold_in, "person"), partial(first.update, **SHORT)):
             with named(match=message):
                 call(new)
+
+
+@pytest.mark.parametrize("family", [None, "auto"])
+def test_months_for_years_and_thousands_for_units_are_named(family):
+    table = np.random.default_rng(0).normal([50, 4e4, 1.7], [12, 5000, 0.1], (60, 3))
+    table = pd.DataFrame(table, columns=["age", "pay", "height"])
+    first = quick([wide(table[:50], family)], **SHORT)
+    for name, factors in {"age": [12, 1, 1], "pay": [1, 1e-3, 1]}.items():
+        with pytest.warns(UserWarning, match=f"10 new value.*'{name}'.*unit"):
+            first.fold_in("person", wide(table[50:] * factors))
+    with warnings.catch_warnings(action="error"):
+        first.fold_in("person", wide(table[50:]))
+
+
+def test_trained_levels_may_come_back_as_text():
+    table = pd.DataFrame({"x": np.linspace(-1, 1, 12), "kids": ["0", "1", "2", "3+"] * 3})
+    first = quick([wide(table.astype({"kids": "category"}), "auto")], **SHORT)
+    for family in ("auto", first.relations["y"].family):
+        folded = first.fold_in("person", wide(table.set_axis(range(20, 32)), family))
+        assert list(folded.impute("y")["kids"][12:]) == list(table["kids"])
 
 
 def test_what_cannot_be_honoured_is_refused():

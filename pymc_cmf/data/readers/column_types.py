@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -24,6 +25,7 @@ from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.families.registry import resolve_family
 
 _MOST_CATEGORIES = 30  # that "auto" takes on trust
+_MOST_BANDS = 12
 _ONE_OF_THEM = "as in family=dict.fromkeys(table, 'auto') | {{{}: {!r}}}"
 
 
@@ -183,11 +185,14 @@ def _family_of_levels(what: str, label: Any, values: pd.Series) -> Family:
     levels, cure = _levels(what, values), _ONE_OF_THEM.format(show(label), "categorical")
     if not isinstance(levels, pd.CategoricalIndex) and len(levels) > 2:
         words = [each for each in levels if text_kind([each]) != "number"]
-        if 2 * len(words) < len(levels):
+        # Such as "0", "1", "2" and "3+".
+        topped = len(levels) <= _MOST_BANDS and all(re.fullmatch(r"\d+\+", str(x)) for x in words)
+        if 2 * len(words) < len(levels) and not (words and topped):
             raise ValueError(
                 f"{what} is ambiguous: it holds numbers, and also {examples(words)}. Replace the "
                 "words with numbers, or with NaN (na_values= in pandas.read_csv). If all are "
-                f"categories, say so, {cure}. New rows of a fit then take its family and levels."
+                f"categories, say so, {cure}. For new rows of a fit, pass "
+                "family=result.relations[name].family."
             )
         if len(levels) > _MOST_CATEGORIES or len(levels) == values.count() >= 10:
             raise ValueError(
