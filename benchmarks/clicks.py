@@ -16,7 +16,7 @@ from pymc_cmf import Fit, Relation, fit
 
 QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "check": False, "random_seed": 1}
 ENDS = "user", "item"
-CHOSEN = {"target": "y"}
+CHOSEN, HIGH_RANK = {"target": "y"}, 256
 # What each row passes to `fit`, beside the defaults.
 ROWS = {
     "articles-map": ("articles", "MAP", {"method": "map"}),
@@ -60,6 +60,16 @@ def ours(row: str, data: str) -> Result:
     peak, known = _besides_draws(result), test["user"].isin(result.labels("user"))
     lists = result.top_n("y", test["user"][known].unique(), n=CLICK_LIST)
     return {"recall": recall(lists, test), "cpu_seconds": watch.cpu_seconds, "gigabytes": peak}
+
+
+def high_rank(data: str) -> Result:
+    train, test = click_task("places", Path(data))
+    _compile(train, method="map", max_iterations=2)
+    with Stopwatch() as watch:
+        result = fit([_clicks(train)], HIGH_RANK, method="map", **QUIET)
+    peak, users = _besides_draws(result), test["user"].unique()
+    found = recall(result.top_n("y", users, n=CLICK_LIST), test)
+    return {"recall": found, "cpu_seconds": watch.cpu_seconds, "gigabytes": peak}
 
 
 def new_articles(data: str) -> Result:
@@ -122,22 +132,39 @@ def _report(folder: Path) -> str:
     return "\n".join([markdown_table(header, rows), "", *lines])
 
 
+def _beside_als_at_a_high_rank(data: str, peers: str, folder: Path) -> None:
+    own = run_job("clicks.high_rank", {"data": data}, save_as=folder / "high.json")
+    given = {"data": data, "task": "places", "rank": HIGH_RANK}
+    peer = run_job("peers.with_als.score", given, save_as=folder / "high-als.json", python=peers)
+    if own and peer:
+        write_block(
+            "high-rank",
+            f"At rank {HIGH_RANK}, MAP on **places** has a recall of {own['recall']:.3f}, and ALS "
+            f"{peer['recall']:.3f}. It takes {own['cpu_seconds'] / peer['cpu_seconds']:.1f} times "
+            f"as long as ALS, and {own['gigabytes']:.1f} GB at the peak.",
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True)
     parser.add_argument("--peers", required=True, help="the Python that has implicit")
-    parser.add_argument("--only", nargs="*", default=["articles-als", "places-als", *ROWS, *EXTRAS])
+    every = ["articles-als", "places-als", *ROWS, *EXTRAS, "high-rank"]
+    parser.add_argument("--only", nargs="*", default=every)
     options, folder = parser.parse_args(), OUTPUT / "clicks"
     for name in options.only:
         given, path = {"data": options.data}, folder / f"{name}.json"
-        if name in ROWS:
+        if name == "high-rank":
+            _beside_als_at_a_high_rank(options.data, options.peers, folder)
+        elif name in ROWS:
             run_job("clicks.ours", given | {"row": name}, save_as=path)
         elif name in EXTRAS:
             run_job(f"clicks.{name}", given, save_as=path)
         else:
             given["task"] = name.removesuffix("-als")
             run_job("peers.with_als.score", given, save_as=path, python=options.peers)
-    write_block("clicks", _report(folder))
+    if options.only != ["high-rank"]:
+        write_block("clicks", _report(folder))
 
 
 if __name__ == "__main__":
