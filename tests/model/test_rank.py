@@ -79,8 +79,9 @@ def test_what_needs_a_rank_is_refused(options):
         fit([relation(low_rank(1))], **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*very different scales")
 @pytest.mark.parametrize(("rank", "used"), [(4, 4), (6, 6), (12, 6)])
 def test_weak_dimensions_are_in_use_if_they_stand_out_from_the_noise(rank, used):
     table = 20 * low_rank(1, (150, 30), noise=0) + 0.3 * low_rank(5, (150, 30), seed=1)
-    result = fit([relation(table, family=None)], rank, random_seed=1, **SHORT | {"draws": 50})
+    result = fit([relation(table)], rank, random_seed=1, **SHORT | {"draws": 50})
     assert result.dimensions_in_use() == used
