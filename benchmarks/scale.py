@@ -1,26 +1,26 @@
-"""A hundred million cells on one machine, and one chain on shards. It needs an idle machine."""
+"""A hundred million cells on one machine, and one chain on shards."""
 
 import argparse
-import ctypes
-import gc
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-import pyarrow
 
-from benchmarks.document import write_block
+from benchmarks.document import markdown_table, write_block
 from benchmarks.jobs import OUTPUT, Result, read_result, run_job
 from benchmarks.measuring import memory_bytes
 from benchmarks.ours import sweep_seconds
 from pymc_cmf import Fit, Relation, fit
 from pymc_cmf.inference import cluster
+from pymc_cmf.sampler.shards.shard import Shard
+from pymc_cmf.sampler.sweep import Sweep
 
-RANK, PART, TURNS = 32, 10**7, 5
+RANK, PART, SWEEPS = 32, 10**7, 10
 RUN: dict[str, Any] = {
     "tune": 0,
     "chains": 1,
@@ -58,74 +58,81 @@ def alone(folder: str) -> Result:
     return {"seconds": float(sweep_seconds(result)[1:].mean()), "gigabytes": _besides_draws(result)}
 
 
-def _bytes_held() -> float:
-    """Without what the allocators keep after reading the cells."""
-    gc.collect()
-    pyarrow.default_memory_pool().release_unused()
-    ctypes.CDLL("libc.so.6").malloc_trim(0)
-    return memory_bytes("VmRSS")
+def _bytes_in(message: Any) -> int:
+    """Of its arrays, which are nearly all of it."""
+    if isinstance(message, dict | list | tuple):
+        return sum(map(_bytes_in, message.values() if isinstance(message, dict) else message))
+    return getattr(message, "nbytes", 0)
 
 
-def _sharded_turn(relation: Relation, client: Any, shards: int) -> tuple[float, ...]:
-    """A sweep's seconds and bytes, what the first worker holds, and the client's growth."""
-    address, exchange = min(client.nthreads()), cluster._Cluster.exchange
-    sizes: list[int] = []
-    time.sleep(1)  # for the workers to drop the last turn's shards
-    held, idle = [client.run(_bytes_held)[address]], _bytes_held()
-    Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak memory
+def _count_served() -> None:
+    """On a worker, which keeps the count on the class."""
+    serve, counter = Shard.serve, cast(Any, Shard)
 
-    def watched(self: Any, commands: Any, own: Any) -> Any:
-        if commands[-1].method == "swap_tuning":
-            held.append(client.run(_bytes_held)[address])
-        return exchange(self, commands, own)
+    def counted(self: Shard, *request: Any) -> Any:
+        counter.served += _bytes_in([request, found := serve(self, *request)])
+        return found
 
-    def counted(function: Any, size: Any) -> Any:
-        def call(given: Any) -> Any:
-            found = function(given)
-            sizes.append(size(given, found))
-            return found
+    counter.serve, counter.served = counted, 0
 
-        return call
 
-    def sent(given: Any, found: bytes) -> int:  # commands go to all, and a share is no traffic
-        return len(found) * shards * isinstance(given, list)
+def _worker_readings() -> tuple[float, int]:
+    return time.process_time(), cast(Any, Shard).served
 
-    pickler = mock.Mock(
-        dumps=counted(cluster.cloudpickle.dumps, sent),
-        loads=counted(cluster.cloudpickle.loads, lambda given, _: len(given)),
-    )
-    with (
-        mock.patch.object(cluster._Cluster, "exchange", watched),
-        mock.patch.object(cluster, "cloudpickle", pickler),
-    ):
-        result = fit([relation], RANK, draws=8, executor=client, shards=shards, **RUN)
-    seconds, grown = float(sweep_seconds(result)[1:].mean()), 1e9 * _besides_draws(result) - idle
-    return seconds, sum(sizes) / 8, max(held) - held[0], grown
+
+def _per_sweep(relation: Relation, read: Callable[[], Any], **options: Any) -> np.ndarray:
+    """How much some readings grow in a sweep, with its draw. The first is not counted."""
+    run, readings = Sweep.run, []
+
+    def watched(self: Sweep, state: Any) -> Any:
+        readings.append(read() if len(readings) in (1, SWEEPS + 1) else None)
+        return run(self, state)
+
+    with mock.patch.object(Sweep, "run", watched):
+        fit([relation], RANK, draws=SWEEPS + 2, **RUN, **options)
+    return np.subtract(readings[-1], readings[1]) / SWEEPS
 
 
 def sharded(folder: str) -> Result:
     from distributed import Client
 
-    relation, small = _read(folder), Relation("y", np.eye(9), "user", "item")
+    relation, exchange, passed = _read(folder), cluster._Cluster.exchange, [0]
+    (unsharded,) = _per_sweep(relation, lambda: [time.process_time()])
+
+    def counted(self: Any, commands: Any) -> Any:
+        passed[0] += _bytes_in([commands, found := exchange(self, commands)])
+        return found
+
+    def read() -> list[float]:
+        seconds, served = zip(*client.run(_worker_readings).values(), strict=True)
+        return [passed[0], sum(served), time.process_time(), *seconds]
+
     settings = {"threads_per_worker": 1, "memory_limit": 0, "dashboard_address": None}
-    with Client(n_workers=2, host="127.0.0.1", direct_to_workers=True, **settings) as client:
-        fit([small], RANK, draws=20, executor=client, shards=2, **RUN)  # loads the kernels
-        turns = np.array(
-            [[_sharded_turn(relation, client, n) for n in (2, 1)] for _ in range(TURNS)]
-        )
-    two, one = np.median(turns, axis=0)
-    return {
-        "client": two[3],
-        "speed": float(np.median(turns[:, 1, 0] / turns[:, 0, 0])),
-        "seconds": two[0],
-        "memory": two[2] / one[2],
-        "megabytes": two[1] / 1e6,
-        "megabytes_one": one[1] / 1e6,
-    }
+    with (
+        Client(n_workers=2, host="127.0.0.1", direct_to_workers=True, **settings) as client,
+        mock.patch.object(cluster._Cluster, "exchange", counted),
+    ):
+        client.run(_count_served)
+        through, between, own, *workers = _per_sweep(relation, read, executor=client, shards=2)
+    seconds = {"unsharded": unsharded, "client": own, "worker": max(workers)}
+    return seconds | {"through": through / 1e6, "between": between / 1e6}
+
+
+def _report_shards(found: Result) -> str:
+    path = found["client"] + found["worker"]
+    rows = [
+        ["CPU seconds without shards", f"{found['unsharded']:.2f}"],
+        ["CPU seconds of the client, with the scheduler", f"{found['client']:.2f}"],
+        ["CPU seconds of the busier worker", f"{found['worker']:.2f}"],
+        ["Speed over no shards, if those two take turns", f"{found['unsharded'] / path:.2f}"],
+        ["MB to and from the client", f"{found['through']:.0f}"],
+        ["MB between the workers", f"{found['between']:.0f}"],
+    ]
+    return markdown_table(["A sweep of ten million cells on two workers", "Measured"], rows)
 
 
 def _report(folder: Path) -> str:
-    small, large, shards = (read_result(folder / f"{n}.json") for n in ("small", "large", "shards"))
+    small, large = (read_result(folder / f"{n}.json") for n in ("small", "large"))
     lines = []
     if small:
         lines.append(
@@ -136,18 +143,6 @@ def _report(folder: Path) -> str:
             f"- A hundred million: {large['gigabytes']:.1f} GB, and a sweep takes "
             f"{large['seconds'] / small['seconds']:.1f} times as long."
         )
-    if small and shards:
-        # Each further worker is sent the factors again. A billion cells have 100 times the rows.
-        further = shards["megabytes"] - shards["megabytes_one"]
-        projected = 100 * (shards["megabytes_one"] + 31 * further) / 1e3
-        lines += [
-            f"- Ten million on two workers: {shards['speed']:.2f} times as fast as on one worker, "
-            f"and {small['seconds'] / shards['seconds']:.2f} times as fast as without shards. Each "
-            f"holds {shards['memory']:.2f} of the one worker's memory, and the client's grows by "
-            f"{shards['client'] / 1e6:.0f} MB.",
-            f"- Such a sweep exchanges {shards['megabytes']:.0f} MB. By projection, a "
-            f"billion cells of 8 million entities on 32 workers exchange {projected:.0f} GB.",
-        ]
     return "\n".join(lines)
 
 
@@ -161,7 +156,10 @@ def main() -> None:
             simulate(Path(folder), parts)
             path = OUTPUT / "scale" / f"{name}.json"
             run_job(f"scale.{function}", {"folder": folder}, save_as=path)
-    write_block("scale", _report(OUTPUT / "scale"))
+    if lines := _report(OUTPUT / "scale"):
+        write_block("scale", lines)
+    if found := read_result(OUTPUT / "scale" / "shards.json"):
+        write_block("shards", _report_shards(found))
 
 
 if __name__ == "__main__":

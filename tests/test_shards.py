@@ -1,6 +1,7 @@
 """A chain that is spread over shards is the chain that is not."""
 
 import gc
+import itertools
 import os
 import pickle
 import time
@@ -53,14 +54,19 @@ def in_this_process(schema, client, shards, threads):
         for name, each in schema.relations.items()
     }
     shares = (share_of(schema, divisions, at, threads) for at in range(shards))
-    own = [Shard(*sent((s, {n: [next(p)] for n, p in pieces.items()}))) for s in shares]
-    yield ShardedSweep(
-        schema,
-        divisions,
-        lambda commands, each: [
-            sent(s.run(sent(commands), sent(x))) for s, x in zip(own, each, strict=True)
-        ],
-    )
+
+    def pull(requests):
+        return [sent(own[at].serve(*each)) for at, each in requests.items()]
+
+    def exchange(commands):
+        """One shard after another, in either order: the worst case for a fetch of stale rows."""
+        order = np.random.default_rng(next(turns)).permutation(shards)
+        found = {at: sent(own[at].run(sent(commands[at]))) for at in order}
+        return [found[at] for at in range(shards)]
+
+    own = [Shard(*sent((s, {n: [next(p)] for n, p in pieces.items()})), pull) for s in shares]
+    turns = itertools.count()
+    yield ShardedSweep(schema, divisions, exchange)
 
 
 def assert_same_draws(first, second):
@@ -106,6 +112,21 @@ def test_each_shard_holds_its_share_of_the_cells():
     pieces = Splitter.of(schema.relations["y"], divisions).pieces(RATINGS._data.cells)
     for counts in np.transpose([list(map(len, each)) for each in pieces]):
         assert sum(counts) == len(RATINGS.values) and max(counts) < 0.3 * sum(counts)
+
+
+def test_shards_fetch_only_the_rows_that_their_cells_meet_and_the_client_sends_only_their_own():
+    # Two blocks of 20 x 15, and two cells between them.
+    values = np.kron([[1, np.nan], [np.nan, 1]], np.ones((20, 15))) * rng.normal(size=(40, 30))
+    values[3, 25] = values[23, 5] = 1.0
+    start = {"a_factor": rng.normal(size=(40, 2))}
+    with (
+        mock.patch.multiple(driver, sharded_sweep=in_this_process, check_client=mock.DEFAULT),
+        mock.patch.object(Shard, "serve", autospec=True, side_effect=Shard.serve) as serve,
+        mock.patch.object(Shard, "set_rows", autospec=True, side_effect=Shard.set_rows) as dealt,
+    ):
+        fit([Relation("y", values, "a", "b")], 2, **SHORT, initvals=start, shards=2)
+    assert {tuple(call.args[2]) for call in serve.call_args_list} == {(3,), (23,), (5,), (25,)}
+    assert {len(call.args[3]) for call in dealt.call_args_list} == {20, 15}
 
 
 def test_a_cluster_fits_saves_and_extends_as_one_process_does(client, tmp_path):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -14,7 +16,7 @@ import cloudpickle
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.inference.executors import PAUSED_CURE, Stall, is_loss, lost_worker, worker_states
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.sampler.shards.shard import Command, Piece, Shard
+from pymc_cmf.sampler.shards.shard import Command, Piece, Request, Shard
 from pymc_cmf.sampler.shards.sharded import ShardedSweep
 from pymc_cmf.sampler.shards.shares import Division, Splitter, require_shardable, share_of
 
@@ -64,18 +66,45 @@ def _split(shared: bytes, number: int, frame: Any) -> list[Piece]:
     return list(splitter.pieces(source.cells_of(number, frame)))
 
 
-class _Actor:
-    """Messages are pickled here, so that what all shards get is pickled once."""
+@dataclass(frozen=True, eq=False)
+class _Parcel:
+    """Dask would take a list apart. This it pickles whole, and sends its arrays without a copy."""
 
+    content: Any
+
+
+class _Actor:
     def __init__(self, read: dict[str, list[Piece]]) -> None:
         self._read = read
 
     def start(self, message: bytes) -> None:
-        share, sent = cloudpickle.loads(message)
-        self._shard, self._read = Shard(share, self._read | sent), {}
+        """It is unpickled here, where the handles of the other actors can find this worker."""
+        share, sent, peers = cloudpickle.loads(message)
+        self._shard, self._read = Shard(share, self._read | sent, partial(_pull, peers)), {}
 
-    def run(self, commands: bytes, own: bytes) -> bytes:
-        return cloudpickle.dumps(self._shard.run(*map(cloudpickle.loads, (commands, own))))
+    def run(self, commands: _Parcel) -> _Parcel:
+        return _Parcel(self._shard.run(commands.content))
+
+    async def serve(self, request: _Parcel) -> _Parcel:
+        """A coroutine, so that the worker answers it while its thread for actors is in `run`."""
+        return _Parcel(self._shard.serve(*request.content))
+
+
+def _pull(peers: Sequence[tuple[str, Any]], requests: Mapping[int, Request]) -> list[Any]:
+    """From one worker to others. It must never wait for ever: later fits need this thread."""
+    from distributed import get_client
+
+    calls = [(*peers[at], peers[at][1].serve(_Parcel(each))) for at, each in requests.items()]
+    found = []
+    while calls:
+        address, actor, call = calls[0]
+        try:
+            found.append(call.result(_LOOK_SECONDS).content)
+            del calls[0]
+        except TimeoutError:
+            if actor.key not in get_client().has_what([address]).get(address, ()):
+                raise OSError(f"{address} no longer has its shard") from None
+    return found
 
 
 class _Cluster:
@@ -106,12 +135,12 @@ class _Cluster:
         with client.as_current():
             self._actors = [self._wait(each, Stall(client)) for each in self._futures]
         read = own = {}  # so that Dask forgets the pieces
-        calls = []
+        calls, peers = [], list(zip(self._addresses, self._actors, strict=True))
         for shard, actor in enumerate(self._actors):
             share = share_of(schema, divisions, shard, threads)
-            calls.append(
-                actor.start(cloudpickle.dumps((share, {n: [next(p)] for n, p in sent.items()})))
-            )
+            cells = {name: [next(pieces)] for name, pieces in sent.items()}
+            calls.append(actor.start(cloudpickle.dumps((share, cells, peers))))
+            del cells
             if sent:  # to hold one shard's cells at a time
                 self._wait(calls[-1])
         list(map(self._wait, calls))
@@ -126,12 +155,11 @@ class _Cluster:
         futures = self._client.compute([piece for part in parts for piece in part])
         return [futures[shard :: len(self._addresses)] for shard in range(len(self._addresses))]
 
-    def exchange(self, commands: Sequence[Command], own: Sequence[Sequence[Any]]) -> list[Any]:
+    def exchange(self, commands: Sequence[Sequence[Command]]) -> list[Any]:
         if lost := [each for each in self._futures if each.status != "finished"]:
             raise lost_worker(OSError(f"its shard is {lost[0].status}"))
-        message, pairs = cloudpickle.dumps(commands), zip(self._actors, own, strict=True)
-        calls = [actor.run(message, cloudpickle.dumps(each)) for actor, each in pairs]
-        return [cloudpickle.loads(self._wait(call)) for call in calls]
+        calls = [actor.run(_Parcel(own)) for actor, own in zip(self._actors, commands, strict=True)]
+        return [self._wait(call).content for call in calls]
 
     def _wait(self, future: Any, stall: Stall | None = None) -> Any:
         """Dask would wait for ever for a worker that has gone, since the shard is tied to it.

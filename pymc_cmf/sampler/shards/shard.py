@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_cmf.sampler.likelihood import likelihood_of
 from pymc_cmf.sampler.line import Line
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
+from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Side
 
 
@@ -29,7 +31,8 @@ class Share:
 
     specification: Specification  # with a few cells of each relation
     sizes: dict[str, int]  # of the whole relations
-    rows: dict[str, slice]  # by block
+    edges: dict[str, np.ndarray]  # by block: where each shard's rows start, and the last one's end
+    number: int
     threads: int
 
 
@@ -38,24 +41,49 @@ class Share:
 Piece = Sequence[Cells]
 
 
-class Command(NamedTuple):
-    """A method of `Shard` to call, after these values have changed."""
+# Some tables by name, and the rows that are wanted of them.
+Request = tuple[Sequence[str], np.ndarray]
+# Calls `Shard.serve` on other shards, by their numbers, and returns their answers in that order.
+Pull = Callable[[Mapping[int, Request]], Sequence[Sequence[np.ndarray]]]
 
-    values: dict[str, np.ndarray]
+
+class Command(NamedTuple):
+    """A method of `Shard` to call."""
+
     method: str
     arguments: tuple[Any, ...]
 
 
+def mean_name(part: Part) -> str:
+    """The table of prior means, which shards are given in place of feature weights."""
+    return f"{part.name}/mean"
+
+
+def _copies(arrays: Values) -> dict[str, np.ndarray]:
+    """What arrives in a message may be read-only or unaligned, which kernels cannot take."""
+    return {name: np.array(each) for name, each in arrays.items()}
+
+
 class Shard:
-    def __init__(self, share: Share, pieces: Mapping[str, Sequence[Piece]]) -> None:
+    """Its tables have a row for each entity of a block. Only its own rows are kept up to date, and
+    those that its cells meet are fetched from their shards. The rest are never read."""
+
+    def __init__(self, share: Share, pieces: Mapping[str, Sequence[Piece]], pull: Pull) -> None:
         schema, team = Schema(share.specification), Team(share.threads)
-        self._runs, self._blocks = share.rows, {}
+        self._share, self._pull, self._blocks = share, pull, {}
+        self._runs = {
+            name: slice(*edges[share.number : share.number + 2])
+            for name, edges in share.edges.items()
+        }
         held = {
             (name, end): each.shard([piece[end] for piece in pieces[name]], share.sizes[name])
             for name, each in schema.relations.items()
             for end in range(2)
         }
-        for name, own in share.rows.items():
+        self._met = {name: np.zeros(edges[-1], bool) for name, edges in share.edges.items()}
+        for (name, end), each in held.items():
+            self._met[schema.relations[name].blocks[1 - end]][each.cells.ends[1 - end]] = True
+        for name, own in self._runs.items():
             parts = [part for part in schema.blocks[name] if part.in_rows]
             incidences = [
                 Incidence.of(held[r.name, end], end, parts) for r, end in schema.ends(name)
@@ -69,35 +97,60 @@ class Shard:
         self._coefficients: dict[tuple[str, Collection[str]], CoefficientUpdate] = {}
         self._lines: dict[str, Line] = {}
 
-    def run(self, commands: Sequence[Command], own: Sequence[Any]) -> Any:
-        """The result of the last command, which also gets this shard's ``own`` arguments."""
+    def run(self, commands: Sequence[Command]) -> Any:
+        """The result of the last command."""
         with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for command in commands:
-                self._state.values |= command.values
-                extra = own if command is commands[-1] else ()
-                result = getattr(self, command.method)(*command.arguments, *extra)
+                result = getattr(self, command.method)(*command.arguments)
         return result
 
+    def set_values(self, values: Values) -> None:
+        self._state.values |= _copies(values)
+
+    def set_rows(self, block: str, name: str, own: np.ndarray) -> None:
+        """Its own rows of a table, which stands among the values."""
+        values, shape = self._state.values, (len(self._met[block]), *own.shape[1:])
+        if name not in values or values[name].shape != shape:
+            values[name] = np.zeros(shape)
+        values[name][self._runs[block]] = own
+
+    def fetch(self, block: str, names: Sequence[str]) -> None:
+        """From other shards, the rows of these tables that its cells meet."""
+        requests: dict[int, Request] = {}
+        for shard, (start, stop) in enumerate(pairwise(self._share.edges[block])):
+            rows = start + np.flatnonzero(self._met[block][start:stop])
+            if shard != self._share.number and len(rows):
+                requests[shard] = names, rows.astype(np.int32)
+        for (_, rows), found in zip(requests.values(), self._pull(requests), strict=True):
+            for name, each in zip(names, found, strict=True):
+                self._state.values[name][rows] = each
+
+    def serve(self, names: Sequence[str], rows: np.ndarray) -> list[np.ndarray]:
+        """Some of its own rows. It may be called while `run` is busy with other tables."""
+        return [self._state.values[name].take(rows, axis=0) for name in names]
+
     def swap_tuning(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        old, self._state.tuning = self._state.tuning, Tuning(arrays)
+        old, self._state.tuning = self._state.tuning, Tuning(_copies(arrays))
         return old.arrays
 
     def start_sweep(self, sweeps: int, random_start: bool, active: bool) -> None:
         tuning = self._state.tuning
         tuning.sweeps, tuning.random_start, tuning.active = sweeps, random_start, active
 
-    def update_rows(
-        self, name: str, means: dict[str, np.ndarray], key: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Its own rows (row, unknown) after one update, and their acceptance."""
+    def update_rows(self, name: str, key: int) -> list[np.ndarray]:
+        """Its own rows of each part after one update, and then their acceptance."""
         block, run = self._blocks[name], self._runs[name]
         conditional = block.conditional
         assert conditional is not None
         offsets = {each.relation.name: each.cells.offset for each in conditional.layout.incidences}
         state = replace(self._state, offsets=offsets)
+        parts, values = conditional.layout.parts, state.values
+        means = {part.name: values[mean_name(part)] for part in parts if part.features}
         block.load(conditional, state, means)
         block.move_rows(conditional, state, key)
-        return conditional.rows.x[run, : conditional.layout.size], block.acceptance[run]
+        for part in parts:
+            values[part.name][run] = part.from_matrix(conditional.of_part(part)[0, run])
+        return [*(values[part.name][run] for part in parts), block.acceptance[run]]
 
     def refresh(self, name: str) -> None:
         self._likelihoods[name].refresh(self._state)
@@ -121,8 +174,12 @@ class Shard:
             self._coefficients[name, free] = CoefficientUpdate(self._likelihoods[name], free)
         return self._coefficients[name, free].moments(self._state, present)
 
-    def open_line(self, name: str, sides: Sequence[Side]) -> None:
-        self._lines[name] = Line(self._likelihoods[name], sides, self._state.values)
+    def open_line(self, name: str, sides: Sequence[Sequence[str | float]]) -> None:
+        """Each side is the names of its columns' tables, and then its level's, or a number."""
+        values = self._state.values
+        found = ([values[x] if isinstance(x, str) else x for x in side] for side in sides)
+        along = [Side(columns, level) for *columns, level in found]
+        self._lines[name] = Line(self._likelihoods[name], along, values)
 
     def on_line(self, name: str, method: str, at: float) -> Any:
         return getattr(self._lines[name], method)(at)

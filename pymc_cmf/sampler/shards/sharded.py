@@ -6,8 +6,9 @@ A row's random numbers follow from a key, so but for rounding the shards change 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from pymc_cmf.sampler.block import BlockUpdate
 from pymc_cmf.sampler.coefficients import CoefficientUpdate
 from pymc_cmf.sampler.likelihood import CurvedLikelihood, Likelihood, NormalLikelihood
 from pymc_cmf.sampler.line import Expansion, Line, line_along
-from pymc_cmf.sampler.shards.shard import Command
+from pymc_cmf.sampler.shards.shard import Command, mean_name
 from pymc_cmf.sampler.shards.shares import Division
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.sweep import Outcome, Sweep
@@ -28,37 +29,79 @@ from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side
 
-# Calls `Shard.run` on every shard, each with its own arguments, and returns their results.
-Exchange = Callable[[Sequence[Command], Sequence[Sequence[Any]]], list[Any]]
+# Calls `Shard.run` on every shard, each with its own commands, and returns their results.
+Exchange = Callable[[Sequence[Sequence[Command]]], list[Any]]
 
 
 class _Shards:
-    """Sends only the values that have changed, and saves up commands that need no answer."""
+    """Sends only what has changed, and saves up commands that need no answer.
 
-    def __init__(self, schema: Schema, exchange: Exchange, count: int) -> None:
-        self._exchange, self.count = exchange, count
-        self._needed = set(schema.variables.free) - {part.named("beta") for part in schema.parts}
+    A table of rows goes to each shard in its own rows alone. Shards fetch others from each other.
+    """
+
+    def __init__(self, schema: Schema, divisions: dict[str, Division], exchange: Exchange) -> None:
+        self._divisions, self._exchange = divisions, exchange
+        self.count = len(next(iter(divisions.values())).edges) - 1
+        apart = {part.name for each in divisions.values() for part in each.parts}
+        apart |= {part.named("beta") for part in schema.parts}
+        self._common = set(schema.variables.free) - apart
         self._sent: dict[str, np.ndarray] = {}
-        self._waiting: list[Command] = []
+        self._fetched: set[str] = set()
+        self._waiting: list[list[Command]] = [[] for _ in range(self.count)]
 
-    def tell(self, values: Values, method: str, *arguments: Any) -> None:
-        needed = (name for name in values if name in self._needed)
-        changed = {
-            name: values[name] for name in needed if values[name] is not self._sent.get(name)
-        }
+    def tell(self, values: Values, method: str, *arguments: Any, own: Any = None) -> None:
+        """Each shard also gets its ``own`` arguments."""
+        common = (name for name in values if name in self._common)
+        changed = {n: values[n] for n in common if values[n] is not self._sent.get(n)}
         self._sent |= changed
-        self._waiting.append(Command(changed, method, arguments))
+        for waiting, extra in zip(self._waiting, own or [()] * self.count, strict=True):
+            waiting += [Command("set_values", (changed,))] * bool(changed)
+            waiting.append(Command(method, (*arguments, *extra)))
 
     def ask(self, values: Values, method: str, *arguments: Any, own: Any = None) -> list[Any]:
-        self.tell(values, method, *arguments)
-        commands, self._waiting = self._waiting, []
-        return self._exchange(commands, own or [()] * self.count)
+        self.tell(values, method, *arguments, own=own)
+        return self._send()
+
+    def _send(self) -> list[Any]:
+        commands, self._waiting = self._waiting, [[] for _ in range(self.count)]
+        return self._exchange(commands)
+
+    def finish(self, method: str) -> None:
+        """No shard may fetch rows while another has yet to set them, or the other way round."""
+        if any(command.method == method for command in self._waiting[0]):
+            self._send()
+
+    def holds(self, name: str, table: np.ndarray) -> None:
+        """Note that each shard has its own rows of this table."""
+        self._sent[name] = table
+        self._fetched.discard(name)
+
+    def deal(self, block: str, tables: Values) -> None:
+        for name, table in tables.items():
+            if table is not self._sent.get(name):
+                self.finish("fetch")
+                own = [(table[a:b],) for a, b in pairwise(self._divisions[block].edges)]
+                self.tell({}, "set_rows", block, name, own=own)
+                self.holds(name, table)
+
+    def trade(self, block: str, names: Iterable[str]) -> None:
+        if stale := [name for name in names if name not in self._fetched]:
+            self.finish("set_rows")
+            self.tell({}, "fetch", block, stale)
+            self._fetched.update(stale)
+
+    def prepare(self, values: Values, own: str, partners: Collection[str]) -> None:
+        """Bring up to date what a pass over the cells of one block's rows reads."""
+        parts = {block: self._divisions[block].parts for block in (own, *partners)}
+        for block, each in parts.items():
+            self.deal(block, {part.name: values[part.name] for part in each})
+        for block in partners:
+            self.trade(block, [part.name for part in parts[block]])
 
 
 class ShardedSweep(Sweep):
     def __init__(self, schema: Schema, divisions: dict[str, Division], exchange: Exchange) -> None:
-        count = len(next(iter(divisions.values())).edges) - 1
-        self._divisions, self._shards = divisions, _Shards(schema, exchange, count)
+        self._divisions, self._shards = divisions, _Shards(schema, divisions, exchange)
         super().__init__(schema)
 
     def _block_update(self, name: str, proposal: str, team: Team) -> BlockUpdate:
@@ -95,6 +138,7 @@ class _Block(BlockUpdate):
         super().__init__(sweep.schema, name, sweep.free, "leapfrog", team, None)
         self._shards, self._division = sweep._shards, sweep._divisions[name]
         self._acceptance = np.ones(self.parts[0].count)
+        self._partners = sorted({each.blocks[1 - end] for each, end in sweep.schema.ends(name)})
 
     @property
     def acceptance(self) -> np.ndarray:
@@ -102,14 +146,15 @@ class _Block(BlockUpdate):
 
     def update(self, state: State) -> None:
         assert state.choose.rng is not None
-        parts, key = self._division.parts, new_key(state.choose.rng)
-        means = {part.name: state.row_mean(part) for part in parts if part.features}
-        found = self._shards.ask(state.values, "update_rows", self.block, means, key)
-        self._acceptance, start = np.concatenate([chances for _, chances in found]), 0
-        for part in parts:
-            columns = slice(start, start := start + part.width)
-            rows = np.concatenate([each[:, columns] for each, _ in found])
-            state.values[part.name] = part.from_matrix(rows)
+        shards, parts, key = self._shards, self._division.parts, new_key(state.choose.rng)
+        shards.finish("fetch")
+        shards.deal(self.block, {mean_name(p): state.row_mean(p) for p in parts if p.features})
+        shards.prepare(state.values, self.block, self._partners)
+        found = shards.ask(state.values, "update_rows", self.block, key)
+        *tables, self._acceptance = map(np.concatenate, zip(*found, strict=True))
+        for part, table in zip(parts, tables, strict=True):
+            state.values[part.name] = table
+            shards.holds(part.name, table)
 
 
 class _Likelihood(Likelihood):
@@ -121,6 +166,7 @@ class _Likelihood(Likelihood):
         return np.sum(self.shards.ask(values, "total", self.name, method, *arguments), axis=0)
 
     def refresh(self, state: State) -> None:
+        self.shards.prepare(state.values, self.relation.blocks[0], self.relation.blocks[1:])
         self.shards.tell(state.values, "refresh", self.name)
 
     def shift(self, amount: float) -> None:
@@ -160,6 +206,8 @@ class _Coefficients(CoefficientUpdate):
         self._shards, self._key = likelihood.shards, (likelihood.name, frozenset(free))
 
     def moments(self, state: State, present: bool | None) -> Any:
+        if self._has_design:
+            self._shards.prepare(state.values, self._relation.blocks[0], self._relation.blocks[1:])
         found = self._shards.ask(state.values, "moments", *self._key, present)
         return [sum(each) for each in zip(*found, strict=True)]
 
@@ -170,7 +218,18 @@ class _Line(Line):
         self, likelihood: _Likelihood, sides: Sequence[Side], values: Values, rest: Any = None
     ) -> None:
         self._shards, self._name = likelihood.shards, likelihood.name
-        self._shards.tell(values, "open_line", self._name, sides)
+        blocks, named = likelihood.relation.blocks, []
+        for end, side in enumerate(sides):
+            items = {
+                f"{self._name}/line {end} {at}": each
+                for at, each in enumerate([*side.columns, side.level])
+            }
+            tables = {name: each for name, each in items.items() if np.ndim(each)}
+            self._shards.deal(blocks[end], tables)
+            named.append([name if name in tables else each for name, each in items.items()])
+            if end == 1:
+                self._shards.trade(blocks[end], tables)
+        self._shards.tell(values, "open_line", self._name, named)
 
     def go_to(self, at: float) -> None:
         self._shards.tell({}, "on_line", self._name, "go_to", at)

@@ -44,14 +44,14 @@ class Division:
 
 
 def share_of(schema: Schema, divisions: dict[str, Division], shard: int, threads: int) -> Share:
-    rows = {name: slice(*each.edges[shard : shard + 2]) for name, each in divisions.items()}
+    edges = {name: each.edges for name, each in divisions.items()}
     specs = dict(schema.specification.relations)
     for name, relation in schema.relations.items():
         few = relation.sampled.data.cells.take(np.zeros(1, int))
         data = relation.data.only(few)
         specs[name] = replace(specs[name], data=data, probes=relation.probe_ends)
     sizes = {name: relation.size for name, relation in schema.relations.items()}
-    return Share(replace(schema.specification, relations=specs), sizes, rows, threads)
+    return Share(replace(schema.specification, relations=specs), sizes, edges, shard, threads)
 
 
 @dataclass(frozen=True, eq=False)
