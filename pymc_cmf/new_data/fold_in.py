@@ -23,11 +23,10 @@ from pymc_cmf.model.family_table import table_width
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.forecasting import Memory, Observed, Surroundings, has_memory, prior_mean
 from pymc_cmf.new_data.newcomers import Newcomers
-from pymc_cmf.posterior.arguments import per_draw_and_cell
+from pymc_cmf.posterior.arguments import per_draw_and_cell, seeded_generator
 from pymc_cmf.posterior.draws import Cohort, Posterior, SeenCells
 from pymc_cmf.posterior.record import FitRecord, require_known_prior
 from pymc_cmf.posterior.thinning import with_draws
-from pymc_cmf.predict.predicting import seeded_generator
 from pymc_cmf.priors.autoregressive import Autoregressive
 from pymc_cmf.priors.base import RowPrior
 from pymc_cmf.priors.horseshoe import draw_local_scales
@@ -102,7 +101,7 @@ def _with_offsets(
 
 
 def _widening(part: Part, newcomers: Newcomers, shared: Values) -> np.ndarray | None:
-    """(draw, entity): the factor on the prior covariance from weights that were never trained."""
+    """Return the factor (draw, entity) by which untrained weights widen the prior covariance."""
     if (leftover := newcomers.leftover) is None or part.features is None:
         return None
     return 1 + shared[part.named("beta_sd")][:, : leftover.shape[1]] ** 2 @ leftover.T
@@ -128,7 +127,7 @@ class FoldIn:
     def draw(
         self, posterior: Posterior, rng: np.random.Generator, offsets: Mapping[str, np.ndarray]
     ) -> Cohort:
-        """``offsets`` are (draw or 1, cell). The cohort has ``repeats`` rows for each draw."""
+        """Draw ``repeats`` rows for each newcomer and draw. Offsets are (draw or 1, cell)."""
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         parts += newcomers.fibres
