@@ -115,6 +115,20 @@ def test_a_point_estimate_fills_gaps_and_forecasts(sales):
     assert np.abs(found["mean"] - sales.iloc[70].to_numpy()).mean() < 0.8
 
 
+def test_it_is_read_ranked_and_validated_like_any_fit(sales, past):
+    assert "time='day'" in str(past)
+    assert np.isfinite(past.factors("shop")["mean"]).all(axis=None)
+    assert np.isfinite(past.variance_explained().select_dtypes("number")).all(axis=None)
+    best = past.top_n("y", DAYS[5], n=1, exclude_seen=False)
+    assert best["mean"].item() == pytest.approx(
+        past.predict("y", sales[5:6].stack().index)["mean"].max()
+    )
+    relation = Relation("y", sales, "day", "shop")
+    fold = evaluate.split(relation, 0.1, by="day", random_seed=0)
+    scores = evaluate.cross_validate([relation], 1, fold, **SHORT | {"draws": 30, "tune": 40})
+    assert scores.loc["rmse"].iloc[0] < 0.6  # only their neighbours in time can tell that much
+
+
 def test_an_effect_is_found_in_all_by_unit_and_since_each_start(study):
     result, treated, _ = study
     (whole,) = result.effect("y", treated, prob=0.99).itertuples()
