@@ -16,7 +16,7 @@ from benchmarks.measuring import Stopwatch
 from benchmarks.tasks import read_long, read_wide
 from pymc_cmf import Relation, Slopes, fit
 
-SETTINGS = {"tune": 200, "draws": 300, "chains": 1, "progressbar": False, "check": False}
+SETTINGS = {"tune": 100, "draws": 200, "chains": 1, "progressbar": False, "check": False}
 # Each panel's unit and outcome, and the last years that a placebo loses.
 PANELS = {
     "prop99": ("state", "packs", 12),
@@ -29,7 +29,8 @@ STUDIES = {
     "gsynth_simulated": ("id", "time", "Y", "D", ["X1", "X2"]),
     "turnout": ("abb", "year", "turnout", "policy_edr", ["policy_mail_in", "policy_motor"]),
 }
-RANK, DAY = 5, 18  # of the placebos; and the half-hours in a day of the car parks
+RANK = 1  # of the placebos: better than 2 or 5 on the states of prop99 that are not scored
+DAY = 18  # half-hours of the car parks
 
 
 def _simplex_weights(design: np.ndarray, target: np.ndarray, ridge: float) -> np.ndarray:
@@ -76,7 +77,7 @@ def study(name: str, rank: int, data: Path, **options: Any) -> Result:
     (unit, time, outcome, flag, columns), cells = STUDIES[name], read_long(data, f"panels/{name}")
     treated, slopes = cells[flag] == 1, Slopes(columns) if columns else None
     rest = Relation.from_long(outcome, cells[~treated], unit, time, time=time, slopes=slopes)
-    found = fit([rest], rank, **options | {"draws": 1000}).effect(outcome, cells[treated]).iloc[0]
+    found = fit([rest], rank, **options | {"draws": 600}).effect(outcome, cells[treated]).iloc[0]
     return {"Effect": found["mean"], "5%": found["lower"], "95%": found["upper"]}
 
 
@@ -126,11 +127,11 @@ def cost(times: int, data: Path, **options: Any) -> Result:
     wander = np.sin(rng.normal(0, 0.1, (times, 55)).cumsum(axis=0))
     values = wander[:, :5] @ rng.normal(size=(5, 50)) + wander[:, 5:] / 2
     relation = Relation("y", rng.normal(values, 0.2), "time", "series", time="time")
-    for thin in (1, 11):
+    for thin in (1, 7):
         with Stopwatch() as watch:
             fit([relation], 5, **options | {"tune": 0, "draws": 2, "thin": thin})
         seconds.append(watch.cpu_seconds)
-    return {"CPU seconds a sweep": (seconds[1] - seconds[0]) / 20}
+    return {"CPU seconds a sweep": (seconds[1] - seconds[0]) / 12}
 
 
 # By the table that they go to.
@@ -138,7 +139,7 @@ TASKS: dict[str, dict[str, Callable[..., Result]]] = {
     "placebos": {f"placebos-{name}": partial(placebos, name) for name in PANELS},
     "studies": {
         f"{name}-rank-{rank}": partial(study, name, rank)
-        for name, rank in (("prop99", 5), ("gsynth_simulated", 5), ("turnout", 4), ("turnout", 12))
+        for name, rank in (("prop99", 1), ("gsynth_simulated", 5), ("turnout", 4), ("turnout", 12))
     },
     "outages": {
         f"outages-{kind}": partial(outages, kind == "days") for kind in ("scattered", "days")
