@@ -1,27 +1,46 @@
-"""Slopes on real data: birds beside Hmsc, fungi, and ratings with their dates."""
+"""Slopes on real data: birds beside Hmsc, beetles beside regressions, fungi, and dated ratings."""
 
 import argparse
 import json
 import os
 import subprocess
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import model_matrix
 
 from benchmarks.document import markdown_table, write_block
 from benchmarks.jobs import OUTPUT, ROOT, Result, read_result, run_job
 from benchmarks.measuring import Stopwatch
+from benchmarks.peers.ridge_counts import ridge_negative_binomial
 from benchmarks.tasks import load_task, read_long, read_wide, to_long
-from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, fit
+from pymc_cmf import Fit, Relation, Similarity, Slopes, Smooth, evaluate, families, fit
 
 SWEEPS = 300
 FUNGI = ("covariates", "traits", "traits and phylogeny")
+BEETLE_TERMS = "poly(Moist, 2) + pH * Management + log(Org) + log(Elevation)"
+BEETLE_MODELS = {
+    "pymc_cmf": "negative_binomial",
+    "pymc_cmf with `power=2`": families.NegativeBinomial(power=2),
+}
+RIDGE = "A ridge negative binomial for each species"
+BEETLE_SCORES = {
+    "RMSE": ".1f",
+    "Log score": ".3f",
+    "Total / observed": ".2f",
+    "The same at fitted sites": ".2f",
+}
 
 
-def _fit(relation: Relation, rank: int, features: Any, seed: int, sweeps: int = SWEEPS) -> Fit:
-    run: dict[str, Any] = {"draws": sweeps // 2, "tune": sweeps // 2, "chains": 1}
+def _fit(
+    relation: Relation, rank: int, features: Any, seed: int, sweeps: int = SWEEPS, tune: int = 0
+) -> Fit:
+    tune = tune or sweeps // 2
+    run: dict[str, Any] = {"draws": sweeps - tune, "tune": tune, "chains": 1}
     return fit(
         [relation], rank, features=features, random_seed=seed, progressbar=False, check=False, **run
     )
@@ -59,6 +78,44 @@ def birds(data: str, seeds: int) -> Result:
         times.append(watch.cpu_seconds)
     cost = np.median([seconds(slopes, 10) / seconds(None, 15) for _ in range(seeds)])
     return {"score": np.mean(losses), "cpu_seconds": np.median(times), "cost": cost}
+
+
+def beetles(data: str, seeds: int) -> Result:
+    counts, sites, traits = (
+        read_wide(Path(data), f"beetles/{name}") for name in ("counts", "sites", "traits")
+    )
+    counts, sites = (each.reset_index(drop=True) for each in (counts, sites))  # codes repeat
+    traits = traits.set_axis(traits.index.str.replace("_", "")).loc[:, "LYW":"LTL"]
+    folds = np.random.default_rng(0).permutation(len(sites)) % 3
+
+    def ours(family: Any, new: np.ndarray) -> list[float]:
+        formula = f"{BEETLE_TERMS} + (1 | Area/Grid)"
+        slopes = Slopes(sites[~new], of="site", by="species", formula=formula)
+        train = Relation("y", counts[~new], "site", "species", family, slopes=slopes)
+        result = _fit(train, 2, {"species": traits}, 0, 800, 200)
+        wider = result.fold_in("site", covariates=sites[new], random_seed=0)
+        test = Relation("y", counts[new], "site", "species", family)
+        rmse, log_score = evaluate.score(wider, test)["score"][["rmse", "log_density"]]
+        totals = (wider.replicated("y", each)["mean"][0] for each in (test, None))
+        return [rmse**2, log_score, *totals]
+
+    def ridge(penalties: tuple[float, float], new: np.ndarray) -> list[float]:
+        fixed = np.asarray(model_matrix(BEETLE_TERMS, sites))[:, 1:]
+        fixed = (fixed - fixed[~new].mean(axis=0)) / fixed[~new].std(axis=0)
+        levels = pd.get_dummies(sites[["Area", "Grid"]]).to_numpy(float)
+        penalty = np.repeat(penalties, [fixed.shape[1], levels.shape[1]])
+        design, values = np.hstack([fixed, levels]), counts.to_numpy(float)
+        means, log_scores = ridge_negative_binomial(design, values, ~new, penalty)
+        squares = np.mean((means - values)[new] ** 2)
+        return [squares, log_scores[new].mean(), means[new].sum(), means[~new].sum()]
+
+    def pooled(method: Any) -> list[float]:
+        squares, log_score, *totals = np.mean([method(folds == k) for k in range(3)], axis=0)
+        return [np.sqrt(squares), log_score, *(3 * np.array(totals) / [1, 2] / counts.values.sum())]
+
+    found = {name: pooled(partial(ours, family)) for name, family in BEETLE_MODELS.items()}
+    best = min(pooled(partial(ridge, each)) for each in product((1, 3, 10, 30), (0.3, 3, 30)))
+    return found | {RIDGE: best}
 
 
 def fungi(data: str, seeds: int) -> Result:
@@ -107,7 +164,7 @@ def main() -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--rscript", help="an Rscript that has Hmsc")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--only", nargs="*", default=["birds", "fungi", "dates"])
+    parser.add_argument("--only", nargs="*", default=["birds", "beetles", "fungi", "dates"])
     options, folder = parser.parse_args(), OUTPUT / "ecology"
     folder.mkdir(parents=True, exist_ok=True)
     for name in options.only:
@@ -148,7 +205,14 @@ def main() -> None:
             "",
             markdown_table(["**fungi**, log loss with", "Held-out cells", "New species"], rows),
         ]
-    write_block("ecology", "\n".join(lines))
+    if lines:
+        write_block("ecology", "\n".join(lines))
+    if own := read_result(folder / "beetles.json"):
+        rows = [
+            [name, *map(format, own[name], BEETLE_SCORES.values())]
+            for name in (*BEETLE_MODELS, RIDGE)
+        ]
+        write_block("beetles", markdown_table(["At new sites", *BEETLE_SCORES], rows))
 
 
 if __name__ == "__main__":
