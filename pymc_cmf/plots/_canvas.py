@@ -63,7 +63,7 @@ def name_ticks(ax: Axes, x: Any = None, y: Any = None) -> None:
             names, room = list(map(str, names)), 72 * length / ax.figure.dpi / len(names)
             step = math.ceil(1.1 * _SMALLEST / room)
             size = min(step * room / 1.1, _LARGEST)
-            upright = axis is ax.xaxis and 0.65 * size * max(map(len, names)) > step * room
+            upright = axis is ax.xaxis and 0.85 * size * max(map(len, names)) > step * room
             places = range(0, len(names), step)
             axis.set_ticks(places, names[::step], size=size, rotation=90 * upright, **LITERAL)
 

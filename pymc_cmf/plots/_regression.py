@@ -73,7 +73,7 @@ def slopes(
     if (by := by[table[by].notna().any()]).empty:
         if labels is not None:
             raise ValueError(f"relation {name!r}: these slopes are common. Leave labels= out.")
-        kept, note = _strongest(_clarity(table).to_numpy(), most, "clearest")
+        kept, note = _clearest(_clarity(table).to_numpy(), most)
         table, at = table.iloc[kept], np.arange(len(kept))
         ax = axes_or_new(ax, 4.2 + _inches(table["covariate"]), 1.2 + _span(len(table)))
         ax.axvline(0, color="0.6", linewidth=0.8)
@@ -89,7 +89,7 @@ def slopes(
     common = common.drop(columns=by[0]).merge(own[by[:1]].drop_duplicates(), "cross")
     mean, clear, clarity = _wide(pd.concat([own, common]), by[0], "covariate")
     mean = mean / mean.abs().max()
-    kept, note = _strongest(np.square(clarity).sum(axis=1), most, "clearest")
+    kept, note = _clearest(np.square(clarity).sum(axis=1), most)
     if labels is not None:
         kept, note = chosen_labels(name, mean.index.rename(by[0]), labels), ""
     kept = kept[_alike_together(mean.iloc[kept].fillna(0).to_numpy())]
@@ -149,7 +149,7 @@ def correlations(
     name, entity, prob, labels
         As in `Fit.correlations`.
     most : int or None
-        Without ``labels``, draw only so many entities, those that correlate most, so that their
+        Without ``labels``, draw only so many entities, from all the clusters, so that their
         names fit on a page. The title says so. None draws all.
     ax : Axes, optional
 
@@ -163,9 +163,11 @@ def correlations(
         raise ValueError(f"relation {name!r}: correlations need two or more {entity!r}.")
     mean, clear, _ = _wide(table, table.columns[0], table.columns[1], square=True)
     mean = mean.fillna(1)
-    strengths = np.square(mean.to_numpy()).sum(axis=1)
-    kept, note = _strongest(strengths, most if labels is None else None, "most correlated")
-    kept = kept[_alike_together(mean.iloc[kept, kept].to_numpy())]
+    kept, note = _alike_together(mean.to_numpy()), ""
+    if labels is None and most is not None and whole_number("most", most, 1) < len(kept):
+        # The strongest alone would all be of one gradient, and hide the others.
+        note = f"\n({most} of {len(kept):,}, from all the clusters)"
+        kept = kept[np.linspace(0, len(kept) - 1, most).round().astype(int)]
     title = f"{name}: residual correlations{note}"
     return _heat_map(ax, mean.iloc[kept, kept], clear[np.ix_(kept, kept)], title, "correlation")
 
@@ -287,12 +289,12 @@ def _clarity(table: pd.DataFrame) -> pd.Series:
     return (table["mean"].abs() / table["sd"].fillna(1)).fillna(0)
 
 
-def _strongest(strengths: np.ndarray, most: int | None, word: str) -> tuple[np.ndarray, str]:
+def _clearest(strengths: np.ndarray, most: int | None) -> tuple[np.ndarray, str]:
     """The positions of so many, in order, and what to add to the title."""
     if most is not None:
         whole_number("most", most, 1)
     kept = np.sort(np.argsort(-strengths, kind="stable")[:most])
-    return kept, f"\n(the {most} {word} of {len(strengths):,})" * (len(kept) < len(strengths))
+    return kept, f"\n(the {most} clearest of {len(strengths):,})" * (len(kept) < len(strengths))
 
 
 def _wide(

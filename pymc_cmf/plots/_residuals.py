@@ -155,15 +155,18 @@ def replicated(
     observed, lower, upper = (table[key] for key in ("observed", "lower", "upper"))
     missed = (observed < lower) | (observed > upper)
     colors = np.where(missed, "C3", "C0").tolist()
-    ax.vlines(observed, lower, upper, colors, linewidth=0.8, alpha=0.6)
-    ax.scatter(observed, table["mean"], s=10, c=colors, linewidths=0)
+    x = observed.copy()
+    if (x % 1 == 0).all():  # equal counts stand side by side
+        x += 0.6 * ((x.groupby(x).cumcount() + 0.5) / x.groupby(x).transform("size") - 0.5)
+    ax.vlines(x, lower, upper, colors, linewidth=0.8, alpha=0.6)
+    ax.scatter(x, table["mean"], s=10, c=colors, linewidths=0)
     ax.plot(*[[observed.min(), observed.max()]] * 2, color="0.2", linestyle="--", linewidth=1)
     if lower.min() >= 0 and observed.max() > 10 * max(observed.median(), 1):
         ax.set_xscale("symlog", linthresh=1)
         ax.set_yscale("symlog", linthresh=1)
         ax.autoscale()
     for at in ((observed - table["mean"]).abs() / table["sd"])[missed].nlargest(_NAMED).index:
-        label, place = str(table.at[at, table.columns[0]]), (observed[at], table.at[at, "mean"])
+        label, place = str(table.at[at, table.columns[0]]), (x[at], table.at[at, "mean"])
         ax.annotate(label, place, (4, -8), textcoords="offset points", size="x-small", **LITERAL)
     title = f"{name}: {statistic} by {table.columns[0]}"
     title += f"\n({1 - missed.mean():.0%} within their {100 * prob:g}% intervals)"

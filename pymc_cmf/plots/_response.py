@@ -61,7 +61,7 @@ def response(
         title += f"\n(the {_CURVES} of {len(known):,} that change most)" * (len(known) > _CURVES)
     else:
         kept = chosen_labels(name, known.rename(table.columns[1]), labels)
-    ax, handles = axes_or_new(ax, 5.0 if total else 6.2), []
+    ax, handles = axes_or_new(ax), []
     smooth = grid.dtype.kind in "fMm" or (values is not None and grid.dtype.kind in "iu")
     order = np.argsort(grid.to_numpy()) if smooth else np.arange(len(grid))
     for place, (mean, lower, upper) in enumerate(curves[:, kept][..., order].swapaxes(0, 1)):
@@ -76,7 +76,6 @@ def response(
             handles += ax.plot(at, mean, "o", color=color, markersize=4)
     if not total:
         add_legend(ax, handles, known[kept])
-        ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))  # type: ignore[union-attr]
     means = curves[0, kept]
     if record_of(fit).schema.relation(name).family.log_link and means.max() > 30 * means.min():
         ax.set_yscale("log")
