@@ -185,18 +185,17 @@ def _report() -> str:
         ("**cll**", "time of the first call ÷ version 0.1's", "first", "first-release", "seconds"),
     ]
     rows = [[task, what, figure(read(a, key) / read(b, key))] for task, what, a, b, key in ratios]
+    counts = {"slope": "ESS of the slope", "trend": "least ESS of the trend"}
+    counts["divergences"] = "divergences"
     plain = [
-        (f"**{job}**", what, job, key)
-        for job in ("walk", "hsgp")
-        for key, what in (("slope", "ESS of the slope"), ("trend", "least ESS of the trend"))
+        (job, what, job, key, ",.0f") for job in ("walk", "hsgp") for key, what in counts.items()
     ]
     plain += [
-        ("**senate**", "correlation with pscl's ideal points", "senate", "correlation"),
-        ("**ratings**", "time of a sweep in `pm.sample` ÷ in `fit`", "overhead", "ratio"),
+        ("senate", "correlation with pscl's ideal points", "senate", "correlation", ".4f"),
+        ("ratings", "time of a sweep in `pm.sample` ÷ in `fit`", "overhead", "ratio", ".2f"),
     ]
-    rows += [[task, what, figure(read(job, key))] for task, what, job, key in plain]
-    divergences = read("walk", "divergences") + read("hsgp", "divergences")
-    rows.insert(-2, ["**walk** and **hsgp**", "divergences", f"{divergences:.0f}"])
+    for task, what, job, key, spec in plain:
+        rows.append([f"**{task}**", what, figure(read(job, key), spec)])
     return markdown_table(["Task", "Figure", "Value"], rows)
 
 
