@@ -85,7 +85,8 @@ class NUTS(pm.NUTS):
             tune = self.tune or self.iter_count < 2
             self._shares = self._shear.shares_at(point, self.iter_count, tune)
         before = self._with_held(point)
-        moved, stats = super().step(before)
+        # With nothing shared, PyMC would take the whole point for the step's own variables.
+        moved, stats = super().step({key: before[key] for key in (*self.var_names, *self.shared)})
         moved = {name: moved.get(name, value) for name, value in point.items()}
         after = self._with_held(moved) if self._anchors else {}
         for name, anchor in self._anchors.items():
