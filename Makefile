@@ -93,6 +93,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.clicks --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.survey --data "$(DATA)"
 	$(BIN)/python -m benchmarks.omics --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
+	$(BIN)/python -m benchmarks.parts --data "$(DATA)"
 	$(BIN)/python -m benchmarks.tensors --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.side_data --data "$(DATA)"
 	$(BIN)/python -m benchmarks.serving --data "$(DATA)"

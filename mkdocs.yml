@@ -52,6 +52,8 @@ nav:
       - tutorials/species.md
       - tutorials/drug_target.md
       - tutorials/multi_omics.md
+      - tutorials/signatures.md
+      - tutorials/programmes.md
       - tutorials/survey.md
       - tutorials/forecast.md
       - tutorials/intervention.md
@@ -64,6 +66,7 @@ nav:
       - time.md
       - smooth.md
       - tensors.md
+      - parts.md
       - fitting.md
       - pymc.md
       - evaluation.md
@@ -85,6 +88,7 @@ nav:
       - benchmarks/ecology.md
       - benchmarks/drugs.md
       - benchmarks/omics.md
+      - benchmarks/parts.md
       - benchmarks/surveys.md
       - benchmarks/time.md
       - benchmarks/tensors.md

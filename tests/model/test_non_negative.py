@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from pymc_cmf import BlockHessianMH, Fit, Relation, Slopes, cmf_model, fit, load, plots
 from pymc_cmf.data import coverage
 from pymc_cmf.priors import NonNegative
+from pymc_cmf.sampler.shards.shares import require_shardable
 
 SHORT = {"chains": 1, "tune": 80, "draws": 60, "random_seed": 0, **zoo.QUIET}
 RNG = np.random.default_rng(0)
@@ -231,3 +232,8 @@ def test_priors_that_do_not_fit_the_table_name_the_label_and_the_cure(message):
 def test_a_negative_count_is_named():
     with pytest.raises(ValueError, match=r"'s2'.*'c5'"):
         fit(counted(changed(COUNTS, "s2", "c5", -3)), 3, prior=NonNegative(), **SHORT)
+
+
+def test_shards_are_refused_by_name():
+    with pytest.raises(ValueError, match="NonNegative prior at an end, and cannot be sharded"):
+        require_shardable(discovered()._record.schema)

@@ -19,6 +19,7 @@ def require_shardable(schema: Schema) -> None:
     for relation in schema.relations.values():
         obstacles = {
             "has time, which time=False switches off": relation.serial is not None,
+            "has a NonNegative prior at an end": any(t.transformed for t in relation.products),
             "is a tensor": len(relation.entities) > 2,
             "is undirected, so its rows must be updated in turn": relation.undirected,
             "is implicit, or has absent zeros that are not stored": relation.zeros is not None,
