@@ -15,7 +15,6 @@ import numpy as np
 from pymc_cmf.kernels.noise import new_key
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors.base import LearnedCovariance, LearnedMean
 from pymc_cmf.pymc.own_terms import MANY_ROWS, OwnTerms
 from pymc_cmf.sampler.block import BlockUpdate, layout_of
 from pymc_cmf.sampler.density import log_priors
@@ -84,9 +83,12 @@ class Flip(Move):
         uses = factor_uses(schema)
         self._schema, self._parts = schema, [part for part in uses if part.dim == "latent"]
         self._even = all(len(t.operands) % 2 == 0 for p in self._parts for _, t, _ in uses[p])
-        learned = [part.named("mu") for part in self._parts if isinstance(part.prior, LearnedMean)]
-        learned += [p.named("cov") for p in self._parts if isinstance(p.prior, LearnedCovariance)]
-        super().__init__("signs", {}, [*learned, *(n for p in self._parts for n in p.vector_names)])
+        starts = {name: each.start for name, each in schema.variables.free.items()}
+        names = [name for part in self._parts for name in part.vector_names]
+        for part in self._parts:
+            turned = part.by_name(part.prior.rotated(part.hyper(starts), -np.eye(schema.rank)))
+            names += [name for name, each in turned.items() if each is not starts[name]]
+        super().__init__("signs", {}, names)
 
     def applies(self, free: Collection[str]) -> bool:
         return self._even and super().applies(free)

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_cmf import BlockHessianMH, Fit, Relation, cmf_model, load, priors
 from pymc_cmf.pymc.own_terms import MANY_ROWS, NO_ROW, OwnTerms, own_priors
-from pymc_cmf.pymc.tilted import Accepted, TiltedBlock, TiltedSweep
+from pymc_cmf.pymc.tilted import Accepted, Flip, TiltedBlock, TiltedSweep
 from pymc_cmf.pymc.view import terms_on, view_of
 from pymc_cmf.sampler.transition import init
 from pymc_cmf.sampler.tuning import WARM_SWEEPS, Tuning
@@ -79,6 +79,14 @@ def test_a_variable_moves_with_its_bounds():
         pm.Uniform("near", model["a_factor"] - 1, model["a_factor"] + 1)
     assert child in terms_on(model, [top])
     assert list(view_of(model).obstacles) == ["a_factor"]
+
+
+@pytest.mark.parametrize("time", [False, "b"])
+def test_a_flip_answers_for_the_hyperparameters_that_it_turns(time):
+    with pm.Model():
+        dated = Relation("y", TABLE, "a", "b", time=time)
+        schema = cmf_model([dated], 2, prior={"a": priors.Diagonal()})._schema
+    assert set(Flip(schema).changes) == {"a_factor", "b_factor", "b_mu", "b_cov"}
 
 
 def test_a_step_follows_new_indices_of_an_outcome():
