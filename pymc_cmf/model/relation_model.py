@@ -112,7 +112,8 @@ class RelationModel:
     @property
     def unfactored(self) -> list[Term]:
         """The terms that a cell's entities determine, but that are no product of their rows."""
-        return [*self.fibres, *filter(None, [self.serial])]
+        logged = (term for term in self.products if term.logged)
+        return [*logged, *self.fibres, *filter(None, [self.serial])]
 
     @property
     def noise_end(self) -> int:

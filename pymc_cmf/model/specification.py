@@ -275,8 +275,8 @@ def _settle_relation(
         relation = implied
     elif relation.is_implicit:
         raise ValueError(
-            f"{relation.context}: the implicit family takes no slopes on a category of many "
-            "levels. Give it as features=."
+            f"{relation.context}: the implicit family takes no random effect, or slopes on a "
+            "category of many levels. Give it as features=."
         )
     cells, context = relation.cells, relation.context
     values = relation.typical_values()

@@ -155,9 +155,9 @@ class Grid:
     @property
     def link(self) -> str | None:
         """The family's link, or None if eta is no product of two sides and needs `_summarize`."""
-        relation = self.relation
-        factored = not (relation.unfactored or relation.products[0].logged or self._with_new_levels)
-        return relation.family.link if factored else None
+        return (
+            None if self.relation.unfactored or self._with_new_levels else self.relation.family.link
+        )
 
     @cached_property
     def _with_new_levels(self) -> list[LevelTerm]:
@@ -170,7 +170,8 @@ class Grid:
 
     @property
     def width(self) -> int:
-        joint = (term for term in self.relation.all_terms if len(term.operands) > 1)
+        terms = (term for term in self.relation.all_terms if term not in self.relation.unfactored)
+        joint = (term for term in terms if len(term.operands) > 1)
         return sum(term.width for term in joint if self.partner_end in term.operands) + 2
 
     def _side(self, is_own: bool, at: Any, draws: slice) -> Side:
