@@ -1,4 +1,7 @@
-"""Every two features work together through a fit's whole life, or are refused by name."""
+"""Features work together through a fit's whole life, or are refused by name.
+
+A seeded sample of triples holds every pair that is not refused, at half the cost of the pairs.
+"""
 
 from itertools import combinations
 from unittest import mock
@@ -10,14 +13,15 @@ import zoo
 
 from pymc_cmf import Relation, Similarity, Slopes, Smooth, families, fit, load, priors
 from pymc_cmf.data import coverage
+from pymc_cmf.inference import rank
 
 # Those of one group answer the same question, so they make no pair.
 FAMILIES = ("by column", "ordinal", "implicit", "mixed", "absent zeros")
-SHAPES = ("tensor", "undirected")
+SHAPES, SLOPES = ("tensor", "undirected"), ("slopes", "formula")
 FEATURES = (
     *FAMILIES,
     *SHAPES,
-    "slopes",
+    *SLOPES,
     "cell slopes",
     "smooth",
     "similarity",
@@ -27,12 +31,10 @@ FEATURES = (
     "pattern",
     "target",
     "map",
+    "time",
+    "non-negative",
+    "no rank",
 )
-PAIRS = [
-    pair
-    for pair in combinations(FEATURES, 2)
-    if not any(set(pair) <= set(group) for group in (FAMILIES, SHAPES))
-]
 # Words of the message.
 REFUSED = {
     ("by column", "undirected"): "undirected, so it has no columns",
@@ -47,10 +49,37 @@ REFUSED = {
     ("absent zeros", "pattern"): "Leave implicit_features out",
     ("tensor", "pattern"): "implicit_features",
     ("undirected", "slopes"): "Slopes cannot be of or by an end of an undirected pair",
+    ("undirected", "formula"): "Slopes cannot be of or by an end of an undirected pair",
+    ("implicit", "time"): "does not go with the implicit family",
+    ("mixed", "time"): "does not go with a family for each column",
+    ("undirected", "time"): "time.*a type with itself",
+    ("time", "non-negative"): "does not go with the NonNegative prior",
+    ("implicit", "non-negative"): "NonNegative, which does not combine with the implicit family",
+    ("undirected", "non-negative"): "NonNegative, which does not combine with a relation of a type",
     ("horseshoe", "pattern"): "features.*zeros of Horseshoe",
     ("horseshoe", "map"): "Horseshoe.*no useful mode",
 }
 SIZE, NEW = 12, 12
+
+
+def refusals(chosen):
+    return [words for some, words in REFUSED.items() if set(some) <= set(chosen)]
+
+
+def sample_of_triples():
+    """Triples until every pair that works is in one, and then some that are refused."""
+    triples = [
+        each
+        for each in combinations(FEATURES, 3)
+        if all(len({*each} & {*group}) < 2 for group in (FAMILIES, SHAPES, SLOPES))
+    ]
+    triples = [triples[at] for at in np.random.default_rng(0).permutation(len(triples))]
+    working = {each: set(combinations(each, 2)) for each in triples if not refusals(each)}
+    left, found = set().union(*working.values()), []
+    while left:
+        found.append(max(working, key=lambda each: len(working[each] & left)))
+        left -= working[found[-1]]
+    return found + [each for each in triples if refusals(each)][:10]
 
 
 def cells_of(chosen, rng):
@@ -69,12 +98,14 @@ def cells_of(chosen, rng):
         cells["y"] = cells["y"].where(cells[ends[1]] > 0, np.arange(len(cells)) % 4 // 2)
     if chosen & {"implicit", "absent zeros"}:
         cells = cells[rng.random(len(cells)) < 0.6].assign(y=1.0)
+    if "non-negative" in chosen:
+        cells["y"] = cells["y"].abs()
     return cells.assign(x=rng.normal(size=len(cells))), ends
 
 
 def declare(chosen, cells, ends, slopes):
     family = {
-        "by column": families.NegativeBinomial("column"),
+        "by column": families.NegativeBinomial("column", typical=2.0),
         "ordinal": families.Ordinal([1, 2, 3, 5]),
         "implicit": "implicit",
         "mixed": {j: "normal" if j else "bernoulli" for j in cells[ends[1]].unique()},
@@ -86,6 +117,7 @@ def declare(chosen, cells, ends, slopes):
         "offset": {"offset": 0.3},
         "private": {"private": 1},
         "pattern": {"implicit_features": True},
+        "time": {"time": ends[0]},
     }
     given = {key: value for each in chosen for key, value in options.get(each, {}).items()}
     given |= {"family": next((family[each] for each in chosen if each in family), None)}
@@ -109,7 +141,12 @@ def live(chosen, folder):
         return [own[each] for each in own if each in chosen] or None
 
     slopes = [Slopes(["x"])] * ("cell slopes" in chosen)
-    by_entity = [Slopes(traits[:SIZE], of="a", by=ends[1].split("_")[0])] * ("slopes" in chosen)
+    formula, partner = None, ends[1].split("_")[0]
+    if "formula" in chosen:  # the newcomer is in a new area
+        traits["area"] = np.arange(SIZE + 1) // 4
+        formula = "poly(u, 2)" + " + (1 | area)" * ("implicit" not in chosen)
+    by_entity = [Slopes(traits[:SIZE], of="a", by=partner, formula=formula)]
+    by_entity *= bool(chosen & {*SLOPES})
     relations = [declare(chosen, old, ends, slopes + by_entity)]
     options = (
         {"method": "map", "max_iterations": 4} if "map" in chosen else {"draws": 3, "tune": 14}
@@ -117,11 +154,15 @@ def live(chosen, folder):
     if "target" in chosen:
         relations.append(Relation("side", rng.normal(size=(SIZE, 3)), "a", "d"))
         options["target"] = "y"
+    if "non-negative" in chosen:  # private factors are refused only if every end has this prior
+        own = ["a"] if "private" in chosen else [end.split("_")[0] for end in ends]
+        options["prior"] = dict.fromkeys(own, priors.NonNegative())
     if "horseshoe" in chosen:
-        options["prior"] = {ends[1].split("_")[0]: priors.Horseshoe()}
+        options["prior"] = options.get("prior", {}) | {partner: priors.Horseshoe()}
     if trained := features(slice(SIZE)):
         options["features"] = {"a": trained}
-    result = fit(relations, 2, chains=1, random_seed=0, **options, **zoo.QUIET)
+    width = None if "no rank" in chosen else 2
+    result = fit(relations, width, chains=1, random_seed=0, **options, **zoo.QUIET)
 
     last = {name: each.values[0, -1] for name, each in result.idata.posterior.data_vars.items()}
     density = result.idata.sample_stats["joint_logp"].values[0, -1]
@@ -136,10 +177,17 @@ def live(chosen, folder):
     assert np.isfinite(found["mean"]).all()
     pd.testing.assert_frame_equal(load(folder / "fit.nc").predict("y", asked, **amounts), found)
 
+    if "implicit" not in chosen:
+        for marginal in (None, ends[0]):
+            assert np.isfinite(result.residuals("y", marginal=marginal)["residual"]).all()
+        assert np.isfinite(result.replicated("y", by=ends[1])["mean"]).all()
+    for covariate in ["u"] * len(by_entity) + ["x"] * len(slopes):
+        assert np.isfinite(result.response("y", covariate, values=[0, 1])["mean"]).all()
+
     context = asked.drop(columns=[ends[1], *["x"] * (not slopes)]).iloc[-1:]
     whose = context if slopes or "tensor" in chosen else NEW
     best = folded.top_n("y", whose, n=1, exclude_seen=False, **amounts)
-    rivals = context.merge(pd.Series(result.labels(ends[1].split("_")[0]), name=ends[1]), "cross")
+    rivals = context.merge(pd.Series(result.labels(partner), name=ends[1]), "cross")
     assert best["mean"].item() == pytest.approx(
         folded.predict("y", rivals, **amounts)["mean"].max()
     )
@@ -152,10 +200,11 @@ def live(chosen, folder):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
+@pytest.mark.parametrize("chosen", [*REFUSED, *sample_of_triples()], ids=" + ".join)
 @mock.patch.object(coverage, "IMPLIED_FROM", 20)
-def test_two_features_work_together_or_are_refused(pair, tmp_path):
-    if pair not in REFUSED:
-        return live(set(pair), tmp_path)
-    with pytest.raises((ValueError, TypeError), match=REFUSED[pair]):
-        live(set(pair), tmp_path)
+@mock.patch.multiple(rank, _SETTLING=3, _DRAWS=3, _ITERATIONS=2, _MOST_DIVISIONS=1)
+def test_features_work_together_or_are_refused(chosen, tmp_path):
+    if not refusals(chosen):
+        return live(set(chosen), tmp_path)
+    with pytest.raises((ValueError, TypeError), match="|".join(refusals(chosen))):
+        live(set(chosen), tmp_path)
