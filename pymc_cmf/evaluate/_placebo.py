@@ -111,7 +111,8 @@ def _moving_end(data: RelationData, treated: Cells, time: int | None, by: str | 
 
 
 def _among(ends: np.ndarray, others: np.ndarray, labels: list[pd.Index]) -> np.ndarray:
-    return np.isin(*(cell_keys(list(each), list(map(len, labels))) for each in (ends, others)))
+    shape = list(map(len, labels))
+    return np.isin(cell_keys(list(ends), shape), cell_keys(list(others), shape))
 
 
 def _elsewhere(

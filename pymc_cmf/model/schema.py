@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from pymc_cmf.model.specification import RelationSpec, Specification
 from pymc_cmf.model.time import over_time, timelines_of
 from pymc_cmf.model.variables import Variables
 from pymc_cmf.priors import Prior
-from pymc_cmf.priors.autoregressive import Autoregressive
+from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
 from pymc_cmf.terms.parts import Features, Part
 from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform, dimension_names
 
@@ -169,7 +169,8 @@ class _Unknowns:
     """Declares the unknowns of one relation's terms in a schema."""
 
     def __init__(self, schema: Schema, data: RelationData) -> None:
-        self._schema, self.data, self.timelines = schema, data, schema.timelines
+        self._schema, self.data = schema, data
+        self.timelines: Mapping[str, Timeline] = schema.timelines
         self._parts: dict[tuple[str, str], Part] = {}
         factors = [schema.factors[entity] for entity in data.entities]
         if data.directed:

@@ -108,7 +108,7 @@ def smooths_of_time(
     """The bases whose coordinate is the time itself, each with the number of its first group."""
     if encoder is None:
         return []
-    found, first = [], len(encoder.group_names)
+    found, first = list[tuple[int, SmoothBasis]](), len(encoder.group_names)
     for basis in reversed(encoder.bases):
         first -= len(basis.sizes)
         if isinstance(basis, SmoothBasis) and len(basis.columns) == 1:

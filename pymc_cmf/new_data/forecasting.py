@@ -62,11 +62,9 @@ class Surroundings:
         self.idle, self.timeline = not informed.any(), None
         if entity not in schema.timelines:
             return
-        scale, old, new = (
-            schema.timelines[entity].scale,
-            _times(known, entity),
-            _times(known, entity, labels),
-        )
+        scale = schema.timelines[entity].scale
+        old = _times(known, entity)
+        new = _times(known, entity, labels)
         kept = locate(labels, known.labels[entity]) < 0
         if informed.any():  # an older forecast is no evidence
             kept &= old <= max(self._last_informed(old), new.min())
@@ -147,18 +145,15 @@ class _Paths:
         assert term is not None
         self.axis, count = term.entities.index(around.entity), len(around.labels)
         self.positions = [np.arange(len(known.labels[each])) for each in term.entities]
-        self.of_times, self.memory = (
-            self.axis == len(term.ends) - 1,
-            known.draws[term.memory][draws],
-        )
+        self.of_times = self.axis == len(term.ends) - 1
+        self.memory = known.draws[term.memory][draws]
+        self.held: np.ndarray | None
         if self.of_times:
             assert around.timeline is not None
             self.first = max(int(np.argmin(around.held)) - 1, 0)
             times, self.held = around.timeline.times[self.first :], around.held[self.first :]
-            self.places, self.positions[-1] = (
-                around.new - self.first,
-                around.positions[around.old >= self.first],
-            )
+            self.places = around.new - self.first
+            self.positions[-1] = around.positions[around.old >= self.first]
         else:
             times, self.held = _times(known, term.entities[-1]), None
             self.positions[-1], self.positions[self.axis] = np.argsort(times), np.arange(count)
@@ -297,12 +292,10 @@ class Memory:
     ) -> None:
         around, values, timeline, uses = self._around, self._values, self._around.timeline, []
         for each in paths:
-            ends, lookup, path, steps = (
-                each.term.ends,
-                around.known.lookup(self._draws),
-                each.path,
-                each.steps,
-            )
+            ends = each.term.ends
+            lookup = around.known.lookup(self._draws)
+            path = each.path
+            steps = each.steps
             positions = dict(zip(ends, each.positions, strict=True))
             design = shifts.designs(
                 each.relation, ends[each.axis], parts, values, lookup, positions

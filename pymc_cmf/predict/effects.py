@@ -78,10 +78,8 @@ def read_treated(
     if not len(cells := read_query(data, treated).cells):
         raise ValueError(f"{data.context}: there is no treated cell. Check the filter on them.")
     check_distinct(f"{data.context}, treated", cells)
-    known, seen = (
-        [posterior.labels[each] for each in data.entities],
-        seen_cells(posterior, relation)[0],
-    )
+    known = [posterior.labels[each] for each in data.entities]
+    seen = seen_cells(posterior, relation)[0]
     ends = [locate(*pair)[at] for *pair, at in zip(known, cells.labels, cells.codes, strict=True)]
     for end in (end for end in range(len(ends)) if end != data.time_end):
         if (lacking := ~np.isin(ends[end], seen[end])).any():
@@ -92,8 +90,8 @@ def read_treated(
                 "cells, or leave it out of the treated ones."
             )
     shape = list(map(len, known))
-    used = np.isin(*(cell_keys(data.canonical(each), shape) for each in (ends, seen)))
-    if (used := used & (np.min(ends, axis=0) >= 0)).any():
+    ours, theirs = (cell_keys(data.canonical(list(each)), shape) for each in (ends, seen))
+    if (used := np.isin(ours, theirs) & (np.min(ends, axis=0) >= 0)).any():
         raise ValueError(
             f"{data.context}: the fit saw {used.sum():,} of the treated cells, such as "
             f"{cells.describe(int(used.argmax()))}, and has learned their effect as if it were "

@@ -178,6 +178,12 @@ class Autoregressive(Prior):
         return self.inner.isotropic
 
 
+def of_innovations(prior: Prior) -> Prior:
+    """The prior of an autoregression's innovations, as independent rows."""
+    assert isinstance(prior, Autoregressive)
+    return prior.inner
+
+
 class _ByDimension(Autoregressive, ScaleByDimension):
     def dimension_stretch(self, hyper: Hyper, precision: np.ndarray) -> Stretch:
         assert isinstance(self.inner, ScaleByDimension)

@@ -16,6 +16,7 @@ import numpy as np
 from pymc_cmf.families import LogNormal, Normal
 from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.kernels.conjugate import Chooser
+from pymc_cmf.model.dispersions import FamilyParameter, Noise
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.sampler.likelihood import Likelihood
 from pymc_cmf.sampler.moves.move import Move
@@ -87,7 +88,7 @@ def path_change(
     gain = moved - logp - change * prior.times(path + change / 2)
     gain += back.logp(change + returning) - band.logp(deviation)
     starts = np.flatnonzero(knots | (times == 0))
-    gain = np.add.reduceat(np.where(held, 0.0, gain), starts, axis=-1)
+    gain = np.add.reduceat(np.where(moving, gain, 0.0), starts, axis=-1)
     accepted = gain > -rng.standard_exponential(gain.shape)
     return change * accepted.repeat(np.diff(starts, append=len(times)), axis=-1)
 
@@ -248,6 +249,7 @@ class PathUpdate(Move):
         found = self._term.hyper_densities(values)
         for each in (each for each in self._relation.dispersions if each.name in names):
             found |= {name: np.array(logp) for name, logp in each.log_density(values).items()}
+            assert isinstance(each, Noise | FamilyParameter)
             found[each.name] = each.entry_logp(values)
         return {name: found[name] + np.log(values[name]) for name in names}
 

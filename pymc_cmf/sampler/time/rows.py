@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_cmf.kernels.conjugate import cholesky
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive, Timeline
+from pymc_cmf.priors.autoregressive import ROW_MEMORY, Autoregressive, Timeline, of_innovations
 from pymc_cmf.priors.base import LearnedMean
 from pymc_cmf.sampler.features import FeatureUpdate, WeightStretch
 from pymc_cmf.sampler.moves.hyperparameters import Hyperparameters, prior_moves
@@ -48,15 +48,13 @@ class Autoregression(Move):
         super().__init__(parts[0].block, {}, ())
         prior = parts[0].prior
         assert isinstance(prior, Autoregressive)
-        self._parts, self._count, self._memory, self._whole = (
-            parts,
-            count,
-            prior.memory,
-            prior.timeline,
-        )
+        self._parts = parts
+        self._count = count
+        self._memory = prior.memory
+        self._whole = prior.timeline
         self._timeline = Timeline(prior.timeline.times[:count], prior.timeline.scale)
         self._free = frozenset(free) - {part.named("mu") for part in parts}
-        self._plain = [replace(p, count=count, prior=p.prior.inner) for p in parts]
+        self._plain = [replace(p, count=count, prior=of_innovations(p.prior)) for p in parts]
         self._whitened: tuple[bytes, list[Part], Schedule] | None = None
 
     def _innovations(self, state: State, memory: np.ndarray) -> list[np.ndarray]:
@@ -96,10 +94,8 @@ class Autoregression(Move):
 
     def _update_memory(self, state: State) -> None:
         """A random walk on the log scale for each lag."""
-        precisions, width = (
-            list(map(state.precision, self._parts)),
-            sum(p.width for p in self._parts),
-        )
+        precisions = list(map(state.precision, self._parts))
+        width = sum(p.width for p in self._parts)
 
         def logp(memory: np.ndarray) -> float:
             pairs = zip(precisions, self._innovations(state, memory), strict=True)

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_cmf.kernels.conjugate import Chooser
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
+from pymc_cmf.priors.autoregressive import Autoregressive, Timeline, of_innovations
 from pymc_cmf.priors.base import LearnedMean, SharedCovariance
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
@@ -181,13 +181,11 @@ def path_shifts(schema: Schema, free: Collection[str]) -> Iterator[Move]:
     for entity in schema.labels:
         parts = shiftable(schema, entity, [p for p in schema.blocks[entity] if p.name in free])
         if parts:
-            ends = [(relation, end) for relation, end in schema.ends(entity) if relation.serial]
-            ends = [
-                (r, e) for r, e in ends if (e == r.serial.ends[-1]) == (entity in schema.timelines)
-            ]
+            is_time, uses = entity in schema.timelines, schema.ends(entity)
+            ends = [(r, end) for r, end in uses if r.serial and (end == r.data.time_end) == is_time]
             yield PathShift(parts, ends)
-            if entity in schema.timelines:
-                yield from (LevelShift(parts, *each) for each in ends if len(ends) == 1)
+            if is_time and len(ends) == 1:
+                yield LevelShift(parts, *ends[0])
 
 
 class PathShift(Move):
@@ -204,12 +202,9 @@ class PathShift(Move):
         for relation, term, end in self._ends:
             everyone = dict(enumerate(map(np.arange, relation.shape)))
             design = designs(relation, end, parts, values, rows_in(values), everyone)
-            own = (
-                values[term.path],
-                values[term.sd],
-                *term.timeline.weights(values[term.memory][None]),
-            )
-            uses.append(as_paths(term, term.ends.index(end), *own, design))
+            (steps,) = term.timeline.weights(values[term.memory][None])
+            path, sd = values[term.path], values[term.sd]
+            uses.append(as_paths(term, term.ends.index(end), path, sd, steps, design))
         given = np.hstack([state.residual(part) for part in parts]), joint_cov(parts, values), uses
         if isinstance(prior, Autoregressive):
             amount = shift_of_times(prior.timeline, values[prior.memory], *given, state.choose)
@@ -229,7 +224,7 @@ class LevelShift(Move):
     def __init__(self, parts: Sequence[Part], relation: RelationModel, end: int) -> None:
         self._parts, self._relation, self._end = parts, relation, end
         self._intercept = relation.intercepts.get(1 - end) if len(relation.shape) == 2 else None
-        self._means = [p for p in parts if isinstance(p.prior.inner, LearnedMean)]
+        self._means = [p for p in parts if isinstance(of_innovations(p.prior), LearnedMean)]
         own = [self._intercept] if self._intercept else []
         names = [part.named("mu") for part in self._means] + [part.name for part in own]
         super().__init__(parts[0].block, dict.fromkeys(own, SharedCovariance), names)
@@ -238,12 +233,8 @@ class LevelShift(Move):
         return self._intercept is not None and super().applies(free)
 
     def update(self, state: State) -> None:
-        values, parts, intercept, prior = (
-            state.values,
-            self._parts,
-            self._intercept,
-            self._parts[0].prior,
-        )
+        values, parts, intercept = state.values, self._parts, self._intercept
+        prior = parts[0].prior
         assert intercept is not None and isinstance(prior, Autoregressive)
         everyone = {1 - self._end: np.arange(intercept.count)}
         design = designs(self._relation, self._end, parts, values, rows_in(values), everyone)[0]
@@ -251,8 +242,7 @@ class LevelShift(Move):
         precision, linear = own * design.T @ design, own * state.residual(intercept)[:, 0] @ design
         ones = prior.timeline.whiten(values[prior.memory], np.ones((1, parts[0].count)))[0]
         for part, at in split(parts, np.arange(design.shape[1])):
-            if part in self._means:
-                inner = part.prior.inner
+            if isinstance(inner := of_innovations(part.prior), LearnedMean):
                 weight, total = inner.kappa, inner.kappa * (values[part.named("mu")] - inner.mean)
             else:
                 whitened = prior.timeline.whiten(values[prior.memory], state.residual(part).T)
