@@ -197,6 +197,8 @@ def _terms(whole: str, text: str) -> list[dict[str, Node]]:
     """The factors of each term but the intercept, which the relation has already."""
     import formulaic
 
+    # formulaic would read ^ in a call as Python's XOR, and drop the brackets that a power needs.
+    text = re.sub(r"`[^`]*`|\^", lambda found: "**" if found[0] == "^" else found[0], text)
     try:
         parsed = formulaic.Formula(text)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -251,7 +253,7 @@ def _parse_factor(factor: Any) -> Node:
         raise ValueError(f"{ast.unparse(part)!r} is no arithmetic on columns")
 
     try:
-        root = ast.parse("".join(pieces).replace("^", "**"), mode="eval").body
+        root = ast.parse("".join(pieces), mode="eval").body
         if not list(_columns(node := read(root))):
             raise ValueError("it names no column")
     except (ValueError, SyntaxError) as error:

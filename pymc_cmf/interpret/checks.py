@@ -110,7 +110,7 @@ def _replicates(request: Request) -> int:
 
 
 def _shuffled(posterior: Posterior, entity: str, rng: np.random.Generator) -> Posterior:
-    """In each draw, every entity has another's rows, apart from what its own features explain."""
+    """In each draw, every entity has another's rows and paths, but for its features' part."""
     parts, draws = posterior.schema.entity_parts(entity), dict(posterior.draws)
     others = rng.permuted(np.tile(np.arange(parts[0].count), (posterior.count, 1)), axis=1)
     for part in parts:
@@ -119,6 +119,11 @@ def _shuffled(posterior: Posterior, entity: str, rng: np.random.Generator) -> Po
             shifts = np.array([part.features.matrix @ each for each in draws[part.named("beta")]])
         own = (draws[part.name] - shifts)[np.arange(posterior.count)[:, None], others]
         draws[part.name] = (own + shifts).astype(draws[part.name].dtype)
+    for serial in filter(None, (each.serial for each in posterior.schema.relations.values())):
+        if entity in serial.entities:
+            paths = zip(draws[serial.path], others, strict=True)
+            axis = serial.entities.index(entity)
+            draws[serial.path] = np.array([path.take(order, axis) for path, order in paths])
     return replace(posterior, draws=draws)
 
 

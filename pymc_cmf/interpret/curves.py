@@ -23,7 +23,7 @@ from pymc_cmf.terms.covariates import Design, variables_of
 from pymc_cmf.terms.regression import Covariates, tables_of
 from pymc_cmf.terms.term import Positions
 
-_POINTS = 50
+_POINTS, _MOST_AVERAGED = 50, 100
 # The averages are over at most so many cells, or these partners if that is more.
 _MOST_CELLS, _FEWEST_PARTNERS, _MOST_COMBINATIONS = 100_000, 200, 500
 
@@ -71,7 +71,8 @@ def response(
             eta += _slopes(posterior, relation, each, end, at, partners) @ change.T
         for each, code in through:
             slope = each.draws(posterior.draws, posterior.lookup(), at)
-            eta += slope[..., [each.names.index(code.name)]] * (grid.to_numpy(float) - code.center)
+            usual = _mean_feature(posterior, each, code, partners[each.axis])
+            eta += slope[..., [each.names.index(code.name)]] * (grid.to_numpy(float) - usual)
         return _expected(posterior, relation, end, at, partners, eta)
 
     pieces = row_chunks(relation, len(own), len(grid), posterior.count, "Give fewer values=.")
@@ -115,6 +116,17 @@ def _features(posterior: Posterior, relation: RelationModel) -> list[tuple[Respo
             codes = (code for code, _, _ in encoder.table_columns())  # type: ignore[union-attr]
             found += [(each, c) for c in codes if c.kind in ("number", "boolean") and c.spread]
     return found
+
+
+def _mean_feature(posterior: Posterior, through: Response, code: Any, at: np.ndarray) -> float:
+    """Over some entities. The code's centre counts those that have no cell too."""
+    spec = posterior.schema.specification.entities[through.relation.entities[through.axis]]
+    assert spec.encoder is not None and spec.features is not None
+    means = np.asarray(spec.features[at].mean(axis=0)).ravel()[: spec.encoder.table_width]
+    if spec.encoder.residuals is not None:
+        means = np.linalg.solve(spec.encoder.residuals.T, means)
+    place, norm = next((p.start, norm) for c, p, norm in spec.encoder.table_columns() if c is code)
+    return code.center + code.spread * norm * means[place]
 
 
 def _end_of_curves(relation: RelationModel, along: list[Covariates], through: list[Any]) -> int:
@@ -198,12 +210,20 @@ def _expected(
     eta: np.ndarray,
 ) -> np.ndarray:
     """The means at ``eta`` (draw, entity, value), with the average offset and trials."""
-    ends = [own if at == end else partners[at][[0] * len(own)] for at in range(len(relation.shape))]
     if relation.bend is not None:
         knots = posterior.knots(relation, {end: own})[:, None]
         eta = bent(eta, relation.bend.at_cells(knots, eta))
-    cells, keywords = relation.representative.cells, posterior.family_parameters(relation, ends)
-    if cells.trials is not None:
-        keywords["trials"] = cells.trials.mean()
+    cells = relation.representative.cells
     eta = eta + (0.0 if cells.offset is None else cells.offset.mean())
-    return np.transpose([relation.family.mean(each, **keywords) for each in eta.T])
+    # A parameter that differs between partners, such as the odds of a zero, is averaged over them.
+    varying = {each.end for each in relation.dispersions} - {None, end}
+    count = min(len(next(iter(partners.values()))), _MOST_AVERAGED if varying else 1)
+    total: Any = 0.0
+    for partner in range(count):
+        same = [partner] * len(own)
+        ends = [own if at == end else partners[at][same] for at in range(len(relation.shape))]
+        keywords = posterior.family_parameters(relation, ends)
+        if cells.trials is not None:
+            keywords["trials"] = cells.trials.mean()
+        total = total + np.transpose([relation.family.mean(each, **keywords) for each in eta.T])
+    return total / count

@@ -67,6 +67,26 @@ def test_the_response_to_a_category_is_its_slope(right):
     np.testing.assert_allclose(found, slopes["soil=a"] - slopes["soil=b"], atol=0.01)
 
 
+def test_features_of_sites_without_cells_do_not_shift_a_response():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame({"x": rng.normal(np.repeat([0, 4], 40))})
+    values = pd.DataFrame(rng.normal(np.outer(sites["x"][:40], [1, 2, 3, 4]), 0.1))
+    relation = Relation("y", values, "site", "species", "normal")
+    result = fit([relation], 1, features={"site": sites}, **SHORT | {"draws": 30, "tune": 30})
+    found = result.response("y", "x", values=[sites["x"][:40].mean()])
+    np.testing.assert_allclose(found["mean"], values.mean(), atol=0.05)
+
+
+def test_marginal_residuals_ignore_the_path_of_a_series():
+    rng = np.random.default_rng(0)
+    values = pd.DataFrame(rng.normal(size=(40, 15)).cumsum(axis=0))
+    relation = Relation("y", values, "day", "unit", "normal", time="day")
+    result = fit([relation], 1, **SHORT | {"draws": 30, "tune": 60})
+    table = result.residuals("y", marginal="unit")
+    assert table["residual"].std() == pytest.approx(1, abs=0.2)
+    assert (table["observed"] - table["fitted"]).var() > 0.8 * values.var(axis=1, ddof=0).mean()
+
+
 @pytest.mark.parametrize("marginal", [None, "site"])
 def test_residuals_are_standard_normal_if_the_model_is_right(right, marginal):
     table = right.residuals("y", marginal=marginal)

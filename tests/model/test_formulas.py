@@ -61,6 +61,13 @@ def test_new_rows_get_the_training_transforms(text):
     pd.testing.assert_frame_equal(pd.DataFrame(few, [3]), pd.DataFrame(whole)[3:4])
 
 
+def test_a_caret_is_a_power_that_keeps_its_brackets():
+    table = pd.DataFrame({"x": [1.0, 2.0, 8.0], "a^b": 2.0})
+    formula = Formula.parse("I((x-5)^2) + I(x^(1/3)) + I((x/`a^b`)^2)").learn("", table)
+    found = [each for term in formula.columns("", table).values() for each in term.values()]
+    np.testing.assert_allclose(found, [[16, 9, 9], np.cbrt(table["x"]), [0.25, 1, 16]])
+
+
 @pytest.mark.parametrize("data", [True, False])
 def test_a_loaded_formula_is_neither_parsed_nor_evaluated(tmp_path, data):
     sites, values = survey()
