@@ -76,7 +76,7 @@ class Formula:
         """Read a user's text."""
         if not isinstance(text, str):
             raise ValueError(f"Slopes: formula must be text, such as 'x + log(z)', not {text!r}.")
-        groups = []
+        groups: list[tuple[str, ...]] = []
         for found in _RANDOM_EFFECT.finditer(text):
             nested = _terms(text, found[2])
             plain = all(kind == "column" for term in nested for kind, *_ in term.values())
