@@ -19,6 +19,7 @@ from pymc_cmf.kernels import proposals
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
 from pymc_cmf.pymc import graph
+from pymc_cmf.sampler import wide_rows
 from pymc_cmf.sampler.coefficients import CoefficientUpdate
 from pymc_cmf.sampler.moves.move import RATES
 from pymc_cmf.sampler.moves.stretching import lines_of
@@ -218,13 +219,16 @@ def test_map_finds_a_mode(case):
 
 
 @pytest.mark.slow
-def test_sweeps_over_curved_zeros_keep_the_joint_distribution(monkeypatch):
+@pytest.mark.parametrize("case", ["curved", "normal"])
+def test_sweeps_over_zeros_keep_the_joint_distribution(case, monkeypatch):
     """Geweke's test. The mass matrices depend on the data, so each replicate has its own schema."""
     for kind in RATES:
         monkeypatch.setitem(RATES, kind, 1.0)
     monkeypatch.setattr(graph, "_BEYOND_DATA", 1e13)  # so that replicates follow the density
+    for least in ("LEAST_SIZE", "LEAST_DRAWN_SIZE"):  # so that Normal rows take coordinate updates
+        monkeypatch.setattr(wide_rows, least, 1)
     with pm.Model() as model:
-        listed = cmf_model(relations_of("curved")[1:], 2)._schema
+        listed = cmf_model(relations_of(case)[1:], 2)._schema
     names, rng, changes = [*listed.variables.free, *listed.relations], np.random.default_rng(0), []
     drawn = pm.draw([model[name] for name in names], 400, random_seed=0, mode=zoo.PYTHON)
     for replicate in zip(*drawn, strict=True):
