@@ -65,19 +65,23 @@ def _bytes_in(message: Any) -> int:
     return getattr(message, "nbytes", 0)
 
 
-def _count_served() -> None:
-    """On a worker, which keeps the count on the class."""
-    serve, counter = Shard.serve, cast(Any, Shard)
+def _watch_worker() -> None:
+    """It keeps its counts on the class."""
+    serve, run, counter = Shard.serve, Shard.run, cast(Any, Shard)
+
+    def timed(self: Shard, commands: Any) -> Any:
+        found, counter.seconds = run(self, commands), time.thread_time()
+        return found
 
     def counted(self: Shard, *request: Any) -> Any:
         counter.served += _bytes_in([request, found := serve(self, *request)])
         return found
 
-    counter.serve, counter.served = counted, 0
+    counter.serve, counter.run, counter.served = counted, timed, 0
 
 
-def _worker_readings() -> tuple[float, int]:
-    return time.process_time(), cast(Any, Shard).served
+def _worker_readings() -> tuple[int, float, float]:
+    return cast(Any, Shard).served, cast(Any, Shard).seconds, time.process_time()
 
 
 def _per_sweep(relation: Relation, read: Callable[[], Any], **options: Any) -> np.ndarray:
@@ -94,41 +98,49 @@ def _per_sweep(relation: Relation, read: Callable[[], Any], **options: Any) -> n
 
 
 def sharded(folder: str) -> Result:
+    import dask
     from distributed import Client
 
     relation, exchange, passed = _read(folder), cluster._Cluster.exchange, [0]
-    (unsharded,) = _per_sweep(relation, lambda: [time.process_time()])
+    alone = _per_sweep(relation, lambda: [time.thread_time(), time.process_time()])
 
     def counted(self: Any, commands: Any) -> Any:
         passed[0] += _bytes_in([commands, found := exchange(self, commands)])
         return found
 
     def read() -> list[float]:
-        seconds, served = zip(*client.run(_worker_readings).values(), strict=True)
-        return [passed[0], sum(served), time.process_time(), *seconds]
+        (one, *first), (other, *second) = map(client.run(_worker_readings).get, addresses)
+        return [passed[0], one + other, time.thread_time(), time.process_time(), *first, *second]
 
     settings = {"threads_per_worker": 1, "memory_limit": 0, "dashboard_address": None}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         Client(n_workers=2, host="127.0.0.1", direct_to_workers=True, **settings) as client,
         mock.patch.object(cluster._Cluster, "exchange", counted),
     ):
-        client.run(_count_served)
-        through, between, own, *workers = _per_sweep(relation, read, executor=client, shards=2)
-    seconds = {"unsharded": unsharded, "client": own, "worker": max(workers)}
+        addresses = list(client.run(_watch_worker))
+        through, between, *rest = _per_sweep(relation, read, executor=client, shards=2)
+    own, *workers = np.reshape(rest, (3, 2))
+    seconds = {"unsharded": alone, "client": own, "worker": np.max(workers, axis=0)}
     return seconds | {"through": through / 1e6, "between": between / 1e6}
 
 
 def _report_shards(found: Result) -> str:
-    path = found["client"] + found["worker"]
-    rows = [
-        ["CPU seconds without shards", f"{found['unsharded']:.2f}"],
-        ["CPU seconds of the client, with the scheduler", f"{found['client']:.2f}"],
-        ["CPU seconds of the busier worker", f"{found['worker']:.2f}"],
-        ["Speed over no shards, if those two take turns", f"{found['unsharded'] / path:.2f}"],
-        ["MB to and from the client", f"{found['through']:.0f}"],
-        ["MB between the workers", f"{found['between']:.0f}"],
-    ]
-    return markdown_table(["A sweep of ten million cells on two workers", "Measured"], rows)
+    alone, client, worker = (np.array(found[key]) for key in ("unsharded", "client", "worker"))
+    rows = {
+        "CPU seconds without shards": alone,
+        "CPU seconds of the client": client,
+        "CPU seconds of the busier worker": worker,
+        "Speed over no shards, if those two take turns": alone / (client + worker),
+    }
+    table = markdown_table(
+        ["A sweep", "The sampler's own thread", "The whole process, with Dask"],
+        ([name, *(f"{x:.2f}" for x in each)] for name, each in rows.items()),
+    )
+    return (
+        f"{table}\n\nA sweep passes {found['through']:.0f} MB to and from the client, and "
+        f"{found['between']:.0f} MB between the workers."
+    )
 
 
 def _report(folder: Path) -> str:
