@@ -64,21 +64,28 @@ def choose_rank(
     with Progress(SpinnerColumn(), "{task.description}", disable=not progressbar) as progress:
         task = progress.add_task("Choosing the rank")
         search = _Search(at_rank, _divisions(lowest, target, holdout, trials.seed), target, trials)
-        best = beaten = lowest.rank
+        best = lowest.rank
         priors = [each.prior for each in lowest.entities.values()]
         named = len(dimension_names(priors))
         for rank in _doublings(lowest, named) if search.divisions else ():
             progress.update(task, description=f"Trying rank {rank}")
             if search.beats(rank, best):
-                best, beaten = rank, best
+                best = rank
             elif rank - named >= _ALWAYS_TRIED and not search.may_beat(rank, best):
                 break
+        best, beaten = _lowest_unbeaten(sorted({lowest.rank, *search.tried}), search.beats)
         # Where each dimension has a meaning and none switches itself off, their number matters.
         while best - beaten > 1 and any(each.has_axes and not each.sparse for each in priors):
             middle = (beaten + best) // 2
             best, beaten = (best, middle) if search.beats(best, middle) else (middle, beaten)
         progress.update(task, description=f"Chose rank {best}")
     return replace(at_rank(best), ranks_tried=tuple(sorted({lowest.rank, *search.tried})))
+
+
+def _lowest_unbeaten(ranks: list[int], beats: Callable[[int, int], bool]) -> tuple[int, int]:
+    """Of some rising ranks, the first that no later one beats, and the one before it, if any."""
+    at = next(i for i, own in enumerate(ranks) if not any(beats(k, own) for k in ranks[i + 1 :]))
+    return ranks[at], ranks[max(at - 1, 0)]
 
 
 def _doublings(lowest: Specification, named: int) -> list[int]:

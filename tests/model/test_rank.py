@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pymc_cmf import Relation, evaluate, fit, load, priors
+from pymc_cmf.inference.rank import _lowest_unbeaten
 
 SHORT = {"draws": 20, "tune": 30, "cores": 1, "progressbar": False, "check": False}
 
@@ -60,7 +61,12 @@ def test_the_choice_is_printed_saved_resumed_and_kept_by_updates(tmp_path):
 
 
 def test_a_table_with_no_cell_to_spare_gets_the_lowest_rank():
-    assert fit([relation(pd.DataFrame([[1.0, 2.0], [3.0, 5.0]]))], **SHORT).rank == 2
+    result = fit([relation(pd.DataFrame([[1.0, 2.0], [3.0, 5.0]]))], **SHORT)
+    assert "Fit of rank 2 by default" in repr(result)
+
+
+def test_a_rank_that_only_the_lowest_loses_to_is_not_taken():
+    assert _lowest_unbeaten([2, 4, 8], lambda high, low: (high, low) == (8, 2)) == (4, 2)
 
 
 def test_folds_choose_their_own_rank():
