@@ -157,9 +157,13 @@ def held_out(options: argparse.Namespace) -> str:
 
     with Stopwatch() as watch:
         result = fit(expression(train), 20, prior=NonNegative(), **BRIEF)
-    means = result.impute("count", observed="predict")
-    add_row("pymc_cmf", 20, means.loc[counts.index, counts.columns].to_numpy(), watch)
-    for rank in (5, 10, 20):
+    scores, loadings = (
+        result.factor_draws(entity, labels, aligned=True).values[0]
+        for entity, labels in (("cell", counts.index), ("gene", counts.columns))
+    )
+    means = np.tensordot(scores, loadings, ([0, 2], [0, 2])) / len(scores)
+    add_row("pymc_cmf", 20, means, watch)
+    for rank in (10, 20, 30):
         with Stopwatch() as watch:
             model = NMF(rank, beta_loss="kullback-leibler", solver="mu", random_state=0)
             means = model.fit_transform(train.to_numpy(np.float32)) @ model.components_
@@ -215,7 +219,7 @@ def pcawg(options: argparse.Namespace) -> str:
 
 def cells(options: argparse.Namespace) -> str:
     """Time 50,000 simulated cells. It must run first in its process, to read the peak memory."""
-    rng, rank, sweeps = np.random.default_rng(0), 20, 8
+    rng, rank, sweeps = np.random.default_rng(0), 20, 4
     programmes = rng.dirichlet(np.full(2000, 0.1), rank)
     usage = rng.dirichlet(np.full(rank, 0.2), 50_000) * rng.lognormal(4.68, 0.5, (50_000, 1))
     blocks = (sparse.csr_array(rng.poisson(each @ programmes)) for each in np.split(usage, 50))

@@ -237,3 +237,12 @@ def test_a_negative_count_is_named():
 def test_shards_are_refused_by_name():
     with pytest.raises(ValueError, match="NonNegative prior at an end, and cannot be sharded"):
         require_shardable(discovered()._record.schema)
+
+
+def test_whole_tables_and_lists_agree_with_predict():
+    result = attributed()
+    expected = result.predict("y", [("s9", each) for each in PARTS.index])["mean"].to_numpy()
+    table = result.impute("y", observed="predict")
+    np.testing.assert_allclose(table.loc["s9", PARTS.index], expected)
+    best = result.top_n("y", "s9", n=1, exclude_seen=False)
+    assert best["mean"].item() == pytest.approx(expected.max())
