@@ -96,11 +96,12 @@ class Transform:
         return self(lookup(name, entity, at), lookup(self.size, entity, at), at)
 
     def of_newcomers(self, labels: pd.Index) -> Transform:
-        """For the rows of a fold-in. The mask of allowed entries may list their labels."""
+        """For the rows of a fold-in. The masks may list their labels."""
         at = np.append(locate(self.labels, labels), -1)
-        free = Transform.of(self.prior, self.names, labels, self.free.shape[1], self.size).free
-        return replace(self, labels=labels, free=free, fixed=self.fixed[at], shift=self.shift[at])
+        own = Transform.of(self.prior, self.names, labels, self.free.shape[1], self.size)
+        return replace(own, fixed=self.fixed[at])
 
     def stored(self, z: np.ndarray) -> np.ndarray:
-        """New rows as their draws hold them. Those carry their own mask, unlike trained ones."""
-        return np.where((self.free + self.fixed)[:-1] > 0, z, _ABSENT)
+        """New rows as their draws hold them. Those carry their own masks, unlike trained ones."""
+        shifted = z + (self.shift[:-1] - self.shift[-1])
+        return np.where((self.free + self.fixed)[:-1] > 0, shifted, _ABSENT)

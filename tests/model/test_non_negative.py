@@ -139,6 +139,15 @@ def test_the_data_overrule_a_set_that_lacks_a_member():
     np.testing.assert_allclose(found, PARTS, atol=0.02)
 
 
+def test_a_set_may_list_a_channel_that_is_folded_in_later():
+    sets = (PARTS > 0.01).set_axis(["a", "b", "c"], axis=1)
+    sets.loc["late"] = [True, False, False]
+    result = fit(counted(), 3, prior=priors(expected=sets), **SHORT)
+    folded = result.fold_in("channel", labels=["late", "unlisted"], random_seed=0)
+    found = folded.factors("channel", ["late", "unlisted"])["median"]["a"]
+    assert found["late"] > 10 * found["unlisted"]
+
+
 def test_a_batch_multiplies_the_mean_and_leaves_the_parts():
     rng = np.random.default_rng(1)
     batch = pd.DataFrame({"second": np.arange(60) // 4 % 2 == 1}, COUNTS.index)
