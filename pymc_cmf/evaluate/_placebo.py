@@ -115,6 +115,13 @@ def _among(ends: np.ndarray, others: np.ndarray, labels: list[pd.Index]) -> np.n
     return np.isin(cell_keys(list(ends), shape), cell_keys(list(others), shape))
 
 
+def _moved(cells: np.ndarray, end: int, places: np.ndarray) -> np.ndarray:
+    """The cells (end, cell) of the entities that have a new place at an end, in those places."""
+    moved = cells[:, places[cells[end]] >= 0]
+    moved[end] = places[moved[end]]
+    return moved
+
+
 def _elsewhere(
     labels: list[pd.Index],
     ends: np.ndarray,
@@ -122,20 +129,25 @@ def _elsewhere(
     end: int,
     rng: np.random.Generator,
 ) -> Iterator[_Design]:
-    """At most half of the untreated units stand in at once, so that the rest are controls."""
+    """At most half of the untreated units stand in at once, so that the rest are controls.
+
+    A stand-in keeps only the cells that its treated unit has in the fit. Any later ones would make
+    its gap easier to fill than the real one.
+    """
     units, spare = np.unique(treated[end]), rng.permutation(np.setdiff1d(ends[end], treated[end]))
     size = min(len(units), len(spare) // 2)
     for number in range(len(spare) * (size if size < 2 else 1000)):
         taken = spare[number : number + 1] if size == 1 else rng.choice(spare, size, replace=False)
         places = np.full(len(labels[end]), -1)
         places[rng.choice(units, size, replace=False)] = taken
-        moved = treated.copy()
-        moved[end] = places[treated[end]]
-        tested = _among(ends, moved[:, moved[end] >= 0], labels)
-        tested &= np.isin(ends[end], ends[end][~tested])
+        tested, given = (
+            _among(ends, _moved(each, end, places), labels) for each in (treated, ends)
+        )
+        given |= ~np.isin(ends[end], taken)
+        tested &= ~given & np.isin(ends[end], ends[end][given])
         if tested.any():
             named = labels[end][np.sort(taken)]
-            yield named[0] if size == 1 else tuple(named), tested, ~tested
+            yield named[0] if size == 1 else tuple(named), tested, given
         elif size > 1 and number > len(spare):
             return
 

@@ -7,6 +7,7 @@ import pytest
 import zoo
 
 from pymc_cmf import Relation, Smooth, cmf_model, evaluate, fit, load, plots, priors
+from pymc_cmf.evaluate import _placebo
 
 SHORT = {"draws": 80, "tune": 80, "chains": 1, "random_seed": 0, **zoo.QUIET}
 DAYS = pd.date_range("2024-01-01", periods=90, name="day")
@@ -153,6 +154,22 @@ def test_placebos_repeat_the_design_on_other_units_and_earlier_days(study):
     days = evaluate.placebo([untreated], 1, "y", treated, by="day", **options)
     assert days.index.tolist() == [DAYS[72], DAYS[64]]  # the treatments last 8 days on average
     assert pd.concat([units, days])["mean"].abs().max() < 2.5
+
+
+def test_a_stand_in_knows_no_more_than_the_treated_unit(study, monkeypatch):
+    _, treated, untreated = study
+    early = treated[(treated["shop"] == "a") & (treated["day"] < DAYS[83])]
+    folds = []
+
+    def record(name, prob, result, fold):
+        folds.append(fold)
+        return result.effect(name, fold.test)
+
+    monkeypatch.setattr(_placebo, "_effect", record)
+    options = SHORT | {"draws": 2, "tune": 2, "n": 1}
+    (shop,) = evaluate.placebo([untreated], 1, "y", early, **options).index
+    given = folds[0].train.cells
+    assert given.loc[given["shop"] == shop, "day"].max() == DAYS[79]
 
 
 def test_bad_studies_are_refused_by_label(study):
