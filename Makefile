@@ -87,6 +87,7 @@ endif
 bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.accuracy --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.claims --data "$(DATA)"
+	$(BIN)/python -m benchmarks.ranks --data "$(DATA)"
 	$(BIN)/python -m benchmarks.ecology --data "$(DATA)"
 	$(BIN)/python -m benchmarks.structured --data "$(DATA)"
 	$(BIN)/python -m benchmarks.panels --data "$(DATA)"
