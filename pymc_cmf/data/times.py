@@ -9,7 +9,7 @@ from pymc_cmf.data.messages import show
 from pymc_cmf.data.readers.values import as_dates
 from pymc_cmf.features.smooth import typed_dates
 
-_DAY = pd.Timedelta(days=1)
+_DAY, _CLOCK_CHANGE = pd.Timedelta(days=1), pd.Timedelta(hours=3)
 
 
 def are_dates(labels: pd.Index) -> bool:
@@ -19,8 +19,11 @@ def are_dates(labels: pd.Index) -> bool:
     return isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def read_times(context: str, labels: pd.Index) -> np.ndarray:
-    """The labels as numbers (label,). Dates and durations count in days."""
+def read_times(context: str, labels: pd.Index, zone: datetime.tzinfo | None = None) -> np.ndarray:
+    """The labels as numbers (label,). Dates and durations count in days.
+
+    Dates that have a time zone follow its clock, or that of ``zone``.
+    """
     if labels.dtype.kind in "iuf":
         dates = typed_dates(context, labels.to_series(name=labels.name or "time"))
         if dates is not None:
@@ -31,7 +34,9 @@ def read_times(context: str, labels: pd.Index) -> np.ndarray:
         return labels.to_numpy(float)
     if are_dates(labels):
         dates = as_dates(labels.to_series(), context)
-        return np.asarray((dates - pd.Timestamp(0, tz=dates.tz and "UTC")) / _DAY)
+        if dates.tz is not None:
+            return _by_the_clock(dates.tz_convert("UTC"), zone or dates.tz)
+        return np.asarray((dates - pd.Timestamp(0)) / _DAY)
     if labels.dtype.kind == "m":
         return np.asarray(labels / _DAY)
     odd = next((each for each in labels if isinstance(each, str)), labels[0])
@@ -39,6 +44,19 @@ def read_times(context: str, labels: pd.Index) -> np.ndarray:
         f"{context}: the time {show(odd)} has no place in an order of times. Give numbers, dates "
         "or periods: convert text with pandas.to_datetime or pandas.to_numeric."
     )
+
+
+def _by_the_clock(utc: pd.DatetimeIndex, zone: datetime.tzinfo) -> np.ndarray:
+    """Local time, so that noon is one day after noon in summer time too, as it is for a `Smooth`.
+
+    A change of the clocks is spread over a few hours, so that no time repeats.
+    """
+    start = utc.floor(_CLOCK_CHANGE)
+    first, last = (
+        (each.tz_convert(zone).tz_localize(None) - pd.Timestamp(0)) / _DAY
+        for each in (start, start + _CLOCK_CHANGE)
+    )
+    return np.asarray(first + (last - first) * ((utc - start) / _CLOCK_CHANGE))
 
 
 def require_order(context: str, labels: pd.Index, times: np.ndarray) -> None:

@@ -42,7 +42,8 @@ def has_memory(schema: Schema, entity: str) -> bool:
 
 def _times(posterior: Posterior, entity: str, labels: pd.Index | None = None) -> np.ndarray:
     own = posterior.labels[entity] if labels is None else labels
-    return read_times(f"the times of {entity!r}", own)
+    trained = posterior.schema.specification.entities[entity].labels
+    return read_times(f"the times of {entity!r}", own, getattr(trained, "tz", None))
 
 
 class Surroundings:
