@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,8 @@ class Formula:
                     f"Slopes, formula term {found[0]!r}: a random effect is (1 | g), (1 | g:h) or "
                     "(1 | g/h), over columns. For a slope on x at each level, write x:g."
                 )
+            if text[: found.start()].rstrip()[-1:] not in "+(":
+                raise ValueError(f"Slopes, formula term {found[0]!r}: join it to the rest with +.")
             groups += map(tuple, nested)
         terms = _terms(text, _RANDOM_EFFECT.sub("1", text))
         if not (terms or groups):
@@ -196,6 +198,7 @@ def require_levels(what: str, name: Any, text: pd.Series, levels: Any) -> None:
 def _terms(whole: str, text: str) -> list[dict[str, Node]]:
     """The factors of each term but the intercept, which the relation has already."""
     import formulaic
+    from formulaic.parser.algos.tokenize import tokenize
 
     # formulaic would read ^ in a call as Python's XOR, and drop the brackets that a power needs.
     text = re.sub(r"`[^`]*`|\^", lambda found: "**" if found[0] == "^" else found[0], text)
@@ -209,6 +212,13 @@ def _terms(whole: str, text: str) -> list[dict[str, Node]]:
             f"Slopes: the formula {whole!r} has several parts. Give only what follows the ~, with "
             "each random effect in brackets, as in 'x + (1 | area)'."
         )
+    # Outside a call, a power crosses terms, so that x^2 would be x alone.
+    for base, operator in pairwise(map(str, tokenize(text))):
+        if operator == "**" and base != ")":
+            raise ValueError(
+                f"Slopes: the formula {whole!r} raises the term {base!r} to a power, which leaves "
+                f"it as it is. For a square, write I({base}**2) or poly({base}, 2)."
+            )
     terms = (term.factors for term in parsed if str(term) != "1")
     return [{each.expr: _parse_factor(each) for each in factors} for factors in terms]
 

@@ -138,6 +138,9 @@ def test_a_formula_reads_the_columns_of_a_long_table():
         ("y ~ x", "only what follows"),
         ("x + (", "cannot be read"),
         ("1", "has no term"),
+        ("x + x^2", r"write I\(x\*\*2\)"),
+        ("log(x) ** 2", r"write I\(log\(x\)\*\*2\)"),
+        ("x - (1 | area)", "join it to the rest"),
     ],
 )
 def test_a_wrong_formula_is_refused_with_its_term(text, words):
