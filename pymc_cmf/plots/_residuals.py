@@ -112,6 +112,8 @@ def residuals(
     add_legend(ax, [lines[0], _expected(ax)], ["10%, 50% and 90% quantiles", "expected"])
     if x.dtype.kind == "f" and x.min() > 0 and x.max() > 20 * x.median():
         ax.set_xscale("log")
+    elif x.dtype.kind == "M":
+        ax.tick_params("x", labelrotation=30)
     describe(ax, title, "" if x.name is None else str(x.name), "quantile residual")
     return ax
 
