@@ -46,6 +46,20 @@ def _times(posterior: Posterior, entity: str, labels: pd.Index | None = None) ->
     return read_times(f"the times of {entity!r}", own, getattr(trained, "tz", None))
 
 
+def _last_informed(known: Posterior, entity: str) -> float:
+    """The last known time that has a cell."""
+    found = []
+    for relation, end in known.schema.ends(entity):
+        found.append(np.flatnonzero(relation.counts(end) + (relation.zeros is not None)))
+        found += [each.ends[end] for each in known.seen(relation.name)]
+    return float(_times(known, entity)[np.concatenate(found)].max())
+
+
+def forecast_times(known: Posterior, entity: str) -> pd.Index:
+    """The known times that come after the last cell."""
+    return known.labels[entity][_times(known, entity) > _last_informed(known, entity)]
+
+
 class Surroundings:
     """What is the same in every draw: the times among which some new entities are drawn.
 
@@ -68,7 +82,7 @@ class Surroundings:
         new = _times(known, entity, labels)
         kept = locate(labels, known.labels[entity]) < 0
         if informed.any():  # an older forecast is no evidence
-            kept &= old <= max(self._last_informed(old), new.min())
+            kept &= old <= max(_last_informed(known, entity), new.min())
         order = np.flatnonzero(kept)[np.argsort(old[kept])]
         reach = sum(scale.cycles) + scale.step
         first, last = np.searchsorted(old[order], [new.min() - reach, new.max() + reach])
@@ -96,14 +110,6 @@ class Surroundings:
         self.held, self.informed = np.zeros((2, len(self.timeline.times)), bool)
         self.held[self.old], self.informed[self.new] = True, informed
         self.idle &= bool(self.new.min() > self.old.max(initial=-1))
-
-    def _last_informed(self, times: np.ndarray) -> float:
-        """The last known time that has a cell."""
-        schema, found = self.known.schema, []
-        for relation, end in schema.ends(self.entity):
-            found.append(np.flatnonzero(relation.counts(end) + (relation.zeros is not None)))
-            found += [each.ends[end] for each in self.known.seen(relation.name)]
-        return float(times[np.concatenate(found)].max())
 
     def unknown_effects(
         self, part: Part, leftover: np.ndarray | None, draws: slice, choose: Chooser

@@ -41,6 +41,7 @@ from pymc_cmf.new_data.descriptions import (
     feature_table,
     features_of_times,
 )
+from pymc_cmf.new_data.forecasting import forecast_times
 from pymc_cmf.new_data.new_fibres import with_new_fibres
 from pymc_cmf.posterior.draws import FOLDED_IN, Cohort, Posterior, SeenCells
 from pymc_cmf.sampler.layout import Incidence
@@ -131,6 +132,8 @@ def read_newcomers(
     known = posterior.labels[entity]
     covered = None if covariates is None else labels_in(entity, tables)
     new = _new_labels(entity, known, given, labels, table, covered, redraw)
+    if redraw and given and entity in schema.timelines:  # new cells outdate an older forecast
+        new = join_labels(entity, {"fold-in": any_labels([new, forecast_times(posterior, entity)])})
     table = table or features_of_times(schema, entity, new)
     everyone, positions = extend_labels(known, new)
     found, seen, fixed = [], [], encode_covariates(posterior, entity, new, tables)

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 import zoo
 
-from pymc_cmf import Relation, Smooth, cmf_model, evaluate, fit, load, plots, priors
+from pymc_cmf import Relation, Slopes, Smooth, cmf_model, evaluate, fit, load, plots, priors
 from pymc_cmf.evaluate import _placebo
 
 SHORT = {"draws": 80, "tune": 80, "chains": 1, "random_seed": 0, **zoo.QUIET}
@@ -83,6 +83,22 @@ def test_new_observations_move_the_forecast_without_a_refit(sales, past, tmp_pat
         fresh.impute("y", observed="predict").loc[DAYS[85]], fresh.predict("y", cells.index)["mean"]
     )
     assert fresh.update(draws=5, tune=5, progressbar=False, check=False).relations["y"].time
+
+
+@pytest.mark.parametrize("blank_rows", [False, True])
+def test_new_observations_replace_the_rest_of_an_older_forecast(sales, past, blank_rows):
+    if blank_rows:
+        price = pd.DataFrame({"price": np.random.default_rng(0).normal(size=90)}, DAYS)
+        given = Relation(
+            "y", sales[:70].reindex(DAYS), "day", "shop", slopes=Slopes(price, of="day")
+        )
+        ahead = fit([given], 1, **SHORT).thin(20)
+    else:
+        ahead = past.thin(20).fold_in("day", labels=DAYS[70:])
+    risen = sales[70:80].assign(a=sales["a"][70:80] + np.linspace(0, 5, 10))
+    fresh = ahead.fold_in("day", Relation("y", risen, "day", "shop"), replace=True)
+    found = fresh.predict("y", [(DAYS[80], "a")])["mean"].item()
+    assert found == pytest.approx(sales["a"].iloc[80] + 5, abs=1.5)
 
 
 def test_a_new_series_is_followed_through_its_gap(sales, past):
