@@ -203,4 +203,5 @@ def dot_rows(
             builder.store(added, summed)
     # Adding neighbouring lanes, and then halves, leaves each cell's total in its own lane.
     pairs = fold([builder.load(summed) for summed in sums], (0, 4, 2, 6), (1, 5, 3, 7))
-    return vector_ir.shuffle(builder, *fold(pairs, (0, 1, 4, 5), (2, 3, 6, 7)), range(LANES))
+    low, high = fold(pairs, (0, 1, 4, 5), (2, 3, 6, 7))
+    return vector_ir.shuffle(builder, low, high, range(LANES))
