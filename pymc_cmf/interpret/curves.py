@@ -33,8 +33,8 @@ def response(
 ) -> pd.DataFrame:
     posterior, relation = record.posterior, record.schema.relation(name)
     context, cells = relation.data.context, relation.cells
-    tables = {own: _variables(relation, own) for own in relation.covariates}
-    tables = {own: table for own, table in tables.items() if table is not None}
+    every = {own: _variables(relation, own) for own in relation.covariates}
+    tables = {own: table for own, table in every.items() if table is not None}
     features = _features(posterior, relation)
     along = [own for own, table in tables.items() if str(covariate) in table]
     through = [(each, code) for each, code in features if code.name == str(covariate)]
@@ -69,10 +69,10 @@ def response(
         eta = np.zeros((1, 1, len(grid))) + _average(posterior, relation, end, at, partners)
         for each, change in changes.items():
             eta += _slopes(posterior, relation, each, end, at, partners) @ change.T
-        for each, code in through:
-            slope = each.draws(posterior.draws, posterior.lookup(), at)
-            usual = _mean_feature(posterior, each, code, partners[each.axis])
-            eta += slope[..., [each.names.index(code.name)]] * (grid.to_numpy(float) - usual)
+        for route, code in through:
+            slope = route.draws(posterior.draws, posterior.lookup(), at)
+            usual = _mean_feature(posterior, route, code, partners[route.axis])
+            eta += slope[..., [route.names.index(code.name)]] * (grid.to_numpy(float) - usual)
         return _expected(posterior, relation, end, at, partners, eta)
 
     pieces = row_chunks(relation, len(own), len(grid), posterior.count, "Give fewer values=.")

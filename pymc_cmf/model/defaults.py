@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -104,7 +104,8 @@ def decide(data: RelationData) -> Decided:
         units_end = end_in_different_units(cells)
         if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
-    return Decided(*astuple(layout_of(data)), units_end, noise_end, _is_patchy(data))
+    layout = asdict(layout_of(data))
+    return Decided(**layout, units_end=units_end, noise_end=noise_end, patchy=_is_patchy(data))
 
 
 def _is_patchy(data: RelationData) -> bool:

@@ -90,7 +90,7 @@ def _with_offsets(
     """The cells to keep for an update, with those offsets that are the same in every draw."""
     found, labels = [], posterior.with_cohort(newcomers.cohort).labels if offsets else {}
     for seen in newcomers.cohort.cells:
-        data, offset = newcomers.given[seen.relation], offsets.get(seen.relation, ())
+        data, offset = newcomers.given[seen.relation], offsets.get(seen.relation, np.empty(0))
         if len(offset) == 1 and not posterior.schema.relations[data.name].has_offset:
             amount = by_cell(data.cells.labels, data.cells.codes, offset[0])
             cells = Cells(tuple(labels[each] for each in data.entities), seen.ends, seen.values)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.cells import cell_keys, check_distinct
+from pymc_cmf.data.cells import AMOUNTS, cell_keys, check_distinct
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.readers.frames import get_column, is_frame
@@ -49,13 +50,14 @@ def effect(
     return labelled({key: pd.Index(groups[key].iloc[first]) for key in groups}, columns)
 
 
-def outcome_column(data: RelationData, treated: Any) -> str | None:
+def outcome_column(data: RelationData, treated: Any, amounts: Iterable[Any]) -> str | None:
     """The name of the column that holds a frame's outcomes. A relation has its own."""
     if isinstance(treated, Relation):
         return None
     if is_frame(treated):
-        labels = {*data.label_columns, *(data.source_columns or ())}
-        others = [each for each in treated.columns if each not in labels]
+        taken = {*data.label_columns, *(data.source_columns or ()), *data.cells.covariates}
+        taken |= {*AMOUNTS, *(each for each in amounts if isinstance(each, str))}
+        others = [each for each in treated.columns if each not in taken]
         if data.name in others or len(others) == 1:
             return data.name if data.name in others else others[0]
     raise ValueError(
@@ -69,7 +71,7 @@ def read_treated(
 ) -> tuple[Posterior, Request, np.ndarray]:
     """The cells and their outcomes. The fit must know their entities, and none of the cells."""
     posterior, relation = record.posterior, record.schema.relation(name)
-    data, column = relation.data, outcome_column(relation.data, treated)
+    data, column = relation.data, outcome_column(relation.data, treated, amounts.values())
     if isinstance(relation.family, Mixed):
         raise ValueError(
             f"{data.context} has a family for each column, whose effects cannot be averaged. Give "

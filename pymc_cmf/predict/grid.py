@@ -308,7 +308,8 @@ class Grid:
                 eta += self.relation.sum_of(others, *sources).reshape(eta.shape)
             for term in self._with_new_levels:
                 cells, lookup = self.request(*np.mgrid[at].reshape(2, -1)), self.posterior.lookup()
-                axes = {**dict(enumerate(ends)), **cells.covariates}
+                axes: dict[Any, np.ndarray] = dict(enumerate(ends))
+                axes |= cells.covariates
                 drawn = term.total(self.posterior.draws, lookup, axes, self.relation.unit)
                 eta += (drawn * (term.index(lookup, axes)[1] < 0)).reshape(eta.shape)
             if (knots := self._knots(at, eta)) is not None:

@@ -99,7 +99,7 @@ class LevelTerm(Term):
         new level share its effect, in every call and in every subset of the draws.
         """
         sd, effects = values[self.effects.named("sd")], values[self.effects.name]
-        first = effects[(slice(None), *[0] * (effects.ndim - 1))]
+        first = effects.reshape(len(effects), -1)[:, 0]
         state = first.astype(np.float32).view(np.uint32).astype(np.uint64)[:, None]
         for each in np.atleast_2d(index).astype(np.uint64):
             mixed = state + each

@@ -196,6 +196,7 @@ def test_bad_studies_are_refused_by_label(study):
         (seen.assign(shop="z"), {}, "'z' has no untreated cell"),
         (treated[:0], {}, "no treated cell"),
         (treated[["day", "shop"]], {}, "outcomes in 'y'"),
+        (treated[["day", "shop"]].assign(exposure=2.0), {}, "outcomes in 'y'"),
         (treated, {"by": "week"}, "'week' is not one of"),
     ]:
         with pytest.raises(ValueError, match=message):
