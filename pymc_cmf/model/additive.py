@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import examples
+from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import CensoredNormal, Poisson
@@ -90,6 +90,10 @@ def _is_additive(data: RelationData, entities: Entities) -> bool:
     return plain and all(isinstance(entities[end].prior, NonNegative) for end in data.entities)
 
 
+def _is_known(prior: Prior) -> bool:
+    return isinstance(prior, NonNegative) and prior.known is not None
+
+
 def before_settling(data: RelationData, entities: Entities, scaled: bool) -> RelationData:
     """The relation without what a sum of parts cannot have."""
     ends = [end for end in data.entities if isinstance(entities[end].prior, NonNegative)]
@@ -110,6 +114,13 @@ def before_settling(data: RelationData, entities: Entities, scaled: bool) -> Rel
             f"with {what}."
         )
     if not additive:
+        free = [end for end in data.entities if end not in ends]
+        if data.family.log_link and any(_is_known(entities[end].prior) for end in ends):
+            warn(
+                f"{data.context}: the prior of {free[0]!r} is not NonNegative, so the known rows "
+                "add to the log of the mean, and are not parts that add up. For signatures, give "
+                f"{free[0]!r} the prior NonNegative() too."
+            )
         return data
     decided = data.decided
     if decided is not None and decided.units_end is not None:  # the sizes take over the units

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_cmf import BlockHessianMH, Fit, Relation, Slopes, cmf_model, fit, load, plots
 from pymc_cmf.data import coverage
+from pymc_cmf.model.specification import specify
 from pymc_cmf.priors import NonNegative
 from pymc_cmf.sampler.shards.shares import require_shardable
 
@@ -236,6 +237,11 @@ BAD = {
 def test_priors_that_do_not_fit_the_table_name_the_label_and_the_cure(message):
     with pytest.raises(ValueError, match=message):
         fit(counted(), 3, prior=BAD[message](), **SHORT)
+
+
+def test_known_parts_beside_signed_samples_are_questioned():
+    with pytest.warns(UserWarning, match=r"give 'sample' the prior NonNegative\(\) too"):
+        specify(counted(), 3, prior={"channel": NonNegative(known=PARTS)})
 
 
 def test_a_negative_count_is_named():
