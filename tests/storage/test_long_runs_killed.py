@@ -69,7 +69,7 @@ def saved_sweeps(folder):
     counts = []
     for path in folder.glob("chain-*.npz"):
         with np.load(path) as arrays:
-            counts.append(json.loads(arrays["state"].tobytes())[0]["Chain"]["sweeps"])
+            counts.append(json.loads(arrays["state"].tobytes())[0]["chain"]["sweeps"])
     return sum(counts)
 
 
