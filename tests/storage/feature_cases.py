@@ -213,8 +213,38 @@ def views():
     )
 
 
+def formula():
+    """The last two rows are in a new area."""
+    cells, eta, rng = grid(col=5)
+    sites = pd.DataFrame({"heat": rng.normal(290, 5, ROWS), "area": list("abc" * 4 + "abdd")})
+    seen = with_gaps(cells, rng.normal(eta + sites["heat"].to_numpy()[cells["row"]] / 5), rng)
+    slopes = pymc_cmf.Slopes(
+        sites.loc[TRAINED], of="row", by="col", formula="poly(heat, 2) + (1 | area)"
+    )
+    return Case(
+        lambda rows: [long("y", of(seen, rows), slopes=slopes if rows == TRAINED else None)],
+        {"y": cells},
+        described=lambda rows: {"covariates": sites.loc[rows]},
+    )
+
+
+def parts():
+    cells, eta, rng = grid(col=6)
+    counts = cells.assign(y=rng.poisson(20 * np.abs(eta) + cells["col"]))
+    known = pd.DataFrame({"ramp": np.arange(6) / 15})
+    options = {"prior": {"row": priors.NonNegative(), "col": priors.NonNegative(known=known)}}
+    return Case(lambda rows: [long("y", of(counts, rows), "poisson")], {"y": cells}, options)
+
+
+def panel():
+    cells, eta, rng = grid(year=8)
+    walks = rng.normal(0, 0.3, (ROWS, 8)).cumsum(axis=1).ravel()
+    seen = with_gaps(cells, rng.normal(eta + walks, 0.1), rng)
+    return Case(lambda rows: [long("y", of(seen, rows), time="year")], {"y": cells})
+
+
 CASES = [log_links, bounded, mixed, by_column, slopes, implied_zeros, clicks, tensor, smooth]
-CASES = {each.__name__: each for each in (*CASES, horseshoe, views)}
+CASES = {each.__name__: each for each in (*CASES, horseshoe, views, formula, parts, panel)}
 WITH_MAP = "log_links", "mixed", "slopes", "implied_zeros", "clicks", "tensor", "smooth"
 SHOWN = [0, 1, 2]  # the trained rows whose predictions are recorded
 
