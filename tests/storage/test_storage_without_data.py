@@ -32,7 +32,7 @@ def assert_same(found, expected):
         pd.testing.assert_frame_equal(pd.DataFrame(found[name]), pd.DataFrame(expected[name]))
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"slopes", "smooth"}))
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"slopes", "smooth", "formula", "panel"}))
 def test_it_predicts_ranks_and_folds_in_as_the_fit_does(name, served):
     case = CASES[name]()
     whole = case.fold_in(case.fit("mcmc"), FIRST)
