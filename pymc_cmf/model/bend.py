@@ -141,6 +141,8 @@ def _largest_rates(
         knots -= np.minimum(_NOISE_SHARE * excess.round(8), _MOST_NOISE)  # in any cell order
     if family.discrete:  # a column of zeros could have had a count of 1
         knots = np.maximum(knots, -np.median(offset) if len(offset) else 0.0)
+    elif (only_zeros := np.isinf(knots) & (counts > 0)).any():
+        knots[only_zeros] = family.latent(np.zeros(1))
     return knots
 
 

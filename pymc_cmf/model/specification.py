@@ -320,7 +320,7 @@ def _settle_relation(
         )
     dispersions = parameters_of(relation, family, unit, labels, has_offset)
     check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
-    given = TermContext(relation, family, scaled, labels)
+    given = TermContext(relation, family, scaled, labels, has_offset)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
     # Where the user's own model adds to eta, its values say nothing of the factorization's share.
     bend = Bend.settle(relation, family) if relation.standardize and not has_offset else None

@@ -275,10 +275,11 @@ class Posterior:
                         found[:, items[at]] = cohort.draws[name][draws][:, rows[items[at]], columns]
         if not (known.all() or self.is_point):
             distinct, places = np.unique(np.array(pair)[:, ~known], axis=1, return_inverse=True)
-            scores = [
-                np.random.default_rng(each).standard_normal(self.count) for each in distinct.T
-            ]
-            drawn = (np.array(scores) * self.draws[term.effects.named("sd")]).T
+            sd = self.draws[term.effects.named("sd")]
+            # PyMC predicts one draw at a time, and each needs numbers of its own.
+            salt = [int(np.float64(sd[0]).view(np.uint64))] if self.count == 1 else []
+            streams = (np.random.default_rng([*each, *salt]) for each in distinct.T)
+            drawn = (np.array([each.standard_normal(self.count) for each in streams]) * sd).T
             found[:, ~known] = drawn[draws][:, places.ravel()]
         return found
 

@@ -42,7 +42,9 @@ class Intercepts(TermSpec):
         ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
         if not chosen:
             return []
-        if context.family.log_link and context.data.standardize and not context.data.pair:
+        # An offset of the user's may be why an entity is large, and must keep that effect.
+        sized = context.data.standardize and not (context.data.pair or context.has_offset)
+        if context.family.log_link and sized:
             return [cls((end,), _sizes(context, end)) for end in ends]
         return [cls(ends, Spherical(2.0, 0.1))]
 

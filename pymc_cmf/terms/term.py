@@ -180,6 +180,7 @@ class TermContext:
     family: Family
     scaled: bool
     labels: Mapping[str, pd.Index]  # by entity type
+    has_offset: bool = False  # from the user's own model
 
 
 class TermSpec(ABC):

@@ -205,7 +205,7 @@ def test_a_normal_chain_is_that_of_listed_zeros(monkeypatch):
 def test_map_finds_a_mode(case):
     relations = relations_of(case)[1:]
     with implied():
-        result = fit(relations, 2, method="map", tolerance=1e-5, chains=1, random_seed=0)
+        result = fit(relations, 2, method="joint_map", tolerance=1e-5, chains=1, random_seed=0)
     assert result.convergence.converged
     values = {name: each.values[0, 0] for name, each in result.idata.posterior.data_vars.items()}
     sweep, rng = Sweep(result.cmf._schema), np.random.default_rng(0)

@@ -250,3 +250,23 @@ def test_evaluation_keeps_those_priors():
 def test_a_prior_that_fits_no_term_is_refused(prior, message):
     with pytest.raises(ValueError, match=message):
         fit([counts(intercepts="cols")], 1, prior=prior)
+
+
+def test_a_size_that_an_offset_may_explain_is_left_to_it():
+    sizes = np.where(np.arange(40) < 3, 100.0, 1.0)[:, None]
+    relation = Relation(
+        "y", np.random.default_rng(0).poisson(5 * sizes, (40, 12)), "a", "b", "poisson"
+    )
+    with pm.Model():
+        plain = cmf_model([relation], 1)
+    with pm.Model():
+        explained = cmf_model([relation], 1, offsets={"y": pm.Normal("beta") * np.log(sizes)})
+    before, after = (each._schema.relations["y"].intercepts[0].prior for each in (plain, explained))
+    assert before.excess[:3].min() > 4
+    assert after.excess is None
+
+
+def test_a_column_of_zero_amounts_has_a_knot():
+    amounts = np.random.default_rng(0).lognormal(size=(20, 6)) * (np.arange(6) != 2)
+    relation = Relation("y", amounts, "a", "b", "censored_lognormal")
+    assert np.isfinite(Schema(specify([relation], 1)).relations["y"].knots).all()

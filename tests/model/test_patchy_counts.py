@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import zoo
 from scipy import stats
 
-from pymc_cmf import Relation, families, fit, load
+from pymc_cmf import Relation, cmf_model, families, fit, load
 from pymc_cmf.data.relation import data_of
 from pymc_cmf.model.defaults import decide
 
@@ -58,3 +59,10 @@ def test_the_power_and_the_total_are_recovered(tmp_path):
     result.save(tmp_path / "fit.nc")
     loaded = load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict("y", cells[:9]), result.predict("y", cells[:9]))
+
+
+def test_an_alpha_of_the_users_own_keeps_the_usual_variance():
+    with pm.Model() as model:
+        family = families.NegativeBinomial(alpha=pm.HalfNormal("own", 5))
+        cmf_model([Relation("y", counts(POWER), "site", "species", family)], 1)
+    assert "y_power" not in model.named_vars

@@ -1,12 +1,16 @@
 """Relations with three or more ends, from the fit to what is read from it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 import zoo
+from scipy import stats
 
 from pymc_cmf import Relation, Slopes, Smooth, evaluate, families, fit, load, plots
+from pymc_cmf.posterior.draws import Posterior
 
 SHORT = {"draws": 150, "tune": 150, "chains": 1, "random_seed": 0, **zoo.QUIET}
 ENDS, SHAPE = ("line", "drug", "dose"), (30, 12, 8)
@@ -119,6 +123,21 @@ def test_a_new_entitys_fibres_are_drawn_from_their_conditional(curves):
         error = eta - mean - gain @ (cells["y"] - mean)
         scores.append(np.linalg.solve(np.linalg.cholesky(cov - gain @ cov), error))
     assert abs(np.mean(scores)) < 0.15 and 0.9 < np.std(scores) < 1.1
+
+
+def test_an_unseen_fibre_varies_between_draws_that_are_taken_singly(curves):
+    values, *_, result = curves
+    cells = long(values).query("line == 28 and drug < 3 and dose < 7")
+    posterior = result.fold_in("line", Relation.from_tensor("y", cells, ENDS))._record.posterior
+    pair, scores = [np.array([len(posterior.labels["line"]) - 1]), np.array([5])], []
+    for at in range(posterior.count):
+        draws = {name: each[at : at + 1] for name, each in posterior.draws.items()}
+        one = Posterior(posterior.schema, draws, 1, 1).with_cohort(
+            replace(posterior.cohorts["line"][-1], draws={})
+        )
+        effect = one._fibres("y_line_drug_fibre", pair, slice(None))
+        scores.append((effect / draws["y_line_drug_fibre_sd"]).item())
+    assert stats.kstest(scores, "norm").pvalue > 0.001
 
 
 def test_an_undirected_pair_has_one_fibre_in_either_order():
