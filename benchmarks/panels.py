@@ -117,6 +117,7 @@ def forecast(data: Path, **options: Any) -> Result:
     totals, naive = test.groupby(days).sum().to_numpy(), (table - table.shift(week))[-week:]
     return _scores(ahead, test) | {
         "Daily totals covered, %": 100 * float(np.mean((low <= totals) & (totals <= high))),
+        "RMSE where last week is known": _scores(ahead, test[naive.stack().dropna().index])["RMSE"],
         "Last week, RMSE": float(np.sqrt(np.nanmean(naive.to_numpy() ** 2))),
     }
 

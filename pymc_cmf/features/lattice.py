@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 # Each kept level has at most this share of the occupied cells of the next finer one.
 _COARSENING = 0.4
 _HALVINGS = 40
+# A cycle drifts over these numbers of turns, in a shape that has so many cells.
+_DRIFT_TURNS, _DRIFT_CELLS = (4, 16), 12
 # A function with less than this sum of squares over the data counts toward their leftover.
 _LEAST_SUPPORT = 0.02
 _HASH = np.uint64(0x9E3779B97F4A7C15)
@@ -22,21 +25,23 @@ class Lattice:
     width: float
     cells: int  # around a cycle, or 0 for a lattice without ends
     knots: np.ndarray  # hashes of their positions
+    drift: float = 0.0  # a cycle's functions are multiplied by those of this width along the axis
 
     @classmethod
-    def covering(cls, points: np.ndarray, width: float, cells: int) -> Lattice:
-        keys, values = _splines(points / width, cells)
+    def covering(cls, points: np.ndarray, width: float, cells: int, drift: float = 0.0) -> Lattice:
+        keys, values = _functions(points, width, cells, drift)
         knots, at = np.unique(keys.ravel(), return_inverse=True)
-        return cls(width, cells, knots[np.bincount(at, values.ravel() ** 2) >= _LEAST_SUPPORT])
+        kept = np.bincount(at, values.ravel() ** 2) >= _LEAST_SUPPORT
+        return cls(width, cells, knots[kept], drift)
 
     def extended(self, points: np.ndarray) -> Lattice:
         """Append the functions that further points touch."""
-        needed = self.covering(points, self.width, self.cells).knots
+        needed = self.covering(points, self.width, self.cells, self.drift).knots
         return replace(self, knots=np.append(self.knots, np.setdiff1d(needed, self.knots)))
 
     def design(self, points: np.ndarray) -> sparse.csr_array:
         """Evaluate the functions at some points, as (point, knot)."""
-        keys, values = _splines(points / self.width, self.cells)
+        keys, values = _functions(points, self.width, self.cells, self.drift)
         order = np.argsort(self.knots)
         at = order[np.minimum(np.searchsorted(self.knots[order], keys), len(order) - 1)]
         kept = (self.knots[at] == keys) & (values > 0)
@@ -70,20 +75,35 @@ def lattices(points: np.ndarray, period: float | None = None) -> list[Lattice]:
     ]
 
 
-def _splines(points: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+def drifting_lattices(points: np.ndarray, period: float) -> list[Lattice]:
+    """Make lattices in which the shape of a cycle changes slowly from turn to turn."""
+    widths = (turns * period for turns in _DRIFT_TURNS if turns * period <= np.ptp(points))
+    return [Lattice.covering(points, period / _DRIFT_CELLS, _DRIFT_CELLS, each) for each in widths]
+
+
+def _functions(
+    points: np.ndarray, width: float, cells: int, drift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    if drift:
+        return _splines(points / (width, drift), (cells, 0))
+    return _splines(points / width, cells)
+
+
+def _splines(points: np.ndarray, cells: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The keys and values (point, function) of the functions that each point touches.
 
     They are products over the axes, scaled so that every point has the same prior variance. Up to
     three axes they are quadratic, and beyond that linear, since a point touches 3**axes.
     """
-    points = np.clip(points % cells if cells else points, -(2.0**50), 2.0**50)
+    cyclic, cells = np.not_equal(cells, 0), np.maximum(cells, 1)  # for all axes, or for each
+    points = np.clip(np.where(cyclic, points % cells, points), -(2.0**50), 2.0**50)
     corner = np.floor(points)
     t = points - corner
     pieces = [(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2] if t.shape[1] <= 3 else [1 - t, t]
     along = np.stack(pieces, axis=-1)
     along /= np.linalg.norm(along, axis=-1, keepdims=True)
     knots = corner.astype(np.int64)[..., None] + np.arange(len(pieces))
-    knots = knots % cells if cells else knots
+    knots = np.where(cyclic[..., None], knots % cells[..., None], knots)
     keys, values = np.zeros((len(t), 1), np.uint64), np.ones((len(t), 1))
     for axis in range(t.shape[1]):
         keys = _mix(keys[:, :, None], knots[:, axis, None]).reshape(len(t), -1)

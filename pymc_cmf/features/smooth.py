@@ -18,7 +18,7 @@ from pymc_cmf.data.readers.frames import column_arrays, indexed_by_label, is_fra
 from pymc_cmf.data.readers.values import as_dates, as_numbers, distinct_values, text_kind
 from pymc_cmf.features.bases import Basis, BasisSource
 from pymc_cmf.features.codes import TOO_FAR
-from pymc_cmf.features.lattice import Lattice, lattices
+from pymc_cmf.features.lattice import Lattice, drifting_lattices, lattices
 
 # Dates that were typed as whole numbers, by their number of digits.
 _DIGIT_DATES = ((8, "%Y%m%d"), (6, "%y%m%d"), (6, "%Y%m"))
@@ -154,8 +154,15 @@ class SmoothBasis(Basis):
         unit, found = {"number": "", "degree": " km"}.get(self.unit, " days"), []
         for each in self.lattices:
             cycle = f"cycle {each.cells * each.width:.5g}, " * bool(each.cells)
+            cycle += f"drift {each.drift:.5g}, " * bool(each.drift)
             found.append((f"{self.name} ({cycle}width {each.width:.3g}{unit})", len(each.knots)))
         return found
+
+    def drifting(self) -> SmoothBasis:
+        """With further functions, by which the shape of each cycle can change slowly."""
+        points = self.places - self.origin
+        more = (each for period in self.periods for each in drifting_lattices(points, period))
+        return replace(self, lattices=(*self.lattices, *more))
 
     def reads(self, source: BasisSource) -> bool:
         given, own = (sorted(map(str.casefold, x)) for x in (source._frame.columns, self.columns))

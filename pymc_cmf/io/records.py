@@ -80,7 +80,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     ),
     "feature_code": (Code, "name kind has_gaps levels center spread low high"),
     "smooth_basis": (SmoothBasis, "unplaced columns unit zone periods places origin lattices"),
-    "lattice": (Lattice, "width cells knots"),
+    "lattice": (Lattice, "width cells knots drift"),
     "similarity_basis": (
         SimilarityBasis,
         "unplaced labels projection means diagonal variance lost",

@@ -101,7 +101,7 @@ def decide(data: RelationData) -> Decided:
     plain = data.standardize and not (data.pair or data.coverage.all_pairs)
     if plain and isinstance(data.family, Normal) and "offset" not in data.listed.amount_names:
         cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
-        units_end = end_in_different_units(cells)
+        units_end = end_in_different_units(cells, data.time_end)
         if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
     layout = asdict(layout_of(data))

@@ -20,9 +20,9 @@ _DECISIVE = 5.0  # in penalised log-likelihood
 _MOST_GRADES, _PILE = 12, 0.1
 
 
-def end_in_different_units(cells: Cells) -> int | None:
-    """The end whose entities one centre and one unit cannot serve, if there is one."""
-    ends = range(len(cells.codes))
+def end_in_different_units(cells: Cells, time_end: int | None) -> int | None:
+    """The end whose entities one centre and one unit cannot serve, if any. It is never time."""
+    ends = [end for end in range(len(cells.codes)) if end != time_end]
     found = {end: _size_of_own_units(cells, end, _SOME_CELLS) for end in ends}
     if min(found.values()) == np.inf:  # a table's variables are usually at its shortest end
         shortest = min(reversed(ends), key=lambda end: np.count_nonzero(cells.counts(end)))

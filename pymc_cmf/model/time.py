@@ -16,7 +16,7 @@ from pymc_cmf.data.times import are_dates, read_times, require_order
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.features.smooth import Smooth, SmoothBasis
-from pymc_cmf.model.defaults import decide
+from pymc_cmf.model.defaults import decide, with_decisions, with_layout
 from pymc_cmf.priors import NonNegative, Prior
 from pymc_cmf.priors.autoregressive import Autoregressive, Lag, Timeline, TimeScale
 from pymc_cmf.priors.base import SharedCovariance
@@ -34,9 +34,16 @@ def with_time(
 ) -> tuple[list[RelationData], dict[str, Any]]:
     """The relations with their default ``time`` filled in, and the types with their scales."""
     settled, found = [_with_default(data, entities) for data in relations], dict(entities)
+    settled = list(map(_without_units_by_time, settled))
     for name in {data.entities[data.time_end] for data in settled if data.time_end is not None}:
         found[name] = _as_times(name, found[name])
     return settled, found
+
+
+def _without_units_by_time(data: RelationData) -> RelationData:
+    """Quiet nights can look like another unit, before it is known that their end is time."""
+    mistaken = data.time_end is not None and decide(data).units_end == data.time_end
+    return with_decisions(with_layout(data)) if mistaken else data
 
 
 def _as_times(name: str, entity: Any) -> Any:
@@ -45,6 +52,10 @@ def _as_times(name: str, entity: Any) -> Any:
     if entity.encoder is None and scale.cycles and isinstance(entity.prior, SharedCovariance):
         table = read_features(name, Smooth(labels.rename(name), period=scale.cycles))
         encoder = FeatureEncoder.learn(name, table, labels)
+        (basis,) = encoder.bases
+        assert isinstance(basis, SmoothBasis)
+        basis = basis.drifting()
+        encoder = replace(encoder, bases=(basis,), group_names=tuple(dict(basis.groups)))
         entity = replace(entity, encoder=encoder, features=encoder.encode(table, labels))
     return replace(entity, time=scale)
 

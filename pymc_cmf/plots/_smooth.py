@@ -125,7 +125,8 @@ def _levels(basis: SmoothBasis, period: Any) -> tuple[list[int], float | None]:
     if period is None:
         return list(range(len(basis.lattices))), None
     cycle = read_period(period)
-    levels = np.flatnonzero(np.isclose([each.cells * each.width for each in basis.lattices], cycle))
+    lengths = [0 if each.drift else each.cells * each.width for each in basis.lattices]
+    levels = np.flatnonzero(np.isclose(lengths, cycle))
     if len(levels) == 0:
         fitted = examples(basis.periods, 10) or "none"
         raise ValueError(f"smooth: there is no period {period!r}. The fitted ones are: {fitted}.")

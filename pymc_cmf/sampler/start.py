@@ -12,6 +12,8 @@ from pymc_cmf.terms.parts import Values
 
 # The variance of a factor's entries, times the square root of the rank; and of an intercept.
 START_VARIANCE = 0.5
+# Paths that start large take what the factors should carry, and are slow to give it back.
+START_SERIAL_SD = 0.002
 
 
 def randomize_start(
@@ -41,6 +43,13 @@ def randomize_start(
         if part.cov_name and at_default(part.cov_name):
             wide = part.by_name(part.prior.hyperparameters(variance))[part.cov_name].start
             started[part.cov_name] = np.full_like(values[part.cov_name], wide)
+        # A curve that starts flat stays so, since the times' memory takes over its work.
+        if part.features and part.entity in schema.timelines and at_default(part.named("beta_sd")):
+            started[part.named("beta_sd")] = np.ones_like(values[part.named("beta_sd")])
+    for term in schema.serial.values():
+        if untouched and at_default(term.sd) and at_default(term.typical_sd):
+            for name in (term.sd, term.typical_sd):
+                started[name] = np.full_like(values[name], START_SERIAL_SD)
     if untouched and schema.transforms:
         started |= {key: x for key, x in start_parts(schema, rng).items() if at_default(key)}
     return started, untouched

@@ -9,6 +9,8 @@ import numpy as np
 
 # The first sweeps from a random start take Newton steps, and hold the variances and scales.
 WARM_SWEEPS = 12
+# Until then, variables may be far from where they belong, so their random walks take more steps.
+_SETTLING_SWEEPS = 100
 _SLOWEST_RATE = 0.1  # for the averages of moves that are made in only some sweeps
 
 
@@ -34,6 +36,10 @@ class Tuning:
     @property
     def warming(self) -> bool:
         return self.active and self.random_start and self.sweeps < WARM_SWEEPS
+
+    @property
+    def settling(self) -> bool:
+        return self.active and self.sweeps < _SETTLING_SWEEPS
 
     @property
     def _settled_sweeps(self) -> int:

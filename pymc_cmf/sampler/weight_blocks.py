@@ -61,11 +61,16 @@ class JointBlock:
         chosen = order[sizes[order].cumsum() <= _MOST_JOINT_COLUMNS]
         self._columns = np.flatnonzero(np.isin(features.groups, chosen))
         self._groups = features.groups[self._columns]
-        constant = np.ones((features.matrix.shape[0], 1))
-        self._matrix = _for_products(
-            sparse.hstack([constant, features.by_column[:, self._columns]])
-        )
-        self._gram = _gram(self._matrix)
+        self._all = features.by_column
+
+    @cached_property
+    def _matrix(self) -> Any:
+        constant = np.ones((self._all.shape[0], 1))
+        return _for_products(sparse.hstack([constant, self._all[:, self._columns]]))
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        return _gram(self._matrix)
 
     def update(self, parts: Sequence[Part], state: State) -> None:
         for part in parts if len(self._columns) else ():

@@ -56,6 +56,30 @@ def test_dates_that_form_series_are_time_by_default(sales):
     assert not time_of(sales, time=False)
 
 
+@pytest.mark.filterwarnings("error:.*very different scales")
+@pytest.mark.parametrize("family", [None, "normal"])
+def test_quiet_days_are_not_taken_for_another_unit(sales, family):
+    table = sales.mul(np.where(np.arange(90) % 7 < 5, 1, 0.001), axis=0)
+    result = fit([Relation("y", table[:70], "day", "shop", family)], 1, **SHORT)
+    found = result.fold_in("day", labels=DAYS[70:]).predict("y", table[70:].stack().index)
+    assert np.abs(found["mean"] - table[70:].to_numpy().ravel()).mean() < 2
+
+
+def test_a_forecast_keeps_the_shape_that_a_cycle_has_drifted_to(tmp_path):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=294)
+    wave = np.cos(2 * np.pi * np.arange(294) / 7) * np.linspace(-1, 1, 294)
+    truth = pd.DataFrame(np.outer(wave, rng.normal(1, 0.3, 5)), days)
+    noisy = truth + rng.normal(0, 0.3, (294, 1)) + rng.normal(0, 0.1, truth.shape)
+    given, test = [Relation("y", noisy[:280], "day", "shop")], truth[287:].stack()
+    fit(given, 1, **SHORT).save(tmp_path / "fit")
+    steady = fit(given, 1, features={"day": Smooth(days[:280], period=7)}, **SHORT)
+    own, other = (
+        np.std(each.predict("y", test.index, unknown="prior")["mean"].to_numpy() - test)
+        for each in (load(tmp_path / "fit"), steady)
+    )
+    assert own < other < test.std()  # the last is the error of the average cycle, which is flat
+
+
 def test_a_forecast_is_a_path_that_widens_and_keeps_the_cycle(sales, past):
     ahead, cells = past.fold_in("day", labels=DAYS[70:]), sales[70:].stack()
     draws = ahead.predict_draws("y", cells.index, kind="observation").values.reshape(-1, 20, 10)

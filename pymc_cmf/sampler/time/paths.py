@@ -28,7 +28,7 @@ from pymc_cmf.terms.term import rows_in
 
 # A path is proposed in stretches of one of these lengths, between times that are held.
 _STRETCHES = (2, 6, 16, 48)
-# Above so many cells, each direction of the sds is tried in only this share of the sweeps.
+# Above so many cells, a settled chain tries each direction of the sds in only this share of sweeps.
 _LARGE, _SHARE = 20_000, 0.3
 _MOST_SLOPES = 20
 
@@ -262,8 +262,9 @@ class PathUpdate(Move):
     ) -> None:
         """Random walks on the log scale. ``evidence`` gives a log density for each series."""
         values, rng, here = state.values, state.rng, None
+        always = np.prod(self._shape) <= _LARGE or state.tuning.settling
         for number, (names, by_series) in enumerate(self._directions(noise)):
-            if not state.owns(*names) or (np.prod(self._shape) > _LARGE and rng.random() > _SHARE):
+            if not state.owns(*names) or not (always or rng.random() <= _SHARE):
                 continue
             shape = values[names[0]].shape if by_series else ()
             first = np.full(shape, 3 / np.sqrt(self._shape[1]))

@@ -16,10 +16,12 @@ from pymc_cmf.sampler.features import FeatureUpdate, WeightStretch
 from pymc_cmf.sampler.moves.hyperparameters import Hyperparameters, prior_moves
 from pymc_cmf.sampler.moves.move import Move, Schedule
 from pymc_cmf.sampler.state import State
+from pymc_cmf.sampler.weight_blocks import BlockedWeights, JointBlock
 from pymc_cmf.terms.parts import Part
 
 # A new memory needs the features whitened again, so with features it moves in fewer sweeps.
 _SHARE_WITH_FEATURES = 0.25
+_SETTLING_ROUNDS = 3
 
 
 def autoregression_moves(schema: Schema, block: str, free: Collection[str]) -> list[Move]:
@@ -65,7 +67,8 @@ class Autoregression(Move):
 
     def update(self, state: State) -> None:
         values, sampling = state.values, state.choose.rng is not None and not state.tuning.warming
-        share = 1.0 if self._parts[0].features is None else _SHARE_WITH_FEATURES
+        always = self._parts[0].features is None or state.tuning.settling
+        share = 1.0 if always else _SHARE_WITH_FEATURES
         if sampling and state.owns(self._memory) and state.rng.random() < share:
             self._update_memory(state)
         memory, rows = values[self._memory], {part.name: values[part.name] for part in self._parts}
@@ -106,7 +109,8 @@ class Autoregression(Move):
         memory, rng = state.values[self._memory], state.rng
         first = np.full(len(memory), 5 / np.sqrt(width * self._count))
         steps, here = state.tuning.get(f"{self._memory}/step", first.copy), logp(memory)
-        for lag, chosen in enumerate(np.eye(len(memory))):
+        rounds = _SETTLING_ROUNDS if state.tuning.settling else 1
+        for lag, chosen in list(enumerate(np.eye(len(memory)))) * rounds:
             there = logp(proposed := memory * np.exp(chosen * steps * rng.standard_normal()))
             state.tuning.adapt(steps[lag : lag + 1], np.exp(min(there - here, 0)), 0.4, 3.0)
             if there - here > -rng.standard_exponential():
@@ -130,6 +134,7 @@ class Autoregression(Move):
                 parts = [replace(part, features=features) for part in parts]
                 if owned := [part for part in parts if part.named("beta") in self._free]:
                     moves += [FeatureUpdate(owned, features, lambda state: False)]
+                    moves += [BlockedWeights(owned, 0, JointBlock(features))]
                 moves += map(WeightStretch, parts)
             self._whitened = (
                 key,
