@@ -25,6 +25,7 @@ from pymc_cmf.sampler.state import State
 from pymc_cmf.terms.parts import Features, Part
 
 _MOST_JOINT_COLUMNS = 512
+_BASIS_COLUMNS = 3  # groups of this size may stand in for each other, as a basis's widths do
 # The second is for a group with over twice as many weights as entities, which has no other cure.
 _LARGEST_SPECTRUM, _LARGEST_WIDE_SPECTRUM = 2500, 6000
 # A decomposition of size m waits for (m / this)**3 tuning sweeps, so that a brief run is spared it.
@@ -61,6 +62,7 @@ class JointBlock:
         chosen = order[sizes[order].cumsum() <= _MOST_JOINT_COLUMNS]
         self._columns = np.flatnonzero(np.isin(features.groups, chosen))
         self._groups = features.groups[self._columns]
+        self._rivals = np.sort(chosen[sizes[chosen] >= _BASIS_COLUMNS])
         self._all = features.by_column
 
     @cached_property
@@ -84,11 +86,15 @@ class JointBlock:
         first = 1
         if isinstance(prior, LearnedMean) and state.owns(mu):
             first, present[0], precision[0] = 0, values[mu] - prior.mean, prior.kappa
+        slope = self._matrix.T @ state.residual(part)
         try:
+            if len(self._rivals) > 2 and not state.tuning.warming and state.choose.rng is not None:
+                crossed = (slope + self._gram @ present)[first:]
+                precision = self._draw_sds(part, state, precision, crossed)
             factor = cholesky((self._gram + np.diag(precision))[first:, first:])
         except FloatingPointError:  # collinear columns with a vast sd: single sites still work
             return
-        slope = self._matrix.T @ state.residual(part) - precision[:, None] * present
+        slope -= precision[:, None] * present
         noise = state.choose.noise(len(factor), part.width) @ cholesky(part.cov(values)).T
         change = np.zeros_like(present)
         change[first:] = solve_factor(factor, solve_factor(factor, slope[first:]) + noise, True)
@@ -96,6 +102,43 @@ class JointBlock:
         state.set_weights(part, weights, state.explained(part) + self._matrix @ change - change[0])
         if first == 0:
             values[mu] = values[mu] + change[0]
+
+    def _draw_sds(
+        self, part: Part, state: State, precision: np.ndarray, crossed: np.ndarray
+    ) -> np.ndarray:
+        """Metropolis steps for the groups' sds, with all the block's weights integrated out.
+
+        Given those, a pattern would stay with whichever width of a basis took it first. So a step
+        either stretches one sd, or swaps two neighbours and stretches both. ``crossed`` is the
+        columns times what they are to explain. Returns the weights' new prior precision.
+        """
+        name, rng, first = part.named("beta_sd"), state.rng, len(precision) - len(crossed)
+        if not state.owns(name):
+            return precision
+        assert part.features is not None
+        (alpha, rate), own = part.features.sd_prior, state.precision(part)
+
+        def logp(sd: np.ndarray) -> float:
+            weights = np.append(precision[0], sd[self._groups] ** -2)[first:]
+            try:
+                factor = cholesky(self._gram[first:, first:] + np.diag(weights))
+            except FloatingPointError:
+                return -np.inf
+            scores, volume = solve_factor(factor, crossed), np.log(factor.diagonal()).sum()
+            rows = part.width * (np.log(weights).sum() / 2 - volume)
+            prior = -2 * alpha * np.log(sd) - rate / sd**2
+            return rows + np.vdot(scores @ own, scores) / 2 + prior.sum()
+
+        sd = state.values[name]
+        present = logp(sd)
+        for at in range(len(self._rivals)):
+            proposed, changed = sd.copy(), self._rivals[at : at + rng.integers(1, 3)]
+            steps = rng.normal(0, 1.5 / np.sqrt(part.width), len(changed))
+            proposed[changed] = sd[changed[::-1]] * np.exp(steps)
+            if (found := logp(proposed)) > present - rng.standard_exponential():
+                sd, present = proposed, found
+        state.values[name] = sd
+        return np.append(precision[0], sd[self._groups] ** -2)
 
 
 class CollapsedGroup:

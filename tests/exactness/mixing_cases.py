@@ -24,7 +24,7 @@ def build(case, rank=2, **options):
         ]
         wide.iloc[0], wide.iloc[1] = True, False
         others = {
-            "features": {"a": [Smooth(pd.Series(x)), similar], "b": wide},
+            "features": {"a": [Smooth(pd.Series(x), period=1.5), similar], "b": wide},
             "prior": {"b": priors.Diagonal(3.0, 1.0)},
         }
     elif case == "thin rows":

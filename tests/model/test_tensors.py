@@ -130,11 +130,10 @@ def test_an_unseen_fibre_varies_between_draws_that_are_taken_singly(curves):
     cells = long(values).query("line == 28 and drug < 3 and dose < 7")
     posterior = result.fold_in("line", Relation.from_tensor("y", cells, ENDS))._record.posterior
     pair, scores = [np.array([len(posterior.labels["line"]) - 1]), np.array([5])], []
+    ((cohort, *_),) = posterior.split("line", pair[0])
     for at in range(posterior.count):
         draws = {name: each[at : at + 1] for name, each in posterior.draws.items()}
-        one = Posterior(posterior.schema, draws, 1, 1).with_cohort(
-            replace(posterior.cohorts["line"][-1], draws={})
-        )
+        one = Posterior(posterior.schema, draws, 1, 1).with_cohort(replace(cohort, draws={}))
         effect = one._fibres("y_line_drug_fibre", pair, slice(None))
         scores.append((effect / draws["y_line_drug_fibre_sd"]).item())
     assert stats.kstest(scores, "norm").pvalue > 0.001

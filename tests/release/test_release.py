@@ -27,7 +27,13 @@ NEW_DEFAULTS = {
         # None means "missing" for every family of the release.
         "pymc_cmf.Relation.from_long": {"absent"},
     },
-    "05148b8": {},
+    "05148b8": {
+        # None replaces a repeated cell, but for the two cases in the changelog.
+        "pymc_cmf.Fit.update": {"repeated"},
+        # None means "missing", and the first dimension, which may now have a name.
+        "pymc_cmf.Relation.from_tensor": {"absent"},
+        "pymc_cmf.plots.top_loadings": {"dimension"},
+    },
 }
 _BLOCK = re.compile(r"(<!-- not run -->\s*)?^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
