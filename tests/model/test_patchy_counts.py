@@ -55,7 +55,7 @@ def test_the_power_and_the_total_are_recovered(tmp_path):
     assert abs(power.mean() - 1.4) < 3 * power.std() < 0.2
     cells = table.stack().index.tolist()
     means = result.predict_draws("y", cells).values[0].mean(axis=0)
-    assert means.sum() == pytest.approx(table.sum(axis=None), rel=0.06)
+    assert means.sum() == pytest.approx(table.to_numpy().sum(), rel=0.06)
     result.save(tmp_path / "fit.nc")
     loaded = load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict("y", cells[:9]), result.predict("y", cells[:9]))
