@@ -39,6 +39,10 @@ def layout_of(schema: Schema, block: str, free: Collection[str]) -> Layout | Non
     return known[key]
 
 
+# Among curvatures as large as huge counts give, one update in so many takes far shorter steps.
+_SHARP, _TINY_EVERY = 1e4, 7
+
+
 class BlockUpdate(Move):
     """Draws every row of a block from its conditional, or moves it by a Metropolis step."""
 
@@ -128,4 +132,11 @@ class BlockUpdate(Move):
             conditional.move(proposal, key, quarter, tuning, 0.0)
         else:
             step = tuning.get(f"{self.block}/step", lambda: conditional.first_steps(proposal))
+            if not tuning.active and key % _TINY_EVERY == 0 and self._is_sharp(tuning):
+                step = step * 10.0 ** -(1 + key // _TINY_EVERY % 3)
             conditional.move(proposal, key, step, tuning, CORRELATION)
+
+    def _is_sharp(self, tuning: Tuning) -> bool:
+        """Whether a cell's frozen curvature may be a thousandth of its present one."""
+        curvature = tuning.arrays.get(f"{self.block}/curvature")
+        return curvature is not None and curvature.max(initial=0) > _SHARP

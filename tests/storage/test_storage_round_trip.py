@@ -79,6 +79,8 @@ def assert_same(found, expected):
         assert type(found) is type(expected)
         for pair in zip(found, expected, strict=True):
             assert_same(*pair)
+    elif isinstance(expected, float) and np.isnan(expected):
+        assert np.isnan(found)
     else:
         assert found == expected
 

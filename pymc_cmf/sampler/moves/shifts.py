@@ -247,7 +247,9 @@ class FactorShift(Move):
         linear -= design.T @ state.residual(factor) @ own
         # Where neither prior changes, neither does anything else.
         variance = 1 / np.where(precision > 1e-10 * precision.max(), precision, np.inf)
-        noise = state.choose.noise(*precision.shape) * np.sqrt(variance)
+        # Turned into the eigenvectors' axes, so that rounding cannot change it through their signs.
+        noise = cholesky(theirs) @ state.choose.noise(*precision.shape) @ cholesky(own).T
+        noise = left.T @ noise @ right * np.sqrt(variance)
         turned, along = left.T @ linear @ right * variance + noise, mean @ right
         common, sd = values[self._common.name], self._common.sd
         misfit = common - left @ (turned @ along) + sd * state.choose.noise(len(common))
