@@ -168,9 +168,12 @@ def test_an_adaptive_cluster_keeps_the_shards_until_the_fit_ends(client):
 @pytest.mark.slow
 def test_a_long_run_has_the_same_posterior(client):
     long = SHORT | {"draws": 600, "tune": 100, "chains": 1}
+    # On pure noise, as in RATINGS, the width itself varies by 4% from one such run to the next.
+    rng = np.random.default_rng(1)
+    rated = Relation("y", rng.normal(rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30))), "a", "b")
     fits = (
-        fit([RATINGS, LIKED], 2, **long, executor=client, shards=2),
-        fit([RATINGS, LIKED], 2, **long | {"random_seed": 1}),
+        fit([rated, LIKED], 2, **long, executor=client, shards=2),
+        fit([rated, LIKED], 2, **long | {"random_seed": 1}),
     )
     one, other = (each.predict("y", zoo.pairs((40, 30))) for each in fits)
     width = (one["mean_upper"] - one["mean_lower"]).mean()
