@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.messages import examples
+from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.features.smooth import SmoothBasis, read_period
 from pymc_cmf.interpret.smooth_effects import smooth_effect
 from pymc_cmf.plots._canvas import LITERAL, add_legend, axes_or_new, describe, require_fit
@@ -78,6 +78,11 @@ def smooth(
     is_map = len(basis.columns) == 2
     if not 0 < len(partners) <= (most := 1 if is_map else _MOST_CURVES):
         raise ValueError(f"smooth: labels must name from 1 to {most} entities here.")
+    if relation.data.time_end == end:
+        warn(
+            f"{relation.data.context} has time, whose memory can hold part of a trend or a cycle. "
+            "The curve shows only the rest. For all of it in the curve, fit with time=False."
+        )
     effect = partial(smooth_effect, record.posterior, relation, end, basis, levels)
     ax = axes_or_new(ax, 5.4 if is_map else 6.4, 4.2 if is_map else 3.6)
     title = f"{name}, {next(iter(partners))}" if len(partners) == 1 else name

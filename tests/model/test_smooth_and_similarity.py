@@ -234,7 +234,10 @@ def test_the_plot_shows_each_partners_curve_and_cycle():
     values = np.column_stack(truth(np.arange(140.0))) @ [[10, 0, 5, -5], [0, 10, 5, 5]]
     table = pd.DataFrame(values + rng.normal(size=values.shape), days, [*"wxyz"])
     features = {"day": [Smooth(pd.Series(rng.random(140), days)), Smooth(days, period=7)]}
-    result = fit([Relation("y", table, "day", "b")], 2, features=features, **SHORT)
+    timed = fit([Relation("y", table, "day", "b")], 2, features=features, **SHORT | {"tune": 20})
+    with pytest.warns(UserWarning, match="fit with time=False"):
+        plots.smooth(timed, "y", "day", column="day")
+    result = fit([Relation("y", table, "day", "b", time=False)], 2, features=features, **SHORT)
     ax = plots.smooth(result, "y", "day", ["w", "x"], column="day")
     for line, expected in zip(ax.lines, truth(np.linspace(0, 139, 600)), strict=False):
         assert np.std(line.get_ydata() - 10 * expected) < 1.5
