@@ -132,11 +132,13 @@ class BlockUpdate(Move):
             conditional.move(proposal, key, quarter, tuning, 0.0)
         else:
             step = tuning.get(f"{self.block}/step", lambda: conditional.first_steps(proposal))
-            if not tuning.active and key % _TINY_EVERY == 0 and self._is_sharp(tuning):
+            if not tuning.active and key % _TINY_EVERY == 0 and self._is_sharp(conditional, tuning):
                 step = step * 10.0 ** -(1 + key // _TINY_EVERY % 3)
             conditional.move(proposal, key, step, tuning, CORRELATION)
 
-    def _is_sharp(self, tuning: Tuning) -> bool:
+    def _is_sharp(self, conditional: RowConditional, tuning: Tuning) -> bool:
         """Whether a cell's frozen curvature may be a thousandth of its present one."""
         curvature = tuning.arrays.get(f"{self.block}/curvature")
-        return curvature is not None and curvature.max(initial=0) > _SHARP
+        # Those of other families are in the units of the data.
+        counted = any(each.relation.family.discrete for each in conditional.layout.incidences)
+        return counted and curvature is not None and curvature.max(initial=0) > _SHARP
