@@ -51,6 +51,7 @@ def mean_and_error(draws):
     return draws.mean(axis=(0, 1)), az.mcse(dataset)["x"].values
 
 
+@pytest.mark.slow
 def test_the_sweep_beside_nuts_agrees_with_nuts_alone():
     cmf = build()
     ours, recorded = summaries(cmf, lambda: BlockHessianMH(thin=1), 2500)

@@ -61,11 +61,14 @@ def test_workers_and_checkpoints_change_nothing(hard, tmp_path, monkeypatch):
 
 
 def test_ctrl_c_in_a_later_round_keeps_draws_and_can_be_continued(hard, tmp_path, monkeypatch):
-    keep, expected = Checkpoint.keep, hard(max_sweeps=55)
+    keep, expected = Checkpoint.keep, hard(max_sweeps=40)  # two rounds
+
+    carried = []
 
     def interrupt(store, chain, draw, record):
         keep(store, chain, draw, record)
-        if store._plan.thin == 3 and draw == 4:
+        if 0 < store._plan.carried == draw:  # the first new draw of the second round
+            carried.append(draw)
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="Interrupted"):
@@ -73,7 +76,7 @@ def test_ctrl_c_in_a_later_round_keeps_draws_and_can_be_continued(hard, tmp_path
         hard(checkpoint=tmp_path / "run").save(tmp_path / "fit.nc")
     result = load(tmp_path / "fit.nc")
     draws = result.idata["posterior"].sizes["draw"]
-    assert 2 <= draws <= 5
+    assert carried[0] <= draws <= carried[0] + 1 < 10
     assert_same_draws(result.extend(10 - draws, progressbar=False), expected)
     assert_same_draws(hard(checkpoint=tmp_path / "run"), hard())
 
