@@ -22,6 +22,7 @@ from pymc_cmf.sampler.moves.thin_rows import thin_row_moves
 from pymc_cmf.sampler.moves.view_axes import view_axis_moves
 from pymc_cmf.sampler.moves.weak_dimensions import weak_stretches
 from pymc_cmf.sampler.state import State
+from pymc_cmf.sampler.time.joint import joint_rows
 from pymc_cmf.sampler.time.paths import path_updates
 from pymc_cmf.sampler.time.rows import autoregression_moves
 from pymc_cmf.sampler.time.shifts import path_shifts
@@ -51,6 +52,7 @@ def schedule_of(
         moves += [*shifts(schema), *dimension_stretches(schema), *view_axis_moves(schema)]
         moves += [*islands_of(schema), *path_shifts(schema, free)]
         moves += thin_row_moves(schema, free, blocks)
+        moves += joint_rows(schema, free, likelihoods)
     for likelihood in likelihoods.values():
         moves += [*level_updates(likelihood), *path_updates(likelihood)]
     if linear:

@@ -38,6 +38,7 @@ RATES = {
     "islands": 0.3,
     "thin_rows": 0.25,
     "serial_shift": 1.0,
+    "time_rows": 1.0,
     "levels": 1.0,
     "serial_paths": 1.0,
     "weak_stretch": 0.15,

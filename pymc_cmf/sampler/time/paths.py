@@ -93,9 +93,41 @@ def path_change(
     return change * accepted.repeat(np.diff(starts, append=len(times)), axis=-1)
 
 
+class Grid:
+    """A relation's likelihood at the places (series, time) of its paths."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self._relation = likelihood, likelihood.relation
+        assert self._relation.serial is not None
+        self.term, cells = self._relation.serial, self._relation.cells
+        sizes = [self._relation.shape[end] for end in self.term.ends]
+        self.shape = int(np.prod(sizes[:-1])), sizes[-1]
+        self._places = np.ravel_multi_index([cells.ends[end] for end in self.term.ends], sizes)
+
+    def of_cells(self, by_cell: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        found = np.zeros(self.shape)
+        found.ravel()[self._places] = factor * by_cell
+        return found
+
+    def set_eta(self, eta: np.ndarray, change: np.ndarray) -> None:
+        """To ``eta``, plus a change of the paths."""
+        np.add(eta, self._relation.unit * change.ravel()[self._places], out=self.likelihood.eta)
+
+    def loglik(self, values: Values, eta: np.ndarray, change: np.ndarray) -> np.ndarray:
+        self.set_eta(eta, change)
+        self.likelihood.loglik(values)
+        return self.of_cells(self.likelihood.out, self._relation.weight)
+
+    def derivatives(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the curvature at the present ``eta``."""
+        likelihood, unit, weight = self.likelihood, self._relation.unit, self._relation.weight
+        likelihood.slope(values)
+        slope = self.of_cells(likelihood.out, weight * unit)
+        return slope, self.of_cells(likelihood.curvature(values), weight * unit**2)
+
+
 def path_updates(likelihood: Likelihood) -> list[Move]:
-    serial = likelihood.relation.serial
-    return [PathUpdate(likelihood, serial)] if serial else []
+    return [PathUpdate(Grid(likelihood))] if likelihood.relation.serial else []
 
 
 class PathUpdate(Move):
@@ -103,43 +135,22 @@ class PathUpdate(Move):
 
     kind, warms, climbs, reads_eta = "serial_paths", True, True, True
 
-    def __init__(self, likelihood: Likelihood, term: SerialTerm) -> None:
-        super().__init__(term.path, {}, ())
-        self._likelihood, self._term, self._relation = likelihood, term, likelihood.relation
-        self._exact = is_quadratic(self._relation)
-        sizes = [self._relation.shape[end] for end in term.ends]
-        self._shape = int(np.prod(sizes[:-1])), sizes[-1]
-        self._places = np.ravel_multi_index(
-            [self._relation.cells.ends[e] for e in term.ends], sizes
-        )
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid.term.path, {}, ())
+        self._grid, self._term, self._relation = grid, grid.term, grid.likelihood.relation
+        self._exact, self._shape = is_quadratic(self._relation), grid.shape
 
     def applies(self, free: Collection[str]) -> bool:
         term = self._term
         return any(name in free for name in (term.path, term.sd, term.typical_sd, term.memory))
 
-    def _on_grid(self, by_cell: np.ndarray, factor: float) -> np.ndarray:
-        found = np.zeros(self._shape)
-        found.ravel()[self._places] = factor * by_cell
-        return found
-
     def _expand(self, values: Values, eta: np.ndarray, change: np.ndarray) -> Expansion:
-        likelihood, unit, weight = self._likelihood, self._relation.unit, self._relation.weight
-        logp = change if self._exact else self._loglik(values, eta, change)
-        likelihood.slope(values)
-        slope = self._on_grid(likelihood.out, weight * unit)
-        return Expansion(logp, slope, self._on_grid(likelihood.curvature(values), weight * unit**2))
-
-    def _loglik(self, values: Values, eta: np.ndarray, change: np.ndarray) -> np.ndarray:
-        self._set_eta(eta, change)
-        self._likelihood.loglik(values)
-        return self._on_grid(self._likelihood.out, self._relation.weight)
-
-    def _set_eta(self, eta: np.ndarray, change: np.ndarray) -> None:
-        np.add(eta, self._relation.unit * change.ravel()[self._places], out=self._likelihood.eta)
+        logp = change if self._exact else self._grid.loglik(values, eta, change)
+        return Expansion(logp, *self._grid.derivatives(values))
 
     def update(self, state: State) -> None:
         term, values, free = self._term, state.values, state.owns(self._term.path)
-        old, eta = values[term.path].reshape(self._shape), self._likelihood.eta.copy()
+        old, eta = values[term.path].reshape(self._shape), self._grid.likelihood.eta.copy()
         path, sampling = old, state.choose.rng is not None and not state.tuning.warming
         if sampling and free and self._exact:
             path = self._with_paths_integrated(state, old, eta)
@@ -156,7 +167,7 @@ class PathUpdate(Move):
                 self._exact,
                 climbing=not sampling,
             )
-        self._set_eta(eta, path - old)
+        self._grid.set_eta(eta, path - old)
         values[term.path] = path.reshape(values[term.path].shape)
 
     def _hyper(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -172,13 +183,13 @@ class PathUpdate(Move):
                 return old * (own / sd)[:, None]
             return timeline.colour(later[None], scores) * own[:, None]
 
-        self._walk(state, lambda v: self._loglik(v, eta, path(v) - old).sum(axis=1), "moving")
+        self._walk(state, lambda v: self._grid.loglik(v, eta, path(v) - old).sum(axis=1), "moving")
         return path(state.values)
 
     def _with_paths_integrated(self, state: State, old: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Also draws the common slopes, and then the paths. ``eta`` follows the slopes."""
         term, values = self._term, state.values
-        _, slope, curvature = self._expand(values, eta, old)
+        slope, curvature = self._grid.derivatives(values)
         linear, noise = slope + curvature * old, self._noise_names
         squares = (linear**2 / np.where(curvature > 0, curvature, 1)).sum(axis=1)
         counts = self._relation.weight * np.count_nonzero(curvature, axis=1)
@@ -210,7 +221,8 @@ class PathUpdate(Move):
             precision = np.tensordot(left, design, ((1, 2), (1, 2))) + np.diag(prior)
             change = state.choose.normal(precision, slope - prior * present)
             linear = linear - np.tensordot(change, weighted, 1)
-            eta += self._relation.unit * np.tensordot(change, design, 1).ravel()[self._places]
+            self._grid.set_eta(eta, np.tensordot(change, design, 1))
+            eta[:] = self._grid.likelihood.eta
             for own, x in slopes:
                 step, change = change[: len(x)], change[len(x) :]
                 values[own.name] = values[own.name] + step.reshape(values[own.name].shape)
@@ -223,7 +235,7 @@ class PathUpdate(Move):
         for term in relation.all_terms:
             if term.has_covariates and term.coefficient and term.width <= _MOST_SLOPES:
                 design = term.product(rows_in({}), relation.cells.axes)
-                found.append((term.coefficient, np.array([self._on_grid(x, 1) for x in design.T])))
+                found.append((term.coefficient, np.array([self._grid.of_cells(x) for x in design.T])))
         return found
 
     @cached_property

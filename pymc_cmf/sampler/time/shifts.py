@@ -97,6 +97,18 @@ def shiftable(schema: Schema, entity: str, parts: Sequence[Part]) -> list[Part]:
     return found
 
 
+def prior_of_change(
+    timeline: Timeline, memory: np.ndarray, series: np.ndarray, choose: Chooser
+) -> tuple[Band, np.ndarray]:
+    """The precision and the linear term of a change to whitened rows (..., width, time)."""
+    mean, precision = timeline.untie(memory, series, lambda: choose.noise(*series.shape), keep=1)
+    own, other = timeline.weights(memory)[0]
+    prior = Band.of_steps(own, other, precision)
+    linear = own * precision * mean - prior.times(series)
+    linear[..., :-1] -= (other * precision * mean)[..., 1:]
+    return prior, linear
+
+
 def shift_of_times(
     timeline: Timeline,
     memory: np.ndarray,
@@ -116,11 +128,7 @@ def shift_of_times(
     turn = np.linalg.eigh(scaled[0].mT @ scaled[0])[1] if uses else np.eye(cov.shape[-1])
     scaled, axes = [each @ turn for each in scaled], root @ turn
     series = np.linalg.inv(axes) @ residual.mT
-    mean, precision = timeline.untie(memory, series, lambda: choose.noise(*series.shape), keep=1)
-    own, other = timeline.weights(memory)[0]
-    prior = Band.of_steps(own, other, precision)
-    linear = own * precision * mean - prior.times(series)
-    linear[..., :-1] -= (other * precision * mean)[..., 1:]
+    prior, linear = prior_of_change(timeline, memory, series, choose)
     bands, grams = [Band.of_steps(*use.steps) for use in uses], [x.mT @ x for x in scaled]
     left = [x.mT @ (use.path / use.sd[..., None]) for x, use in zip(scaled, uses, strict=True)]
     amount, noise = np.zeros_like(series), choose.noise(*series.shape) * moving
