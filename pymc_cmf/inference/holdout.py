@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ from pymc_cmf.predict.retrieval import Retrieval
 _CELL_SHARE, _ENTITY_SHARE = 0.15, 0.25
 # Lists are long, so that many hits count. The limits keep scoring cheaper than fitting.
 _LIST_LENGTH, _MOST_LISTS, _MOST_CELLS = 50, 2000, 100_000
+# A series is cut into at least so many stretches, of at most so many times.
+_FEWEST_STRETCHES, _LONGEST_STRETCH = 8, 24
 
 
 class TooFewCellsError(ValueError):
@@ -61,13 +64,22 @@ def usual_holdout(specification: Specification, target: str) -> str:
     )
 
 
+def _stretches(ends: Sequence[np.ndarray], time_end: int, rng: np.random.Generator) -> np.ndarray:
+    """(cell,): a code for each run of times in a series. Single cells would ask nothing of factors."""
+    times, others = ends[time_end], [at for end, at in enumerate(ends) if end != time_end]
+    length = np.clip((times.max() + 1) // _FEWEST_STRETCHES, 1, _LONGEST_STRETCH)
+    series = np.unique(others, axis=1, return_inverse=True)[1].ravel()
+    runs = (times + rng.integers(length, size=series.max() + 1)[series]) // length
+    return series * (runs.max() + 1) + runs
+
+
 @dataclass(frozen=True, eq=False)
 class Holdout:
     """A division of the target. Held-out entities stay in the relations that then predict them."""
 
     train: RelationData
     test: Cells
-    end: int | None  # of the held-out entities
+    groups: np.ndarray | None  # (test cell,): the entity or the stretch that was held out whole
 
     @classmethod
     def draw(
@@ -79,10 +91,13 @@ class Holdout:
         too_few = f"{data.context} has too few cells to hold out {by!r}. Leave target= out."
         if len(cells) < 2:
             raise TooFewCellsError(too_few)
-        fold = split(as_relation(data), share, by=entity, random_seed=rng)
-        train, held = data_of(fold.train).listed, fold._tested
         # By position among the sorted labels, so that the order of the input has no effect.
-        ends = data.canonical(cells.positions_in(labels))
+        ends, stretches = data.canonical(cells.positions_in(labels)), None
+        if entity is None and data.time_end is not None:
+            stretches = _stretches(ends, data.time_end, rng)
+        fold = split(as_relation(data), share, by=entity, groups=stretches, random_seed=rng)
+        train, held = data_of(fold.train).listed, fold._tested
+        groups = stretches if entity is None else ends[data.entities.index(entity)]
         tested = np.lexsort(ends)
         tested = tested[(held & (cells.values > 0) if data.coverage.implied else held)[tested]]
         if min(len(train), len(tested)) < 2:
@@ -95,7 +110,7 @@ class Holdout:
         return cls(
             replace(data, listed=train) if data.coverage.implied else data.with_cells(train),
             cells.take(tested),
-            None if entity is None else data.entities.index(entity),
+            None if groups is None else groups[tested],
         )
 
     def trained(self, specification: Specification) -> Specification:
@@ -124,7 +139,7 @@ class Holdout:
             terms = np.empty(len(test))
             for at, eta, _ in request.chunks(posterior):
                 terms[at] = -np.square(test.values[at] - eta.mean(axis=1))
-        if self.end is None:
+        if self.groups is None:
             return terms
-        sums = np.bincount(np.unique(request.ends[self.end], return_inverse=True)[1], terms)
+        sums = np.bincount(np.unique(self.groups, return_inverse=True)[1], terms)
         return sums * len(sums) / len(terms)

@@ -23,6 +23,8 @@ from pymc_cmf.terms.transforms import dimension_names
 _FIRST, _HIGHEST, _HIGHEST_FOR_CLICKS = 2, 64, 256
 # A few of many equal dimensions may gain nothing, so so many are always tried.
 _ALWAYS_TRIED = 8
+# Below this, trends that series share pass for their own noise, and long gaps get narrow intervals.
+_LEAST_WITH_TIME = 8
 # A gain is a share of the RMSE or of the NDCG, or nats for each cell. The first of these is the
 # least that counts. The search goes on while the held-out cells cannot rule out the second.
 _LEAST_GAIN, _POSSIBLE_GAIN = 0.004, 0.015
@@ -64,9 +66,12 @@ def choose_rank(
     with Progress(SpinnerColumn(), "{task.description}", disable=not progressbar) as progress:
         task = progress.add_task("Choosing the rank")
         search = _Search(at_rank, _divisions(lowest, target, holdout, trials.seed), target, trials)
-        best = lowest.rank
         priors = [each.prior for each in lowest.entities.values()]
         named = len(dimension_names(priors))
+        if any(each.time for each in lowest.entities.values()):
+            low = (rank for rank in _doublings(lowest, named) if rank <= _LEAST_WITH_TIME)
+            lowest = at_rank(max(low, default=lowest.rank))
+        best = lowest.rank
         for rank in _doublings(lowest, named) if search.divisions else ():
             progress.update(task, description=f"Trying rank {rank}")
             if search.beats(rank, best):
