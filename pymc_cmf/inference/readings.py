@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import locate
-from pymc_cmf.interpret.responses import Response, responses
+from pymc_cmf.interpret.responses import Response, responses, summed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 
@@ -71,18 +71,25 @@ def _unobserved(
 def _effects(
     posterior: Posterior, relation: RelationModel, rng: np.random.Generator
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Slopes and the effects of features: their averages over entities, and single entities'."""
+    """Slopes and the effects of features: their averages over entities, and single entities'.
+
+    A covariate that acts through both is judged by their sum, which is what `Fit.slopes` reports.
+    """
     found: dict[tuple[str, object], Response] = {}
     for of in (None, *range(len(relation.entities))):
         for each in responses(posterior.schema, relation, of):
             sloped = any(each.terms[0].operands.get(each.axis) is c for c in relation.covariates)
             kind = "slopes" if sloped else f"effects of {relation.entities[each.axis]} features"
             found[kind, each.terms[0]] = each
+    varying = {(r.axis, name) for r in found.values() if r.by is not None for name in r.names}
     for (kind, _), each in found.items():
+        keys = [(each.axis, name) for name in each.names]
+        if each.by is None and not (keys := [key for key in keys if key not in varying]):
+            continue
         count = 1 if each.by is None else relation.shape[each.by]
-        room = max(_MOST_SLOPES // (posterior.count * len(each.names)), 1)
-        at = _some(rng, count, min(room, _NUMBERS))
-        slopes = each.draws(posterior.draws, posterior.lookup(), at)  # (draw, entity, covariate)
+        at = _some(rng, count, np.clip(_MOST_SLOPES // (posterior.count * len(keys)), 1, _NUMBERS))
+        group = [r for r in found.values() if r.axis == each.axis and r.by in (each.by, None)]
+        slopes = summed(group, keys, posterior.draws, posterior.lookup(), at)  # (draw, entity, key)
         yield kind, slopes[..., _some(rng, slopes.shape[2], _NUMBERS)].mean(axis=1).T
         if each.by is not None:
             single = slopes.reshape(posterior.count, -1).T
