@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_cmf.data.relation import Relation
 from pymc_cmf.inference.diagnosis import ConvergenceWarning, diagnose
+from pymc_cmf.inference.driver import is_small
 from pymc_cmf.inference.extending import default_max_sweeps
 from pymc_cmf.inference.initvals import read_initvals
 from pymc_cmf.inference.optimize import AVERAGING_SWEEPS, integrates_rows
@@ -27,7 +28,8 @@ from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit
 
 _CLICK_BYTES = 2 * 10**9
-_FIRST_ROUND = Plan(500, 200, 1, "leapfrog")
+# Large models often converge in the shorter one, and there the wait and the memory are felt.
+_FIRST_ROUND, _SHORT_FIRST_ROUND = Plan(500, 200, 1, "leapfrog"), Plan(250, 100, 1, "leapfrog")
 
 
 def fit(
@@ -79,10 +81,10 @@ def fit(
         (H-CMF), which overfits if a prior is learned.
     draws, tune, thin : int, optional
         Stored draws for each chain, sweeps before them, and sweeps for each draw (prefer an odd
-        number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, and
-        tunes and thins until `Fit.diagnose` passes. Any that is given fixes the length, and the
-        others are then 500, 500 and 1. With an implicit relation, if those draws would pass 2 GB,
-        it tunes for 100 sweeps and stores what 2 GB hold, or at least 25 draws.
+        number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, or
+        250 of a large model, and tunes and thins until `Fit.diagnose` passes. Any that is given
+        fixes the length, and the others are then 500, 500 and 1. With an implicit relation, if 500
+        draws would pass 2 GB, it tunes for 100 sweeps and stores what 2 GB hold, from 25 to 250.
     chains : int, optional
         2 by default. For "map", the number of random starts, of which the best is kept: by default
         1 with an implicit relation.
@@ -175,6 +177,6 @@ def _with_length(schema: Schema, options: RunOptions) -> tuple[RunOptions, Plan]
         room = _CLICK_BYTES // (options.chains * bytes_per_draw(schema))
         if schema.specification.has_clicks and room < 500:
             # Lists need an average over some draws, and gain little from more or better mixed ones.
-            return options, options.plan(Plan(max(room, 25), 100, 1, "leapfrog"))
+            return options, options.plan(replace(_SHORT_FIRST_ROUND, draws=min(max(room, 25), 250)))
         options = replace(options, max_sweeps=default_max_sweeps(schema))
-    return options, options.plan(_FIRST_ROUND)
+    return options, options.plan(_FIRST_ROUND if is_small(schema) else _SHORT_FIRST_ROUND)

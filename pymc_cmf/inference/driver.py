@@ -72,11 +72,15 @@ class Workers:
 
     def for_model(self, schema: Schema) -> Workers:
         """Small sweeps are mostly Python. On two threads they would take over twice as long."""
-        rows = sum(part.count * part.width for part in schema.parts)
-        weights = sum(len(p.features.names) * p.width for p in schema.parts if p.features)
-        cells = sum(each.count * (1 if each.is_normal else 3) for each in schema.relations.values())
-        small = cells * schema.rank + 10 * (rows + weights) < _SMALL_SWEEP
-        return replace(self, cores=1) if small and not self.cores_given else self
+        return replace(self, cores=1) if is_small(schema) and not self.cores_given else self
+
+
+def is_small(schema: Schema) -> bool:
+    """Whether a sweep's fixed costs outweigh its arithmetic."""
+    rows = sum(part.count * part.width for part in schema.parts)
+    weights = sum(len(p.features.names) * p.width for p in schema.parts if p.features)
+    cells = sum(each.count * (1 if each.is_normal else 3) for each in schema.relations.values())
+    return cells * schema.rank + 10 * (rows + weights) < _SMALL_SWEEP
 
 
 def sample(

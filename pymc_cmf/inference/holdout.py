@@ -65,7 +65,7 @@ def usual_holdout(specification: Specification, target: str) -> str:
 
 
 def _stretches(ends: Sequence[np.ndarray], time_end: int, rng: np.random.Generator) -> np.ndarray:
-    """(cell,): a code for each run of times in a series. Single cells would ask nothing of factors."""
+    """(cell,): a code for each run of times in a series, since serial noise fills short gaps."""
     times, others = ends[time_end], [at for end, at in enumerate(ends) if end != time_end]
     length = np.clip((times.max() + 1) // _FEWEST_STRETCHES, 1, _LONGEST_STRETCH)
     series = np.unique(others, axis=1, return_inverse=True)[1].ravel()

@@ -22,6 +22,8 @@ from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Values
 
 _DIFFERENCE, _HALVINGS = 1e-4, 8
+# About four steps make one independent draw. At a high rank they cost little beside the rows.
+_MOST_STEPS, _DIMENSIONS_A_STEP = 4, 8
 
 
 class Attempt(NamedTuple):
@@ -177,6 +179,8 @@ class ParameterUpdate:
             if each.end is not None
         }
         self._base = relation.base
+        rank = sum(term.width for term in relation.products)
+        self._shared_steps = min(1 + rank // _DIMENSIONS_A_STEP, _MOST_STEPS)
 
     def update(self, state: State) -> float:
         """Returns the log-likelihood."""
@@ -194,7 +198,9 @@ class ParameterUpdate:
                 for gap in range(each.prior.size or 0):
                     loglik = self._widen_gap(each, gap, state.values, walker, loglik)
             elif state.owns(each.name):
-                loglik = entries.run(state.values, loglik, first)
+                walks = end is None and walker.rng is not None and not state.tuning.warming
+                for _ in range(self._shared_steps if walks else 1):
+                    loglik = entries.run(state.values, loglik, first)
             if each.by_entity and state.owns(each.typical):
                 state.values[each.typical] = each.typical_given_entities(state.values, state.choose)
                 if state.owns(each.name):

@@ -55,7 +55,9 @@ class JointRows(Move):
             relation = grid.likelihood.relation
             everyone = dict(enumerate(map(np.arange, relation.shape)))
             end = grid.term.ends[-1]
-            scaled.append(designs(relation, end, parts, values, rows_in(values), everyone)[0] @ root)
+            scaled.append(
+                designs(relation, end, parts, values, rows_in(values), everyone)[0] @ root
+            )
             slope, curvature = grid.derivatives(values)
             linear += scaled[-1].T @ slope
             curvatures.append(curvature)

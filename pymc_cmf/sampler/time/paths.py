@@ -235,7 +235,9 @@ class PathUpdate(Move):
         for term in relation.all_terms:
             if term.has_covariates and term.coefficient and term.width <= _MOST_SLOPES:
                 design = term.product(rows_in({}), relation.cells.axes)
-                found.append((term.coefficient, np.array([self._grid.of_cells(x) for x in design.T])))
+                found.append(
+                    (term.coefficient, np.array([self._grid.of_cells(x) for x in design.T]))
+                )
         return found
 
     @cached_property
