@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from statistics import mean
 
@@ -14,8 +13,6 @@ from benchmarks.tasks import TASKS as ALL_TASKS
 TASKS = {name: each for name, each in ALL_TASKS.items() if name != "million-alone"}
 PEERS = {"smurff": "SMURFF", "myfm": "myFM", "cmfrec": "cmfrec"}
 TOOLS = ["ours", *PEERS]
-# Fixed, as the peers' lengths are.
-LENGTH = {"tune": 500, "draws": 500}
 # The peer lacks the likelihood.
 INEXPRESSIBLE = {
     ("smurff", "implicit-ordinal"),
@@ -24,22 +21,14 @@ INEXPRESSIBLE = {
 }
 
 
-def _runs(tool: str, task: str, fold: int) -> dict[int, Path]:
-    """Map each seed of a fold to the file of its result."""
-    repeated = tool == "ours" and fold in TASKS[task].reported and task != "million"
-    seeds = (1, 2, 3) if repeated else (1,)
-    return {s: OUTPUT / "accuracy" / f"{tool}_{task}_fold{fold}_seed{s}.json" for s in seeds}
+def _path(tool: str, task: str, fold: int) -> Path:
+    return OUTPUT / "accuracy" / f"{tool}_{task}_fold{fold}.json"
 
 
-def _average(tool: str, task: str, folds: Iterable[int], key: str = "score") -> float | None:
-    """Average over seeds, then over folds. None unless every run is there."""
-    means = []
-    for fold in folds:
-        results = [read_result(path) or {} for path in _runs(tool, task, fold).values()]
-        if not all(key in result for result in results):
-            return None
-        means.append(mean(result[key] for result in results))
-    return mean(means)
+def _average(tool: str, task: str, key: str = "score") -> float | None:
+    """Over the reported folds. None unless every run is there."""
+    results = [read_result(_path(tool, task, fold)) or {} for fold in TASKS[task].reported]
+    return mean(each[key] for each in results) if all(key in each for each in results) else None
 
 
 def _verdict(ours: float | None, peers: dict[str, float]) -> str:
@@ -52,8 +41,8 @@ def _verdict(ours: float | None, peers: dict[str, float]) -> str:
     return f"{'win over' if gap < 0 else 'loss to'} {PEERS[best]} by {abs(gap):.3f}"
 
 
-def _comparison(task: str, folds: tuple[int, ...]) -> list[str]:
-    scores = {tool: s for tool in TOOLS if (s := _average(tool, task, folds)) is not None}
+def _comparison(task: str) -> list[str]:
+    scores = {tool: s for tool in TOOLS if (s := _average(tool, task)) is not None}
     cells = [
         f"{scores[tool]:.4f}"
         if tool in scores
@@ -66,12 +55,10 @@ def _comparison(task: str, folds: tuple[int, ...]) -> list[str]:
 def _table() -> str:
     rows = []
     for task, definition in TASKS.items():
-        coverage = _average("ours", task, definition.reported, "coverage")
+        coverage = _average("ours", task, "coverage")
         own = ["" if coverage is None else f"{coverage:.1%}"]
         label = f"**{task}**, {definition.metric}"
-        rows.append([label, *_comparison(task, definition.reported), *own])
-        if definition.folds != definition.reported:
-            rows.append(["↳ mean of five folds", *_comparison(task, definition.folds), ""])
+        rows.append([label, *_comparison(task), *own])
     header = ["Task", "pymc_cmf", *PEERS.values(), "Against the best peer", "90% coverage"]
     return markdown_table(header, rows)
 
@@ -88,7 +75,7 @@ def _cold_movies_table() -> str:
     for tool in TOOLS:
         row = [PEERS.get(tool, "pymc_cmf")]
         for key, spec in columns.values():
-            value = _average(tool, task, TASKS[task].reported, key)
+            value = _average(tool, task, key)
             row.append(NOT_RUN if value is None else format(value, spec))
         rows.append(row)
     return markdown_table(["Tool", *columns], rows)
@@ -97,20 +84,16 @@ def _cold_movies_table() -> str:
 def _run_missing(tool: str, task: str, options: argparse.Namespace) -> bool:
     """Run the jobs that have no saved result, and say whether all of them succeeded."""
     succeeded = True
-    for fold in TASKS[task].reported if options.reported_only else TASKS[task].folds:
-        for seed, path in _runs(tool, task, fold).items():
-            if path.exists() and tool not in options.fresh:
-                continue
-            data = str(options.data.resolve())
-            arguments = {"task": task, "data": data, "fold": fold, "seed": seed}
-            if tool == "ours":
-                result = run_job("ours.score", arguments | LENGTH, save_as=path)
-            else:
-                arguments["tool"] = tool
-                result = run_job(
-                    "peers.scoring.score", arguments, save_as=path, python=options.peers
-                )
-            succeeded &= result is not None
+    for fold in TASKS[task].reported:
+        if (path := _path(tool, task, fold)).exists() and tool not in options.fresh:
+            continue
+        arguments = {"task": task, "data": str(options.data.resolve()), "fold": fold, "seed": 1}
+        if tool == "ours":
+            result = run_job("ours.score", arguments, save_as=path)
+        else:
+            arguments["tool"] = tool
+            result = run_job("peers.scoring.score", arguments, save_as=path, python=options.peers)
+        succeeded &= result is not None
     return succeeded
 
 
@@ -122,7 +105,6 @@ def main() -> None:
     parser.add_argument("--tools", nargs="*", choices=TOOLS, default=TOOLS)
     parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--fresh", nargs="+", choices=TOOLS, default=[], help="tools to run again")
-    parser.add_argument("--reported-only", action="store_true", help="skip the other folds")
     options = parser.parse_args()
     outcomes = [
         _run_missing(tool, task, options)

@@ -29,7 +29,7 @@ STUDIES = {
     "gsynth_simulated": ("id", "time", "Y", "D", ["X1", "X2"]),
     "turnout": ("abb", "year", "turnout", "policy_edr", ["policy_mail_in", "policy_motor"]),
 }
-RANK = 1  # of the placebos: better than 2 or 5 on the states of prop99 that are not scored
+RANK = 10  # the best of 1, 2, 5, 10 and 20 on the states and years of prop99 that are not scored
 DAY = 18  # half-hours of the car parks
 
 
@@ -140,7 +140,12 @@ TASKS: dict[str, dict[str, Callable[..., Result]]] = {
     "placebos": {f"placebos-{name}": partial(placebos, name) for name in PANELS},
     "studies": {
         f"{name}-rank-{rank}": partial(study, name, rank)
-        for name, rank in (("prop99", 1), ("gsynth_simulated", 5), ("turnout", 4), ("turnout", 12))
+        for name, rank in (
+            ("prop99", RANK),
+            ("gsynth_simulated", 5),
+            ("turnout", 4),
+            ("turnout", 12),
+        )
     },
     "outages": {
         f"outages-{kind}": partial(outages, kind == "days") for kind in ("scattered", "days")

@@ -17,9 +17,9 @@ from benchmarks.timing.report import CHAINS, TOOL_NAMES, report
 
 RESULTS = OUTPUT / "speed"
 TUNE, DRAWS = 100, 900
-TURNS = 5
+TURNS = 3
 NUTS_TUNE, NUTS_DRAWS = 150, 250
-CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": 3, "liked": 1}
+CHAIN_TURNS = {"ratings-10": TURNS, "ratings-25": 1, "liked": 1}
 
 
 @dataclass(frozen=True)
