@@ -13,6 +13,8 @@ from benchmarks.tasks import TASKS as ALL_TASKS
 TASKS = {name: each for name, each in ALL_TASKS.items() if name != "million-alone"}
 PEERS = {"smurff": "SMURFF", "myfm": "myFM", "cmfrec": "cmfrec"}
 TOOLS = ["ours", *PEERS]
+# Fixed, as the peers' lengths are. It is the first round of a default fit of a large table.
+LENGTH = {"tune": 100, "draws": 250}
 # The peer lacks the likelihood.
 INEXPRESSIBLE = {
     ("smurff", "implicit-ordinal"),
@@ -89,7 +91,7 @@ def _run_missing(tool: str, task: str, options: argparse.Namespace) -> bool:
             continue
         arguments = {"task": task, "data": str(options.data.resolve()), "fold": fold, "seed": 1}
         if tool == "ours":
-            result = run_job("ours.score", arguments, save_as=path)
+            result = run_job("ours.score", arguments | LENGTH, save_as=path)
         else:
             arguments["tool"] = tool
             result = run_job("peers.scoring.score", arguments, save_as=path, python=options.peers)

@@ -85,7 +85,7 @@ def to_long(table: pd.DataFrame) -> pd.DataFrame:
 def split(cells: pd.DataFrame, held_out: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the training cells and the test cells."""
     if not held_out.any():
-        raise ValueError("This fold holds out nothing. See `folds` in benchmarks/tasks.py.")
+        raise ValueError("This fold holds out nothing. See its task in benchmarks/tasks.py.")
     cells = cells[["row", "col", "value"]]
     return cells[~held_out].reset_index(drop=True), cells[held_out].reset_index(drop=True)
 
@@ -207,32 +207,30 @@ def _demo(data: Path, fold: int) -> Task:
 
 @dataclass(frozen=True)
 class Definition:
-    """How to build a task, the folds of its headline score, and the folds of its mean."""
+    """How to build a task, and the folds whose mean is its score."""
 
     build: Callable[[Path, int], Task]
     reported: tuple[int, ...]
-    folds: tuple[int, ...]
     metric: str = "RMSE"
 
 
-_OFFICIAL = (1, 2, 3, 4, 5)
 _REMAINDERS = (0, 1, 2, 3, 4)
 
 TASKS = {
-    "ratings": Definition(_ratings, (1,), _OFFICIAL),
-    "collective": Definition(_collective, (1,), _OFFICIAL),
-    "features": Definition(_features, (1,), _OFFICIAL),
-    "implicit": Definition(_implicit, (1,), _OFFICIAL),
-    "implicit-ordinal": Definition(_implicit_ordinal, (1,), _OFFICIAL),
-    "liked": Definition(_liked, (1,), _OFFICIAL, "log loss"),
-    "cold-movies": Definition(_cold_movies, (1,), _REMAINDERS),
-    "new-objects": Definition(_new_objects, _REMAINDERS, _REMAINDERS, "relative MSE"),
-    "new-patients": Definition(_new_patients, _REMAINDERS, _REMAINDERS, "relative MSE"),
-    "compounds": Definition(_compounds, (0,), (0,)),
-    "trust": Definition(_trust, (0,), (0,)),
-    "demo": Definition(_demo, (0,), (0,)),
-    "million-alone": Definition(_million_alone, (0,), (0,)),
-    "million": Definition(_million, (0,), (0,)),
+    "ratings": Definition(_ratings, (1,)),
+    "collective": Definition(_collective, (1,)),
+    "features": Definition(_features, (1,)),
+    "implicit": Definition(_implicit, (1,)),
+    "implicit-ordinal": Definition(_implicit_ordinal, (1,)),
+    "liked": Definition(_liked, (1,), "log loss"),
+    "cold-movies": Definition(_cold_movies, (1,)),
+    "new-objects": Definition(_new_objects, _REMAINDERS, "relative MSE"),
+    "new-patients": Definition(_new_patients, _REMAINDERS, "relative MSE"),
+    "compounds": Definition(_compounds, (0,)),
+    "trust": Definition(_trust, (0,)),
+    "demo": Definition(_demo, (0,)),
+    "million-alone": Definition(_million_alone, (0,)),
+    "million": Definition(_million, (0,)),
 }
 
 

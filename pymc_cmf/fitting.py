@@ -28,6 +28,8 @@ from pymc_cmf.priors import Prior
 from pymc_cmf.result import Fit
 
 _CLICK_BYTES = 2 * 10**9
+# Lists need an average over some draws, and gain little from more or better mixed ones.
+_FOR_LISTS = Plan(25, 35, 1, "leapfrog")
 # Large models often converge in the shorter one, and there the wait and the memory are felt.
 _FIRST_ROUND, _SHORT_FIRST_ROUND = Plan(500, 200, 1, "leapfrog"), Plan(250, 100, 1, "leapfrog")
 
@@ -84,7 +86,8 @@ def fit(
         number: successive sweeps are anticorrelated). With none of them, it stores 500 draws, or
         250 of a large model, and tunes and thins until `Fit.diagnose` passes. Any that is given
         fixes the length, and the others are then 500, 500 and 1. With an implicit relation, if 500
-        draws would pass 2 GB, it tunes for 100 sweeps and stores what 2 GB hold, from 25 to 250.
+        draws would pass 2 GB, the run is short: 35 sweeps and 25 draws, or beside other families
+        100 sweeps and up to 250 draws.
     chains : int, optional
         2 by default. For "map", the number of random starts, of which the best is kept: by default
         1 with an implicit relation.
@@ -116,7 +119,8 @@ def fit(
         Starting values by variable name, as in the posterior. The rows of a Series, DataFrame or
         DataArray are matched by label. A factor that has none starts at random.
     max_sweeps : int, optional
-        The most sweeps of each chain, in a run that chooses its own length: at least 700. By
+        The most sweeps of each chain, in a run that chooses its own length: at least 700, or
+        350 for a large model. By
         default ``3e9 / cells``, within 2,500 and 25,000.
     target : str, optional
         The relation to predict. The weights of the others that are 1, and an implicit target's
@@ -175,8 +179,10 @@ def _with_length(schema: Schema, options: RunOptions) -> tuple[RunOptions, Plan]
         return options, options.plan(Plan(500, 500, 1, "leapfrog"))
     if options.max_sweeps is None:
         room = _CLICK_BYTES // (options.chains * bytes_per_draw(schema))
-        if schema.specification.has_clicks and room < 500:
-            # Lists need an average over some draws, and gain little from more or better mixed ones.
-            return options, options.plan(replace(_SHORT_FIRST_ROUND, draws=min(max(room, 25), 250)))
+        if schema.specification.has_clicks and room < _FIRST_ROUND.draws:
+            only = all(each.data.is_implicit for each in schema.relations.values())
+            draws = min(max(room, _FOR_LISTS.draws), _SHORT_FIRST_ROUND.draws)
+            plan = _FOR_LISTS if only else replace(_SHORT_FIRST_ROUND, draws=draws)
+            return options, options.plan(plan)
         options = replace(options, max_sweeps=default_max_sweeps(schema))
     return options, options.plan(_FIRST_ROUND if is_small(schema) else _SHORT_FIRST_ROUND)

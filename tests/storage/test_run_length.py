@@ -9,7 +9,7 @@ import pytest
 from storage_cases import assert_same_draws, plain
 
 from pymc_cmf import ConvergenceWarning, Relation, fit, fitting, load
-from pymc_cmf.inference import extending
+from pymc_cmf.inference import driver, extending
 from pymc_cmf.inference.diagnosis import Modes, verdict_only
 from pymc_cmf.io.stores import Checkpoint
 from pymc_cmf.posterior.runs import Plan
@@ -101,3 +101,10 @@ def test_a_given_length_is_obeyed():
         plain(max_sweeps=5000)
     with pytest.raises(ValueError, match=r"max_sweeps must .* at least 700"):
         plain(draws=None, tune=None, max_sweeps=100)
+
+
+def test_a_large_model_starts_with_a_shorter_round(monkeypatch):
+    monkeypatch.setattr(driver, "_SMALL_SWEEP", 0)
+    monkeypatch.setattr(extending, "diagnose", lambda _: verdict_only(True, ""))
+    posterior = plain(draws=None, tune=None).idata["posterior"]
+    assert (posterior.attrs["sweeps"], posterior.sizes["draw"]) == (350, 250)
