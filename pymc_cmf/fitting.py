@@ -119,9 +119,8 @@ def fit(
         Starting values by variable name, as in the posterior. The rows of a Series, DataFrame or
         DataArray are matched by label. A factor that has none starts at random.
     max_sweeps : int, optional
-        The most sweeps of each chain, in a run that chooses its own length: at least 700, or
-        350 for a large model. By
-        default ``3e9 / cells``, within 2,500 and 25,000.
+        The most sweeps of each chain, in a run that chooses its own length: at least 700, or 350
+        for a large model. By default ``3e9 / cells``, within 2,500 and 25,000.
     target : str, optional
         The relation to predict. The weights of the others that are 1, and an implicit target's
         confidence if it has none, are chosen by short fits to part of its data. The final fit uses

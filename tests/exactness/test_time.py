@@ -146,6 +146,8 @@ def test_each_move_keeps_the_joint_distribution(case):
     assert not np.isnan([found["autoregression"]["t_memory size"]]).any()
     assert not np.isnan([found["serial_paths"]["y_serial_memory size"]]).any()
     assert not np.isnan([found["serial_shift"]["t_factor size"]]).any()
+    if case == "normal":
+        assert not np.isnan([found["time_rows"]["t_factor size"]]).any()
 
 
 @pytest.mark.slow
@@ -169,3 +171,17 @@ def test_counts_over_time_agree_with_nuts():
     for statistic in (lambda draws: draws, lambda draws: np.abs(draws - middle)):
         (a, a_error), (b, b_error) = (mean_and_error(statistic(each)) for each in found)
         assert (np.abs(a - b) / np.hypot(a_error, b_error)).max() < 4.5
+
+
+def test_a_long_gap_mixes_at_once_where_the_noise_is_tiny():
+    """Two series leave open what the rows give the third. Alone, a row could hardly move."""
+    rng, given = np.random.default_rng(0), GIVEN | {"y_serial_sd": np.full(3, 1e-3)}
+    table = pd.DataFrame(rng.normal(size=(80, 2)).cumsum(axis=0) @ GIVEN["s_factor"].T / 2)
+    table.iloc[20:60, 1:] = np.nan
+    relation = Relation("y", table, "t", "s", families.Normal(0.01), time="t", **zoo.PLAIN)
+    schema = Schema(specify([relation], 2))
+    sweep, given["t_memory"] = Sweep(schema, ["t_factor", "y_serial"]), np.array([50.0])
+    state = sweep.state(init(schema, rng, given).values, rng, Tuning(active=False))
+    middle = [sweep.run(state).state.values["t_factor"][40] for _ in range(300)]
+    gap = np.array(middle) @ GIVEN["s_factor"][1]
+    assert abs(np.corrcoef(gap[1:], gap[:-1])[0, 1]) < 0.25

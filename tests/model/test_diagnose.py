@@ -11,6 +11,7 @@ import zoo
 
 from pymc_cmf import ConvergenceWarning, Fit, Relation, Slopes, cmf_model, fit, load
 from pymc_cmf.compat import groups_of, make_container
+from pymc_cmf.inference.readings import readings
 from pymc_cmf.sampler.rows import RowConditional
 
 
@@ -198,3 +199,18 @@ def test_divergences_fail_a_fit(mixed):
     stats = groups["sample_stats"].assign(diverging=(("chain", "draw"), diverging))
     diagnosis = Fit(mixed.cmf, make_container(groups | {"sample_stats": stats})).diagnose()
     assert not diagnosis and diagnosis.divergences == 3 and "3 divergence" in diagnosis.message
+
+
+def test_a_covariate_in_slopes_and_features_is_judged_as_it_is_reported():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame({"wet": rng.normal(size=40)})
+    table = pd.DataFrame(sites.to_numpy() * rng.normal(size=8) + rng.normal(size=(40, 8)))
+    relation = Relation(
+        "y", table, "site", "species", slopes=Slopes(sites, of="site", by="species")
+    )
+    short = {"draws": 30, "tune": 20, "progressbar": False, "check": False, "random_seed": 1}
+    result = fit([relation], 2, features={"site": sites}, **short)
+    record = result._record
+    found = readings(record.posterior, record.schema.relation("y"))
+    for row in ("y slopes", "y effects of site features"):
+        assert found[row].mean() == pytest.approx(result.slopes("y")["mean"].mean())

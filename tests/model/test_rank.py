@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from pymc_cmf import Relation, evaluate, fit, load, priors
+from pymc_cmf.inference.holdout import Holdout
 from pymc_cmf.inference.rank import _lowest_unbeaten
+from pymc_cmf.model.specification import specify
 
 SHORT = {"draws": 20, "tune": 30, "cores": 1, "progressbar": False, "check": False}
 
@@ -91,3 +93,13 @@ def test_weak_dimensions_are_in_use_if_they_stand_out_from_the_noise(rank, used)
     table = 20 * low_rank(1, (150, 30), noise=0) + 0.3 * low_rank(5, (150, 30), seed=1)
     result = fit([relation(table)], rank, random_seed=1, **SHORT | {"draws": 50})
     assert result.dimensions_in_use() == used
+
+
+def test_a_table_over_time_is_judged_on_stretches_and_from_rank_eight():
+    table = low_rank(1, (64, 20)).cumsum()
+    timed = Relation("y", table, "day", "shop", "normal", time="day")
+    held = Holdout.draw(specify([timed], 2), "y", "cells", np.random.default_rng(0))
+    days = pd.Series(held.test.codes[0]).groupby(held.groups)
+    assert days.size().median() == 8
+    assert (days.max() - days.min() + 1 == days.size()).all()
+    assert "Fit of rank 8, chosen from 8, 16" in repr(fit([timed], random_seed=1, **SHORT))
