@@ -75,11 +75,12 @@ def from_long(
             f"{context}: from_long needs a pandas or polars DataFrame, a Dask frame or the path of "
             f"a Parquet table, got {type(table).__name__}. Convert it to one with a row per cell."
         )
+    named = {key: each for key, each in amounts.items() if isinstance(each, str)}
+    options = {**options, "amount_columns": named}
     chosen = (*end_names(*options["entities"]), options["name"]) if columns is None else columns
     columns = long_columns(context, chosen, len(declared), coverage.all_pairs)
     if is_partitioned(table):
-        named = [each for each in amounts.values() if isinstance(each, str)]
-        parts = Partitions(context, table, [*columns, *named, *cell_covariates(slopes)])
+        parts = Partitions(context, table, [*columns, *named.values(), *cell_covariates(slopes)])
         if not slopes and (stored := stored_relation(options, parts, columns, declared, amounts)):
             return stored
         table = parts.gathered(len(declared))

@@ -16,7 +16,6 @@ from pandas.api.types import infer_dtype
 from pymc_cmf.data.label_types import as_labels as as_labels
 from pymc_cmf.data.messages import examples, show, spelling, warn
 
-_SAME_TYPE = "Give the labels one type everywhere, for example with .astype(str) or .astype(int)."
 _KEEP_ZEROS = (
     "Ids that are read as numbers lose their leading zeros: read them with dtype=str in "
     "pandas.read_csv, or restore the zeros with .astype(str).str.zfill()."
@@ -114,13 +113,13 @@ def check_label_types(context: str, labels: pd.Index) -> None:
             if text in texts:
                 raise ValueError(
                     f"{context}: the labels {show(label)} and {text!r} differ only by type. "
-                    + _SAME_TYPE
+                    + _one_type(label)
                 )
     for label in others:
         if isinstance(label, bool | pd.Timestamp | pd.Period | UUID):
             raise ValueError(
                 f"{context}: the label {show(label)} is mixed with labels of another type. "
-                + _SAME_TYPE
+                + _one_type(label)
             )
 
 
@@ -203,12 +202,19 @@ def _near_match(labels: pd.Index, known: pd.Index) -> str:
     return ""
 
 
+def _one_type(*labels: Any) -> str:
+    """The cure for labels of different types. Dates that became text could not be times."""
+    dated = any(isinstance(each, datetime.date | pd.Period) for each in labels)
+    way = "pandas.to_datetime or PeriodIndex" if dated else ".astype(str) or .astype(int)"
+    return f"Give the labels one type everywhere, for example with {way}."
+
+
 def _difference(one: Any, other: Any) -> tuple[str, str]:
     """How two labels that mean the same differ, and the cure."""
     if _has_leading_zero(one) != _has_leading_zero(other):
         return "format, in leading zeros", _KEEP_ZEROS
     if not (isinstance(one, str) and isinstance(other, str)):
-        return "type", _SAME_TYPE
+        return "type", _one_type(one, other)
     if spelling(one) == spelling(other):
         return "case or spaces, or how a character was typed", _CLEAN_TEXT
     if one.endswith(".0") != other.endswith(".0"):

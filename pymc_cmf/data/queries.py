@@ -1,6 +1,6 @@
 """Cells that a user lists, and how to line up with them the numbers that come in other forms."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -205,7 +205,11 @@ class Query:
 
 
 def read_cells(
-    name: str, entities: tuple[str, ...], source_columns: tuple[Hashable, ...] | None, cells: Any
+    name: str,
+    entities: tuple[str, ...],
+    source_columns: tuple[Hashable, ...] | None,
+    cells: Any,
+    amount_columns: Mapping[str, str] | None = None,
 ) -> Query:
     """Read tuples, an array, a MultiIndex, or a frame with either set of column names."""
     context, names, amounts = f"relation {name!r}, cells", end_names(*entities), {}
@@ -220,9 +224,9 @@ def read_cells(
         blank = len(cells) == len(cells.columns) == 0
         ends = [[] if blank else get_column(cells, key, context, cure) for key in chosen]
         amounts = {
-            key: as_numbers(get_column(cells, key, context), f"{context}, column {key!r}")
-            for key in AMOUNTS
-            if key in cells.columns and key not in chosen
+            key: as_numbers(get_column(cells, own, context), f"{context}, column {own!r}")
+            for key, own in [*(amount_columns or {}).items(), *zip(AMOUNTS, AMOUNTS, strict=True)]
+            if own in cells.columns and own not in chosen
         }
     elif isinstance(cells, pd.MultiIndex) and cells.nlevels == len(names):
         named = (each for each in choices if set(each) == set(cells.names))

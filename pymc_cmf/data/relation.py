@@ -386,7 +386,9 @@ def read_query(data: RelationData, cells: Any) -> Query:
         query, own = read_cells(data.name, data.entities, None, cells.cells), data_of(cells).cells
         found = replace(query.cells, amounts=own.amounts, covariates=own.covariates)
     else:
-        query = read_cells(data.name, data.entities, data.source_columns, cells)
+        query = read_cells(
+            data.name, data.entities, data.source_columns, cells, data.amount_columns
+        )
         covariates = cell_columns(f"{data.context}, cells", data.slopes, query.table)
         found = replace(query.cells, covariates=covariates)
     return data.query(found, query.index, query.table)

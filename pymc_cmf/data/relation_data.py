@@ -35,6 +35,8 @@ class RelationData:
         The trials, exposure and offset that can be looked up for absent cells too.
     source_columns : tuple or None
         The label columns of the long table that it came from, or None for a matrix or an array.
+    amount_columns : dict of str to str
+        The columns of that table that held the trials, exposure and offset.
     fibres : tuple of str, or None
         The label columns of the two ends whose pairs have intercepts; empty for none; or None to
         let the pattern of the cells decide.
@@ -64,6 +66,7 @@ class RelationData:
     coverage: Coverage
     amounts: dict[str, Known] = field(default_factory=dict)
     source_columns: tuple[Hashable, ...] | None = None
+    amount_columns: dict[str, str] = field(default_factory=dict)
     slopes: tuple[Slopes, ...] = ()
     fibres: tuple[str, ...] | None = None
     decided: Any = None

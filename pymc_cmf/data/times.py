@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.messages import show
+from pymc_cmf.data.readers.text import is_date_text
 from pymc_cmf.data.readers.values import as_dates
 from pymc_cmf.features.smooth import typed_dates
 
@@ -40,6 +41,12 @@ def read_times(context: str, labels: pd.Index, zone: datetime.tzinfo | None = No
     if labels.dtype.kind == "m":
         return np.asarray(labels / _DAY)
     odd = next((each for each in labels if isinstance(each, str)), labels[0])
+    if is_date_text(odd) or str(odd).isdecimal():
+        raise ValueError(
+            f"{context}: the time {show(odd)} is text. Convert dates with pandas.to_datetime, "
+            "giving their format= so that days are not read as months, and numbers such as years "
+            "with pandas.to_numeric."
+        )
     raise ValueError(
         f"{context}: the time {show(odd)} has no place in an order of times. Give numbers, dates "
         "or periods: convert text with pandas.to_datetime or pandas.to_numeric."

@@ -162,6 +162,19 @@ class Family(ABC):
         """Under a log link, the ``eta`` at which each positive value is typical."""
         return np.log(values)
 
+    @property
+    def has_sizes(self) -> bool:
+        """Whether an intercept multiplies the means, so that it is the log of an entity's size."""
+        return self.log_link
+
+    def log_ratios(
+        self, values: np.ndarray, eta: np.ndarray, labels: pd.Index, columns: np.ndarray
+    ) -> np.ndarray:
+        """How far the logs of values in ``labels[columns]`` lie above ``eta``. NaN is unknown."""
+        if self.discrete:
+            return np.log(values + 0.5) - np.logaddexp(eta, np.log(0.5))
+        return self.latent(values) - eta
+
     def any_categorical(self, columns: pd.Index, at: Any = slice(None)) -> bool:
         """Whether any of ``columns[at]`` is categorical, and so has no mean."""
         return False

@@ -151,6 +151,25 @@ class Mixed(Family):
         """The most levels of a column, to which the keywords of a cell are proportional."""
         return max(len(each.numbers) for each in self.columns)
 
+    @cached_property
+    def _sized(self) -> np.ndarray:
+        """(column,): whether ``eta`` is the log of its mean, but for a constant."""
+        return np.array([each.family.log_link and each.unit == 1 for each in self.columns])
+
+    @property
+    def has_sizes(self) -> bool:
+        return bool(self._sized.mean() > 0.5)
+
+    def log_ratios(
+        self, values: np.ndarray, eta: np.ndarray, labels: pd.Index, columns: np.ndarray
+    ) -> np.ndarray:
+        found, own = np.full(eta.shape, np.nan), self.labels.get_indexer(labels)[columns]
+        for number in np.flatnonzero(self._sized):
+            column, at = self.columns[number], own == number
+            given = values[..., at], column.center + eta[..., at], labels, columns[at]
+            found[..., at] = column.family.log_ratios(*given)
+        return found
+
     def describe(self) -> str:
         counts = Counter(column.family.name for column in self.declared.columns)
         return ", ".join(f"{count} {name}" for name, count in counts.most_common())

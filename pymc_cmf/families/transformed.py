@@ -18,9 +18,9 @@ from pymc_cmf.families.base import Option, require_positive
 from pymc_cmf.families.censored import log_normal_cdf
 from pymc_cmf.families.continuous import LocationScale, normal_logp
 
-# Gauss-Hermite quadrature for a standard Normal.
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_WEIGHTS /= _WEIGHTS.sum()
+# Gauss-Legendre quadrature, over at most so many sds on each side of a Normal's mean.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+_REACH = 5.5
 
 
 class TransformedNormal(LocationScale):
@@ -235,10 +235,18 @@ class LogitNormal(TransformedNormal):
         return np.float64(1) * (value <= lower) - np.float64(1) * (value >= upper)
 
     def _at_nodes(self, eta: np.ndarray, parameters: Mapping[str, Any]) -> Any:
-        sigma = self._sigma(parameters)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            if weight > 1e-7:
-                yield weight, self._recorded(eta + sigma * node, parameters, np)
+        """Yield weights and values: of the two tails, and of the smooth part between the bounds."""
+        sigma, edge = self._sigma(parameters), math.log1p(1 / self.margin)
+        low, high = (np.clip((x - eta) / sigma, -_REACH, _REACH) for x in (-edge, edge))
+        for side, end in ((1, low), (-1, high)):
+            yield special.ndtr(side * end), self._recorded(eta + sigma * end, parameters, np)
+        middle, half = (high + low) / 2, (high - low) / 2
+        for node, weight in zip(_NODES, _WEIGHTS / math.sqrt(2 * math.pi), strict=True):
+            z = middle + half * node
+            yield (
+                weight * half * np.exp(-z * z / 2),
+                self._recorded(eta + sigma * z, parameters, np),
+            )
 
     def mean(self, eta: np.ndarray, **parameters: Any) -> np.ndarray:
         middle = self._recorded(eta, parameters, np)

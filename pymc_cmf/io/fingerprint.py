@@ -72,7 +72,7 @@ def fingerprints(schema: Schema, start: Any) -> dict[str, str]:
         if relation.zeros is not None:
             gaps = np.sort(cell_keys(relation.zeros.gaps, relation.shape))
             found[f"the zeros of {name!r}"] = relation.zeros.weights, relation.zeros.offsets, gaps
-        layout = "listed", "amounts", "source_columns", "family", "family_given"
+        layout = "listed", "amounts", "source_columns", "amount_columns", "family", "family_given"
         unused = "slopes", "absent_given", "filled", "had_blanks"
         found[f"the options of {name!r}"] = _without(relation.data, *unused, *layout)
         # Encoded, since the user's tables may list their rows in any order.

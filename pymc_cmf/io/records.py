@@ -63,7 +63,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "table": (
         RelationData,
         "name entities family family_given weight intercepts standardize private "
-        "implicit_features directed cells=listed coverage amounts source_columns "
+        "implicit_features directed cells=listed coverage amounts source_columns amount_columns "
         "slopes fibres decided absent_given filled had_blanks time",
     ),
     "decided": (Decided, "cells shape present fibres units_end noise_end patchy"),

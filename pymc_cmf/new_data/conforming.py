@@ -13,7 +13,8 @@ from pymc_cmf.data.cells import Cells, appended, check_amounts, check_cells
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.messages import warn
+from pymc_cmf.data.left_out import LeftOut
+from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.mixed_tables import like_trained
 from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation_data import RelationData
@@ -31,6 +32,8 @@ _FAR |= {"lognormal": (6, 60)}
 _REFUSED = 2
 # A unit that is too large bunches a column's values: at least so many, this far out, this close.
 _BUNCH, _OFF_CENTRE, _CLOSE = 5, 0.2, 1e-3
+# A newcomer's spread is read from so many cells. A table's values span about so many sds.
+_SOME_CELLS, _SPAN = 8, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +191,8 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
     else:
         center = relation.center + cells.amounts.get("offset", 0.0)
         distance = _distance(family, cells.values, center, relation.unit)
+        if family.name in _FAR and not (family.log_link or family.tables()):
+            _refuse_wide_newcomers(relation, cells)
     if len(cells) >= _BUNCH and (distance > _OFF_CENTRE).any():
         by_label = pd.Series(distance).groupby(cells.codes[end]).agg(["nunique", "min", "std"])
         bunched = (by_label["nunique"] >= _BUNCH) & by_label["min"].between(_OFF_CENTRE, 1)
@@ -207,6 +212,29 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
             if limit == _REFUSED:
                 raise ValueError(f"{message} If they are right, fit again with them.")
             warn(message)
+
+
+def _refuse_wide_newcomers(relation: RelationModel, cells: Cells) -> None:
+    """Refuse a new entity that spreads far too widely for the noise that it would share."""
+    values = cells.values - cells.amounts.get("offset", 0.0)
+    if len(cells) < _SOME_CELLS or np.ptp(values) <= (span := _SPAN * relation.unit):
+        return
+    if not isinstance(relation.data.listed, LeftOut):
+        trained = relation.sampled.cells
+        span = max(span, np.ptp(trained.values - (0 if trained.offset is None else trained.offset)))
+    for end in sorted(set(range(len(cells.codes))) - {each.end for each in relation.dispersions}):
+        new = locate(relation.labels[end], cells.labels[end]) < 0
+        new &= cells.counts(end) >= _SOME_CELLS
+        groups = pd.Series(values).groupby(cells.codes[end])
+        widths = groups.quantile(0.75) - groups.quantile(0.25)
+        if len(wide := widths.index[(widths > span) & new[widths.index]]):
+            by = relation.data.label_columns[end]
+            raise ValueError(
+                f"{relation.data.context}: the new {by} {examples(cells.labels[end][wide])} seems "
+                "to be in another unit: the middle half of its values spans more than all those of "
+                "training. It would share their noise, so its intervals would be far too narrow. "
+                f"Convert it to their unit, or fit again with sigma={by!r} in the family."
+            )
 
 
 def _distance(family: Family, values: np.ndarray, center: Any, unit: Any) -> np.ndarray:

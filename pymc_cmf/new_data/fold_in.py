@@ -284,18 +284,16 @@ class _RowChain:
         """
         layout, found = self._conditional.layout, {}
         for number, incidence in enumerate(layout.incidences):
-            relation, family = incidence.relation, incidence.relation.family
+            relation = incidence.relation
             part = relation.intercepts.get(incidence.end)
             if part is None or not isinstance(part.prior, Sizes):
                 continue
-            values, eta = (
-                layout.cells_of(number, layout.value).ravel(),
-                self._conditional.eta(number),
-            )
-            if family.discrete:
-                values, eta = values + 0.5, np.logaddexp(eta, np.log(0.5))
-            counts = np.diff(layout.indptr[number]).reshape(layout.groups, -1)
-            levels = self._by_row(number, family.latent(values) - eta) / np.maximum(counts, 1)
+            values = layout.cells_of(number, layout.value)
+            eta = self._conditional.eta(number).reshape(values.shape)
+            columns = incidence.cells.ends[1][layout.positions[number]]
+            logs = relation.family.log_ratios(values, eta, relation.labels[1], columns).ravel()
+            counts = self._by_row(number, ~np.isnan(logs))
+            levels = self._by_row(number, np.nan_to_num(logs)) / np.maximum(counts, 1)
             if (excess := part.prior.excess_of(levels, counts)).any():
                 found[part] = excess[..., None] / relation.unit
                 own = excess[:, incidence.cells.ends[incidence.end]]

@@ -56,7 +56,8 @@ def outcome_column(data: RelationData, treated: Any, amounts: Iterable[Any]) -> 
         return None
     if is_frame(treated):
         taken = {*data.label_columns, *(data.source_columns or ()), *data.cells.covariates}
-        taken |= {*AMOUNTS, *(each for each in amounts if isinstance(each, str))}
+        taken |= {*AMOUNTS, *data.amount_columns.values()}
+        taken |= {each for each in amounts if isinstance(each, str)}
         others = [each for each in treated.columns if each not in taken]
         if data.name in others or len(others) == 1:
             return data.name if data.name in others else others[0]
@@ -112,12 +113,15 @@ def seen_cells(posterior: Posterior, relation: RelationModel) -> tuple[np.ndarra
 
 
 def steps_since(posterior: Posterior, request: Request, ends: Any) -> np.ndarray:
-    """At some cells, the times since their series' first treated one, or NaN if it has none."""
+    """At some cells, the steps since their series' first treated time, or NaN if it has none."""
     data = request.relation.data
     if (time := data.time_end) is None:
         raise ValueError(f"{data.context} has no time. Name the end that is time, with time=.")
     labels = [posterior.labels[each] for each in data.entities]
-    steps = read_times(data.context, labels[time]).argsort().argsort()
+    times, places = np.unique(read_times(data.context, labels[time]), return_inverse=True)
+    step = posterior.schema.timelines[data.entities[time]].scale.step
+    # Each gap is rounded by itself, since months differ in length.
+    steps = np.append(0, np.maximum(np.diff(times) / step, 1).round().astype(int).cumsum())[places]
     others = [end for end in range(len(labels)) if end != time]
     treated, asked = (
         cell_keys([each[end] for end in others], [len(labels[end]) for end in others])

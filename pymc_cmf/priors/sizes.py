@@ -15,7 +15,8 @@ import numpy as np
 from pymc_cmf.priors.variances import Spherical
 
 _FEWEST_CELLS = 4  # from which a level is read
-_SDS, _LEAST_RATIO = 3.0, 4.0  # an entity is large if it is beyond both
+_SDS, _LEAST_RATIO = 3.0, 2.0  # an entity is large if it is beyond both
+_RATIO_OF_FEWEST = 4.0  # so few cells may be high by chance
 _SDS_IN_MIDDLE = 2.56  # between the 10% and 90% quantiles of a Normal
 
 
@@ -26,7 +27,7 @@ class Sizes(Spherical):
     Attributes
     ----------
     limit : float
-        The log of the ratio to a typical entity beyond which one is large.
+        The log of the ratio to a typical entity beyond which one with many cells is large.
     excess : array of shape (entity, 1), or None
         It is 0 for all but the large entities, and None if there are none.
     """
@@ -50,7 +51,9 @@ class Sizes(Spherical):
 
     def excess_of(self, levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """None of a level up to the limit, and all of it from one and a half times the limit."""
-        return levels * np.clip(2 * (levels / self.limit - 1), 0, 1) * (counts >= _FEWEST_CELLS)
+        chance = math.log(_RATIO_OF_FEWEST) * np.sqrt(_FEWEST_CELLS / np.maximum(counts, 1))
+        share = np.clip(2 * (levels / np.maximum(self.limit, chance) - 1), 0, 1)
+        return levels * share * (counts >= _FEWEST_CELLS)
 
     def of_rows(self, rows: np.ndarray) -> Sizes:
         return self if self.excess is None else replace(self, excess=self.excess[rows])

@@ -44,7 +44,7 @@ class Intercepts(TermSpec):
             return []
         # An offset of the user's may be why an entity is large, and must keep that effect.
         sized = context.data.standardize and not (context.data.pair or context.has_offset)
-        if context.family.log_link and sized:
+        if context.family.has_sizes and sized:
             return [cls((end,), _sizes(context, end)) for end in ends]
         return [cls(ends, Spherical(2.0, 0.1))]
 
@@ -58,18 +58,22 @@ class Intercepts(TermSpec):
         return [Term(1, {end: unknowns.part(end, "intercept", prior)}) for end in self.ends]
 
 
-def _sizes(context: TermContext, end: int) -> Sizes:
+def _sizes(context: TermContext, end: int) -> Prior:
     """The prior of one end's intercepts under a log link."""
     data, family, cells = context.data, context.family, context.data.cells
     if data.coverage.implied:  # its zeros are too many to list
         return Sizes()
+    if end == 1 and not family.log_link:  # each column has a centre of its own
+        return Spherical()
     offset = 0.0 if cells.total_offset is None else cells.total_offset
-    logs = family.latent(cells.values + 0.5 * family.discrete) - offset
+    logs = family.log_ratios(cells.values, np.zeros(len(cells)), cells.labels[1], cells.codes[1])
+    logs -= offset
     for codes in cells.codes[:end] + cells.codes[end + 1 :]:
         logs -= np.bincount(codes, logs)[codes] / np.bincount(codes)[codes]
-    labels = context.labels[data.entities[end]]
-    rows = locate(labels, cells.labels[end])[cells.codes[end]]
-    return Sizes.of(logs, rows, len(labels), family.location_scale(cells.values, offset, True)[1])
+    labels, known = context.labels[data.entities[end]], ~np.isnan(logs)
+    rows = locate(labels, cells.labels[end])[cells.codes[end][known]]
+    unit = family.location_scale(cells.values, offset, True)[1]
+    return Sizes.of(logs[known], rows, len(labels), unit)
 
 
 def level_names(data: RelationData) -> list[str]:

@@ -108,6 +108,24 @@ def test_auto_stays_within_each_range():
     )
 
 
+def test_negative_amounts_stay_negative():
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame(-np.exp(rng.normal(size=(80, 1)) / 2 + rng.normal(size=(80, 4)) / 2))
+    relation = Relation("y", full.mask(rng.random(full.shape) < 0.2), "a", "b", "auto")
+    assert (fit([relation], 1, **SHORT).predict("y", full.stack().index)["upper"] < 0).all()
+    assert Relation("y", full - 50, "a", "b", "auto").family[0] == families.Normal()
+
+
+@pytest.mark.parametrize("sigma", [0.01, 1.0, 10.0, 50.0])
+def test_the_moments_of_a_logit_normal_hold_at_any_noise(sigma):
+    family, eta = families.LogitNormal(0.0, 100.0), np.array([-30, -4.5, 0, 1, 4.6, 12])
+    noise = np.linspace(-8, 8, 100_001)
+    values = np.clip(102 * special.expit(eta[:, None] + sigma * noise) - 1, 0, 100)
+    mean, square = (np.average(values**k, 1, stats.norm.pdf(noise)) for k in (1, 2))
+    np.testing.assert_allclose(family.mean(eta, sigma=sigma), mean, atol=1e-4)
+    np.testing.assert_allclose(family.variance(eta, sigma=sigma), square - mean**2, atol=1e-2)
+
+
 def test_low_scores_among_percentages_are_percentages():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(100 * special.expit(rng.normal([2, 2, 2, 1, -2], 0.8, (30, 5))))

@@ -174,6 +174,44 @@ def test_a_large_noisy_row_keeps_its_level_and_inflates_no_newcomer(family, tmp_
     np.testing.assert_array_equal(*(each.factor_draws("a") for each in longer))
 
 
+def with_a_large_row(size, whole=True):
+    """A noisy table whose first row lacks its last 15 cells, and what its others say of those."""
+    rng = np.random.default_rng(0)
+    truth = np.outer(np.r_[size, rng.lognormal(0, 0.3, 59)], rng.lognormal(2, 0.5, 30))
+    values = rng.gamma(4, truth / 4)
+    values = pd.DataFrame(rng.poisson(values) if whole else values, dtype=float)
+    values.iloc[0, 15:] = np.nan
+    return values, truth[0, 15:] * np.mean(values.iloc[0, :15] / truth[0, :15])
+
+
+@pytest.mark.parametrize(
+    ("family", "size", "whole"),
+    [("negative_binomial", 6, True), ("auto", 6, True), ("auto", 30, True), ("auto", 30, False)],
+)
+def test_a_row_of_a_few_times_the_usual_size_keeps_its_level_under_auto_too(family, size, whole):
+    values, best = with_a_large_row(size, whole)
+    fits = [fit([Relation("n", values, "a", "b", family)], 2, **SHORT)]
+    if whole:
+        rest = fit([Relation("n", values[1:], "a", "b", family)], 2, **SHORT)
+        fits.append(rest.fold_in("a", [Relation("n", values[:1], "a", "b")], random_seed=1))
+    for each in fits:
+        found = each.predict("n", [(0, column) for column in range(15, 30)])["mean"]
+        assert np.mean(found / best) == pytest.approx(1, abs=0.15)
+
+
+def test_only_columns_that_can_follow_a_large_row_get_a_log_link():
+    rng = np.random.default_rng(1)
+    others = {"age": rng.normal(40, 2, 60).round(), "wet": rng.integers(0, 2, 60)}
+    table = with_a_large_row(30)[0].rename(columns=str).assign(**others)
+    family = Relation("n", table, "a", "b", "auto").family
+    assert family.describe() == "30 negative_binomial, 1 normal, 1 bernoulli"
+    long = table.rename_axis(index="a", columns="b").stack().dropna().rename("n").reset_index()
+    shuffled = Relation.from_long("n", long.sample(frac=1, random_state=0), "a", "b", "auto")
+    assert dict(shuffled.family) == dict(family)
+    usual = Relation("n", with_a_large_row(1, whole=False)[0], "a", "b", "auto")
+    assert "gamma" not in usual.family.describe()
+
+
 def test_a_large_newcomer_is_at_its_own_level_in_both_routes():
     truth, values = uneven()
     result = fit([Relation("n", values[1:], "site", "species", "poisson")], 1, **SHORT)

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import zoo
 
 import pymc_cmf
-from pymc_cmf import Relation, Slopes, cmf_model, evaluate, fit
+from pymc_cmf import Relation, Slopes, cmf_model, evaluate, families, fit
 from pymc_cmf.data.relation import data_of
 from pymc_cmf.model.defaults import decide
 
@@ -162,3 +163,21 @@ def test_another_unit_is_refused_in_a_transposed_table():
     first = fit([Relation("y", TABLE[:100].T, "b", "a")], 1, **SHORT)
     with pytest.raises(ValueError, match="Check the unit"):
         first.fold_in("a", [Relation("y", TABLE[100:].eval("w = 1000 * w").T, "b", "a")])
+
+
+def test_a_new_column_in_a_far_larger_unit_is_refused_unless_it_has_its_own_noise():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(zoo.low_rank(rng, 200, 21) + rng.normal(0, 0.4, (200, 21)))
+    shared, own = (
+        fit([Relation("y", table.iloc[:, :20], "a", "b", each)], 2, **SHORT)
+        for each in ("normal", families.Normal("b"))
+    )
+    plain, wide = ([Relation("y", unit * table.iloc[:100, 20:], "a", "b")] for unit in (1, 9))
+    assert 20 in shared.fold_in("b", plain).labels("b")
+    for attempt in (lambda: shared.fold_in("b", wide), lambda: shared.update(wide)):
+        with pytest.raises(ValueError, match=r"new b 20 seems to be in another unit.*sigma='b'"):
+            attempt()
+    found = own.fold_in("b", wide, random_seed=0).predict("y", [(i, 20) for i in range(100, 200)])
+    assert (
+        pd.Series(9 * table[20].values[100:]).between(found["lower"], found["upper"]).mean() > 0.8
+    )

@@ -185,6 +185,47 @@ def test_an_effect_is_found_in_all_by_unit_and_since_each_start(study):
     assert plots.effect(result, "y", treated[treated["shop"] == "a"]).get_xlabel() == "day"
 
 
+def test_an_effect_finds_the_exposure_in_its_column_and_counts_years_that_are_absent(tmp_path):
+    rng, years = np.random.default_rng(0), [*range(2000, 2013), 2014, 2015]
+    cells = pd.MultiIndex.from_product([list("abcde"), years], names=["state", "year"])
+    cells = cells.to_frame(index=False).assign(people=rng.uniform(50, 500, 75))
+    cells["cases"] = rng.poisson(cells["people"])
+    is_treated = cells["year"] >= cells["state"].map({"a": 2012, "b": 2014})
+    options = {"columns": ("state", "year", "cases"), "exposure": "people", "time": "year"}
+    relation = Relation.from_long("y", cells[~is_treated], "state", "year", "poisson", **options)
+    fit([relation], 1, **SHORT).save(tmp_path / "fit.nc")
+    result, treated = load(tmp_path / "fit.nc"), cells[is_treated]
+    found = result.effect("y", treated, by="since")
+    pd.testing.assert_frame_equal(found, result.effect("y", treated, by="since", exposure="people"))
+    assert found[["since", "cells"]].to_numpy().tolist() == [[0, 2], [1, 1], [2, 1], [3, 1]]
+    usual, doubled = (
+        result.predict("y", each)["mean"]
+        for each in (treated, treated.assign(exposure=2 * treated["people"]))
+    )
+    np.testing.assert_allclose(usual, treated["people"], rtol=0.2)
+    np.testing.assert_allclose(doubled, 2 * usual)
+
+
+def test_months_count_as_one_step_each():
+    months = pd.date_range("2015-01-01", periods=60, freq="MS")
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 4)), months)
+    cells = table.rename_axis(index="month", columns="shop").stack().rename("y").reset_index()
+    is_treated = (cells["shop"] == 0) & (cells["month"] >= months[10])
+    relation = Relation.from_long("y", cells[~is_treated], "month", "shop")
+    result = fit([relation], 1, **SHORT | {"draws": 5, "tune": 5})
+    assert result.effect("y", cells[is_treated], by="since")["since"].tolist() == list(range(50))
+
+
+def test_dates_as_text_are_to_become_dates(sales, study):
+    with pytest.raises(ValueError, match=r"is text.*to_datetime, giving their format="):
+        fit(
+            [Relation("y", sales.set_axis(DAYS.strftime("%d/%m/%Y")), "day", "shop", time="day")], 1
+        )
+    result, treated, _ = study
+    with pytest.raises(ValueError, match=r"one type everywhere.*to_datetime"):
+        result.effect("y", treated.astype({"day": str}))
+
+
 def test_placebos_repeat_the_design_on_other_units_and_earlier_days(study):
     _, treated, untreated = study
     options = SHORT | {"draws": 30, "tune": 40, "n": 2}

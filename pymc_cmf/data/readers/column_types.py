@@ -37,9 +37,12 @@ def is_by_column(family: Any) -> bool:
 
 
 def read_columns(
-    context: str, asked: Any, labels: pd.Index, arrays: Sequence[Any]
+    context: str, asked: Any, labels: pd.Index, arrays: Sequence[Any], rows: Sequence[np.ndarray]
 ) -> tuple[Mixed, list[np.ndarray]]:
-    """Each column's family, and its values as numbers, with NaN for the missing ones."""
+    """Each column's family, and its values as numbers, with NaN for the missing ones.
+
+    ``rows`` has, for each column, the number of each value's row.
+    """
     series = [_tidied(each) for each in arrays]
     names = [f"{context}, column {show(label)}" for label in labels]
     wishes, columns, doubtful = _wishes(context, asked, labels, series), [], []
@@ -48,7 +51,8 @@ def read_columns(
         for at, (what, values, wish) in enumerate(zip(names, series, wishes, strict=True))
         if _is_auto(wish) and not _is_named(what, values)
     }
-    guesses = dict(zip(measured, families_of_numbers(list(measured.values())), strict=True))
+    filled = [rows[at][series[at].notna().to_numpy()] for at in measured]
+    guesses = dict(zip(measured, families_of_numbers(list(measured.values()), filled), strict=True))
     for at, (label, what, values) in enumerate(zip(labels, names, series, strict=True)):
         if isinstance(wish := wishes[at], Column):
             column = wish
@@ -79,7 +83,8 @@ def read_cells_by_column(
     """Do as `read_columns` for the cells of a long or sparse table, with values of any dtype."""
     places = dict(by_column(cells.codes[1]))
     every = [places.get(code, np.arange(0)) for code in range(cells.shape[1])]
-    family, columns = read_columns(context, asked, cells.labels[1], [values[at] for at in every])
+    arrays, rows = ([each[at] for at in every] for each in (values, cells.codes[0]))
+    family, columns = read_columns(context, asked, cells.labels[1], arrays, rows)
     numbers = np.empty(len(cells))
     for at, column in zip(every, columns, strict=True):
         numbers[at] = column

@@ -12,7 +12,7 @@ from scipy import stats
 
 from pymc_cmf import families
 from pymc_cmf.data.missing_codes import missing_codes
-from pymc_cmf.families import Family, LogitNormal, LogNormal
+from pymc_cmf.families import Family, LogitNormal, LogNormal, NegativeBinomial
 
 _MOST_GRADES, _MOST_STEPS = 7, 11  # any whole numbers, and consecutive ones such as 0 to 10
 _PILE = 5  # equal values that are no accident
@@ -20,15 +20,52 @@ _OUT_OF_REACH = 6.0  # a bound so many sds from the mean does not matter
 _DECISIVE = 5.0  # in log-likelihood
 _LEAST_SHARE = 0.1  # smaller amounts would be lost in the margin of a logit-normal
 _BIMODAL = 0.62  # a Normal has 1/3, a uniform 5/9, and two points 1
+_FEWEST_CELLS, _LEAST_RATIO = 4, 2.0  # for a row to count as far larger than the others
+_MANY_COLUMNS, _SOME_COUNTS = 10, 3  # of whole amounts, and of plain counts among them
 
 
-def families_of_numbers(columns: Sequence[np.ndarray]) -> list[Family]:
-    """Choose a family for each column of a table, from its values (n,) without the gaps."""
+def families_of_numbers(columns: Sequence[np.ndarray], rows: Sequence[np.ndarray]) -> list[Family]:
+    """Choose a family for each column of a table, from its values (n,) and their rows' numbers."""
     # Measurements that nearly all end just below 100 are percentages, even those that stay low.
     measured = [each for each in columns if len(np.unique(each)) > 2]
     tops = np.array([each.max() for each in measured if each.min() >= 0 and each.max() <= 100])
     percentages = len(tops) >= 0.75 * len(measured) and np.sum(tops >= 90) >= max(3, len(tops) / 4)
-    return [_family(each, bool(percentages)) for each in columns]
+    return _following_rows([_family(each, bool(percentages)) for each in columns], columns, rows)
+
+
+def _following_rows(
+    chosen: list[Family], columns: Sequence[np.ndarray], rows: Sequence[np.ndarray]
+) -> list[Family]:
+    """In a table of counts, or one with a very large row, let a row's size multiply the amounts.
+
+    A column's own values cannot show the need, least of all if the large row has a gap there.
+    """
+    whole = [not (values % 1).any() for values in columns]
+    logs = {
+        at: np.log(values + 0.5 * whole[at])
+        for at, (family, values) in enumerate(zip(chosen, columns, strict=True))
+        if len(values) and not family.has_levels and getattr(family, "upper", None) is None
+        if values.min() > 0 or (values.min() == 0 and whole[at])
+    }
+    if 2 * len(logs) <= len(columns):
+        return chosen
+    places = np.concatenate([rows[at] for at in logs])
+    counts = np.bincount(places)
+    sums = np.bincount(places, np.concatenate([each - each.mean() for each in logs.values()]))
+    if not len(levels := (sums / np.maximum(counts, 1))[counts >= _FEWEST_CELLS]):
+        return chosen
+    spread = stats.iqr(levels, rng=(10, 90), scale="normal")
+    by_chance = spread * (np.sqrt(2 * np.log(len(levels))) + 0.5)
+    counted = sum(isinstance(each, NegativeBinomial) for each in chosen) >= _SOME_COUNTS
+    counted &= sum(whole[at] for at in logs) >= _MANY_COLUMNS
+    large = levels.max() - np.median(levels) > max(np.log(_LEAST_RATIO), by_chance)
+    # A column that varies far less than the rows do, such as an age, cannot follow their size.
+    sized = {
+        at: NegativeBinomial() if whole[at] else families.Gamma()
+        for at, each in logs.items()
+        if (large or (counted and whole[at])) and each.std() > spread / 2
+    }
+    return [sized.get(at, family) for at, family in enumerate(chosen)]
 
 
 def _family(values: np.ndarray, percentages: bool) -> Family:
@@ -50,6 +87,8 @@ def _family(values: np.ndarray, percentages: bool) -> Family:
         for at, own in ((0, counts), (-1, counts[::-1]))
     )
     if distinct[0] < 0:
+        if high is None and distinct[-1] <= 0 and -values.mean() <= _OUT_OF_REACH * values.std():
+            high = float(distinct[-1]) / 2  # as positive amounts stay positive
         limited = low is not None or high is not None
         return families.CensoredNormal(low, high) if limited else families.Normal()
     if _LEAST_SHARE <= distinct[-1] <= 1:

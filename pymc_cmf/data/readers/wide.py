@@ -66,7 +66,8 @@ def read_mixed(
         cells = _stored_cells(context, matrix, labels, False)
         return read_cells_by_column(context, asked, cells, cells.values)
     arrays = column_arrays(matrix) if is_frame(matrix) else list(map(as_column, matrix.T))
-    family, columns = read_columns(context, asked, labels[1], arrays)
+    rows = [np.arange(len(labels[0]))] * len(arrays)
+    family, columns = read_columns(context, asked, labels[1], arrays, rows)
     return _dense_cells(labels, np.reshape(columns, matrix.shape[::-1]).T, False), family
 
 
