@@ -29,7 +29,8 @@ STUDIES = {
     "gsynth_simulated": ("id", "time", "Y", "D", ["X1", "X2"]),
     "turnout": ("abb", "year", "turnout", "policy_edr", ["policy_mail_in", "policy_motor"]),
 }
-RANK = 10  # the best of 1, 2, 5, 10 and 20 on the states and years of prop99 that are not scored
+# Of each panel's placebos. They were chosen on the units that are not scored.
+RANKS = {"prop99": 10, "cps": 1, "penn": 10}
 DAY = 18  # half-hours of the car parks
 
 
@@ -60,7 +61,7 @@ def placebos(name: str, data: Path, **options: Any) -> Result:
     for own in units[:: len(units) // 19][:20]:
         treated = (cells[unit] == own) & cells["year"].isin(table.index[-last:])
         rest = Relation.from_long(outcome, cells[~treated], unit, "year", time="year")
-        found.append(fit([rest], RANK, **options).effect(outcome, cells[treated]))
+        found.append(fit([rest], RANKS[name], **options).effect(outcome, cells[treated]))
         peer.append(synthetic_did(table, own, last))
     effects = pd.concat(found)
     error = float(np.sqrt(np.mean(effects["mean"] ** 2)))
@@ -141,7 +142,7 @@ TASKS: dict[str, dict[str, Callable[..., Result]]] = {
     "studies": {
         f"{name}-rank-{rank}": partial(study, name, rank)
         for name, rank in (
-            ("prop99", RANK),
+            ("prop99", 10),
             ("gsynth_simulated", 5),
             ("turnout", 4),
             ("turnout", 12),
