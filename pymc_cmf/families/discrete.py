@@ -166,6 +166,11 @@ class NegativeBinomial(_Count):
     def describe(self) -> str:
         return self.name + " with a learned power" * self._learns_power
 
+    def learning(self, **options: Any) -> Family:
+        if self.power is self.typical is None:  # the user's alpha keeps its usual meaning
+            options = {"power": 2} | options
+        return super().learning(**options)
+
     def _alpha(self, eta: Any, parameters: Mapping[str, Any], exp: Any = pt.exp) -> Any:
         """Return a cell's own alpha, such that its variance is ``mean + mean**2 / alpha``."""
         alpha = self.option("alpha", parameters)

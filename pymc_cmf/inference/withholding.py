@@ -18,12 +18,12 @@ from pymc_cmf.families import Ordinal
 from pymc_cmf.features.bases import BasisSource
 from pymc_cmf.features.codes import is_categorical
 from pymc_cmf.features.table import _is_pair, feature_tables
-from pymc_cmf.model.defaults import with_layout
+from pymc_cmf.model.defaults import with_pattern
 
 
 def subset(data: RelationData, mask: np.ndarray) -> Relation:
     """Keep the masked cells. The others become missing, even under absent="zero"."""
-    return _with_cells(with_layout(data), data.cells.take(mask))
+    return _with_cells(with_pattern(data), data.cells.take(mask))
 
 
 def _with_cells(data: RelationData, cells: Cells) -> Relation:
@@ -45,7 +45,7 @@ def without_newcomers(data: RelationData, entity: str, new: pd.Index) -> Relatio
             f"{data.context}: all its cells belong to held-out {entity!r}, so none is left "
             "to train on. Hold out other entities, or leave the relation out."
         )
-    return _restricted(with_layout(data), data.cells, entity, new, keep_new=False)
+    return _restricted(with_pattern(data), data.cells, entity, new, keep_new=False)
 
 
 def of_newcomers(

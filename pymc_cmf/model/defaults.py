@@ -1,8 +1,8 @@
 """The choices that the data make for a model, where the user has made none.
 
 `decide` reads them once. They stay with the relation through saved files and updates, so that all
-of those have the same model. A fold keeps the whole relation's `Layout`, which no value affects,
-and reads the rest from its training cells, so that nothing held out reaches it.
+of those have the same model. A fold keeps the whole relation's `CellPattern`, which no value
+affects, and reads the rest from its training cells, so that nothing held out reaches it.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _LARGE_COUNT, _PATCHY_SHARE, _FEWEST_ZEROS, _LEAST_OF_ALL = 10, 0.1, 5, 0.002
 
 
 @dataclass(frozen=True)
-class Layout:
+class CellPattern:
     """What the defaults need to know of where a whole relation has cells.
 
     Attributes
@@ -58,8 +58,8 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Decided(Layout):
-    """A layout, and what the values decide.
+class Decided(CellPattern):
+    """A pattern, and what the values decide.
 
     Attributes
     ----------
@@ -76,10 +76,10 @@ class Decided(Layout):
     patchy: bool = False
 
 
-def layout_of(data: RelationData) -> Layout:
-    """The layout that a relation carries, or else that of its own cells."""
+def pattern_of(data: RelationData) -> CellPattern:
+    """The pattern that a relation carries, or else that of its own cells."""
     if (kept := data.decided) is not None:
-        return Layout(kept.cells, kept.shape, kept.present, kept.fibres)
+        return CellPattern(kept.cells, kept.shape, kept.present, kept.fibres)
     present = shape = tuple(map(int, data.listed.shape))
     if not data.coverage.all_pairs:
         present = tuple(int(np.count_nonzero(data.listed.counts(e))) for e in range(len(shape)))
@@ -90,7 +90,7 @@ def layout_of(data: RelationData) -> Layout:
         and math.prod(shape[end] for end in pair) <= _MOST_FIBRES
         and _missing_whole(data, pair)
     )
-    return Layout(int(data.count), shape, present, fibres)
+    return CellPattern(int(data.count), shape, present, fibres)
 
 
 def decide(data: RelationData) -> Decided:
@@ -104,8 +104,8 @@ def decide(data: RelationData) -> Decided:
         units_end = end_in_different_units(cells, data.time_end)
         if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
-    layout = asdict(layout_of(data))
-    return Decided(**layout, units_end=units_end, noise_end=noise_end, patchy=_is_patchy(data))
+    pattern = asdict(pattern_of(data))
+    return Decided(**pattern, units_end=units_end, noise_end=noise_end, patchy=_is_patchy(data))
 
 
 def _is_patchy(data: RelationData) -> bool:
@@ -176,9 +176,9 @@ def with_decisions(data: RelationData, whole: RelationData | None = None) -> Rel
     return replace(data, decided=decide(whole or data))
 
 
-def with_layout(data: RelationData) -> RelationData:
+def with_pattern(data: RelationData) -> RelationData:
     """The relation, ready to be cut into folds."""
-    return replace(data, decided=layout_of(data))
+    return replace(data, decided=pattern_of(data))
 
 
 def _missing_whole(data: RelationData, pair: tuple[int, int]) -> bool:

@@ -339,3 +339,12 @@ class RelationModel:
                 f"{self.family.name} family: its log density at eta = 0 is {density[first]}. "
                 "Correct the value, or give the family a link that accepts any eta."
             )
+
+
+def sharing_blocks(relations: Iterable[RelationModel]) -> list[list[RelationModel]]:
+    """Group the relations so that no two groups share a block."""
+    groups: list[list[RelationModel]] = []
+    for relation in relations:
+        met = [g for g in groups if any(set(relation.blocks) & set(each.blocks) for each in g)]
+        groups = [g for g in groups if g not in met] + [[*(r for g in met for r in g), relation]]
+    return groups

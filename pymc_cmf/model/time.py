@@ -16,7 +16,7 @@ from pymc_cmf.data.times import are_dates, read_times, require_order
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.features.smooth import Smooth, SmoothBasis
-from pymc_cmf.model.defaults import decide, with_decisions, with_layout
+from pymc_cmf.model.defaults import decide, with_decisions, with_pattern
 from pymc_cmf.priors import NonNegative, Prior
 from pymc_cmf.priors.autoregressive import Autoregressive, Lag, Timeline, TimeScale
 from pymc_cmf.priors.base import SharedCovariance
@@ -43,7 +43,7 @@ def with_time(
 def _without_units_by_time(data: RelationData) -> RelationData:
     """Quiet nights can look like another unit, before it is known that their end is time."""
     mistaken = data.time_end is not None and decide(data).units_end == data.time_end
-    return with_decisions(with_layout(data)) if mistaken else data
+    return with_decisions(with_pattern(data)) if mistaken else data
 
 
 def _as_times(name: str, entity: Any) -> Any:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.times import read_times, require_order
@@ -23,7 +22,7 @@ from pymc_cmf.model.time import smooths_of_time
 from pymc_cmf.new_data.descriptions import encode_features, features_of_times
 from pymc_cmf.posterior.draws import TRAINED, Posterior
 from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
-from pymc_cmf.priors.base import RowPrior
+from pymc_cmf.priors.base import RowPrior, hashed_normals
 from pymc_cmf.sampler.time import shifts
 from pymc_cmf.sampler.time.paths import Expansion, is_quadratic, path_change, path_prior
 from pymc_cmf.terms.parts import Part, Values
@@ -129,19 +128,12 @@ class Surroundings:
             for group, lattice in enumerate(basis.lattices, first):
                 longer, trained = lattice.extended(points), len(lattice.knots)
                 white[:, group], design = 0, longer.design(points)[:, trained:].toarray()
-                scores = _fixed_scores(sd[:, group], longer.knots[trained:], part.width)
+                keys = np.array(sd[:, group, None, None], float), longer.knots[trained:, None]
+                scores = hashed_normals(*(x.view(np.uint64) for x in keys), np.arange(part.width))
                 found = found + sd[:, group, None, None] * (design @ scores)
         spread = np.sqrt(sd[:, : white.shape[1]] ** 2 @ white.T)[..., None]
         found = found + spread * choose.noise(len(sd), len(times), part.width)
         return found @ np.linalg.cholesky(part.cov(values)).mT
-
-
-def _fixed_scores(draws: np.ndarray, knots: np.ndarray, width: int) -> np.ndarray:
-    """Standard Normal numbers (draw, knot, width), from a hash of a draw's value and the knot."""
-    keys = np.array(draws, float).view(np.uint64)[:, None, None]
-    for salt in (knots.view(np.uint64)[:, None], np.arange(width, dtype=np.uint64)):
-        keys = pd.util.hash_array((joined := keys + salt).ravel()).reshape(joined.shape)
-    return ndtri(((keys >> 12) + 0.5) / 2.0**52)
 
 
 class _Paths:

@@ -274,13 +274,7 @@ class Posterior:
                     if cohort.draws:  # until then, they are among the unknowns of the fold-in
                         found[:, items[at]] = cohort.draws[name][draws][:, rows[items[at]], columns]
         if not (known.all() or self.is_point):
-            distinct, places = np.unique(np.array(pair)[:, ~known], axis=1, return_inverse=True)
-            sd = self.draws[term.effects.named("sd")]
-            # PyMC predicts one draw at a time, and each needs numbers of its own.
-            salt = [int(np.float64(sd[0]).view(np.uint64))] if self.count == 1 else []
-            streams = (np.random.default_rng([*each, *salt]) for each in distinct.T)
-            drawn = (np.array([each.standard_normal(self.count) for each in streams]) * sd).T
-            found[:, ~known] = drawn[draws][:, places.ravel()]
+            found[:, ~known] = term.of_new_levels(self.at(draws), np.array(pair)[:, ~known])
         return found
 
     def covariates(self, name: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

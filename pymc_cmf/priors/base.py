@@ -15,7 +15,9 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import lapack
+from scipy.special import ndtri
 
 from pymc_cmf.families.base import refuse_tensor
 from pymc_cmf.kernels.conjugate import Chooser, Stretch, cholesky
@@ -230,3 +232,15 @@ def read_covariance(owner: str, given: Any, rank: int) -> np.ndarray:
     if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ValueError(f"{owner} must be finite, symmetric and positive definite.")
     return (matrix + matrix.T) / 2
+
+
+def hashed_normals(first: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Standard Normal numbers that depend only on some arrays of integers, which broadcast.
+
+    They stand in for prior draws that are not stored, and that every call must repeat.
+    """
+    state = first.astype(np.uint64)
+    for key in keys:
+        joined = state + key.astype(np.uint64)
+        state = pd.util.hash_array(joined.ravel()).reshape(joined.shape)
+    return ndtri(((state >> np.uint64(12)) + 0.5) / 2**52)

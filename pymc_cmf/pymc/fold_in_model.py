@@ -19,7 +19,6 @@ import xarray as xr
 
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, read_query
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.bend import FEW_CELLS, bent_tensor
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, check_names
@@ -125,8 +124,7 @@ def build_fold_in_model(
         cure = "Name a new entity's type in entity=, and it in relations=, features= or labels=."
         later = 0.0 if name in predict_offsets else None
         queries[name] = read_query(relation.data, cells)
-        family = relation.family
-        if isinstance(family, Mixed) and family.any_categorical(queries[name].cells.labels[1]):
+        if relation.family.any_categorical(queries[name].cells.labels[1]):
             raise ValueError(
                 f"{relation.data.context}: fold_in_model predicts no categorical cells. Leave "
                 "them out, or use Fit.fold_in."

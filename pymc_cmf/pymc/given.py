@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.families import Custom, NegativeBinomial, Parameter
+from pymc_cmf.families import Custom, Parameter
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.variables import dim_of
 from pymc_cmf.priors import FixedNormal
@@ -58,10 +58,7 @@ class Given:
             self._parameters[data.name, key] = context, tensor.flatten(), start.size
         if not options:
             return data
-        family = data.family.learning(**options)
-        if type(family) is NegativeBinomial and family.power is family.typical is None:
-            family = replace(family, power=2)  # so that the user's alpha has its usual meaning
-        return replace(data, family=family)
+        return replace(data, family=data.family.learning(**options))
 
     def without_in_prior(self, entity: str, prior: Any, rank: int) -> Any:
         """A prior that reads its mean and covariance from the model, if either is a tensor."""

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from pymc_cmf.priors import Prior, Spherical
-from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.regression import LevelTerm
 from pymc_cmf.terms.term import Lookup, Positions, Term, TermContext, TermSpec, Unknowns
 
@@ -32,9 +31,6 @@ class FibreTerm(LevelTerm):
     def index(self, lookup: Lookup, positions: Positions) -> Any:
         pair = tuple(positions[end] for end in self.ends)
         return (np.minimum(*pair), np.maximum(*pair)) if len(set(self.entities)) == 1 else pair
-
-    def total(self, values: Values, lookup: Lookup, positions: Positions, unit: float) -> Any:
-        return unit * lookup(self.effects.name, self.effects.entity, self.index(lookup, positions))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.formulas import Formula
@@ -17,6 +16,7 @@ from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes, labels_in
 from pymc_cmf.priors import Diagonal, Prior, Spherical
+from pymc_cmf.priors.base import hashed_normals
 from pymc_cmf.terms.covariates import Design, Levels, formula_table, learn_codings, variables_of
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import (
@@ -93,18 +93,14 @@ class LevelTerm(Term):
         return index.clip(0) if self.by is None else tuple(index.clip(0))
 
     def of_new_levels(self, values: Values, index: Any) -> np.ndarray:
-        """Effects (draw, item) from the prior, for levels whose codes are negative.
+        """Effects (draw, item) from the prior, for levels that the fit has not seen.
 
         The random numbers are a hash of the draw, the level and the entity. So all the cells of a
         new level share its effect, in every call and in every subset of the draws.
         """
         sd, effects = values[self.effects.named("sd")], values[self.effects.name]
-        first = effects.reshape(len(effects), -1)[:, 0]
-        state = first.astype(np.float32).view(np.uint32).astype(np.uint64)[:, None]
-        for each in np.atleast_2d(index).astype(np.uint64):
-            mixed = state + each
-            state = pd.util.hash_array(mixed.ravel(), categorize=False).reshape(mixed.shape)
-        return sd[:, None] * ndtri(((state >> np.uint64(12)) + 0.5) / 2**52)
+        first = effects.reshape(len(effects), -1)[:, :1].astype(np.float32).view(np.uint32)
+        return sd[:, None] * hashed_normals(first, *np.atleast_2d(index))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from pymc_cmf.interpret.axes.alignment import REFERENCE_DRAWS, REFERENCE_ROUNDS, Alignment
 from pymc_cmf.interpret.axes.latent import LatentSpace, spaced_draws
 from pymc_cmf.interpret.axes.rotations import whitening
-from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.model.relation_model import RelationModel, sharing_blocks
 
 
 def has_own_axes(space: LatentSpace) -> bool:
@@ -54,7 +54,7 @@ class PermutedAxes(Alignment):
             self._restore[relation.blocks[end]][at] = axes.swapaxes(1, 2) @ restore[end]
 
     def _align(self) -> None:
-        for relations in _connected(self.space.relations):
+        for relations in sharing_blocks(self.space.relations):
             self._match_draws(relations)
 
     def _match_draws(self, relations: list[RelationModel]) -> None:
@@ -94,13 +94,3 @@ class PermutedAxes(Alignment):
         found = [match(draw, standard(draw)) for draw in range(space.posterior.count)]
         for block in blocks:
             self._rotate(block, np.array([each[block] for each in found]))
-
-
-def _connected(relations: list[RelationModel]) -> list[list[RelationModel]]:
-    """The relations, in groups that share no block."""
-    groups: list[list[RelationModel]] = []
-    for relation in relations:
-        near = [g for g in groups if any(set(each.blocks) & set(relation.blocks) for each in g)]
-        joined = [each for group in near for each in group]
-        groups = [*(group for group in groups if group not in near), [*joined, relation]]
-    return groups

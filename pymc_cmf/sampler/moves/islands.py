@@ -14,7 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_cmf.model.relation_model import RelationModel
+from pymc_cmf.data.stored_cells import STORED_FROM
+from pymc_cmf.model.relation_model import RelationModel, sharing_blocks
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
@@ -23,7 +24,6 @@ from pymc_cmf.terms.parts import Part
 # A smaller island has so few cells that the updates of its rows turn it.
 _FEWEST_ROWS = 6
 _REFLECTIONS = 4  # in one update
-_MOST_CELLS = 2_000_000  # a larger table may be left on disk, and its graph would be large
 
 
 class Islands(Move):
@@ -100,16 +100,12 @@ def _sides(ends: Sequence[Sequence[Part]]) -> dict[Part, bool] | None:
 
 def islands_of(schema: Schema) -> list[Islands]:
     """Those of each group of relations that share factors."""
-    groups: list[list[RelationModel]] = []
-    for relation in schema.relations.values():
-        met = [g for g in groups if any(set(relation.blocks) & set(each.blocks) for each in g)]
-        groups = [g for g in groups if g not in met] + [[*(r for g in met for r in g), relation]]
     # Implied zeros link every pair, and time links its rows.
     found = (
         Islands(group)
-        for group in groups
+        for group in sharing_blocks(schema.relations.values())
         if not any(r.serial for r in group)
-        and all(len(r.shape) == 2 and r.zeros is None and r.size <= _MOST_CELLS for r in group)
+        and all(len(r.shape) == 2 and r.zeros is None and r.size <= STORED_FROM for r in group)
         and all(r.stored is None for r in group)
     )
     return [each for each in found if len(each.sizes)]
