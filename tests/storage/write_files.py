@@ -13,6 +13,8 @@ from pymc_cmf import priors
 from pymc_cmf.io.files import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / f"version_{FORMAT_VERSION}"
+# The cases whose records are new or changed. The files of older versions cover the others.
+CASES = "log_links", "mixed", "slopes", "clicks", "formula", "parts", "panel"
 
 
 def describe(result):
@@ -37,4 +39,4 @@ if __name__ == "__main__":
         result.save(FOLDER / f"{name}.nc")
     expected = {name: describe(result) for name, result in fits.items()}
     (FOLDER / "expected.json").write_text(json.dumps(expected) + "\n")
-    feature_cases.write(FOLDER, feature_cases.CASES, served=True)
+    feature_cases.write(FOLDER, CASES, served=True)
