@@ -50,14 +50,14 @@ def locate(known: pd.Index, labels: pd.Index) -> np.ndarray:
 
 def extend_labels(first: pd.Index, second: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """Append the labels that `first` lacks; also return where each of `second` ends up."""
+    if len(first) == 0 < len(second):
+        return second, np.arange(len(second), dtype=np.int64)
     positions = locate(first, second)
     new = positions < 0
     if not new.any():
         return first, positions
     positions[new] = len(first) + np.arange(new.sum())
     extra = second[new]
-    if len(first) == 0:
-        return extra, positions
     if first.dtype != extra.dtype and _kind(first) == _kind(extra) == "zoned date":
         first, extra = first.tz_convert("UTC"), extra.tz_convert("UTC")
     if _kind(first) == _kind(extra) != "object":

@@ -213,7 +213,8 @@ def join_new_labels(
             f"{context}: there is no new entity. Name some in relations, features or labels=. To "
             "draw a member of a network again, pass it in labels=, with replace=True."
         )
-    check_label_types(context, extend_labels(known, new)[0])
+    if known.dtype != new.dtype or known.dtype == object:  # else their types cannot clash
+        check_label_types(context, extend_labels(known, new)[0])
     return join_labels(entity, {"fold-in": new})
 
 
@@ -332,7 +333,8 @@ def _incidences(
 
 def _known(posterior: Posterior, data: RelationData, cells: Cells, end: int) -> np.ndarray:
     """Each cell's position among the known entities at one end."""
-    entity, (used, places) = data.entities[end], np.unique(cells.codes[end], return_inverse=True)
+    entity, used = data.entities[end], cells.counts(end) > 0
+    places = (used.cumsum() - 1)[cells.codes[end]]
     cure = f"Drop those cells with skip_unknown=True, or fold in the {entity!r} first."
     labels = cells.labels[end][used]
     return positions_of(data.context, entity, posterior.labels[entity], labels, cure)[places]
