@@ -40,7 +40,7 @@ class RelationData:
     fibres : tuple of str, or None
         The label columns of the two ends whose pairs have intercepts; empty for none; or None to
         let the pattern of the cells decide.
-    decided : Layout, Decided or None
+    decided : CellPattern, Decided or None
         What `model.defaults` read from the whole relation, once it is in a model or a fold.
     family_given, absent_given : bool
         Whether the user chose them. If not, a fold-in or an update uses those of training.

@@ -177,7 +177,7 @@ def specify(
         scaled &= bool(scales) or not any(
             isinstance(chosen[e], NonNegative) for e in relation.entities
         )
-        spec = _settle_among(relation, scaled, offsets or {}, entities, rank)
+        spec = _settle_among(relation, listed, scaled, offsets or {}, entities, rank)
         settled[relation.name] = with_priors(spec, {k: priors[k] for k in priors if k not in names})
     return Specification(rank, settled, entities)
 
@@ -250,6 +250,7 @@ def _ordered(name: str, entity: EntitySpec, labels: pd.Index) -> EntitySpec:
 
 def _settle_among(
     relation: RelationData,
+    relations: Sequence[RelationData],
     scaled: bool,
     offsets: Mapping[str, np.ndarray | float],
     entities: Mapping[str, EntitySpec],
@@ -257,7 +258,10 @@ def _settle_among(
 ) -> RelationSpec:
     """With what the priors at its ends change."""
     labels = {name: entity.labels for name, entity in entities.items()}
-    spec = _settle_relation(before_settling(relation, entities, scaled), scaled, offsets, labels)
+    described = {name for name, entity in entities.items() if entity.encoder is not None}
+    described.update(*(each.entities for each in relations if each.implicit_features))
+    relation = before_settling(relation, entities, scaled)
+    spec = _settle_relation(relation, scaled, offsets, labels, described)
     return after_settling(spec, entities, rank)
 
 
@@ -266,9 +270,10 @@ def _settle_relation(
     scaled: bool,
     offsets: Mapping[str, np.ndarray | float],
     labels: Mapping[str, pd.Index],
+    described: Collection[str],
 ) -> RelationSpec:
     if isinstance(relation.listed, StoredCells) and relation.name not in offsets:
-        return _settle_stored(relation, relation.listed, scaled, labels)
+        return _settle_stored(relation, relation.listed, scaled, labels, described)
     if relation.name not in offsets and not _has_cell_terms(
         implied := relation.with_zeros_implied(), labels
     ):
@@ -320,7 +325,7 @@ def _settle_relation(
         )
     dispersions = parameters_of(relation, family, unit, labels, has_offset)
     check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
-    given = TermContext(relation, family, scaled, labels, has_offset)
+    given = TermContext(relation, family, scaled, labels, has_offset, described)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
     # Where the user's own model adds to eta, its values say nothing of the factorization's share.
     bend = Bend.settle(relation, family) if relation.standardize and not has_offset else None
@@ -328,7 +333,11 @@ def _settle_relation(
 
 
 def _settle_stored(
-    relation: RelationData, cells: StoredCells, scaled: bool, labels: Mapping[str, pd.Index]
+    relation: RelationData,
+    cells: StoredCells,
+    scaled: bool,
+    labels: Mapping[str, pd.Index],
+    described: Collection[str],
 ) -> RelationSpec:
     """From a sample of its cells."""
     try:
@@ -336,7 +345,7 @@ def _settle_stored(
     except ValueError as error:
         raise ValueError(f"{relation.context}: {error}") from None
     spec = _settle_relation(
-        replace(relation, listed=cells.sample, family=family), scaled, {}, labels
+        replace(relation, listed=cells.sample, family=family), scaled, {}, labels, described
     )
     bend = spec.bend and Bend.settle(replace(relation, listed=cells.with_extremes), family)
     ends = cells.sample.positions_in([labels[entity] for entity in relation.entities])
@@ -372,6 +381,6 @@ def respecify(
         products = (t for t in old.relations[data.name].terms if isinstance(t, SharedProduct))
         scaled = any(each.scale_sd is not None for each in products)
         decided = with_decisions(data, old.relations[data.name].data)
-        spec = _settle_among(decided, scaled, {}, entities, old.rank)
+        spec = _settle_among(decided, relations, scaled, {}, entities, old.rank)
         settled[data.name] = with_priors(spec, old.relations[data.name].priors)
     return replace(old, relations=settled, entities=entities)

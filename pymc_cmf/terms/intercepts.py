@@ -49,13 +49,7 @@ class Intercepts(TermSpec):
         return [cls(ends, Spherical(2.0, 0.1))]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
-        prior = self.prior
-        # Features or covariates may be why an entity is large, and must keep that effect.
-        if isinstance(prior, Sizes) and (
-            unknowns.data.slopes or unknowns.factors[self.ends[0]].features
-        ):
-            prior = replace(prior, excess=None)
-        return [Term(1, {end: unknowns.part(end, "intercept", prior)}) for end in self.ends]
+        return [Term(1, {end: unknowns.part(end, "intercept", self.prior)}) for end in self.ends]
 
 
 def _sizes(context: TermContext, end: int) -> Prior:
@@ -73,7 +67,11 @@ def _sizes(context: TermContext, end: int) -> Prior:
     labels, known = context.labels[data.entities[end]], ~np.isnan(logs)
     rows = locate(labels, cells.labels[end])[cells.codes[end][known]]
     unit = family.location_scale(cells.values, offset, True)[1]
-    return Sizes.of(logs[known], rows, len(labels), unit)
+    sizes = Sizes.of(logs[known], rows, len(labels), unit)
+    # Features or covariates may be why an entity is large, and must keep that effect. The limit
+    # still serves newcomers, whose levels are read net of those.
+    explained = data.slopes or data.entities[end] in context.described
+    return replace(sizes, excess=None) if explained else sizes
 
 
 def level_names(data: RelationData) -> list[str]:

@@ -10,7 +10,7 @@ it, on arrays or on tensors, and `Side` groups those into the two tables that th
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -181,6 +181,7 @@ class TermContext:
     scaled: bool
     labels: Mapping[str, pd.Index]  # by entity type
     has_offset: bool = False  # from the user's own model
+    described: Collection[str] = ()  # the entity types that have features
 
 
 class TermSpec(ABC):

@@ -7,7 +7,7 @@ import pytest
 import zoo
 from scipy import sparse, stats
 
-from pymc_cmf import Relation, cmf_model, evaluate, fit, load, priors
+from pymc_cmf import Relation, Slopes, cmf_model, evaluate, fit, load, priors
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import specify
 from pymc_cmf.sampler.sweep import Sweep
@@ -302,6 +302,22 @@ def test_a_size_that_an_offset_may_explain_is_left_to_it():
     before, after = (each._schema.relations["y"].intercepts[0].prior for each in (plain, explained))
     assert before.excess[:3].min() > 4
     assert after.excess is None
+
+
+@pytest.mark.parametrize("source", ["features", "slopes", "pattern"])
+def test_a_size_that_a_description_may_explain_is_left_to_it(source):
+    sizes = pd.DataFrame({"size": np.where(np.arange(40) < 3, 100.0, 1.0)})
+    table = np.random.default_rng(0).poisson(5 * sizes, (40, 12))
+    slopes = Slopes(sizes, of="a") if source == "slopes" else None
+    relations = [
+        Relation("y", table, "a", "b", "poisson", slopes=slopes),
+        Relation("z", np.log1p(table), "a", "c", implicit_features=source == "pattern"),
+    ]
+    with pm.Model():
+        cmf = cmf_model(relations, 1, features={"a": sizes} if source == "features" else None)
+    prior = cmf._schema.relations["y"].intercepts[0].prior
+    assert prior.excess is None
+    assert np.isfinite(prior.limit)  # for newcomers
 
 
 def test_a_column_of_zero_amounts_has_a_knot():
