@@ -67,7 +67,7 @@ def usual_holdout(specification: Specification, target: str) -> str:
 def _stretches(ends: Sequence[np.ndarray], time_end: int, rng: np.random.Generator) -> np.ndarray:
     """(cell,): a code for each run of times in a series, since serial noise fills short gaps."""
     times, others = ends[time_end], [at for end, at in enumerate(ends) if end != time_end]
-    length = np.clip((times.max() + 1) // _FEWEST_STRETCHES, 1, _LONGEST_STRETCH)
+    length = np.clip(len(np.unique(times)) // _FEWEST_STRETCHES, 1, _LONGEST_STRETCH)
     series = np.unique(others, axis=1, return_inverse=True)[1].ravel()
     runs = (times + rng.integers(length, size=series.max() + 1)[series]) // length
     return series * (runs.max() + 1) + runs
@@ -95,6 +95,8 @@ class Holdout:
         ends, stretches = data.canonical(cells.positions_in(labels)), None
         if entity is None and data.time_end is not None:
             stretches = _stretches(ends, data.time_end, rng)
+            if len(np.unique(stretches)) < 2 * _FEWEST_STRETCHES:  # too few for a standard error
+                stretches = None
         fold = split(as_relation(data), share, by=entity, groups=stretches, random_seed=rng)
         train, held = data_of(fold.train).listed, fold._tested
         groups = stretches if entity is None else ends[data.entities.index(entity)]

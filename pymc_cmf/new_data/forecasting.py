@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from pymc_cmf.posterior.draws import TRAINED, Posterior
 from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
 from pymc_cmf.priors.base import RowPrior, hashed_normals
 from pymc_cmf.sampler.time import shifts
+from pymc_cmf.sampler.time.joint import change_of_times
 from pymc_cmf.sampler.time.paths import Expansion, is_quadratic, path_change, path_prior
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.serial import SD_SPREAD, TYPICAL_SD
@@ -177,25 +179,29 @@ class _Paths:
         """What they add to ``eta`` (draw, cell) at some cells."""
         return self.relation.unit * self.path.reshape(len(self.path), -1)[:, self.places_of(ends)]
 
-    def update(self, choose: Chooser, observed: Observed | None, climbing: bool) -> None:
-        """Without cells, they are drawn from their prior."""
-        count, unit = len(self.path), self.relation.unit
-        flat = self.path.reshape(count, -1, self.path.shape[-1])
+    def expand(self, observed: Observed | None, change: np.ndarray) -> Expansion:
+        """At each place (draw, series, time), after a change of the paths."""
+        count, unit = len(change), self.relation.unit
+        found = np.zeros((3, count, change[0].size))
+        if observed is not None:
+            at = self.places_of(observed[0])
+            for power, each in enumerate(observed[1](unit * change.reshape(count, -1)[:, at])):
+                found[power][:, at] = each * unit**power
+        return Expansion(*found.reshape(3, *change.shape))
+
+    def update(self, choose: Chooser, observed: Observed | None, climbing: bool) -> np.ndarray:
+        """Returns the change. Without cells, they are drawn from their prior."""
+        flat = self.path.reshape(len(self.path), -1, self.path.shape[-1])
         if not self.of_times:
             self._update_sd(choose, flat, observed is None)
-
-        def expand(change: np.ndarray) -> Expansion:
-            found = np.zeros((3, count, flat[0].size))
-            if observed is not None:
-                at = self.places_of(observed[0])
-                for power, each in enumerate(observed[1](unit * change.reshape(count, -1)[:, at])):
-                    found[power][:, at] = each * unit**power
-            return Expansion(*found.reshape(3, *flat.shape))
-
-        prior = path_prior(self.term, self.sd.reshape(count, -1), self.memory)
-        exact = observed is None or is_quadratic(self.relation)
-        flat = flat + path_change(prior, flat, expand, choose, exact, self.held, climbing)
-        self.path = flat.reshape(self.path.shape)
+        prior = path_prior(self.term, self.sd.reshape(len(flat), -1), self.memory)
+        exact, expand = (
+            observed is None or is_quadratic(self.relation),
+            partial(self.expand, observed),
+        )
+        change = path_change(prior, flat, expand, choose, exact, self.held, climbing)
+        self.path = (flat + change).reshape(self.path.shape)
+        return change
 
     def _update_sd(self, choose: Chooser, flat: np.ndarray, afresh: bool) -> None:
         """The innovations propose a new series' sd, and its prior accepts."""
@@ -274,8 +280,10 @@ class Memory:
         around, self._updates = self._around, self._updates + 1
         if self.idle:
             return self._draw_forward()
-        for name, each in self.paths.items():
-            each.update(self._choose, observed.get(name), self._updates <= _CLIMBS)
+        moved = {
+            name: each.update(self._choose, observed.get(name), self._updates <= _CLIMBS)
+            for name, each in self.paths.items()
+        }
         for part, residual in self._residual.items():
             residual[:, around.new] = self._rows[part] - self._means[part]
         if self._residual and not (held := around.held | around.informed).all():
@@ -283,22 +291,45 @@ class Memory:
         schema, is_time = around.known.schema, around.timeline is not None
         if observed and (parts := shifts.shiftable(schema, around.entity, list(self._rows))):
             paths = [each for each in self.paths.values() if each.of_times == is_time]
+            if is_time and all(is_quadratic(each.relation) for each in paths):
+                self._draw_jointly(parts, paths, observed, moved)
             self._shift(parts, paths, around.held if is_time else None)
         return None
+
+    def _design(self, parts: Sequence[Part], paths: _Paths) -> tuple[np.ndarray, Any]:
+        ends, lookup = paths.term.ends, self._around.known.lookup(self._draws)
+        positions = dict(zip(ends, paths.positions, strict=True))
+        end = ends[paths.axis]
+        return shifts.designs(paths.relation, end, parts, self._values, lookup, positions)
+
+    def _draw_jointly(
+        self,
+        parts: Sequence[Part],
+        paths: Sequence[_Paths],
+        observed: Mapping[str, Observed],
+        moved: Mapping[str, np.ndarray],
+    ) -> None:
+        """All new times' rows, given paths that have ``moved`` since the cells were expanded."""
+        around, uses = self._around, []
+        assert around.timeline is not None
+        for each in paths:
+            name, before = each.relation.name, [(0, 0), (0, 0), (each.first, 0)]
+            _, *derivatives = each.expand(observed.get(name), moved[name])
+            uses.append((self._design(parts, each)[0], *(np.pad(x, before) for x in derivatives)))
+        residual = np.concatenate([self._residual[part] for part in parts], axis=-1)
+        given = residual, shifts.joint_cov(parts, self._values), uses, self._choose, around.held
+        for part, own in shifts.split(
+            parts, change_of_times(around.timeline, self._memory, *given)
+        ):
+            self._residual[part] += own
+            self._rows[part] += own[:, around.new]
 
     def _shift(
         self, parts: Sequence[Part], paths: Sequence[_Paths], held: np.ndarray | None
     ) -> None:
         around, values, timeline, uses = self._around, self._values, self._around.timeline, []
         for each in paths:
-            ends = each.term.ends
-            lookup = around.known.lookup(self._draws)
-            path = each.path
-            steps = each.steps
-            positions = dict(zip(ends, each.positions, strict=True))
-            design = shifts.designs(
-                each.relation, ends[each.axis], parts, values, lookup, positions
-            )
+            path, steps, design = each.path, each.steps, self._design(parts, each)
             if timeline is not None:  # the rows' lags reach further back than the paths' do
                 path = np.pad(path, [(0, 0)] * (path.ndim - 1) + [(each.first, 0)])
                 steps = timeline.without_cycles().weights(each.memory[:, None])[0]

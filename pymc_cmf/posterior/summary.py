@@ -39,7 +39,7 @@ def _heading(posterior: Posterior) -> str:
     size = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
     rank, tried = str(posterior.schema.rank), posterior.schema.specification.ranks_tried
     if len(tried) == 1:
-        rank += " by default, since the data are too few to compare ranks"
+        rank += " by default, since the data are too few or too narrow to compare ranks"
     elif tried:
         rank += f", chosen from {', '.join(map(str, tried))}"
     return f"Fit of rank {rank}: {'MAP estimate' if posterior.is_point else size}"

@@ -67,7 +67,7 @@ class RowConditional:
 
     def __init__(self, layout: Layout, team: Team, own_priors: bool = False) -> None:
         """With ``own_priors``, each row has its own prior precision."""
-        self.layout, self._team, self._own_priors = layout, team, own_priors
+        self.layout, self._team = layout, team
         incidences, width, groups = layout.incidences, layout.width, layout.groups
         count, partners = groups * layout.count, layout.partner_edges[-1]
         relations = [incidence.relation for incidence in incidences]

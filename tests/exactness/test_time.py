@@ -185,3 +185,24 @@ def test_a_long_gap_mixes_at_once_where_the_noise_is_tiny():
     middle = [sweep.run(state).state.values["t_factor"][40] for _ in range(300)]
     gap = np.array(middle) @ GIVEN["s_factor"][1]
     assert abs(np.corrcoef(gap[1:], gap[:-1])[0, 1]) < 0.25
+
+
+def test_series_that_return_after_a_long_gap_inform_all_of_it():
+    """The rows remember so long that the gap lies near the line between its two ends."""
+    rng, loadings = np.random.default_rng(0), GIVEN["s_factor"]
+    given = GIVEN | {"y_serial_sd": np.full(3, 1e-3), "t_memory": np.array([1e4])}
+    given["t_cov"] = 1e-3 * np.eye(2)
+    table = pd.DataFrame(np.zeros((64, 3)))
+    table.iloc[4:63], table.iloc[63] = np.nan, loadings.sum(axis=1)
+    table.iloc[4:63, 0] = np.arange(1, 60) / 60 * loadings[0].sum()
+    past, later = (
+        Relation("y", each, "t", "s", families.Normal(0.01), time="t", **zoo.PLAIN)
+        for each in (table[:4], table[4:])
+    )
+    schema = Schema(specify([past], 2))
+    values = init(schema, rng, given).values | {"t_factor": np.zeros((4, 2))}
+    draws = {name: np.repeat(each[None], 100, axis=0) for name, each in values.items()}
+    posterior = Posterior(schema, draws, 1, 100)
+    new = read_newcomers(posterior, "t", [later], None, table.index[4:])
+    middle = FoldIn(new, Schedule()).draw(posterior, rng, {}).draws["t_factor"][:, 29]
+    assert middle.mean(axis=0) == pytest.approx([0.5, 0.5], abs=0.05)

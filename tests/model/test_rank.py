@@ -103,3 +103,11 @@ def test_a_table_over_time_is_judged_on_stretches_and_from_rank_eight():
     assert days.size().median() == 8
     assert (days.max() - days.min() + 1 == days.size()).all()
     assert "Fit of rank 8, chosen from 8, 16" in repr(fit([timed], random_seed=1, **SHORT))
+
+
+def test_a_short_series_beside_a_long_panel_is_judged_too():
+    table = low_rank(1, (200, 9)).cumsum()
+    both = {"y": table.iloc[:, :8], "late": table.iloc[-10:, 8:]}
+    timed = [Relation(name, each, "day", f"{name} shop", time="day") for name, each in both.items()]
+    specification, rng = specify(timed, 2), np.random.default_rng(0)
+    assert len(Holdout.draw(specification, "late", "cells", rng).test) == 2

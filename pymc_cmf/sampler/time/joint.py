@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from pymc_cmf.kernels.conjugate import Chooser
 from pymc_cmf.model.schema import Schema
-from pymc_cmf.priors.autoregressive import Autoregressive
+from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
 from pymc_cmf.sampler.likelihood import Likelihood
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.state import State
-from pymc_cmf.sampler.time.band import Band
 from pymc_cmf.sampler.time.paths import Grid, is_quadratic
 from pymc_cmf.sampler.time.shifts import designs, joint_cov, prior_of_change, shiftable, split
 from pymc_cmf.terms.parts import Part
@@ -36,7 +36,7 @@ def joint_rows(
 
 
 class JointRows(Move):
-    """A Gibbs step. In axes that whiten the rows' innovations, their precision is banded."""
+    """A Gibbs step, given the paths of serial noise."""
 
     kind, climbs, reads_eta = "time_rows", True, True
 
@@ -47,42 +47,48 @@ class JointRows(Move):
     def update(self, state: State) -> None:
         values, parts, prior = state.values, self._parts, self._parts[0].prior
         assert isinstance(prior, Autoregressive)
-        root = np.linalg.cholesky(joint_cov(parts, values))
-        series = np.linalg.inv(root) @ np.hstack([state.residual(part) for part in parts]).T
-        band, linear = prior_of_change(prior.timeline, values[prior.memory], series, state.choose)
-        scaled, curvatures = [], []
+        uses = []
         for grid in self._grids:
-            relation = grid.likelihood.relation
+            relation, end = grid.likelihood.relation, grid.term.ends[-1]
             everyone = dict(enumerate(map(np.arange, relation.shape)))
-            end = grid.term.ends[-1]
-            scaled.append(
-                designs(relation, end, parts, values, rows_in(values), everyone)[0] @ root
-            )
-            slope, curvature = grid.derivatives(values)
-            linear += scaled[-1].T @ slope
-            curvatures.append(curvature)
-        change = _draw(band, linear, np.vstack(scaled), np.vstack(curvatures), state.choose)
-        for part, own in split(parts, change @ root.T):
+            design, _ = designs(relation, end, parts, values, rows_in(values), everyone)
+            uses.append((design, *grid.derivatives(values)))
+        given = np.hstack([state.residual(part) for part in parts]), joint_cov(parts, values), uses
+        change = change_of_times(prior.timeline, values[prior.memory], *given, state.choose)
+        for part, own in split(parts, change):
             values[part.name] = values[part.name] + part.from_matrix(own)
-        for grid, design in zip(self._grids, scaled, strict=True):
+        for grid, (design, *_) in zip(self._grids, uses, strict=True):
             grid.set_eta(grid.likelihood.eta, design @ change.T)
 
 
-def _draw(
-    prior: Band, linear: np.ndarray, design: np.ndarray, curvature: np.ndarray, choose: Chooser
+def change_of_times(
+    timeline: Timeline,
+    memory: np.ndarray,
+    residual: np.ndarray,
+    cov: np.ndarray,
+    uses: Sequence[tuple[np.ndarray, ...]],
+    choose: Chooser,
+    held: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Rows (time, width), from a ``design`` (series, width) and a ``curvature`` (series, time)."""
-    width, times = linear.shape
+    """The change (..., time, width) of all rows, with any leading axes of draws.
+
+    Each relation gives a design (..., series, width), and a slope and a curvature
+    (..., series, time). In axes that whiten ``cov``, the precision is banded.
+    """
+    root, width = np.linalg.cholesky(cov), residual.shape[-1]
+    prior, linear = prior_of_change(timeline, memory, np.linalg.inv(root) @ residual.mT, choose)
     # LAPACK's lower band: entry [t, i, d] links row t's dimension i to the one d places later.
-    windows = np.lib.stride_tricks.sliding_window_view
-    later = windows(np.pad(design, [(0, 0), (0, width)]), width + 1, axis=1)
-    products = (design[..., None] * later).reshape(len(design), -1)
-    band = (curvature.T @ products).reshape(times, width, width + 1)
-    band[..., 0] += prior.diagonal.T
-    band[:-1, :, -1] = prior.below.T[1:]
+    band = np.zeros((*residual.shape, width + 1))
+    band[..., 0], band[..., :-1, :, -1] = prior.diagonal.mT, prior.given(held).below.mT[..., 1:, :]
+    for design, slope, curvature in uses:
+        scaled = design @ root
+        later = sliding_window_view(np.concatenate([scaled, 0 * scaled], -1), width + 1, -1)
+        products = (scaled[..., None] * later).reshape(*scaled.shape[:-1], -1)
+        band += (curvature.mT @ products).reshape(band.shape)
+        linear += scaled.mT @ slope
     factor, failure = lapack.dpbtrf(band.reshape(-1, width + 1).T, lower=1, overwrite_ab=1)
     if failure:  # the noise is so small that rounding prevails: the rows still move one by one
-        return np.zeros((times, width))
-    half = lapack.dtbtrs(factor, linear.T.reshape(-1, 1), uplo="L")[0]
+        return np.zeros(residual.shape)
+    half = lapack.dtbtrs(factor, linear.mT.reshape(-1, 1), uplo="L")[0]
     drawn = lapack.dtbtrs(factor, half + choose.noise(*half.shape), uplo="L", trans="T")[0]
-    return drawn.reshape(times, width)
+    return drawn.reshape(residual.shape) @ root.mT * (1.0 if held is None else ~held[:, None])
