@@ -92,7 +92,12 @@ class Formula:
         if not (terms or groups):
             raise ValueError(f"Slopes: the formula {text!r} has no term. Name a covariate in it.")
         factors = {name: node for term in terms for name, node in term.items()}
-        return cls(text, factors, tuple(map(tuple, terms)), tuple(dict.fromkeys(groups)))
+        named = {":".join(term): tuple(term) for term in terms}
+        formula = cls(text, factors, tuple(named.values()), tuple(dict.fromkeys(groups)))
+        # A nearly collinear column becomes its residual on earlier ones, so margins come first.
+        margins = formula.margins()
+        order = dict.fromkeys(each for name in named for each in (*margins[name], name))
+        return replace(formula, terms=tuple(named[each] for each in order))
 
     @property
     def variables(self) -> dict[str, str]:
@@ -110,6 +115,16 @@ class Formula:
         """The columns that training read as levels."""
         return {self.column_of(name) for name, each in self.learned.items() if "levels" in each}
 
+    def margins(self) -> dict[str, list[str]]:
+        """For each term, those of lower order: ``x`` for ``x:z`` and for ``I(x**2)``."""
+        reads, ranks = {}, {}
+        for term in self.terms:
+            nodes, label = [self.factors[name] for name in term], ":".join(term)
+            reads[label] = {column for node in nodes for column in _columns(node)}
+            ranks[label] = len(reads[label]), sum(node[0] != "column" for node in nodes)
+        order = sorted(reads, key=ranks.__getitem__)
+        return {t: [u for u in order[:at] if reads[u] <= reads[t]] for at, t in enumerate(order)}
+
     def column_of(self, factor: str) -> str:
         """The first column that a factor reads."""
         return next(_columns(self.factors[factor]))
@@ -125,9 +140,10 @@ class Formula:
                 )
         return {name: known[name] for name in self.variables}
 
-    def learn(self, context: str, frame: pd.DataFrame) -> Formula:
-        """Learn the levels, knots and centres of its terms from the training rows."""
+    def learn(self, context: str, frame: pd.DataFrame, used: Any = slice(None)) -> Formula:
+        """Learn the levels of all rows, and the knots and centres of the rows that are ``used``."""
         learned: dict[str, Any] = {}
+        trained = frame.iloc[used]
         for name, node in self.factors.items():
             what = f"{context}, formula term {name!r}"
             if node[0] in _CATEGORY or (
@@ -135,9 +151,12 @@ class Formula:
             ):
                 listed = frame[self.column_of(name)].astype("category").cat.categories
                 levels = {_level(each).strip() for each in listed} - {""}
-                learned[name] = {"levels": sorted(levels, key=_level_order)}
+                # The first is the reference of interactions, so it must have cells.
+                unused = levels - set(as_text(trained[self.column_of(name)]))
+                order = sorted(levels, key=lambda each: (each in unused, _level_order(each)))
+                learned[name] = {"levels": order}
             else:
-                _factor(what, node, frame, learned.setdefault(name, {}))
+                _factor(what, node, trained, learned.setdefault(name, {}))
         return replace(self, learned=learned)
 
     def columns(self, context: str, frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
@@ -245,6 +264,11 @@ def _parse_factor(factor: Any) -> Node:
                 name = ast.unparse(function).removeprefix("np.")
                 if name in _LEARNED and arguments:
                     options = {each.arg: ast.literal_eval(each.value) for each in keywords}
+                    if name == "cc" and not {"lower_bound", "upper_bound"} <= options.keys():
+                        raise ValueError(
+                            "the data do not tell the period. Give two values that are one point "
+                            "of the cycle, as in cc(month, df=6, lower_bound=0, upper_bound=12)"
+                        )
                     fixed = [("constant", ast.literal_eval(each)) for each in arguments[1:]]
                     return name, (read(arguments[0]), *fixed), options
                 if name not in (known := [*_FUNCTIONS, *_LEARNED, *_CATEGORY]):
@@ -314,8 +338,18 @@ def _factor(what: str, root: Node, frame: pd.DataFrame, states: dict[str, Any]) 
 def _transform(name: str, arguments: list[Any], options: Mapping[str, Any], state: Any) -> Any:
     from formulaic.transforms import TRANSFORMS
 
-    if name == "poly" and not state and len(np.unique(arguments[0])) <= max([0, *arguments[1:2]]):
-        raise ValueError("its degree must be less than the number of distinct values.")
+    x, *rest = arguments
+    if name == "poly":
+        given = dict(zip(("degree", "raw"), rest, strict=False)) | dict(options)
+        # Raw powers learn nothing, so their state is empty at new rows too.
+        if not (state or given.get("raw")) and len(np.unique(x)) <= given.get("degree", 1):
+            raise ValueError("its degree must be less than the number of distinct values.")
+    elif name in ("cr", "ns") and (df := rest[0] if rest else options.get("df")) is not None:
+        # As in R, the df of cr counts the constant, and that of ns does not.
+        if (knots := df + (name == "ns")) < 3:
+            raise ValueError(f"df={df} leaves no curve. Raise it, or write the column alone.")
+        arguments = [x, knots, *rest[1:]]
+        options = {key: each for key, each in options.items() if rest or key != "df"}
     # A cubic runs away beyond its last knot, so new values outside the range count as at its end.
     own = {"extrapolation": "clip"} if name == "bs" else {}
     found = TRANSFORMS[_LEARNED[name]](*arguments, **own | dict(options), _state=state)

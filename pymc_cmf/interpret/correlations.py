@@ -6,6 +6,7 @@ Both describe how the linear predictors of the entities at one end vary over the
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -21,8 +22,9 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.priors import Spherical
-from pymc_cmf.terms.covariates import Levels
+from pymc_cmf.terms.covariates import Design, Levels
 from pymc_cmf.terms.parts import Part, Values
+from pymc_cmf.terms.regression import Covariates
 from pymc_cmf.terms.term import Positions, Side, Term, rows_in
 
 RESIDUAL = "factors"
@@ -88,6 +90,25 @@ def some_partners(relation: RelationModel, end: int, most: int) -> Positions:
     )
     some = np.random.default_rng(0).permutation(partners.count)[:most]
     return {axis: at[some] for axis, at in partners.positions.items()}
+
+
+def _term_projections(design: Design, rows: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each term, two matrices whose product with the slopes keeps only that term's part.
+
+    That is what it adds to its lower-order terms over the ``rows``. They take over the rest, so the
+    parts sum to the whole, and do not depend on where a covariate has its zero.
+    """
+    columns: dict[str, list[int]] = {}
+    for code, at, _ in design.encoder.table_columns():
+        name = (design.terms or {}).get(code.name, code.name)
+        columns.setdefault(name, []).extend(range(at.start, at.stop))
+    rows, basis = rows - rows.mean(axis=0), np.eye(rows.shape[1])
+    for name, margins in (item for each in design.formulas for item in each.margins().items()):
+        lower = [at for each in margins for at in columns.get(each, ())]
+        if lower and (own := columns.get(name)):
+            basis[np.ix_(lower, own)] = -np.linalg.lstsq(rows[:, lower], rows[:, own], 1e-6)[0]
+    inverse = np.linalg.inv(basis)
+    return {name: (inverse[at].T, basis[:, at].T) for name, at in columns.items()}
 
 
 class Variation:
@@ -181,13 +202,19 @@ class Variation:
                 term.coefficient or next(o for o in term.operands.values() if o is not covariates)
                 for term in terms
             ]
-            masks: dict[str, np.ndarray] = {}
-            for code, at, _ in covariates.coding.encoder.table_columns():
-                name = (covariates.coding.terms or {}).get(code.name, code.name)
-                masks.setdefault(name, np.zeros(terms[0].width))[at] = 1
-            for name, mask in masks.items():
-                kept = {each.name: values[each.name] * mask for each in unknowns}
+            for name, (read, write) in self._projections[covariates].items():
+                kept = {each.name: values[each.name] @ read @ write for each in unknowns}
                 yield name, (terms, {**values, **kept})
+
+    @cached_property
+    def _projections(self) -> dict[Covariates, dict[str, tuple[np.ndarray, np.ndarray]]]:
+        found, lookup = {}, self._posterior.lookup()
+        for own, axis in self._relation.covariates.items():
+            if isinstance(own.coding, Design):
+                at = self._partners.get(axis)
+                at = np.unique(self._relation.cells.ends[axis]) if at is None else at
+                found[own] = _term_projections(own.coding, own.rows(lookup, at))
+        return found
 
     def _feature_sources(self, part: Part) -> list[tuple[str, int, int]]:
         """Each group of features with its columns. The groups of one basis count as one."""

@@ -20,7 +20,7 @@ from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
 from pymc_cmf.terms.covariates import Design, variables_of
-from pymc_cmf.terms.regression import Covariates, tables_of
+from pymc_cmf.terms.regression import Covariates, tables_of, with_cells
 from pymc_cmf.terms.term import Positions
 
 _POINTS, _MOST_AVERAGED = 50, 100
@@ -92,7 +92,7 @@ def _variables(relation: RelationModel, own: Covariates) -> pd.DataFrame | None:
     data, axis = relation.data, relation.covariates[own]
     of = None if own.entity is None else data.label_columns[axis]
     tables = [t for each in data.slopes if each.of == of for t in tables_of(data, each)]
-    labels = tables[0].index if of is None else relation.labels[axis][own.listed]
+    labels = with_cells(data, None if of is None else axis, tables)
     plain = {str(name) for table in tables if isinstance(table, pd.DataFrame) for name in table}
     names = [name for each in design.formulas for name in each.fixed_variables]
     names += [str(name) for name in design.columns if str(name) in plain]

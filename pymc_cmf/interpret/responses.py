@@ -23,10 +23,13 @@ def table_width(encoder: FeatureEncoder | None) -> int:
     return 0 if encoder is None else encoder.table_width
 
 
-def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray) -> np.ndarray:
+def per_unit(
+    coding: FeatureEncoder | Levels, weights: np.ndarray, varies: np.ndarray | None = None
+) -> np.ndarray:
     """From weights (..., encoded column) to the effects of one unit of the user's columns.
 
-    A time's unit is a day. A level is compared with the mean of its column's levels.
+    A time's unit is a day. A level is compared with the mean of its column's levels. That
+    leaves out those that only their prior knows, for which ``varies`` (encoded column,) is false.
     """
     if isinstance(coding, Levels):
         return weights - weights.mean(axis=-1, keepdims=True)
@@ -37,7 +40,9 @@ def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray) -> np.ndarray
         if code.spread == 0:  # a constant encodes as zeros, so its weight is only the prior's
             values[:] = np.nan
         elif code.kind == "category":
-            found[-1] -= values.mean(axis=-1, keepdims=True)
+            known = np.ones(code.width, bool) if varies is None else varies[at]
+            known = known[: values.shape[-1]]
+            found[-1] -= (values[..., known] if known.any() else values).mean(-1, keepdims=True)
         else:
             values *= (_SECONDS_A_DAY if code.kind in ("date", "duration") else 1) / code.spread
     return np.concatenate(found, axis=-1)
@@ -52,6 +57,7 @@ class Response:
     axis: Any
     by: int | None
     terms: Sequence[Term]
+    varies: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +68,7 @@ class Response:
     def draws(self, values: Values, lookup: Lookup, at: np.ndarray) -> np.ndarray:
         """(draw, entity or 1, covariate), in the user's units."""
         by_term = (self._of(term, values, lookup, at) for term in self.terms)
-        return per_unit(self.coding, sum(by_term, np.zeros(())))
+        return per_unit(self.coding, sum(by_term, np.zeros(())), self.varies)
 
     def _of(self, term: Term, values: Values, lookup: Lookup, at: np.ndarray) -> Any:
         if isinstance(term, LevelTerm) and term.by is None:
@@ -93,9 +99,10 @@ def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[R
         if of in (None, axis):
             terms = [term for term in relation.all_terms if term.operands.get(axis) is covariates]
             by = next((end for term in terms for end in term.operands if end != axis), None)
-            coding = covariates.coding
-            read = coding if isinstance(coding, Levels) else coding.encoder
-            found.append(Response(relation, read, axis, by, terms))
+            if isinstance(coding := covariates.coding, Levels):
+                found.append(Response(relation, coding, axis, by, terms))
+            else:
+                found.append(Response(relation, coding.encoder, axis, by, terms, coding.varies))
     for end in sorted(ends.intersection(featured)):
         terms = [t for t in relation.terms if end in t.operands and not t.has_covariates]
         by, encoder = 1 - end if len(relation.entities) == 2 else None, encoders[end]

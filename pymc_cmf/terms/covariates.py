@@ -74,6 +74,11 @@ class Design:
     def names(self) -> Sequence[str]:
         return self.encoder.names
 
+    @property
+    def varies(self) -> np.ndarray:
+        """(covariate,): whether it differs between the entities that have cells."""
+        return self.limits[1] > self.limits[0]
+
     def encode(self, context: str, tables: Sequence[Any], labels: pd.Index) -> np.ndarray:
         """(label, covariate)."""
         entity = self.encoder.entity

@@ -131,13 +131,10 @@ class Regression(TermSpec):
             )
             tables, listed = tables_of(data, slopes), None
             others = [t for each in _absorbing(data, slopes) for t in tables_of(data, each)]
-            if of is None:
-                used = tables[0].index
-            else:
+            used = with_cells(data, of, tables)
+            if of is not None:
                 labels = context.labels[data.entities[of]]
                 listed = locate(labels_in(data.entities[of], tables), labels) >= 0
-                used = data.cells.labels[of][np.unique(data.cells.codes[of])]
-                used = data.cells.labels[of] if data.coverage.implied else used
                 if len(lacking := used[locate(labels[listed], used) < 0]):
                     cure = "They have cells, so add them to the table of covariates."
                     raise unknown_labels(what, data.entities[of], labels[listed], lacking, cure)
@@ -185,11 +182,20 @@ def tables_of(data: RelationData, slopes: Slopes) -> list[Any]:
     return [pd.DataFrame({name: data.cells.covariates[name] for name in slopes.covariates})]
 
 
+def with_cells(data: RelationData, of: int | None, tables: Sequence[Any]) -> pd.Index:
+    """The labels of covariates that have cells. Others are listed only to be predicted."""
+    if of is None:
+        return tables[0].index
+    labels = data.cells.labels[of]
+    return labels if data.coverage.implied else labels[np.unique(data.cells.codes[of])]
+
+
 def _codings(
     context: str, entity: str, data: RelationData, slopes: Slopes, used: pd.Index
 ) -> list[Design | Levels]:
     """The design of one `Slopes`, and then its random effects."""
-    read = [_Read.of(context, entity, data, each) for each in (slopes, *_absorbing(data, slopes))]
+    every = slopes, *_absorbing(data, slopes)
+    read = [_Read.of(context, entity, data, each, used) for each in every]
     others = [t for each in read[1:] for t in each.tables if isinstance(t, pd.DataFrame)]
     formulas = tuple(each.formula for each in read if each.formula)
     tables, formula, variables = read[0]
@@ -211,14 +217,16 @@ class _Read(NamedTuple):
     variables: pd.DataFrame = None
 
     @classmethod
-    def of(cls, context: str, entity: str, data: RelationData, slopes: Slopes) -> _Read:
+    def of(
+        cls, context: str, entity: str, data: RelationData, slopes: Slopes, used: pd.Index
+    ) -> _Read:
         tables = tables_of(data, slopes)
         if slopes.formula is None:
             return cls(tables)
         variables = variables_of(
             context, slopes.formula.variables, tables, labels_in(entity, tables)
         )
-        formula = slopes.formula.learn(context, variables)
+        formula = slopes.formula.learn(context, variables, locate(used, variables.index) >= 0)
         return cls([formula_table(context, formula, variables)], formula, variables)
 
 

@@ -52,13 +52,66 @@ def test_a_formula_gives_the_posterior_of_its_columns_before_and_after_saving(tm
 
 @pytest.mark.parametrize(
     "text",
-    ["poly(x, 3)", "bs(x, df=5)", "cr(x, df=4)", "cc(x, df=4)", "I(scale(x)**2)", "C(plot):x"],
+    [
+        *("poly(x, 3)", "poly(x, 2, raw=True)", "bs(x, df=5)", "cr(x, df=4)", "ns(x, df=2)"),
+        *("cc(x, df=4, lower_bound=0, upper_bound=12)", "I(scale(x)**2)", "C(plot):x"),
+    ],
 )
 def test_new_rows_get_the_training_transforms(text):
     sites = survey()[0]
     formula = Formula.parse(text).learn("", sites)
     (whole,), (few,) = (formula.columns("", each).values() for each in (sites, sites[3:4]))
     pd.testing.assert_frame_equal(pd.DataFrame(few, [3]), pd.DataFrame(whole)[3:4])
+
+
+@pytest.mark.parametrize("text", ["ns(x, df=2)", "ns(x, 2)", "cr(x, df=3)"])
+def test_a_natural_spline_counts_its_degrees_of_freedom_as_in_r(text):
+    sites = survey()[0]
+    (columns,) = Formula.parse(text).learn("", sites).columns("", sites).values()
+    assert np.linalg.matrix_rank(np.cov(list(columns.values())), 1e-9) == 2
+
+
+@pytest.mark.parametrize("text", ["x * z", "I(x**2) + x"])
+def test_a_share_is_what_a_term_adds_to_those_of_lower_order(text):
+    rng = np.random.default_rng(0)
+    grid = np.indices((5, 5, 2)).reshape(3, -1).T
+    sites = pd.DataFrame(grid, columns=["x", "z", "pH"]).astype(float)
+    x, z, ph = (sites - sites.mean()).to_numpy().T
+    bent = x * z if "z" in text else x**2
+    values = rng.normal((bent / bent.std() + ph / ph.std())[:, None], 0.1, (50, 6))
+    result = fitted(sites, pd.DataFrame(values), f"pH + {text}", tune=100)
+    shares = result.variance_partition("y").groupby("term")["mean"].mean()
+    np.testing.assert_allclose(
+        shares[["pH", "x:z" if "z" in text else "I(x ** 2)"]], 0.5, atol=0.04
+    )
+
+
+def test_sites_and_levels_without_cells_change_no_curve_or_slope():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.uniform(0, 1, (150, 2)), columns=["x", "z"])
+    sites[NEW] += 0.5
+    soil = ["clay", "peat"] * 25 + ["sand"] * 100
+    sites["soil"] = pd.Categorical(soil, ["chalk", "clay", "peat", "sand"])
+    old = sites[OLD]
+    signal = old["x"] + 2 * old["z"] + (old["soil"] == "peat")
+    values = pd.DataFrame(rng.normal(signal.to_numpy()[:, None], 0.1, (50, 6)))
+    slopes = Slopes(sites, of="site", by="species", formula="center(x) + z + soil")
+    relation = Relation("y", values, "site", "species", "normal", slopes=slopes)
+    result = fit([relation], 1, **SHORT | {"tune": 100})
+    curves = result.response("y", "x")
+    assert curves["x"].max() == pytest.approx(old["x"].max())
+    np.testing.assert_allclose(curves["mean"], curves["x"] + 2 * old["z"].mean() + 0.5, atol=0.15)
+    peat = result.slopes("y").query("covariate == 'soil=peat'")
+    np.testing.assert_allclose(peat[["lower", "upper"]], 0.5, atol=0.1)
+
+
+def test_knots_and_the_reference_level_come_from_the_rows_with_cells():
+    sites = survey()[0]
+    sites.loc[50:, ["x", "soil type"]] = 30.0, "chalk"
+    formula = Formula.parse("bs(x, df=5) + x * `soil type`")
+    alone, listed = formula.learn("", sites[OLD]).learned, formula.learn("", sites, OLD).learned
+    assert listed["bs(x, df=5)"] == alone["bs(x, df=5)"]
+    assert listed["soil type"]["levels"] == ["clay", "peat", "sand", "chalk"]
 
 
 def test_a_caret_is_a_power_that_keeps_its_brackets():
@@ -133,6 +186,9 @@ def test_a_formula_reads_the_columns_of_a_long_table():
         ("log(x - 10)", r"'log\(x - 10\)' is not finite at"),
         ("log(`soil type`)", "soil type.*clay"),
         ("poly(plot, 2)", "degree must be less"),
+        ("poly(plot, degree=2)", "degree must be less"),
+        ("cc(x, df=4)", r"'cc\(x, df=4\)'.*period.*lower_bound=0, upper_bound=12"),
+        ("cr(x, 2)", r"'cr\(x, 2\)': df=2 leaves no curve"),
         ("bs(x, fd=3)", r"'bs\(x, fd=3\)'.*fd"),
         ("(x | area)", r"'\(x \| area\)': a random effect is"),
         ("y ~ x", "only what follows"),
