@@ -11,6 +11,10 @@ INSTALL ?= $(BIN)/python -m pip install --quiet
 
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 PYTEST = $(ONE_THREAD) $(BIN)/python -m pytest -n 2
+# Against exact answers, on clusters, of killed runs, and of the user's own PyMC terms.
+THOROUGH = tests/exactness tests/test_executors.py tests/test_shards.py tests/test_stored_cells.py \
+	$(wildcard tests/storage/test_long_runs*.py tests/model/test_pymc_own_*.py) \
+	tests/storage/test_run_length.py
 # Between them these call every dependency.
 SMOKE = tests/test_docs.py::"test_the_code_of_a_page_runs[README.md]" \
 	tests/test_docs.py::"test_the_code_of_a_page_runs[docs/saving.md]" \
@@ -19,12 +23,13 @@ SMOKE = tests/test_docs.py::"test_the_code_of_a_page_runs[README.md]" \
 	tests/kernels/test_threads.py tests/storage/test_long_runs_killed.py \
 	tests/storage/test_storage_versions.py
 
-.PHONY: help install demo test test-manual test-slow test-release test-lowest test-packaging lint format hooks docs bench
+.PHONY: help install demo test test-thorough test-manual test-slow test-release test-lowest test-packaging lint format hooks docs bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo            fit 100,000 real ratings and their genres"
-	@echo "make test            run the tests; ARGS=tests/data chooses some"
+	@echo "make test            run the quick tests; ARGS=tests/data chooses some"
+	@echo "make test-thorough   run the tests of exactness, clusters and long runs"
 	@echo "make test-manual     run the code of the manual and the examples"
 	@echo "make test-slow       run the long statistical tests"
 	@echo "make test-release    run the releases' manuals and examples on this package"
@@ -43,7 +48,10 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py $(ARGS)
 
 test: $(VENV)/.has-test
-	@$(PYTEST) --dist loadfile $(ARGS)
+	@$(PYTEST) --dist loadfile $(addprefix --ignore=,$(THOROUGH)) $(ARGS)
+
+test-thorough: $(VENV)/.has-test
+	@$(PYTEST) --dist loadfile $(THOROUGH) $(ARGS)
 
 test-manual: $(VENV)/.has-test
 	@$(PYTEST) --dist loadgroup -m manual $(ARGS)

@@ -204,8 +204,8 @@ def test_each_move_keeps_the_joint_distribution_with_a_large_row():
 def test_those_arrangements_have_every_kind_of_move():
     sweeps = (Sweep(with_priors(*each)._schema) for each in ARRANGEMENTS)
     found = {move.kind for sweep in sweeps for move in sweep.schedule}
-    tested_apart = {"levels", "islands", "autoregression", "serial_shift", "serial_paths"}
-    assert set(RATES) - found == tested_apart
+    of_time = {"autoregression", "serial_shift", "time_rows", "serial_paths"}  # see test_time.py
+    assert set(RATES) - found == {"levels", "islands", *of_time}
 
 
 @pytest.mark.slow
