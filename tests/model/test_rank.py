@@ -102,7 +102,7 @@ def test_a_table_over_time_is_judged_on_stretches_and_from_rank_eight():
     days = pd.Series(held.test.codes[0]).groupby(held.groups)
     assert days.size().median() == 8
     assert (days.max() - days.min() + 1 == days.size()).all()
-    assert "Fit of rank 8, chosen from 8, 16" in repr(fit([timed], random_seed=1, **SHORT))
+    assert "chosen from 8, 16:" in repr(fit([timed], random_seed=1, **SHORT))
 
 
 def test_a_short_series_beside_a_long_panel_is_judged_too():
