@@ -88,12 +88,12 @@ def beetles(data: str, seeds: int) -> Result:
     traits = traits.set_axis(traits.index.str.replace("_", "")).loc[:, "LYW":"LTL"]
     folds = np.random.default_rng(0).permutation(len(sites)) % 3
 
-    def ours(family: Any, new: np.ndarray) -> list[float]:
+    def ours(family: Any, seed: int, new: np.ndarray) -> list[float]:
         formula = f"{BEETLE_TERMS} + (1 | Area/Grid)"
         slopes = Slopes(sites[~new], of="site", by="species", formula=formula)
         train = Relation("y", counts[~new], "site", "species", family, slopes=slopes)
-        result = _fit(train, 2, {"species": traits}, 0, 800, 200)
-        wider = result.fold_in("site", covariates=sites[new], random_seed=0)
+        result = _fit(train, 2, {"species": traits}, seed, 800, 200)
+        wider = result.fold_in("site", covariates=sites[new], random_seed=seed)
         test = Relation("y", counts[new], "site", "species", family)
         rmse, log_score = evaluate.score(wider, test)["score"][["rmse", "log_density"]]
         totals = (wider.replicated("y", each)["mean"][0] for each in (test, None))
@@ -113,7 +113,10 @@ def beetles(data: str, seeds: int) -> Result:
         squares, log_score, *totals = np.mean([method(folds == k) for k in range(3)], axis=0)
         return [np.sqrt(squares), log_score, *(3 * np.array(totals) / [1, 2] / counts.values.sum())]
 
-    found = {name: pooled(partial(ours, family)) for name, family in BEETLE_MODELS.items()}
+    found = {
+        name: np.mean([pooled(partial(ours, family, seed)) for seed in range(seeds)], axis=0)
+        for name, family in BEETLE_MODELS.items()
+    }
     best = min(pooled(partial(ridge, each)) for each in product((1, 3, 10, 30), (0.3, 3, 30)))
     return found | {RIDGE: best}
 

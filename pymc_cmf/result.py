@@ -653,8 +653,8 @@ class Fit:
 
         Spare dimensions fit different noise in each draw. So a dimension counts if its posterior
         mean, in which that cancels, explains enough of at least one relation: the ``threshold``,
-        or more than any dimension could take from that relation's noise. If all are in use, a
-        higher rank may predict better.
+        or more than any dimension could take from that relation's noise. If half of the rank or
+        more is in use, a higher rank may predict better.
 
         Parameters
         ----------

@@ -48,7 +48,7 @@ def _heading(posterior: Posterior) -> str:
 def _advice(record: FitRecord) -> str:
     usual = "Check it with diagnose(); read it with variance_explained() and factors()."
     if not record.schema.specification.ranks_tried:
-        usual += " If dimensions_in_use() reaches the rank, raise the rank or leave it out."
+        usual += " If dimensions_in_use() reaches half of the rank, a higher rank may be better."
     advice = usual if record.convergence is None else f"{record.convergence}."
     return advice if record.selection is None else f"{record.selection} {advice}"
 
