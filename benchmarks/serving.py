@@ -125,7 +125,7 @@ def main() -> None:
     task = load_task("ratings", options.data)
     table, result = updates(task, options.seeds)
     write_block("updates", table)
-    fits = {"**ratings**, 1,000 draws": result, "The same after `thin(50)`": result.thin(50)}
+    fits = {"**ratings**, 500 draws": result, "The same after `thin(50)`": result.thin(50)}
     rows = [serving(name, each, error(each, task)) for name, each in fits.items()]
     saved = read_long(options.data, "citeulike/saved").set_axis(["row", "col", "value"], axis=1)
     saved = split_by_position(saved, 0)[0]
