@@ -12,6 +12,7 @@ from pymc_cmf.features.encoder import FeatureEncoder
 from pymc_cmf.interpret.axes.additive import PartAxes
 from pymc_cmf.interpret.axes.alignment import Alignment
 from pymc_cmf.interpret.factors import block_of
+from pymc_cmf.interpret.responses import used_features
 from pymc_cmf.interpret.shares import effect_weights
 from pymc_cmf.interpret.tables import summarize, wide_table
 from pymc_cmf.posterior.record import FitRecord, check_prob
@@ -54,7 +55,7 @@ def _draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterato
     def own_beta(part: Part) -> np.ndarray:
         return encoder.own_weights(posterior.draws[part.named("beta")], 1)
 
-    def effects(features: slice) -> np.ndarray:
+    def effects(features: slice | np.ndarray) -> np.ndarray:
         def beta(part: Part) -> np.ndarray:
             return own_beta(part)[:, features]
 
@@ -67,14 +68,16 @@ def _draws(alignment: Alignment, block: str, encoder: FeatureEncoder) -> Iterato
                 levels[..., at] += relation.unit * beta(relation.intercepts[end])
         return np.concatenate([joined @ mapping, levels], axis=-1)
 
+    used = used_features(posterior.schema, encoder.entity)
     size = max(_CHUNK // (posterior.count * space.width), 1)
     for code, columns, norm in encoder.table_columns():
         start, stop = columns.start, columns.stop
         pieces = [slice(at, min(at + size, stop)) for at in range(start, stop, size)]
         # Every entity has one level, so what all levels share cannot be told from the mean.
         shared = 0.0
-        if code.kind == "category":
-            shared = sum(effects(each).sum(axis=1, keepdims=True) for each in pieces) / code.width
+        if code.kind == "category" and (count := used[columns].sum()):
+            some = (np.r_[each][used[each]] for each in pieces)
+            shared = sum(effects(each).sum(axis=1, keepdims=True) for each in some) / count
         for piece in pieces:
             found = (effects(piece) - shared) / norm
             if code.spread == 0:  # a constant column encodes as zeros: its weight is the prior's

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.features.encoder import FeatureEncoder
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
@@ -23,16 +24,26 @@ def table_width(encoder: FeatureEncoder | None) -> int:
     return 0 if encoder is None else encoder.table_width
 
 
-def per_unit(
-    coding: FeatureEncoder | Levels, weights: np.ndarray, varies: np.ndarray | None = None
-) -> np.ndarray:
+def used_features(schema: Schema, entity: str) -> np.ndarray:
+    """(encoded column,): whether an entity with cells has it. Without the data, all count."""
+    design: Any = schema.specification.entities[entity].features
+    if isinstance(design, LeftOut):
+        return np.ones(design.shape[1], bool)
+    ends = (
+        (r, at) for r in schema.relations.values() for at, e in enumerate(r.entities) if e == entity
+    )
+    rows = sum(r.counts(at) + r.data.coverage.implied for r, at in ends)
+    return abs(design).T @ rows > 0
+
+
+def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray, used: np.ndarray) -> np.ndarray:
     """From weights (..., encoded column) to the effects of one unit of the user's columns.
 
-    A time's unit is a day. A level is compared with the mean of its column's levels. That
-    leaves out those that only their prior knows, for which ``varies`` (encoded column,) is false.
+    A time's unit is a day. A level is compared with the mean of its column's levels that
+    are ``used`` (encoded column,), since only their prior knows the others.
     """
     if isinstance(coding, Levels):
-        return weights - weights.mean(axis=-1, keepdims=True)
+        return weights - weights[..., used].mean(axis=-1, keepdims=True)
     found, weights = [], coding.own_weights(weights, -1)
     for code, at, norm in coding.table_columns():
         found.append(weights[..., at] / norm)
@@ -40,8 +51,7 @@ def per_unit(
         if code.spread == 0:  # a constant encodes as zeros, so its weight is only the prior's
             values[:] = np.nan
         elif code.kind == "category":
-            known = np.ones(code.width, bool) if varies is None else varies[at]
-            known = known[: values.shape[-1]]
+            known = used[at][: values.shape[-1]]
             found[-1] -= (values[..., known] if known.any() else values).mean(-1, keepdims=True)
         else:
             values *= (_SECONDS_A_DAY if code.kind in ("date", "duration") else 1) / code.spread
@@ -57,7 +67,7 @@ class Response:
     axis: Any
     by: int | None
     terms: Sequence[Term]
-    varies: np.ndarray | None = None
+    used: np.ndarray
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +78,7 @@ class Response:
     def draws(self, values: Values, lookup: Lookup, at: np.ndarray) -> np.ndarray:
         """(draw, entity or 1, covariate), in the user's units."""
         by_term = (self._of(term, values, lookup, at) for term in self.terms)
-        return per_unit(self.coding, sum(by_term, np.zeros(())), self.varies)
+        return per_unit(self.coding, sum(by_term, np.zeros(())), self.used)
 
     def _of(self, term: Term, values: Values, lookup: Lookup, at: np.ndarray) -> Any:
         if isinstance(term, LevelTerm) and term.by is None:
@@ -100,14 +110,20 @@ def responses(schema: Schema, relation: RelationModel, of: int | None) -> list[R
             terms = [term for term in relation.all_terms if term.operands.get(axis) is covariates]
             by = next((end for term in terms for end in term.operands if end != axis), None)
             if isinstance(coding := covariates.coding, Levels):
-                found.append(Response(relation, coding, axis, by, terms))
+                used = np.ones(len(coding.levels), bool)
+                if not covariates.left_out:
+                    codes = relation.cells.axes[axis]
+                    codes = codes if covariates.table is None else covariates.table[codes]
+                    used = np.bincount(codes, minlength=len(used)) > 0
+                found.append(Response(relation, coding, axis, by, terms, used))
             else:
                 found.append(Response(relation, coding.encoder, axis, by, terms, coding.varies))
     for end in sorted(ends.intersection(featured)):
         terms = [t for t in relation.terms if end in t.operands and not t.has_covariates]
         by, encoder = 1 - end if len(relation.entities) == 2 else None, encoders[end]
         assert encoder is not None
-        found.append(Response(relation, encoder, end, by, terms))
+        used = used_features(schema, relation.entities[end])
+        found.append(Response(relation, encoder, end, by, terms, used))
     return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.options import end_named
-from pymc_cmf.interpret.responses import Response, per_unit, responses, summed
+from pymc_cmf.interpret.responses import Response, per_unit, responses, summed, used_features
 from pymc_cmf.interpret.tables import STATISTICS, long_table, row_chunks
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.record import FitRecord
@@ -63,9 +63,9 @@ def trait_effects(record: FitRecord, name: str, of: str | None, prob: float) -> 
             for each in found
             if each.by == by
         ]
-        keys = _keys(group)
+        keys, used = _keys(group), used_features(schema, relation.entities[by])
         draws = summed(group, keys, values, weights, np.arange(encoder.table_width))
-        draws = per_unit(encoder, draws.swapaxes(1, 2)).swapaxes(1, 2)
+        draws = per_unit(encoder, draws.swapaxes(1, 2), used).swapaxes(1, 2)
         rows = {"trait": pd.Index(encoder.names[: encoder.table_width])}
         frames.append(
             long_table(record, [draws], prob, rows, "covariate", [name for _, name in keys])

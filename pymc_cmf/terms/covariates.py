@@ -18,7 +18,7 @@ from pymc_cmf.features.codes import Code, _level, is_categorical
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 
 # A category with more levels is not written out as columns, so their number costs nothing.
-MOST_COLUMN_LEVELS = 16
+MOST_COLUMN_LEVELS, _MOST_LISTED = 16, 64  # of those with cells, and with the unused ones
 _MOST_COLUMNS = 512
 _MOST_COMPARED = _MOST_COLUMNS // (MOST_COLUMN_LEVELS + 1)  # across terms, for collinearity
 
@@ -173,7 +173,8 @@ def _with_unused_levels(code: Code, columns: Mapping[Any, pd.Series]) -> Code:
     if code.kind != "category" or column is None or column.dtype != "category":
         return code
     listed = (level for level in map(_level, column.cat.categories) if level.strip())
-    return replace(code, levels=tuple(dict.fromkeys([*code.levels, *listed])))
+    levels = tuple(dict.fromkeys([*code.levels, *listed]))
+    return replace(code, levels=levels) if len(levels) <= _MOST_LISTED else code
 
 
 def learn_codings(
@@ -184,12 +185,13 @@ def learn_codings(
     ``used`` are the labels that have cells. ``others`` are the tables of other terms that can take
     over what these covariates share with them.
     """
-    columns, wide = _columns_of(context, entity, tables)
+    columns, wide = _columns_of(context, entity, tables, used)
     takes_others = len(_frames(tables)) < len(tables)
     if not (columns or takes_others):
         return list(wide)
     design = _learn_design(context, entity, tables, columns, takes_others, used)
-    outside = {n: c for n, c in _columns_of(context, entity, others)[0].items() if n not in columns}
+    outside = _columns_of(context, entity, others, used)[0]
+    outside = {name: each for name, each in outside.items() if name not in columns}
     if outside and not takes_others and len(outside | columns) <= _MOST_COMPARED:
         both, names = [*_select(others, list(outside), False), *tables], set(map(str, outside))
         wider = _learn_design(context, entity, both, outside | columns, takes_others, used)
@@ -201,14 +203,17 @@ def learn_codings(
 
 
 def _columns_of(
-    context: str, entity: str, tables: Sequence[Any]
+    context: str, entity: str, tables: Sequence[Any], used: pd.Index
 ) -> tuple[dict[Any, pd.Series], list[Levels]]:
     """The columns of frames that a design writes out, and the categories with too many levels."""
     wide, columns = [], {}
     for name, column in (item for frame in _frames(tables) for item in frame.items()):
         named = is_categorical(column.array)
         levels = column.dropna().astype("category").cat.categories if named else ()
-        if len(levels) > MOST_COLUMN_LEVELS:
+        if len(levels) > MOST_COLUMN_LEVELS and (
+            column.nunique() > _MOST_LISTED
+            or _column(context, tables, name, used).nunique() > MOST_COLUMN_LEVELS
+        ):
             wide.append(Levels(entity, name, as_labels(levels, f"{context}, {name!r}")))
         else:
             columns[name] = column

@@ -105,6 +105,28 @@ def test_sites_and_levels_without_cells_change_no_curve_or_slope():
     np.testing.assert_allclose(peat[["lower", "upper"]], 0.5, atol=0.1)
 
 
+@pytest.mark.parametrize("route", ["features", "traits", "(1 | soil)", "soil", "categorical"])
+def test_a_level_is_compared_only_with_those_that_have_cells(route):
+    sites = pd.DataFrame({"soil": ["clay", "peat"] * 25 + list("ABCDEFGHIJKLMNOPQRST")})
+    x = pd.DataFrame({"x": np.linspace(-1, 1, 8) if route == "traits" else np.ones(8)})
+    values = np.random.default_rng(0).normal(np.outer(np.arange(50) % 2, x), 0.1)
+    slopes, features = None, {"site": sites} if route in ("features", "traits") else None
+    if route == "traits":
+        slopes = Slopes(x, of="species", by="site")
+    elif route == "categorical":
+        slopes = Slopes(sites.astype("category")[OLD], of="site")
+    elif not features:
+        slopes = Slopes(sites, of="site", formula=route)
+    relation = Relation("y", values, "site", "species", "normal", slopes=slopes)
+    result = fit([relation], 1, features=features, **SHORT | {"draws": 200, "tune": 100})
+    found = result.trait_effects("y") if route == "traits" else result.slopes("y")
+    peat = found[found.isin(["soil=peat"]).any(axis=1)]
+    np.testing.assert_allclose(peat[["lower", "upper"]].mean(), 0.5, atol=0.07)
+    if route == "features":
+        level = result.feature_effects("site")["sd"].loc["soil=peat"]
+        assert level["y_row_intercept"] < 0.05
+
+
 def test_knots_and_the_reference_level_come_from_the_rows_with_cells():
     sites = survey()[0]
     sites.loc[50:, ["x", "soil type"]] = 30.0, "chalk"
