@@ -123,8 +123,7 @@ def test_a_level_is_compared_only_with_those_that_have_cells(route):
     peat = found[found.isin(["soil=peat"]).any(axis=1)]
     np.testing.assert_allclose(peat[["lower", "upper"]].mean(), 0.5, atol=0.07)
     if route == "features":
-        level = result.feature_effects("site")["sd"].loc["soil=peat"]
-        assert level["y_row_intercept"] < 0.05
+        assert result.feature_effects("site")["sd"].loc["soil=peat"].iloc[-1] < 0.05
 
 
 def test_knots_and_the_reference_level_come_from_the_rows_with_cells():
