@@ -14,6 +14,9 @@ from pymc_cmf.priors import FixedNormal, Prior, Spherical
 from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
 
+# Covariates may leave next to nothing to intercepts and random effects, so their sd may be tiny.
+LEFT_BY_COVARIATES: dict[str, Any] = {"alpha": 0.5, "beta": 3e-4}
+
 
 @dataclass(frozen=True)
 class Base(TermSpec):
@@ -44,15 +47,20 @@ class Intercepts(TermSpec):
             return []
         # An offset of the user's may be why an entity is large, and must keep that effect.
         sized = context.data.standardize and not (context.data.pair or context.has_offset)
-        if context.family.has_sizes and sized:
-            return [cls((end,), _sizes(context, end)) for end in ends]
-        return [cls(ends, Spherical(2.0, 0.1))]
+        sized, slopes = sized and context.family.has_sizes, context.data.slopes
+        priors = {end: _sizes(context, end) if sized else Spherical() for end in ends}
+        for end in ends:
+            if any(each.of in (None, columns[end]) and each.by != columns[end] for each in slopes):
+                priors[end] = replace(priors[end], **LEFT_BY_COVARIATES)
+        if sized or slopes:
+            return [cls((end,), prior) for end, prior in priors.items()]
+        return [cls(ends, Spherical())]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         return [Term(1, {end: unknowns.part(end, "intercept", self.prior)}) for end in self.ends]
 
 
-def _sizes(context: TermContext, end: int) -> Prior:
+def _sizes(context: TermContext, end: int) -> Spherical:
     """The prior of one end's intercepts under a log link."""
     data, family, cells = context.data, context.family, context.data.cells
     if data.coverage.implied:  # its zeros are too many to list

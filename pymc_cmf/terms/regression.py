@@ -18,6 +18,7 @@ from pymc_cmf.data.slopes import Slopes, labels_in
 from pymc_cmf.priors import Diagonal, Prior, Spherical
 from pymc_cmf.priors.base import hashed_normals
 from pymc_cmf.terms.covariates import Design, Levels, formula_table, learn_codings, variables_of
+from pymc_cmf.terms.intercepts import LEFT_BY_COVARIATES
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import (
     Coefficient,
@@ -145,7 +146,8 @@ class Regression(TermSpec):
                     encoded = coding.encode(what, [*tables, *others], labels[listed])
                     table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
                     table[listed] = encoded
-                prior = (Spherical if isinstance(coding, Levels) else Diagonal)(1.5, 0.02)
+                wide = isinstance(coding, Levels)
+                prior = Spherical(**LEFT_BY_COVARIATES) if wide else Diagonal(1.5, 0.02)
                 suffix = f"_{len(found) + 1}" if found else ""
                 found.append(cls(suffix, of, by, coding, table, listed, 1.5, prior))
         return found

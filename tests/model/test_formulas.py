@@ -174,6 +174,18 @@ def test_each_new_level_has_its_own_draw_from_the_random_effect():
     assert best["mean"] == pytest.approx(wider.predict("y", [(52, best["species"])])["mean"][0])
 
 
+@pytest.mark.parametrize("formula", ["x + z", "x + z + (1 | area)"])
+def test_intervals_at_new_sites_are_narrow_if_covariates_explain_nearly_everything(formula):
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.normal(size=(70, 2)), columns=["x", "z"])
+    values = pd.DataFrame(rng.normal(sites @ rng.normal(size=(2, 12)), 0.05))
+    sites["area"] = np.arange(70) // 2
+    result = fitted(sites, values, formula, draws=200, tune=1000)
+    wider = result.fold_in("site", covariates=sites[NEW], random_seed=0)
+    found = wider.predict("y", [(site, each) for site in range(50, 70) for each in range(12)])
+    assert 0.9 < found["sd"].mean() / 0.05 < 1.4  # 2 and more under the usual prior
+
+
 def test_an_update_learns_a_new_level():
     sites, values = survey(spread=2.0)
     cells, result = (
