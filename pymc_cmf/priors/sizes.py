@@ -12,12 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_cmf.data.readers.guessing import FEWEST_CELLS, levels_of
 from pymc_cmf.priors.variances import Spherical
 
-_FEWEST_CELLS = 4  # from which a level is read
-_SDS, _LEAST_RATIO = 3.0, 2.0  # an entity is large if it is beyond both
 _RATIO_OF_FEWEST = 4.0  # so few cells may be high by chance
-_SDS_IN_MIDDLE = 2.56  # between the 10% and 90% quantiles of a Normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +37,17 @@ class Sizes(Spherical):
     def of(cls, logs: np.ndarray, rows: np.ndarray, count: int, unit: float) -> Sizes:
         """From each cell's log value less its partners' levels, and its entity's position."""
         counts = np.bincount(rows, minlength=count)
-        if not (known := counts >= _FEWEST_CELLS).any():
-            return cls()
-        levels = np.bincount(rows, logs, count) / np.maximum(counts, 1)
-        low, middle, high = np.quantile(levels[known], [0.1, 0.5, 0.9], method="nearest")
-        limit = max(math.log(_LEAST_RATIO), _SDS * (high - low) / _SDS_IN_MIDDLE)
+        levels, _, limit = levels_of(logs, rows, counts)
         # They are rounded so that the order of the cells does not matter.
         usual = cls(limit=round(float(limit), 6))
-        excess = (usual.excess_of(levels - middle, counts) / unit).round(6)
+        excess = (usual.excess_of(levels, counts) / unit).round(6)
         return replace(usual, excess=excess[:, None]) if excess.any() else usual
 
     def excess_of(self, levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """None of a level up to the limit, and all of it from one and a half times the limit."""
-        chance = math.log(_RATIO_OF_FEWEST) * np.sqrt(_FEWEST_CELLS / np.maximum(counts, 1))
+        chance = math.log(_RATIO_OF_FEWEST) * np.sqrt(FEWEST_CELLS / np.maximum(counts, 1))
         share = np.clip(2 * (levels / np.maximum(self.limit, chance) - 1), 0, 1)
-        return levels * share * (counts >= _FEWEST_CELLS)
+        return levels * share * (counts >= FEWEST_CELLS)
 
     def of_rows(self, rows: np.ndarray) -> Sizes:
         return self if self.excess is None else replace(self, excess=self.excess[rows])

@@ -199,6 +199,17 @@ def test_a_row_of_a_few_times_the_usual_size_keeps_its_level_under_auto_too(fami
         assert np.mean(found / best) == pytest.approx(1, abs=0.15)
 
 
+def test_a_row_of_three_times_the_usual_amounts_keeps_its_level_under_auto():
+    rng = np.random.default_rng(0)
+    sizes = np.r_[3, np.exp(0.3 * stats.norm.ppf(np.linspace(0.02, 0.98, 59)))]
+    truth = np.outer(sizes, rng.lognormal(2, 0.5, 60))
+    values = pd.DataFrame(rng.gamma(4, truth / 4))
+    values.iloc[0, :30] *= 1 / np.mean(values.iloc[0, :30] / truth[0, :30])
+    values.iloc[0, 30:] = np.nan
+    found = fit([Relation("n", values, "a", "b", "auto")], 2, **SHORT).impute("n")
+    assert np.mean(found.iloc[0, 30:] / truth[0, 30:]) == pytest.approx(1, abs=0.08)
+
+
 def test_only_columns_that_can_follow_a_large_row_get_a_log_link():
     rng = np.random.default_rng(1)
     others = {"age": rng.normal(40, 2, 60).round(), "wet": rng.integers(0, 2, 60)}

@@ -6,6 +6,7 @@ A column gets a family whose range it stays in wherever a Normal would leave tha
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -20,7 +21,9 @@ _OUT_OF_REACH = 6.0  # a bound so many sds from the mean does not matter
 _DECISIVE = 5.0  # in log-likelihood
 _LEAST_SHARE = 0.1  # smaller amounts would be lost in the margin of a logit-normal
 _BIMODAL = 0.62  # a Normal has 1/3, a uniform 5/9, and two points 1
-_FEWEST_CELLS, _LEAST_RATIO = 4, 2.0  # for a row to count as far larger than the others
+FEWEST_CELLS = 4  # from which an entity's level is read
+_SDS, _LEAST_RATIO = 3.0, 2.0  # an entity is large if it is beyond both
+_SDS_IN_MIDDLE = 2.56  # between the 10% and 90% quantiles of a Normal
 _MANY_COLUMNS, _SOME_COUNTS = 10, 3  # of whole amounts, and of plain counts among them
 
 
@@ -31,6 +34,16 @@ def families_of_numbers(columns: Sequence[np.ndarray], rows: Sequence[np.ndarray
     tops = np.array([each.max() for each in measured if each.min() >= 0 and each.max() <= 100])
     percentages = len(tops) >= 0.75 * len(measured) and np.sum(tops >= 90) >= max(3, len(tops) / 4)
     return _following_rows([_family(each, bool(percentages)) for each in columns], columns, rows)
+
+
+def levels_of(logs: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> tuple[Any, float, float]:
+    """Each row's mean log less a typical row's, their sd, and the limit for a large one."""
+    if not (known := counts >= FEWEST_CELLS).any():
+        return np.zeros(len(counts)), np.inf, np.inf
+    levels = np.bincount(rows, logs, len(counts)) / np.maximum(counts, 1)
+    low, middle, high = np.quantile(levels[known], [0.1, 0.5, 0.9], method="nearest")
+    spread = (high - low) / _SDS_IN_MIDDLE
+    return (levels - middle) * known, spread, max(np.log(_LEAST_RATIO), _SDS * spread)
 
 
 def _following_rows(
@@ -50,20 +63,21 @@ def _following_rows(
     if 2 * len(logs) <= len(columns):
         return chosen
     places = np.concatenate([rows[at] for at in logs])
-    counts = np.bincount(places)
-    sums = np.bincount(places, np.concatenate([each - each.mean() for each in logs.values()]))
-    if not len(levels := (sums / np.maximum(counts, 1))[counts >= _FEWEST_CELLS]):
-        return chosen
-    spread = stats.iqr(levels, rng=(10, 90), scale="normal")
-    by_chance = spread * (np.sqrt(2 * np.log(len(levels))) + 0.5)
+    centred = np.concatenate([each - each.mean() for each in logs.values()])
+    levels, spread, limit = levels_of(centred, places, np.bincount(places))
     counted = sum(isinstance(each, NegativeBinomial) for each in chosen) >= _SOME_COUNTS
     counted &= sum(whole[at] for at in logs) >= _MANY_COLUMNS
-    large = levels.max() - np.median(levels) > max(np.log(_LEAST_RATIO), by_chance)
+    # One row changes the whole table, so it must be further out than the largest is by chance,
+    # and twice as far if most columns have two modes, which a log link serves badly.
+    limit = max(limit, spread * np.sqrt(2 * np.log(len(levels) + 1)))
+    large = levels.max() > limit
+    if large and np.mean([np.ptp(each) > 0 and _is_bimodal(each) for each in logs.values()]) > 0.5:
+        large = levels.max() > 2 * limit
     # A column that varies far less than the rows do, such as an age, cannot follow their size.
     sized = {
         at: NegativeBinomial() if whole[at] else families.Gamma()
         for at, each in logs.items()
-        if (large or (counted and whole[at])) and each.std() > spread / 2
+        if (large or (counted and whole[at])) and each.std() > 0.95 * spread
     }
     return [sized.get(at, family) for at, family in enumerate(chosen)]
 
