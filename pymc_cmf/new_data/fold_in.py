@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_cmf.data.amounts import by_cell
 from pymc_cmf.data.cells import Cells, add_offsets
@@ -46,6 +47,8 @@ _NEWTON_STEPS = 100
 # An entry and its local scale follow each other, so sparse rows burn in this many times as long.
 # So do non-negative ones, whose entries are slow to leave zero.
 _SPARSE_PATIENCE = 5
+# A newcomer keeps the shared noise unless its errors are this unlikely under it.
+_BY_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -156,6 +159,7 @@ class FoldIn:
             incidences += sample.size
             found |= {k: np.empty((*shape[:2], *x.shape[1:])) for k, x in sample.drawn().items()}
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
+        known = dict(newcomers.cohort.covariates)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
                 for start in range(0, posterior.count, size):
@@ -164,7 +168,8 @@ class FoldIn:
                     memory = (
                         Memory(around, draws, choose) if around and block == around.entity else None
                     )
-                    self._draw_block(posterior, block, draws, choose, offsets, memory, out)
+                    chain = self._draw_block(posterior, block, draws, choose, offsets, memory, out)
+                    known |= {} if start else chain.own_noise()
         found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
         flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
         for part in (part for part in parts if part.prior.sparse):  # for an update to start from
@@ -174,7 +179,7 @@ class FoldIn:
             flat[parts[0].name] = transform.of_newcomers(newcomers.labels).stored(
                 flat[parts[0].name]
             )
-        return replace(newcomers.cohort, draws=flat)
+        return replace(newcomers.cohort, draws=flat, covariates=known)
 
     def _draw_block(
         self,
@@ -185,7 +190,7 @@ class FoldIn:
         offsets: Mapping[str, np.ndarray],
         memory: Memory | None,
         out: Mapping[str, np.ndarray],
-    ) -> None:
+    ) -> _RowChain:
         newcomers, parts = self._newcomers, posterior.schema.blocks[block]
         parts = [*parts, *(part for part in newcomers.fibres if part.block == block)]
         incidences = [new for new in newcomers.incidences if new.relation.blocks[new.end] == block]
@@ -225,6 +230,7 @@ class FoldIn:
             for name, drawn in memory.drawn().items() if memory else ():
                 out[name][:, repeat] = drawn
         chain.require_finite(newcomers)
+        return chain
 
 
 class _RowChain:
@@ -299,6 +305,20 @@ class _RowChain:
                 own = excess[:, incidence.cells.ends[incidence.end]]
                 self._offsets[number] = add_offsets(self._offsets[number], own)
                 self._load()
+        return found
+
+    def own_noise(self) -> dict[str, np.ndarray]:
+        """By how much (new entity,) a shared Normal noise must grow to explain the rows' errors."""
+        layout, found = self._conditional.layout, dict[str, np.ndarray]()
+        for number, each in enumerate(layout.incidences):
+            relation, noise = each.relation, each.relation.dispersions
+            if relation.is_normal and noise and noise[0].end != each.end and not relation.zeros:
+                eta = self._conditional.eta(number).reshape(layout.groups, -1)
+                logp = self._expand(number, eta, np.zeros(())).logp / relation.weight
+                squares = self._by_row(number, -2 * logp.ravel()).mean(axis=0)
+                counts = np.maximum(np.diff(layout.indptr[number])[: layout.count], 1)
+                ratios = np.sqrt(squares / counts) ** (special.chdtrc(counts, squares) < _BY_CHANCE)
+                found |= {relation.named("noise_ratio"): ratios} if ratios.max() > 1 else {}
         return found
 
     def _follow(self) -> None:

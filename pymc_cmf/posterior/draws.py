@@ -51,7 +51,7 @@ class Cohort:
     draws : dict of arrays of shape (draw, label, ...)
         Of each variable that has a row for each entity.
     covariates : dict of arrays of shape (label, ...)
-        What is the same in every draw: encoded covariates, knots, and the partners of fibres.
+        What is the same in every draw: encoded covariates, knots, noise ratios, fibres' partners.
     positions : array of shape (label,), or None
         Their positions, if any was known before. These draws then replace its older ones.
     features, covariate_tables
@@ -423,9 +423,13 @@ class Posterior:
         known = {key: each[:, None] for key, each in known.items()}
         found = relation.keywords(self.draws, self.lookup(), positions)
         by_cell = {each.key for each in relation.dispersions if each.end is not None}
-        return known | {
-            key: each.T if key in by_cell else each.T[..., None, :] for key, each in found.items()
-        }
+        found = {k: each.T if k in by_cell else each.T[..., None, :] for k, each in found.items()}
+        for entity, at in zip(relation.entities, ends, strict=True):
+            for cohort, inside, rows in self.split(entity, at):
+                if (own := cohort.covariates.get(relation.named("noise_ratio"))) is not None:
+                    ratios = np.where(inside, own.take(rows, mode="clip"), 1)
+                    found["sigma"] = found["sigma"] * ratios[:, None]
+        return known | found
 
 
 def _knot_key(relation: RelationModel, end: int) -> tuple[str, bool]:

@@ -7,7 +7,7 @@ import pytest
 import zoo
 
 import pymc_cmf
-from pymc_cmf import Relation, Slopes, cmf_model, evaluate, families, fit
+from pymc_cmf import Relation, Slopes, cmf_model, evaluate, families, fit, load
 from pymc_cmf.data.relation import data_of
 from pymc_cmf.model.defaults import decide
 
@@ -163,6 +163,20 @@ def test_another_unit_is_refused_in_a_transposed_table():
     first = fit([Relation("y", TABLE[:100].T, "b", "a")], 1, **SHORT)
     with pytest.raises(ValueError, match="Check the unit"):
         first.fold_in("a", [Relation("y", TABLE[100:].eval("w = 1000 * w").T, "b", "a")])
+
+
+def test_a_new_column_in_twice_the_unit_is_covered_under_a_shared_noise(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(zoo.low_rank(rng, 300, 30) + rng.normal(0, 0.4, (300, 30)))
+    table.iloc[:, 25:] *= 2
+    trained = fit([Relation("y", table.iloc[:, :20], "a", "b")], 2, **SHORT | {"draws": 100})
+    wider = trained.fold_in("b", [Relation("y", table.iloc[:100, 20:], "a", "b")], random_seed=0)
+    wider.save(tmp_path / "fit.nc", data=False)
+    for each, first in [(wider, 20), (wider, 25), (load(tmp_path / "fit.nc"), 25)]:
+        truth = table.iloc[100:, first : first + 5].stack()
+        found = each.predict("y", list(truth.index))
+        covered = pd.Series(truth.values).between(found["lower"], found["upper"])
+        assert covered.mean() == pytest.approx(0.9, abs=0.06)
 
 
 def test_a_new_column_in_a_far_larger_unit_is_refused_unless_it_has_its_own_noise():
