@@ -30,7 +30,9 @@ from pymc_cmf.model.indexed_cells import IndexedCells
 # A few cells say little of a column's range. With this many, its knot has come about two thirds of
 # the way from the whole table's largest rate to its own.
 FEW_CELLS = 5
-_NOISE_SHARE, _MOST_NOISE = 0.25, 0.5
+# The share of the way to its column's average by which a knot is lowered, and the most. In patchy
+# counts the effects spread widely to explain the zeros, which overstates their upper tails too.
+_LOWERING, _PATCHY_LOWERING = (0.25, 0.5), (0.4, 1.0)
 # A knot is at least so far above this quantile of its cell's draws.
 _HEADROOM, _QUANTILE = 1.0, 0.05
 
@@ -138,7 +140,8 @@ def _largest_rates(
         # it stands above the column's average.
         shares = np.bincount(columns, np.exp(rates - knots[columns]), len(counts))
         excess = np.log(np.maximum(counts, 1) / np.maximum(shares, 1))
-        knots -= np.minimum(_NOISE_SHARE * excess.round(8), _MOST_NOISE)  # in any cell order
+        share, most = _PATCHY_LOWERING if getattr(family, "typical", None) else _LOWERING
+        knots -= np.minimum(share * excess.round(8), most)  # in any cell order
     if family.discrete:  # a column of zeros could have had a count of 1
         knots = np.maximum(knots, -np.median(offset) if len(offset) else 0.0)
     elif (only_zeros := np.isinf(knots) & (counts > 0)).any():

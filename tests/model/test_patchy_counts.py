@@ -11,6 +11,7 @@ from scipy import stats
 from pymc_cmf import Relation, cmf_model, families, fit, load
 from pymc_cmf.data.relation import data_of
 from pymc_cmf.model.defaults import decide
+from pymc_cmf.model.specification import specify
 
 POWER = families.NegativeBinomial(alpha=0.3, power=1.4, typical=5.0)
 
@@ -66,3 +67,14 @@ def test_an_alpha_of_the_users_own_keeps_the_usual_variance():
         family = families.NegativeBinomial(alpha=pm.HalfNormal("own", 5))
         cmf_model([Relation("y", counts(POWER), "site", "species", family)], 1)
     assert "y_power" not in model.named_vars
+
+
+def test_predictions_of_patchy_counts_bend_at_lower_means():
+    table = counts(POWER)
+    patchy, plain = (
+        specify([Relation("y", table, "a", "b", each)], 1).relations["y"].bend.knots
+        for each in ("negative_binomial", families.NegativeBinomial(power=2))
+    )
+    above = np.log(table.max() / table.mean())
+    np.testing.assert_allclose(patchy, np.log(table.max()) - (0.4 * above).clip(0, 1), atol=1e-4)
+    assert (patchy < plain).all()
