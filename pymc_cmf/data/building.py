@@ -26,7 +26,6 @@ from pymc_cmf.data.readers.wide import LabelledMatrix, is_sparse, read_mixed, re
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import bind_slopes, cell_columns, cell_covariates
 from pymc_cmf.families import Normal
-from pymc_cmf.families.mixed import Mixed
 
 Options = Mapping[str, Any]  # as `checked_options` returns them
 Amounts = Mapping[str, Any]  # the trials, exposure and offset as they were given, or None
@@ -125,7 +124,7 @@ def _completed(
     elif data.coverage.all_pairs:
         cells = with_blanks_as_zeros(context, cells)
     nouns = ("row", "column") if len(data.entities) == 2 else data.label_columns
-    totals = find_totals(context, nouns, cells, can_drop=not isinstance(data.family, Mixed))
+    totals = find_totals(context, nouns, cells, can_drop=not data.family.by_column)
     # Amounts and covariates are lined up with the table as it came, but margins need none.
     if has_totals := any(map(np.any, totals)):
         in_margin = np.any(list(map(np.take, totals, cells.codes)), axis=0)
@@ -145,11 +144,8 @@ def _with_amounts(data: RelationData, amounts: Amounts, table: Any) -> RelationD
                 f"{data.context}: the implicit family takes no {key}, which every unlisted pair "
                 f"would need too. Leave {key}= out."
             )
-        if isinstance(data.family, Mixed):
-            raise ValueError(
-                f"{data.context} has a family for each column, so it takes no {key}. Give the "
-                "columns that need it a Relation of their own, with the same rows."
-            )
+        cure = "Give the columns that need it a Relation of their own, with the same rows."
+        data.family.require_one(data.context, f"so it takes no {key}. {cure}")
     index = None if table is None else getattr(table, "index", pd.RangeIndex(len(table)))
     query = data.query(data.listed, index, table)
     found = {key: query.read(f"{data.context}, {key}", each) for key, each in given.items()}

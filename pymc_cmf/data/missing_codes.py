@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.messages import show, warn
+from pymc_cmf.families.base import by_code
 
 _NINES = [10.0**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
 _REPEATED = [digit * (10**digits - 1) / 9 for digit in (7, 8) for digits in range(2, 7)]
@@ -38,7 +38,7 @@ def warn_of_missing_codes(context: str, cells: Cells) -> None:
     codes, found = cells.codes[1], {}
     suspects = np.unique(codes[np.isin(cells.values, _CODES)])
     kept = np.flatnonzero(np.isin(codes, suspects))
-    for code, at in pd.Series(kept).groupby(codes[kept]).indices.items():
+    for code, at in by_code(codes[kept]):
         if own := missing_codes(cells.values[kept[at]]):
             found[cells.labels[1][code]] = own
     # Among many columns, a few hold such a value by chance.

@@ -23,10 +23,11 @@ from pymc_cmf.data.labels import extend_labels, locate
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.readers.column_types import by_column, encode
+from pymc_cmf.data.readers.column_types import encode
 from pymc_cmf.data.readers.values import as_numbers
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Bernoulli, Categorical, Family, Ordinal
+from pymc_cmf.families.base import by_code
 from pymc_cmf.families.continuous import LocationScale
 from pymc_cmf.families.mixed import Column, Mixed
 
@@ -36,7 +37,7 @@ def in_model(data: RelationData, others: Sequence[RelationData] = ()) -> Relatio
     family, cells = data.family, data.listed
     if not isinstance(family, Mixed) or family.shown is not None:
         return data
-    places = dict(by_column(locate(family.labels, cells.labels[1])[cells.codes[1]]))
+    places = dict(by_code(locate(family.labels, cells.labels[1])[cells.codes[1]]))
     columns, names, later = [], [], list[Column]()
     for at, (label, column) in enumerate(zip(family.labels, family.columns, strict=True)):
         values = cells.values[places.get(at, slice(0))]
@@ -98,7 +99,7 @@ def split(family: Family, cells: Cells) -> Cells:
     if not (isinstance(family, Mixed) and family.categorical):
         return cells
     columns = locate(family.labels, cells.labels[1])[cells.codes[1]]
-    values, places = cells.values.copy(), dict(by_column(columns))
+    values, places = cells.values.copy(), dict(by_code(columns))
     parts = [(np.arange(len(cells)), columns, values)]
     for number in set(family.categorical).intersection(places):
         column, at = family.columns[number], places[number]
@@ -161,7 +162,7 @@ def _in_levels_of(
             f"{context} has a family for each column, and was fitted without the column(s) "
             f"{examples(cells.labels[1][new])}. Drop them, or fit again with them."
         )
-    for code, at in by_column(cells.codes[1]):
+    for code, at in by_code(cells.codes[1]):
         label, column, given = cells.labels[1][code], trained.columns[columns[code]], values[at]
         if isinstance(own, Mixed):
             source = own.columns[own.labels.get_loc(label)]
@@ -191,7 +192,7 @@ def numbers_of(trained: Family, context: str, query: Query, values: Any) -> np.n
 def like_trained(data: RelationData, trained: Any) -> RelationData:
     """Recode a new mixed table in the trained levels. Other relations pass through."""
     if not isinstance(trained, Mixed):
-        if isinstance(data.family, Mixed):
+        if data.family.by_column:
             raise ValueError(
                 f"{data.context} was fitted with one family ({trained.name}) for all its columns. "
                 "Leave family= out."

@@ -11,10 +11,9 @@ from scipy import optimize, stats
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.mixed_tables import as_given
-from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation import as_relation
 from pymc_cmf.families import Categorical
-from pymc_cmf.families.base import unflatten
+from pymc_cmf.families.base import by_code, unflatten
 from pymc_cmf.inference.selection import short_chain
 from pymc_cmf.model.family_table import density_of
 from pymc_cmf.model.relation_model import RelationModel
@@ -117,8 +116,8 @@ def column_means(
     """
     data: Any = as_given(relation.data)
     found, sds = np.full((2 + len(levels), len(cells)), np.nan), np.ones(len(cells))
-    trained = dict(by_column(data.cells.codes[1]))
-    for number, at in by_column(locate(data.family.labels, cells.labels[1])[cells.codes[1]]):
+    trained = dict(by_code(data.cells.codes[1]))
+    for number, at in by_code(locate(data.family.labels, cells.labels[1])[cells.codes[1]]):
         column, test = data.family.columns[number], cells.take(at)
         train = data.cells.take(trained.get(number, at[:0]))
         if column.family.has_levels:

@@ -18,14 +18,13 @@ from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained
 from pymc_cmf.data.options import end_named
-from pymc_cmf.data.readers.column_types import by_column as by_code
 from pymc_cmf.data.relation import Relation, as_relation, data_of
 from pymc_cmf.evaluate._baseline import column_means, entity_means, training_mean
 from pymc_cmf.evaluate._catalogue import catalogue_terms
 from pymc_cmf.evaluate._estimates import COVERAGE, RMSE, Scores, Terms, entity_codes, score_table
 from pymc_cmf.evaluate._ranking import auc_terms, list_terms
 from pymc_cmf.families import Bernoulli
-from pymc_cmf.families.mixed import Mixed
+from pymc_cmf.families.base import by_code
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.new_data.conforming import trained_relation
@@ -163,12 +162,10 @@ def _scorer(
         relation = relation.with_cells(relation.data.written_out().cells)
         request = replace(request, relation=relation)
     _refuse_seen(posterior, request, cells)
-    binary, by_column = isinstance(family, Bernoulli), isinstance(family, Mixed)
-    if by_column and scoring.relevant is not None:
-        raise ValueError(
-            f"{relation.data.context} has a family for each column, so no one value is relevant "
-            "in all. Leave relevant= out."
-        )
+    binary, by_column = isinstance(family, Bernoulli), family.by_column
+    if scoring.relevant is not None:
+        cure = "so no one value is relevant in all. Leave relevant= out."
+        family.require_one(relation.data.context, cure)
     relevant = 1.0 if binary and scoring.relevant is None else scoring.relevant
     metrics = _Metrics(request, test, relevant, scoring.n, groups)
     intervals = scoring.intervals and not binary

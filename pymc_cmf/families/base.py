@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, ClassVar
@@ -124,6 +124,8 @@ class Family(ABC):
     support: ClassVar[str] = "any finite number"
     discrete: ClassVar[bool] = False
     has_levels: ClassVar[bool] = False  # so it gives `probabilities`
+    # Whether each column has a family of its own, so that values of two columns do not compare.
+    by_column: ClassVar[bool] = False
     uses_trials: ClassVar[bool] = False
     takes_exposure: ClassVar[bool] = False
     log_link: ClassVar[bool] = False  # so its predictions are bent beyond the data
@@ -174,6 +176,20 @@ class Family(ABC):
         if self.discrete:
             return np.log(values + 0.5) - np.logaddexp(eta, np.log(0.5))
         return self.latent(values) - eta
+
+    def require_one(self, context: str, consequence: str) -> None:
+        """Refuse a family for each column. ``consequence`` completes the message."""
+        if self.by_column:
+            raise ValueError(f"{context} has a family for each column, {consequence}")
+
+    def members(self, labels: pd.Index, columns: np.ndarray) -> Iterator[tuple[Family, Any]]:
+        """Yield each family that cells in ``labels[columns]`` follow, with those cells' places."""
+        yield self, slice(None)
+
+    @property
+    def forms(self) -> tuple[Family, ...]:
+        """The densities among which a cell's keyword ``form`` chooses, if there is a choice."""
+        return ()
 
     def any_categorical(self, columns: pd.Index, at: Any = slice(None)) -> bool:
         """Whether any of ``columns[at]`` is categorical, and so has no mean."""
@@ -307,6 +323,11 @@ class Family(ABC):
     def quantiles(self, eta: np.ndarray, levels: Sequence[float], **parameters: Any) -> np.ndarray:
         """Quantiles (level, cell) of a new observation, mixed over ``eta`` (cell, draw)."""
         return row_quantiles(self.replicates(eta, **parameters), levels, self.discrete)
+
+
+def by_code(codes: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield each distinct code with the positions at which it occurs."""
+    return iter(pd.Series(codes).groupby(codes).indices.items())
 
 
 def row_quantiles(table: np.ndarray, levels: Sequence[float], discrete: bool = False) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_cmf.families.base import Family, Parameter, unflatten
+from pymc_cmf.families.base import Family, Parameter, by_code, unflatten
 from pymc_cmf.families.categorical import Categorical
 from pymc_cmf.families.continuous import LocationScale, Normal
 from pymc_cmf.families.discrete import Bernoulli
@@ -105,7 +105,7 @@ class Mixed(Family):
     labels: pd.Index
     columns: tuple[Column, ...]
     shown: int | None = None  # inside a model, how many of the columns are the user's
-    has_levels = True
+    by_column = has_levels = True
     identified = False
     support = "that of each column's family"
 
@@ -173,6 +173,9 @@ class Mixed(Family):
     def describe(self) -> str:
         counts = Counter(column.family.name for column in self.declared.columns)
         return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+
+    def members(self, labels: pd.Index, columns: np.ndarray) -> Iterator[tuple[Family, Any]]:
+        return ((self[labels[code]], at) for code, at in by_code(columns))
 
     def any_categorical(self, columns: pd.Index, at: Any = slice(None)) -> bool:
         later = self.labels[len(self.keys()) :]
@@ -245,11 +248,11 @@ class Mixed(Family):
         self, eta: np.ndarray, keywords: Mapping[str, Any]
     ) -> Iterator[tuple[np.ndarray, Any, Column | None, np.ndarray, dict[str, Any]]]:
         """Yield the places, family, column, eta and keywords of each form's or column's cells."""
-        by_column = "column" in keywords
-        numbers = np.ravel(keywords["column" if by_column else "form"]).astype(int)
+        whole = "column" in keywords
+        numbers = np.ravel(keywords["column" if whole else "form"]).astype(int)
         eta = keywords["center"] + keywords["unit"] * eta
-        for number, at in pd.Series(numbers).groupby(numbers).indices.items():
-            column = self.columns[number] if by_column else None
+        for number, at in by_code(numbers):
+            column = self.columns[number] if whole else None
             family = column.family if column else self.forms[number]
             entries = (each[at] for each in keywords.get("parameters", ()))
             constants = [keywords[key][at] for key in CONSTANTS]

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 from scipy import special
 
-from pymc_cmf.families.base import Family, Parameter
+from pymc_cmf.families.base import Family, Parameter, by_code
 from pymc_cmf.families.continuous import Normal, normal_logp
 from pymc_cmf.families.known import Known
 
@@ -104,7 +104,7 @@ class OwnScales(Family):
 def _scales(positions: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """(2, count): each entity's centre and unit, or NaN if it has no value."""
     found = np.full((count, 2), np.nan)
-    for position, at in pd.Series(positions).groupby(positions).indices.items():
+    for position, at in by_code(positions):
         found[position] = Normal().location_scale(values[at], 0.0, True)
         if 1 < (n := len(at)) < _FEW_VALUES:
             # Their sd may be far too small, so match the 90% prediction interval of Student's t.

@@ -70,9 +70,7 @@ class Bend:
 
     @classmethod
     def settle(cls, data: RelationData, family: Family) -> Bend | None:
-        """None if nothing in the relation has a log link."""
-        if isinstance(family, Mixed):
-            return cls._of_mixed(family, data.cells)
+        """None unless the family has a log link."""
         if not family.log_link:
             return None
         cells, paired = data.cells, data.undirected and 1 in data.pair
@@ -86,7 +84,7 @@ class Bend:
         return cls(cells.labels[1][own], _pooled(knots, counts, highest)[own], highest, True)
 
     @classmethod
-    def _of_mixed(cls, family: Mixed, cells: Cells) -> Bend | None:
+    def of_mixed(cls, family: Mixed, cells: Cells) -> Bend | None:
         """On each column's own scale. A column without a log link has an infinite knot."""
         largest, knots = np.zeros(len(family.columns)), np.full(len(family.columns), np.inf)
         np.maximum.at(largest, locate(family.labels, cells.labels[1])[cells.codes[1]], cells.values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,27 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.labels import locate
-from pymc_cmf.data.relation_data import RelationData
-from pymc_cmf.families import Family
 from pymc_cmf.families.mixed import Mixed, priors_of
-from pymc_cmf.model.dispersions import Dispersion, FamilyParameter, dispersions_of
+from pymc_cmf.model.dispersions import Dispersion, FamilyParameter
 from pymc_cmf.priors.base import Graph
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Lookup
 
 _SIGMA_SD = 0.7
 _REACH = 3.0  # in prior sds
-
-
-def parameters_of(
-    data: RelationData, family: Family, unit: float, labels: Mapping[str, pd.Index], offsets: bool
-) -> tuple[Dispersion, ...]:
-    """What a relation's family learns, whether it is one family or one for each column."""
-    if not isinstance(family, Mixed):
-        return dispersions_of(data, family, unit)
-    if offsets:
-        raise ValueError(f"{data.context} has a family for each column, so it takes no offsets.")
-    return ColumnParameters.of(data.name, family, labels[data.entities[1]])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_cmf.data.messages import warn
 from pymc_cmf.families import Custom, Family
 from pymc_cmf.families.base import unflatten
-from pymc_cmf.families.mixed import CONSTANTS, Mixed, keywords_of, sizes_of
+from pymc_cmf.families.mixed import CONSTANTS, keywords_of, sizes_of
 from pymc_cmf.kernels.cell_function import DENSITY, CellFunction
 from pymc_cmf.kernels.dispatch import Dispatcher
 
@@ -35,7 +35,7 @@ def table_width(family: Family) -> int:
 
 
 def cell_function_of(family: Family) -> CellFunction:
-    if isinstance(family, Mixed):
+    if family.forms:
         return _dispatch(family.forms)
     return _compile(family.template(), tuple(family.keyword_sizes().items()), family.varies)
 

@@ -23,10 +23,11 @@ from pymc_cmf.data.slopes import labels_in
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Bernoulli, Family, Implicit, Normal
 from pymc_cmf.families.base import refuse_tensor
+from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.model.additive import after_settling, before_settling, check_frames
 from pymc_cmf.model.bend import Bend
-from pymc_cmf.model.column_parameters import parameters_of
+from pymc_cmf.model.column_parameters import ColumnParameters
 from pymc_cmf.model.defaults import (
     counts_for,
     normal_for,
@@ -35,7 +36,7 @@ from pymc_cmf.model.defaults import (
     wants_scales,
     with_decisions,
 )
-from pymc_cmf.model.dispersions import Dispersion
+from pymc_cmf.model.dispersions import Dispersion, dispersions_of
 from pymc_cmf.model.indexed_cells import spread_over
 from pymc_cmf.model.linkage import require_linked
 from pymc_cmf.model.time import with_time
@@ -323,12 +324,19 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
-    dispersions = parameters_of(relation, family, unit, labels, has_offset)
+    # Where the user's own model adds to eta, its values say nothing of the factorization's share.
+    bends = relation.standardize and not has_offset
+    if has_offset:
+        family.require_one(context, "so it takes no offsets.")
+    if isinstance(family, Mixed):
+        dispersions = ColumnParameters.of(relation.name, family, labels[relation.entities[1]])
+        bend = Bend.of_mixed(family, cells) if bends else None
+    else:
+        dispersions = dispersions_of(relation, family, unit)
+        bend = Bend.settle(relation, family) if bends else None
     check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
     given = TermContext(relation, family, scaled, labels, has_offset, described)
     terms = tuple(term for kind in TERMS for term in kind.settle(given))
-    # Where the user's own model adds to eta, its values say nothing of the factorization's share.
-    bend = Bend.settle(relation, family) if relation.standardize and not has_offset else None
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
 
 

@@ -13,7 +13,6 @@ import pandas as pd
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.data.times import are_dates, read_times, require_order
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.features.encoder import FeatureEncoder, read_features
 from pymc_cmf.features.smooth import Smooth, SmoothBasis
 from pymc_cmf.model.defaults import decide, with_decisions, with_pattern
@@ -66,7 +65,7 @@ def _with_default(data: RelationData, entities: Entities) -> RelationData:
     obstacles = {
         "a relation of a type with itself": bool(data.pair),
         "the implicit family": data.is_implicit,
-        "a family for each column": isinstance(data.family, Mixed),
+        "a family for each column": data.family.by_column,
         "a table that is read in parts": isinstance(data.listed, StoredCells),
         "the NonNegative prior": any(isinstance(each.prior, NonNegative) for each in own),
         f"a table of over {_MOST:,} places, observed or not": places > _MOST,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.amounts import values_at
 from pymc_cmf.data.cells import Cells, appended, check_amounts, check_cells
 from pymc_cmf.data.clicks import counted
 from pymc_cmf.data.coverage import Coverage, as_gaps, unlisted_in
@@ -16,13 +17,10 @@ from pymc_cmf.data.labels import locate
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.messages import examples, warn
 from pymc_cmf.data.mixed_tables import like_trained
-from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import cell_covariates
 from pymc_cmf.families import Family
 from pymc_cmf.families.known import Known
-from pymc_cmf.families.mixed import Mixed
-from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
 
@@ -91,7 +89,7 @@ def conform(
         ends = zip(data.entities, cells.labels, strict=True)
         cells = cells.keeping([locate(only.get(name, own), own) >= 0 for name, own in ends])
     cells = like_trained(data.only(cells), relation.family).listed
-    has_limits = data.family.known() and not isinstance(data.family, Mixed)
+    has_limits = data.family.known() and not data.family.by_column
     family = data.family if type(data.family) is type(relation.family) and has_limits else None
     observed = cells.take(~np.isnan(cells.values))
     if family is None:
@@ -117,7 +115,7 @@ def _check_declaration(relation: RelationModel, data: RelationData, offsets_foll
     if data.is_implicit and not trained.is_implicit:
         raise ValueError(f"{context} was not fitted as 'implicit'. Declare these cells as it was.")
     # A family for each column only serves to read the new table.
-    named = data.family_given and not isinstance(data.family, Mixed)
+    named = data.family_given and not data.family.by_column
     if (named and data.family.name != trained.family.name) or data.weight not in (
         1,
         trained.weight,
@@ -178,16 +176,13 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
     trained, family = relation.data, relation.family
     if not trained.standardize or trained.coverage.zeros_are_unseen or relation.has_offset:
         return
-    distance, end = np.zeros(len(cells)), 1
-    if isinstance(family, Mixed):
-        for code, at in by_column(cells.codes[1]):
-            own = family.columns[family.labels.get_loc(cells.labels[1][code])]
-            distance[at] = _distance(own.family, cells.values[at], own.center, own.unit)
-    elif isinstance(family, OwnScales):
-        labels, end = family.unit.labels[0][family.unit.keys], family.unit.end
-        at = locate(labels, cells.labels[end])[cells.codes[end]]
-        center, unit = (np.append(each.values, np.nan)[at] for each in (family.center, family.unit))
-        distance = _distance(family, cells.values, center, unit)
+    distance, end, known = np.zeros(len(cells)), 1, family.known()
+    center: Any
+    if "unit" in known:  # each entity at one end has a scale of its own
+        end = known["unit"].end
+        center, unit = (values_at(known[k], cells.labels, cells.codes) for k in ("center", "unit"))
+        for member, at in family.members(cells.labels[1], cells.codes[1]):
+            distance[at] = _distance(member, cells.values[at], center[at], unit[at])
     else:
         center = relation.center + cells.amounts.get("offset", 0.0)
         distance = _distance(family, cells.values, center, relation.unit)

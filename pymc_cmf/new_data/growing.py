@@ -17,7 +17,6 @@ from pymc_cmf.data.mixed_tables import as_given, in_model, joined
 from pymc_cmf.data.relation import Relation, data_of
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import label_tables, labels_in
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import EntitySpec, as_relations, check_names, respecify
 from pymc_cmf.new_data.conforming import NewCells, conform
@@ -52,10 +51,8 @@ def grown_schema(
         batches = renumbered(posterior, found, given, batches, {*features, *covariates})
     for data, new in zip(given, batches, strict=True):
         add = repeated == "add" or (repeated is None and new.trained.is_implicit)
-        if add and isinstance(new.trained.family, Mixed):
-            raise ValueError(
-                f"{data.context} has a family for each column, so its cells cannot add up."
-            )
+        if add:
+            new.trained.family.require_one(data.context, "so its cells cannot add up.")
         found[data.name] = merged(found[data.name], new, add)
     tables = [(cohort.entity, cohort.covariate_tables) for cohort in posterior.newcomers]
     tables += [(e, tuple(data.covariate_tables(e))) for data in given for e in set(data.entities)]

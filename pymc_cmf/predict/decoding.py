@@ -16,8 +16,8 @@ from scipy.special import logit, softmax
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import show
-from pymc_cmf.data.readers.column_types import by_column
 from pymc_cmf.families import Bernoulli, Categorical
+from pymc_cmf.families.base import by_code
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.draws import Posterior
@@ -74,7 +74,7 @@ class MixedDecoder(Decoder):
     def _asked(self, posterior: Posterior, request: Request) -> Iterator[tuple[Any, Column, Any]]:
         """The label, the column and the cells of each column that is asked about."""
         numbers = locate(self.family.labels, posterior.labels[self.relation.entities[1]])
-        for number, at in by_column(numbers[request.ends[1]]):
+        for number, at in by_code(numbers[request.ends[1]]):
             yield self.family.labels[number], self.family.columns[number], at
 
     def log_density(

@@ -16,7 +16,6 @@ from pymc_cmf.data.readers.frames import get_column, is_frame
 from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.times import read_times
-from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.arguments import seeded_generator
 from pymc_cmf.posterior.draws import Posterior
@@ -73,11 +72,8 @@ def read_treated(
     """The cells and their outcomes. The fit must know their entities, and none of the cells."""
     posterior, relation = record.posterior, record.schema.relation(name)
     data, column = relation.data, outcome_column(relation.data, treated, amounts.values())
-    if isinstance(relation.family, Mixed):
-        raise ValueError(
-            f"{data.context} has a family for each column, whose effects cannot be averaged. Give "
-            "each outcome a Relation of its own."
-        )
+    cure = "Give each outcome a Relation of its own."
+    relation.family.require_one(data.context, f"whose effects cannot be averaged. {cure}")
     if not len(cells := read_query(data, treated).cells):
         raise ValueError(f"{data.context}: there is no treated cell. Check the filter on them.")
     check_distinct(f"{data.context}, treated", cells)

@@ -12,7 +12,7 @@ from pymc_cmf.data.cells import add_offsets
 from pymc_cmf.data.labels import locate, positions_of
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.queries import Query
-from pymc_cmf.data.readers.column_types import by_column
+from pymc_cmf.families.base import by_code
 from pymc_cmf.families.mixed import Mixed
 from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.arguments import per_cell, per_draw_and_cell
@@ -71,7 +71,7 @@ class Request:
         """Each cell's column, and the log-odds (choice, cell, draw) of its later choices."""
         known = posterior.labels[self.relation.entities[1]]
         columns, positions = locate(family.labels, known)[ends[1]], locate(known, family.labels)
-        present = dict(by_column(columns))
+        present = dict(by_code(columns))
         most = max(len(family.columns[number].later) for number in present)
         later = np.zeros((most, len(columns), posterior.count))
         for number, at in present.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
@@ -20,6 +20,7 @@ from pymc_cmf.data.readers.frames import as_column
 from pymc_cmf.data.readers.guessing import families_of_numbers
 from pymc_cmf.data.readers.values import as_numbers, distinct_values, text_kind
 from pymc_cmf.families import Bernoulli, Categorical, Family, Ordinal
+from pymc_cmf.families.base import by_code
 from pymc_cmf.families.continuous import LocationScale
 from pymc_cmf.families.mixed import Column, Mixed
 from pymc_cmf.families.registry import resolve_family
@@ -81,7 +82,7 @@ def read_cells_by_column(
     context: str, asked: Any, cells: Cells, values: Any
 ) -> tuple[Cells, Mixed]:
     """Do as `read_columns` for the cells of a long or sparse table, with values of any dtype."""
-    places = dict(by_column(cells.codes[1]))
+    places = dict(by_code(cells.codes[1]))
     every = [places.get(code, np.arange(0)) for code in range(cells.shape[1])]
     arrays, rows = ([each[at] for at in every] for each in (values, cells.codes[0]))
     family, columns = read_columns(context, asked, cells.labels[1], arrays, rows)
@@ -89,11 +90,6 @@ def read_cells_by_column(
     for at, column in zip(every, columns, strict=True):
         numbers[at] = column
     return replace(cells, values=numbers), family
-
-
-def by_column(codes: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-    """Yield each distinct code with the positions at which it occurs."""
-    return iter(pd.Series(codes).groupby(codes).indices.items())
 
 
 def encode(what: str, column: Column, given: Any) -> np.ndarray:
