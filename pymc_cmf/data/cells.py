@@ -175,6 +175,11 @@ def cell_keys(codes: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     return keys
 
 
+def is_among(codes: Any, others: Any, shape: Sequence[int]) -> np.ndarray:
+    """Mark the cells that are also among ``others``. Both are codes (end, cell)."""
+    return np.isin(cell_keys(codes, shape), cell_keys(others, shape))
+
+
 def check_distinct(context: str, cells: Cells) -> None:
     """Refuse a cell that is listed twice."""
     keys = cell_keys(cells.codes, cells.shape)

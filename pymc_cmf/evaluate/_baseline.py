@@ -142,7 +142,7 @@ def entity_means(posterior: Posterior, request: Request) -> tuple[Posterior, Req
     """Fit intercepts alone to the cells of training and fold-ins, and repeat the request."""
     relation = request.relation
     data = replace(
-        relation.data.only(_known_cells(relation, posterior)),
+        relation.data.only(posterior.given_cells(relation.data, with_amounts=True)),
         family=relation.family,
         weight=1.0,
         intercepts=True,
@@ -166,19 +166,3 @@ def entity_means(posterior: Posterior, request: Request) -> tuple[Posterior, Req
             draws, blank = chain.draws[part.name], counts == 0
             draws[:, blank] += draws[:, ~blank].mean(axis=(0, 1)) - draws[:, blank].mean(axis=0)
     return chain, own
-
-
-def _known_cells(relation: RelationModel, posterior: Posterior) -> Cells:
-    cells, labels = relation.data.cells, [posterior.labels[each] for each in relation.entities]
-    seen = [
-        each
-        for each in posterior.seen(relation.name)
-        if each.amounts.keys() == cells.amounts.keys()
-    ]
-    ends = np.hstack([cells.positions_in(labels), *(each.ends for each in seen)])
-    values = np.hstack([cells.values, *(each.values for each in seen)])
-    amounts = {
-        key: np.hstack([own, *(each.amounts[key] for each in seen)])
-        for key, own in cells.amounts.items()
-    }
-    return Cells(tuple(labels), tuple(ends), values, amounts)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmf.data.cells import Cells, cell_keys
+from pymc_cmf.data.cells import Cells, cell_keys, is_among
 from pymc_cmf.data.labels import any_labels, join_labels
 from pymc_cmf.data.relation import Relation, data_of, read_query
 from pymc_cmf.data.relation_data import RelationData
@@ -110,11 +110,6 @@ def _moving_end(data: RelationData, treated: Cells, time: int | None, by: str | 
     return data.label_columns.index(by)
 
 
-def _among(ends: np.ndarray, others: np.ndarray, labels: list[pd.Index]) -> np.ndarray:
-    shape = list(map(len, labels))
-    return np.isin(cell_keys(list(ends), shape), cell_keys(list(others), shape))
-
-
 def _moved(cells: np.ndarray, end: int, places: np.ndarray) -> np.ndarray:
     """The cells (end, cell) of the entities that have a new place at an end, in those places."""
     moved = cells[:, places[cells[end]] >= 0]
@@ -135,14 +130,12 @@ def _elsewhere(
     its gap easier to fill than the real one.
     """
     units, spare = np.unique(treated[end]), rng.permutation(np.setdiff1d(ends[end], treated[end]))
-    size = min(len(units), len(spare) // 2)
+    size, shape = min(len(units), len(spare) // 2), list(map(len, labels))
     for number in range(len(spare) * (size if size < 2 else 1000)):
         taken = spare[number : number + 1] if size == 1 else rng.choice(spare, size, replace=False)
         places = np.full(len(labels[end]), -1)
         places[rng.choice(units, size, replace=False)] = taken
-        tested, given = (
-            _among(ends, _moved(each, end, places), labels) for each in (treated, ends)
-        )
+        tested, given = (is_among(ends, _moved(x, end, places), shape) for x in (treated, ends))
         given |= ~np.isin(ends[end], taken)
         tested &= ~given & np.isin(ends[end], ends[end][given])
         if tested.any():

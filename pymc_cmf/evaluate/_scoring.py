@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from pymc_cmf.data.cells import Cells, cell_keys, check_cells
+from pymc_cmf.data.cells import Cells, check_cells, is_among
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.messages import warn
 from pymc_cmf.data.mixed_tables import like_trained
@@ -238,14 +238,10 @@ def _draw_errors(whole: np.ndarray, partial: list[np.ndarray]) -> tuple[float, f
 
 def _refuse_seen(posterior: Posterior, request: Request, cells: Cells, zeros: bool = True) -> None:
     relation = request.relation
-    shape = [len(posterior.labels[entity]) for entity in relation.entities]
-
-    def keys(ends: tuple[np.ndarray, ...]) -> np.ndarray:
-        return cell_keys(relation.data.canonical(ends), shape)
-
-    given: list[Any] = [relation.cells, *posterior.seen(relation.name)]
-    known = [keys(each.ends)[(each.values != 0) | zeros] for each in given]
-    if (seen := np.isin(keys(request.ends), np.concatenate(known))).any():
+    given = posterior.given_cells(relation.data)
+    ends = request.ends, given.take((given.values != 0) | zeros).codes
+    tested, known = map(relation.data.canonical, ends)
+    if (seen := is_among(tested, known, given.shape)).any():
         raise ValueError(
             f"relation {relation.name!r}: the fit has seen {seen.sum()} of the test cells, such "
             f"as {cells.describe(int(seen.argmax()))}, so the score would flatter it. Fit on "

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.data.amounts import at_ends
-from pymc_cmf.data.cells import Cells, cell_keys
+from pymc_cmf.data.cells import Cells, cell_keys, is_among
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.left_out import LeftOutCells
 from pymc_cmf.data.relation_data import RelationData
@@ -176,8 +176,7 @@ class ImpliedZeros:
 
     def holds(self, ends: Sequence[np.ndarray]) -> np.ndarray:
         """A mask of the pairs that are zeros. An undirected pair has its lower position first."""
-        shape = list(map(len, self.weights))
-        excepted = np.isin(cell_keys(ends, shape), cell_keys(self.exceptions[0], shape))
+        excepted = is_among(ends, self.exceptions[0], list(map(len, self.weights)))
         return self.named[0][ends[0]] & self.named[1][ends[1]] & ~excepted
 
     def sample(self, labels: Sequence[pd.Index], is_normal: bool) -> Cells:

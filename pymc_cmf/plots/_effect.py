@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmf.plots._canvas import add_legend, axes_or_new, describe, require_fit
-from pymc_cmf.predict.effects import SINCE, read_treated, seen_cells, steps_since
+from pymc_cmf.predict.effects import SINCE, read_treated, steps_since
 from pymc_cmf.result import Fit, record_of
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ def effect(
     """
     require_fit(fit)
     posterior, request, _ = read_treated(record_of(fit), name, treated, **amounts)
-    data, (ends, values) = request.relation.data, seen_cells(posterior, request.relation)
+    given = posterior.given_cells((data := request.relation.data).written_out())
+    ends, values = given.codes, given.values
     since, before = (steps_since(posterior, request, each) for each in (request.ends, ends))
     assert data.time and data.time_end is not None
     shown = (before < 0) & (before >= -3 * (since.max() + 1))

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import extend_labels
 from pymc_cmf.data.left_out import left_out
 from pymc_cmf.data.messages import examples
+from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.kernels.predictor import add_draw_terms
 from pymc_cmf.model.bend import bent, rise_above
 from pymc_cmf.model.dispersions import Dispersion
@@ -153,6 +155,19 @@ class Posterior:
     def seen(self, relation: str) -> list[SeenCells]:
         """The cells of a relation that fold-ins were given, from the first to the latest."""
         return [each for c in self.newcomers for each in c.cells if each.relation == relation]
+
+    def given_cells(self, data: RelationData, with_amounts: bool = False) -> Cells:
+        """A relation's cells and then those of fold-ins, labelled by all known entities.
+
+        ``with_amounts`` keeps the amounts, and leaves out the fold-ins that lack any of them.
+        """
+        cells, labels = data.cells, tuple(self.labels[each] for each in data.entities)
+        keys = cells.amount_names if with_amounts else set()
+        later = [each for each in self.seen(data.name) if each.amounts.keys() >= keys]
+        ends = np.hstack([cells.positions_in(labels), *(each.ends for each in later)])
+        parts: list[Cells | SeenCells] = [cells, *later]
+        amounts = {key: np.hstack([each.amounts[key] for each in parts]) for key in keys}
+        return Cells(labels, tuple(ends), np.hstack([each.values for each in parts]), amounts)
 
     def dispersions_of(self, entity: str) -> list[Dispersion]:
         """Return the dispersions of which each entity of this type has its own."""

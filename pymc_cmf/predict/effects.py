@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_cmf.data.cells import AMOUNTS, cell_keys, check_distinct
-from pymc_cmf.data.labels import locate
+from pymc_cmf.data.cells import AMOUNTS, cell_keys, check_distinct, is_among
 from pymc_cmf.data.messages import examples, show
 from pymc_cmf.data.readers.frames import get_column, is_frame
 from pymc_cmf.data.relation import Relation, read_query
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.times import read_times
-from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.posterior.arguments import seeded_generator
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord, check_prob, labelled
@@ -77,20 +75,19 @@ def read_treated(
     if not len(cells := read_query(data, treated).cells):
         raise ValueError(f"{data.context}: there is no treated cell. Check the filter on them.")
     check_distinct(f"{data.context}, treated", cells)
-    known = [posterior.labels[each] for each in data.entities]
-    seen = seen_cells(posterior, relation)[0]
-    ends = [locate(*pair)[at] for *pair, at in zip(known, cells.labels, cells.codes, strict=True)]
+    posterior.schema.require_data()
+    seen = posterior.given_cells(data.written_out())
+    ends = cells.positions_in(seen.labels)
     for end in (end for end in range(len(ends)) if end != data.time_end):
-        if (lacking := ~np.isin(ends[end], seen[end])).any():
+        if (lacking := ~np.isin(ends[end], seen.codes[end])).any():
             label = cells.labels[end][cells.codes[end][lacking.argmax()]]
             raise ValueError(
                 f"{data.context}: the {data.entities[end]} {show(label)} has no untreated cell in "
                 "the fit, so nothing says what it would have been. Fit with some of its untreated "
                 "cells, or leave it out of the treated ones."
             )
-    shape = list(map(len, known))
-    ours, theirs = (cell_keys(data.canonical(list(each)), shape) for each in (ends, seen))
-    if (used := np.isin(ours, theirs) & (np.min(ends, axis=0) >= 0)).any():
+    used = is_among(data.canonical(ends), data.canonical(seen.codes), seen.shape)
+    if (used := used & (np.min(ends, axis=0) >= 0)).any():
         raise ValueError(
             f"{data.context}: the fit saw {used.sum():,} of the treated cells, such as "
             f"{cells.describe(int(used.argmax()))}, and has learned their effect as if it were "
@@ -98,14 +95,6 @@ def read_treated(
         )
     values = None if column is None else get_column(treated, column, data.context)
     return read_held_out(record, name, treated, values, "raise", **amounts)
-
-
-def seen_cells(posterior: Posterior, relation: RelationModel) -> tuple[np.ndarray, np.ndarray]:
-    """The positions (end, cell) and the values of the cells of training and of fold-ins."""
-    posterior.schema.require_data()
-    cells, later = relation.data.written_out().cells, posterior.seen(relation.name)
-    ends = np.hstack([cells.positions_in(relation.labels), *(each.ends for each in later)])
-    return ends, np.hstack([cells.values, *(each.values for each in later)])
 
 
 def steps_since(posterior: Posterior, request: Request, ends: Any) -> np.ndarray:
