@@ -172,7 +172,7 @@ def _with_amounts(data: RelationData, amounts: Amounts, table: Any) -> RelationD
 def _with_slopes(data: RelationData, given: Any, table: Any) -> RelationData:
     slopes = bind_slopes(data.context, data.entities, data.undirected, given, data.listed.labels)
     covariates = cell_columns(data.context, slopes, table)
-    if covariates and data.absent == "zero":
+    if covariates and data.coverage.all_pairs:
         raise ValueError(
             f"{data.context}: with absent='zero', the cells that are not listed have no value of "
             f"the covariate {next(iter(covariates))!r} for Slopes. "

@@ -214,6 +214,19 @@ class RelationData:
             return self.cells.values
         return coverage.with_some_zeros(self.cells.values, whole.count)
 
+    def bound_family(self, family: Family) -> Family:
+        """``family``, with the options that it reads from the values and any implied zeros."""
+        values = self.cells.values
+        try:
+            return family.bind(np.append(values, 0) if self.coverage.implied else values)
+        except ValueError as error:
+            raise ValueError(f"{self.context}: {error}") from None
+
+    def covered(self, end: int) -> pd.Index:
+        """The labels at an end that have a cell, listed or not."""
+        labels = self.listed.labels[end]
+        return labels if self.coverage.all_pairs else labels[self.listed.counts(end) > 0]
+
     def query(self, cells: Cells, index: pd.Index | None = None, table: Any = None) -> Query:
         """Some cells of this relation, with which a user's numbers can be lined up."""
         pair = self.pair if self.undirected else ()

@@ -32,7 +32,7 @@ def response(
     record: FitRecord, name: str, covariate: Any, values: Any, prob: float, total: bool
 ) -> pd.DataFrame:
     posterior, relation = record.posterior, record.schema.relation(name)
-    context, cells = relation.data.context, relation.cells
+    context = relation.data.context
     every = {own: _variables(relation, own) for own in relation.covariates}
     tables = {own: table for own, table in every.items() if table is not None}
     features = _features(posterior, relation)
@@ -46,9 +46,7 @@ def response(
             + ". For the levels of a random effect, read slopes()."
         )
     end = _end_of_curves(relation, along, through)
-    own = np.unique(cells.ends[end])
-    if relation.zeros is not None:
-        own = np.arange(relation.shape[end])
+    own = relation.covered(end)
     if relation.family.any_categorical(relation.labels[end], own):
         raise ValueError(
             f"{context} has categorical cells, which have no mean. Use probabilities()."
@@ -66,7 +64,7 @@ def response(
 
     def means(at: np.ndarray) -> np.ndarray:
         """(draw, entity, value)."""
-        eta = np.zeros((1, 1, len(grid))) + _average(posterior, relation, end, at, partners)
+        eta = np.zeros((1, 1, len(grid))) + _average(posterior, relation, at, partners)
         for each, change in changes.items():
             eta += _slopes(posterior, relation, each, end, at, partners) @ change.T
         for route, code in through:
@@ -171,7 +169,7 @@ def _design(
 
 
 def _average(
-    posterior: Posterior, relation: RelationModel, end: int, own: np.ndarray, partners: Positions
+    posterior: Posterior, relation: RelationModel, own: np.ndarray, partners: Positions
 ) -> np.ndarray:
     """(draw, entity, 1): the mean of ``eta`` over the partners."""
     found, count = [], len(next(iter(partners.values())))

@@ -51,7 +51,7 @@ def restore(spec: RelationSpec, saved: dict[str, Any], given: dict[Any, Family])
         )
     fitted = named[0]
     if not isinstance(spec.data.listed, LeftOut):
-        fitted = fitted.bind(np.append(spec.data.cells.values, [0] * spec.data.coverage.implied))
+        fitted = spec.data.bound_family(fitted)
     found = signature(fitted, spec.unit, saved["values"], saved["value_trials"])
     outline = (
         key for key in ("name", "parameters", "discrete", "trials") if found[key] != saved[key]

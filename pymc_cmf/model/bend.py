@@ -77,7 +77,7 @@ class Bend:
         # An undirected pair has no columns, so its cells count as one.
         columns, width = (0 * cells.codes[1], 1) if paired else (cells.codes[1], cells.shape[1])
         counts = np.bincount(columns, minlength=width)
-        if data.absent == "zero":
+        if data.coverage.all_pairs:
             counts[:] = cells.shape[0] * cells.shape[1] // width
         knots = _largest_rates(family, cells.values, cells.total_offset, columns, counts)
         highest, own = float(knots.max()), np.flatnonzero(counts * (not paired))

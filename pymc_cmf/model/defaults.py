@@ -80,9 +80,8 @@ def pattern_of(data: RelationData) -> CellPattern:
     """The pattern that a relation carries, or else that of its own cells."""
     if (kept := data.decided) is not None:
         return CellPattern(kept.cells, kept.shape, kept.present, kept.fibres)
-    present = shape = tuple(map(int, data.listed.shape))
-    if not data.coverage.all_pairs:
-        present = tuple(int(np.count_nonzero(data.listed.counts(e))) for e in range(len(shape)))
+    shape = tuple(map(int, data.listed.shape))
+    present = tuple(len(data.covered(end)) for end in range(len(shape)))
     fibres = tuple(
         pair
         for pair in combinations(range(len(shape)), 2)

@@ -39,9 +39,4 @@ def require_linked(relations: Sequence[RelationData], described: Collection[str]
 
 
 def _observed(data: RelationData, entity: str) -> pd.Index:
-    cells = data.listed
-    return any_labels(
-        cells.labels[end] if data.coverage.all_pairs else cells.labels[end][cells.counts(end) > 0]
-        for end, own in enumerate(data.entities)
-        if own == entity
-    )
+    return any_labels(data.covered(end) for end, own in enumerate(data.entities) if own == entity)

@@ -109,6 +109,10 @@ class RelationModel:
         found[locate(self.labels[end], self.stored.labels[end])] = self.stored.counts(end)
         return found
 
+    def covered(self, end: int) -> np.ndarray:
+        """The positions of the entities at an end that have a cell. With implied zeros, all do."""
+        return np.flatnonzero(self.counts(end) + (self.zeros is not None))
+
     @property
     def unfactored(self) -> list[Term]:
         """The terms that a cell's entities determine, but that are no product of their rows."""

@@ -285,14 +285,7 @@ def _settle_relation(
             "category of many levels. Give it as features=."
         )
     cells, context = relation.cells, relation.context
-    values = relation.typical_values()
-    try:
-        # A thinned sample could miss a rare level.
-        family = relation.family.bind(
-            np.append(cells.values, 0) if relation.coverage.implied else values
-        )
-    except ValueError as error:
-        raise ValueError(f"{context}: {error}") from None
+    values, family = relation.typical_values(), relation.bound_family(relation.family)
     check_cells(relation.name, cells, family)
     if isinstance(family, Implicit):
         family = _settle_clicks(relation, family)
@@ -302,7 +295,7 @@ def _settle_relation(
             "If a cell that is not listed means 0, pass absent='zero'. For clicks, use the family "
             "'implicit'."
         )
-    if relation.implicit_features and relation.absent == "zero":
+    if relation.implicit_features and relation.coverage.all_pairs:
         raise ValueError(
             f"{context}: with absent='zero' every cell is observed, so their pattern says "
             "nothing. Leave implicit_features out."
@@ -348,14 +341,12 @@ def _settle_stored(
     described: Collection[str],
 ) -> RelationSpec:
     """From a sample of its cells."""
-    try:
-        family = relation.family.bind(cells.with_extremes.values)
-    except ValueError as error:
-        raise ValueError(f"{relation.context}: {error}") from None
+    extremes = replace(relation, listed=cells.with_extremes)
+    family = extremes.bound_family(relation.family)
     spec = _settle_relation(
         replace(relation, listed=cells.sample, family=family), scaled, {}, labels, described
     )
-    bend = spec.bend and Bend.settle(replace(relation, listed=cells.with_extremes), family)
+    bend = spec.bend and Bend.settle(extremes, family)
     ends = cells.sample.positions_in([labels[entity] for entity in relation.entities])
     chosen = np.lexsort(ends[::-1])[spread_over(len(cells.sample))]
     return replace(spec, data=relation, bend=bend, probes=tuple(end[chosen] for end in ends))

@@ -51,7 +51,7 @@ def _last_informed(known: Posterior, entity: str) -> float:
     """The last known time that has a cell."""
     found = []
     for relation, end in known.schema.ends(entity):
-        found.append(np.flatnonzero(relation.counts(end) + (relation.zeros is not None)))
+        found.append(relation.covered(end))
         found += [each.ends[end] for each in known.seen(relation.name)]
     return float(_times(known, entity)[np.concatenate(found)].max())
 
