@@ -35,6 +35,7 @@ _ROUNDS = 20  # of updates, for times that lie between known ones
 _CLIMBS = 4  # the first updates of a path take whole Newton steps
 # By end: each cell's position. And at a change of eta (draw, cell), the cells' `Expansion`.
 Observed = tuple[Sequence[np.ndarray], Callable[[np.ndarray], Expansion]]
+Design = tuple[np.ndarray, Any]  # as `shifts.designs` gives it
 
 
 def has_memory(schema: Schema, entity: str) -> bool:
@@ -287,16 +288,17 @@ class Memory:
         for part, residual in self._residual.items():
             residual[:, around.new] = self._rows[part] - self._means[part]
         if self._residual and not (held := around.held | around.informed).all():
-            self._shift(around.parts, [], held)
+            self._shift(around.parts, {}, held)
         schema, is_time = around.known.schema, around.timeline is not None
         if observed and (parts := shifts.shiftable(schema, around.entity, list(self._rows))):
-            paths = [each for each in self.paths.values() if each.of_times == is_time]
+            alike = (each for each in self.paths.values() if each.of_times == is_time)
+            paths = {each: self._design(parts, each) for each in alike}
             if is_time and all(is_quadratic(each.relation) for each in paths):
                 self._draw_jointly(parts, paths, observed, moved)
             self._shift(parts, paths, around.held if is_time else None)
         return None
 
-    def _design(self, parts: Sequence[Part], paths: _Paths) -> tuple[np.ndarray, Any]:
+    def _design(self, parts: Sequence[Part], paths: _Paths) -> Design:
         ends, lookup = paths.term.ends, self._around.known.lookup(self._draws)
         positions = dict(zip(ends, paths.positions, strict=True))
         end = ends[paths.axis]
@@ -305,17 +307,17 @@ class Memory:
     def _draw_jointly(
         self,
         parts: Sequence[Part],
-        paths: Sequence[_Paths],
+        paths: Mapping[_Paths, Design],
         observed: Mapping[str, Observed],
         moved: Mapping[str, np.ndarray],
     ) -> None:
         """All new times' rows, given paths that have ``moved`` since the cells were expanded."""
         around, uses = self._around, []
         assert around.timeline is not None
-        for each in paths:
+        for each, (across, _) in paths.items():
             name, before = each.relation.name, [(0, 0), (0, 0), (each.first, 0)]
             _, *derivatives = each.expand(observed.get(name), moved[name])
-            uses.append((self._design(parts, each)[0], *(np.pad(x, before) for x in derivatives)))
+            uses.append((across, *(np.pad(x, before) for x in derivatives)))
         residual = np.concatenate([self._residual[part] for part in parts], axis=-1)
         given = residual, shifts.joint_cov(parts, self._values), uses, self._choose, around.held
         for part, own in shifts.split(
@@ -325,11 +327,11 @@ class Memory:
             self._rows[part] += own[:, around.new]
 
     def _shift(
-        self, parts: Sequence[Part], paths: Sequence[_Paths], held: np.ndarray | None
+        self, parts: Sequence[Part], paths: Mapping[_Paths, Design], held: np.ndarray | None
     ) -> None:
         around, values, timeline, uses = self._around, self._values, self._around.timeline, []
-        for each in paths:
-            path, steps, design = each.path, each.steps, self._design(parts, each)
+        for each, design in paths.items():
+            path, steps = each.path, each.steps
             if timeline is not None:  # the rows' lags reach further back than the paths' do
                 path = np.pad(path, [(0, 0)] * (path.ndim - 1) + [(each.first, 0)])
                 steps = timeline.without_cycles().weights(each.memory[:, None])[0]
