@@ -46,8 +46,7 @@ def deviance_explained(
         return np.zeros(len(draws))  # every cell is the same, so there is nothing to explain
     fitted = np.empty(len(draws))
     for at, draw in enumerate(draws):
-        values = posterior.at(slice(draw, draw + 1))
-        eta = Posterior(posterior.schema, values, 1, 1).eta_of_cells(relation)[:, 0]
+        eta = posterior.trained.selected(slice(draw, draw + 1), 1).eta_of_cells(relation)[:, 0]
         fitted[at] = density(eta + offsets[draw % len(offsets)]).sum()
     return (fitted - null) / (best - null)
 

@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
 from pymc_cmf.data.cells import Cells
 from pymc_cmf.data.labels import locate
@@ -37,14 +36,9 @@ _LOWERING, _PATCHY_LOWERING = (0.25, 0.5), (0.4, 1.0)
 _HEADROOM, _QUANTILE = 1.0, 0.05
 
 
-def bent(eta: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def bent(eta: Any, knots: Any, library: Any = np) -> Any:
     """The log of the mean. It increases in both arguments, and shifts when both do."""
-    return np.minimum(eta, knots) + np.log1p(np.maximum(eta - knots, 0))
-
-
-def bent_tensor(eta: Any, knots: Any) -> Any:
-    """`bent` in a graph."""
-    return pt.minimum(eta, knots) + pt.log1p(pt.maximum(eta - knots, 0))
+    return library.minimum(eta, knots) + library.log1p(library.maximum(eta - knots, 0))
 
 
 @dataclass(frozen=True, eq=False)

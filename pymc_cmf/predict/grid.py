@@ -302,22 +302,17 @@ class Grid:
         table, family = np.empty(self.shape), self.relation.family
         for at, eta, _ in self._tiles(np.float64):
             eta += self._shift(at)
-            ends = self.ends(*np.mgrid[at].reshape(2, -1))
+            cells, lookup = self.request(*np.mgrid[at].reshape(2, -1)), self.posterior.lookup()
+            axes: dict[Any, np.ndarray] = {**dict(enumerate(cells.ends)), **cells.covariates}
+            sources = self.posterior.draws, lookup, axes
             if others := self.relation.unfactored:
-                sources = self.posterior.draws, self.posterior.lookup(), dict(enumerate(ends))
                 eta += self.relation.sum_of(others, *sources).reshape(eta.shape)
             for term in self._with_new_levels:
-                cells, lookup = self.request(*np.mgrid[at].reshape(2, -1)), self.posterior.lookup()
-                axes: dict[Any, np.ndarray] = dict(enumerate(ends))
-                axes |= cells.covariates
-                drawn = term.total(self.posterior.draws, lookup, axes, self.relation.unit)
+                drawn = term.total(*sources, self.relation.unit)
                 eta += (drawn * (term.index(lookup, axes)[1] < 0)).reshape(eta.shape)
             if (knots := self._knots(at, eta)) is not None:
                 eta = bent(eta, knots)
-            keywords = self.posterior.family_parameters(self.relation, ends)
-            if self.trials is not None:
-                keywords["trials"] = self.trials[at].reshape(-1, 1)
-            means = family.mean(eta.reshape(len(eta), -1).T, **keywords)
+            means = family.mean(eta.reshape(len(eta), -1).T, **cells.keywords(self.posterior))
             found = means.mean(axis=1) if quantile is None else row_quantiles(means, [quantile])
             table[at] = found.reshape(eta.shape[1:])
         return table

@@ -58,12 +58,15 @@ class Request:
             eta = posterior.log_mean(self.relation, ends, own)
             if self.offset is not None:
                 eta += self.offset[:, at].T
-            keywords = posterior.family_parameters(self.relation, ends)
-            if self.trials is not None:
-                keywords["trials"] = self.trials[at, None]
+            keywords = self.keywords(posterior, at)
             if mixed and self.whole:
                 keywords |= self._choices(posterior, mixed, ends, own)
             yield at, eta, keywords
+
+    def keywords(self, posterior: Posterior, at: Any = slice(None)) -> dict[str, Any]:
+        """The family's keywords at some of the cells, to broadcast against (cell, draw)."""
+        found = posterior.family_parameters(self.relation, [end[at] for end in self.ends])
+        return found if self.trials is None else found | {"trials": self.trials[at, None]}
 
     def _choices(
         self, posterior: Posterior, family: Mixed, ends: Sequence[np.ndarray], covariates: Values

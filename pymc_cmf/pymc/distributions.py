@@ -14,7 +14,7 @@ from scipy.special import gammaln, multigammaln
 
 from pymc_cmf.families import Custom, Family, Implicit
 from pymc_cmf.families.base import unflatten
-from pymc_cmf.model.bend import bent_tensor
+from pymc_cmf.model.bend import bent
 
 
 class LogCholesky(Transform):
@@ -193,7 +193,7 @@ def family_variable(
         return family.logp(value.astype("float64"), eta, **keywords(entries))
 
     def draw(eta: Any, *entries_and_size: Any) -> Any:
-        eta = eta if knot is None else bent_tensor(eta, knot)
+        eta = eta if knot is None else bent(eta, knot, pt)
         return family.distribution(eta, **keywords(entries_and_size))
 
     def draw_with_numpy(eta: Any, *entries: Any, rng: Any, size: Any) -> np.ndarray:

@@ -19,7 +19,7 @@ import xarray as xr
 
 from pymc_cmf.data.queries import Query
 from pymc_cmf.data.relation import Relation, read_query
-from pymc_cmf.model.bend import FEW_CELLS, bent_tensor
+from pymc_cmf.model.bend import FEW_CELLS, bent
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import as_relations, check_names
 from pymc_cmf.new_data.fold_in import FoldIn, Schedule
@@ -200,6 +200,6 @@ def build_fold_in_model(
             eta = pm.Deterministic(f"{name}_new_eta", eta, dims=dim)
             if relation.bend is not None:
                 known = 0.0 if request.offset is None else request.offset[0]
-                eta = bent_tensor(eta, _knots(widened, request) + known + later)
+                eta = bent(eta, _knots(widened, request) + known + later, pt)
             family_variable(name, relation.family, eta, keywords, dims=dim)
     return model

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -63,8 +62,4 @@ def _pieces(posterior: Posterior) -> list[Posterior]:
     if length < 2:
         return []
     step, starts = -(-length // _MOST_DRAWS), np.arange(count) * posterior.count // count
-    kept = len(range(0, length, step))
-    return [
-        replace(posterior, draws=posterior.at(slice(at, at + length, step)), chains=1, count=kept)
-        for at in starts
-    ]
+    return [posterior.selected(slice(at, at + length, step), 1) for at in starts]
