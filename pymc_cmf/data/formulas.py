@@ -146,13 +146,12 @@ class Formula:
         trained = frame.iloc[used]
         for name, node in self.factors.items():
             what = f"{context}, formula term {name!r}"
-            if node[0] in _CATEGORY or (
-                node[0] == "column" and is_categorical(frame[node[1]].array)
-            ):
-                listed = frame[self.column_of(name)].astype("category").cat.categories
+            column = frame[self.column_of(name)]
+            if node[0] in _CATEGORY or (node[0] == "column" and is_categorical(column.array)):
+                listed = column.astype("category").cat.categories
                 levels = {_level(each).strip() for each in listed} - {""}
                 # The first is the reference of interactions, so it must have cells.
-                unused = levels - set(as_text(trained[self.column_of(name)]))
+                unused = levels - set(as_text(column.iloc[used]))
                 order = sorted(levels, key=lambda each: (each in unused, _level_order(each)))
                 learned[name] = {"levels": order}
             else:

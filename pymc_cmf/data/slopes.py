@@ -99,11 +99,7 @@ def bind_slopes(
     bound, names = [], end_names(*entities)
     for each in listed:
         given_ends, paired = (each.of, each.by), pair_of(entities)
-        refused = {
-            name
-            for end in paired
-            for name in (entities[end], names[end], *("rows", "cols")[end:][:1])
-        }
+        refused = {x for e in paired for x in (entities[e], names[e], *("rows", "cols")[e:][:1])}
         if undirected and refused.intersection(given_ends):
             raise ValueError(
                 f"{context}: Slopes cannot be of or by an end of an undirected pair. Give the "

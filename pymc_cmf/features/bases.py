@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from scipy import sparse
 
 from pymc_cmf.data.labels import extend_labels, locate
 
-_Source = TypeVar("_Source", bound="BasisSource")
 _NEGLIGIBLE_LEFTOVER = 0.1
 
 
@@ -22,23 +21,23 @@ class BasisSource:
     _kind: ClassVar[str]
     _frame: pd.DataFrame
 
-    def _labelled(self: _Source, entity: str, known: pd.Index | None) -> _Source:
+    def _labelled(self, entity: str, known: pd.Index | None) -> Self:
         """A copy that is indexed by canonical labels, which the `known` ones help to find."""
-        raise NotImplementedError
+        return self
 
     def _learn(self, context: str, unplaced: pd.Index) -> Basis:
         raise NotImplementedError
 
-    def _with(self: _Source, frame: pd.DataFrame) -> _Source:
+    def _with(self, frame: pd.DataFrame) -> Self:
         other = copy(self)
         other._frame = frame
         return other
 
-    def _filled(self: _Source) -> _Source:
+    def _filled(self) -> Self:
         """Drop the entities whose whole row is missing."""
         return self._with(self._frame[self._frame.notna().any(axis=1).to_numpy()])
 
-    def _keeping(self: _Source, kept: np.ndarray) -> _Source:
+    def _keeping(self, kept: np.ndarray) -> Self:
         """Keep only the entities in a mask."""
         return self._with(self._frame[kept])
 
@@ -96,16 +95,10 @@ class Basis:
         if source is None or (source := source._filled())._frame.empty:
             nothing = [sparse.csr_array((len(labels), size)) for _, size in self.groups]
             return nothing, np.ones((len(labels), len(nothing))), np.zeros(len(labels), bool)
-        rows, (values, leftover) = (
-            locate(source._frame.index, labels),
-            self.evaluate(context, source),
-        )
+        values, leftover = self.evaluate(context, source)
+        rows = locate(source._frame.index, labels)
         chosen, placed = _selection(rows, len(leftover)), rows >= 0
-        return (
-            [chosen @ each for each in values],
-            np.where(placed[:, None], leftover[rows], 1),
-            placed,
-        )
+        return [chosen @ x for x in values], np.where(placed[:, None], leftover[rows], 1), placed
 
     def grown(
         self,
@@ -126,12 +119,8 @@ class Basis:
         own, start = _selection(np.where(alone, alone.cumsum() - 1, -1), alone.sum()), 0
         pieces = []
         for at, ((_, size), whole) in enumerate(zip(self.groups, self.sizes, strict=True)):
-            shared, private = (
-                design[:, start : start + size],
-                design[:, start + size : start + whole],
-            )
-            pieces += [shared, added[at], private, own.multiply(np.sqrt(rest[:, [at]])).tocsr()]
-            start += whole
+            old, new = design[:, start : (start := start + whole)], np.sqrt(rest[:, [at]])
+            pieces += [old[:, :size], added[at], old[:, size:], own.multiply(new).tocsr()]
         unplaced = extend_labels(self.unplaced, labels[alone])[0]
         return replace(larger, unplaced=unplaced), sparse.hstack(pieces, format="csr")
 

@@ -81,10 +81,8 @@ def learn_column(context: str, column: Column) -> Code:
     center = float(seen.mean())
     if kind == "number" and ((seen == 0) | (seen == 1)).all():
         kind = "boolean"
-    if seen[0] == seen[-1]:
-        spread = 0.0
-    else:
-        spread = 1.0 if kind == "boolean" else root_mean_square(seen - center, len(seen))
+    spread = 1.0 if kind == "boolean" else root_mean_square(seen - center, len(seen))
+    spread *= bool(seen[0] < seen[-1])
     has_gaps = len(seen) < len(column.rows)
     return Code(column.name, kind, has_gaps, (), center, spread, float(seen[0]), float(seen[-1]))
 
@@ -108,9 +106,8 @@ def encode_column(context: str, code: Code, column: Column, rows: np.ndarray) ->
                 f"{examples(code.levels, 10)}, or NaN to treat it as a gap."
             )
         return present, cols, np.full(len(present), code.spread), codes < 0
-    if code.kind == "empty":
-        numbers = np.full(len(rows), np.nan)
-    else:
+    numbers = np.full(len(rows), np.nan)
+    if code.kind != "empty":
         numbers = np.append(_numbers(what, column, code.kind), np.nan)[rows]
     _check_far_values(what, code, column, rows, numbers)
     gaps = np.isnan(numbers)
@@ -127,9 +124,7 @@ def encode_block(
     stored = values[rows[present]].tocoo()
     cols = stored.col
     if columns != code.levels:
-        cols = pd.Index(code.levels, dtype=object).get_indexer(pd.Index(columns, dtype=object))[
-            cols
-        ]
+        cols = pd.Index(code.levels).get_indexer(list(columns))[cols]
     return present[stored.row], cols, stored.data, rows < 0
 
 
@@ -154,10 +149,9 @@ def _kind(what: str, values: Any) -> str:
     _, distinct = distinct_values(values, what)
     if (kind := _time_kind(distinct)) is not None:
         return kind
-    if len(distinct) >= _MANY_LEVELS and (typed := text_kind(distinct)):
+    if (many := len(distinct) >= _MANY_LEVELS) and (typed := text_kind(distinct)):
         # Days that each recur many times may well be meant as levels.
         return typed if typed == "number" or 4 * len(distinct) > len(values) else "category"
-    many = len(distinct) >= _MANY_LEVELS
     words = [x for x in distinct if parse_number(x) is None and not (many and _is_number(x))]
     if words and many and len(words) <= len(distinct) // 5:
         raise ValueError(

@@ -28,8 +28,6 @@ def residual_basis(
     and on the numbers before it.
     """
     order = np.concatenate([levels, numbers]).astype(int)
-    if len(numbers) == 0 or len(order) == 1:
-        return None
     table = _sorted_sample(design[:, order])
     basis, changed = sparse.eye_array(design.shape[1], format="lil"), False
     # Orthonormal directions (row, found), and the combinations of columns that give them.

@@ -103,7 +103,7 @@ class FeatureEncoder:
                 numbers.append(own.pop(0))
             if code.kind != "sparse" and code.width <= _MOST_LEVELS:
                 levels += own
-        if not numbers:
+        if not numbers or len(levels + numbers) == 1:
             return self
         design = self._encode_codes(table, table.labels)[0]
         return replace(self, residuals=residual_basis(design, np.array(levels), np.array(numbers)))
@@ -277,12 +277,9 @@ class FeatureEncoder:
 
     def _check_columns(self, context: str, table: FeatureTable) -> None:
         trained = {code.name: "dense" for code in self._codes if code.kind != "sparse"}
-        for code in self._codes:
-            if code.kind == "sparse":
-                trained |= dict.fromkeys(code.levels, "sparse")
+        trained |= {n: "sparse" for c in self._codes if c.kind == "sparse" for n in c.levels}
         given = {column.name: "dense" for column in table.columns}
-        for block in table.blocks:
-            given |= dict.fromkeys(block.columns, "sparse")
+        given |= {name: "sparse" for block in table.blocks for name in block.columns}
         if given == trained:
             return
         extra = [name for name in given if name not in trained]
@@ -338,9 +335,7 @@ def _group(
     codes: list[Code], chosen: list[str | None], tables: list[int]
 ) -> dict[tuple[str, str], list[Code]]:
     """Gather the codes by (origin, name), so that a column named "boolean" stays apart."""
-    n_numeric = sum(
-        code.kind in _NUMERIC and group is None for code, group in zip(codes, chosen, strict=True)
-    )
+    n_numeric = sum(c.kind in _NUMERIC and g is None for c, g in zip(codes, chosen, strict=True))
     groups: dict[tuple[str, str], list[Code]] = {}
     pools: dict[int, str] = {}
     for at, (code, group) in enumerate(zip(codes, chosen, strict=True)):

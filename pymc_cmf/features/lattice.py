@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,12 +82,8 @@ def drifting_lattices(points: np.ndarray, period: float) -> list[Lattice]:
     return [Lattice.covering(points, period / _DRIFT_CELLS, _DRIFT_CELLS, each) for each in widths]
 
 
-def _functions(
-    points: np.ndarray, width: float, cells: int, drift: float
-) -> tuple[np.ndarray, np.ndarray]:
-    if drift:
-        return _splines(points / (width, drift), (cells, 0))
-    return _splines(points / width, cells)
+def _functions(at: np.ndarray, width: float, cells: int, drift: float) -> tuple[np.ndarray, ...]:
+    return _splines(at / (width, drift), (cells, 0)) if drift else _splines(at / width, cells)
 
 
 def _splines(points: np.ndarray, cells: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +114,4 @@ def _mix(keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def _hash(positions: np.ndarray) -> np.ndarray:
-    keys = np.zeros(len(positions), np.uint64)
-    for column in positions.T:
-        keys = _mix(keys, column)
-    return keys
+    return reduce(_mix, positions.T, np.zeros(len(positions), np.uint64))

@@ -71,9 +71,6 @@ class Similarity(BasisSource):
     def __repr__(self) -> str:
         return "<Similarity of {:,} entities to {:,}>".format(*self._frame.shape)
 
-    def _labelled(self, entity: str, known: pd.Index | None) -> Similarity:
-        return self
-
     def _keeping(self, kept: np.ndarray) -> Similarity:
         dropped = _columns_of(self._frame, self._frame.index[~kept])
         return self._with(self._frame.loc[kept, ~np.isin(range(self._frame.shape[1]), dropped)])

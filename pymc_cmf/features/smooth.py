@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -225,10 +226,8 @@ def read_period(period: Any) -> float:
     """Read a period as a positive number, in days if it is a duration."""
     length = np.nan
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
-        try:
+        with suppress(ValueError):
             length = pd.Timedelta(period) / _DAY
-        except ValueError:
-            length = np.nan
     elif isinstance(period, Real) and not isinstance(period, bool):
         length = float(period)
     if not 0 < length < np.inf or (isinstance(period, str) and not re.search("[a-zA-Z:]", period)):
@@ -266,11 +265,7 @@ def _check_cycles(context: str, cycles: list[Any], days: np.ndarray) -> None:
 
 def _digit_readings(column: pd.Series) -> list[pd.Series]:
     """Each way in which all of a column's whole numbers are dates, such as 20241231."""
-    if (
-        column.dtype.kind not in "iuf"
-        or (column % 1 != 0).any()
-        or not column.between(1e4, 3e7).all()
-    ):
+    if column.dtype.kind not in "iuf" or not (column.between(1e4, 3e7) & (column % 1 == 0)).all():
         return []
     text = column.astype(int).map("{:06}".format)  # a year such as 03 has lost its zero
     forms = (form for digits, form in _DIGIT_DATES if (text.str.len() == digits).all())

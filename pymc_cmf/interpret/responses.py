@@ -29,10 +29,8 @@ def used_features(schema: Schema, entity: str) -> np.ndarray:
     design: Any = schema.specification.entities[entity].features
     if isinstance(design, LeftOut):
         return np.ones(design.shape[1], bool)
-    ends = (
-        (r, at) for r in schema.relations.values() for at, e in enumerate(r.entities) if e == entity
-    )
-    rows = sum(r.counts(at) + r.data.coverage.implied for r, at in ends)
+    ends = ((r, at) for r in schema.relations.values() for at in range(len(r.entities)))
+    rows = sum(r.counts(at) + r.data.coverage.implied for r, at in ends if r.entities[at] == entity)
     return abs(design).T @ rows > 0
 
 
@@ -71,9 +69,7 @@ class Response:
 
     @property
     def names(self) -> list[str]:
-        if isinstance(self.coding, Levels):
-            return list(self.coding.names)
-        return list(self.coding.names[: self.coding.table_width])
+        return list(self.coding.names[: getattr(self.coding, "table_width", None)])
 
     def draws(self, values: Values, lookup: Lookup, at: np.ndarray) -> np.ndarray:
         """(draw, entity or 1, covariate), in the user's units."""

@@ -60,14 +60,9 @@ def _from_trained(
     posterior: Posterior, parts: Sequence[Part], choosers: Sequence[Chooser]
 ) -> dict[str, np.ndarray]:
     """Borrow a random trained entity in each draw, since unknown features vary as theirs do."""
-    trained = {part.name: posterior.draws[part.name] for part in parts}
+    trained, count = {part.name: posterior.draws[part.name] for part in parts}, posterior.count
     if posterior.is_point:
-        return {
-            name: np.repeat(rows.mean(axis=1, keepdims=True), len(choosers), axis=1)
-            for name, rows in trained.items()
-        }
-    picks = [
-        each.rng.integers(parts[0].count, size=posterior.count) for each in choosers if each.rng
-    ]
-    at = np.arange(posterior.count)[:, None], np.stack(picks, axis=1)
+        return {k: x.mean(1, keepdims=True).repeat(len(choosers), 1) for k, x in trained.items()}
+    picks = [each.rng.integers(parts[0].count, size=count) for each in choosers if each.rng]
+    at = np.arange(count)[:, None], np.stack(picks, axis=1)
     return {name: np.ascontiguousarray(rows[at]) for name, rows in trained.items()}

@@ -194,11 +194,9 @@ def learn_codings(
     outside = {name: each for name, each in outside.items() if name not in columns}
     if outside and not takes_others and len(outside | columns) <= _MOST_COMPARED:
         both, names = [*_select(others, list(outside), False), *tables], set(map(str, outside))
-        wider = _learn_design(context, entity, both, outside | columns, takes_others, used)
+        wider = _learn_design(context, entity, both, outside | columns, False, used)
         if wider.encoder.replaced - names - design.encoder.replaced:
-            design = _learn_design(
-                context, entity, both, outside | columns, takes_others, used, names
-            )
+            design = _learn_design(context, entity, both, outside | columns, False, used, names)
     return [design, *wide]
 
 

@@ -52,9 +52,8 @@ class Intercepts(TermSpec):
         for end in ends:
             if any(each.of in (None, columns[end]) and each.by != columns[end] for each in slopes):
                 priors[end] = replace(priors[end], **LEFT_BY_COVARIATES)
-        if sized or slopes:
-            return [cls((end,), prior) for end, prior in priors.items()]
-        return [cls(ends, Spherical())]
+        apart = [cls((end,), prior) for end, prior in priors.items()]
+        return apart if sized or slopes else [cls(ends, Spherical())]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         return [Term(1, {end: unknowns.part(end, "intercept", self.prior)}) for end in self.ends]

@@ -63,13 +63,10 @@ class Covariates:
     def of_cells(self, context: str, cells: Cells, unseen: bool = False) -> np.ndarray:
         """Encode the covariates that the cells bring."""
         frame = pd.DataFrame(cells.covariates, pd.RangeIndex(len(cells)))
-        if len(cells) == 0:
-            return np.empty(
-                (0,) if isinstance(self.coding, Levels) else (0, len(self.coding.names))
-            )
-        if isinstance(self.coding, Levels):
-            return self.coding.encode(context, [frame], frame.index, unseen)
-        return self.coding.encode(context, [frame], frame.index)
+        coding, given = self.coding, (context, [frame], frame.index)
+        if isinstance(coding, Levels):
+            return coding.encode(*given, unseen) if len(cells) else np.empty(0)
+        return coding.encode(*given) if len(cells) else np.empty((0, len(coding.names)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,10 +150,8 @@ class Regression(TermSpec):
         return found
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
-        dim, stem = (
-            unknowns.dim(f"covariate{self.suffix}", self.coding.names),
-            f"slope{self.suffix}",
-        )
+        dim = unknowns.dim(f"covariate{self.suffix}", self.coding.names)
+        stem = f"slope{self.suffix}"
         entity = None if self.of is None else unknowns.data.entities[self.of]
         left_out = isinstance(unknowns.data.listed, LeftOut)
         covariates = Covariates(dim, entity, self.coding, self.table, self.listed, left_out)
@@ -225,10 +220,9 @@ class _Read(NamedTuple):
         tables = tables_of(data, slopes)
         if slopes.formula is None:
             return cls(tables)
-        variables = variables_of(
-            context, slopes.formula.variables, tables, labels_in(entity, tables)
-        )
-        formula = slopes.formula.learn(context, variables, locate(used, variables.index) >= 0)
+        labels = labels_in(entity, tables)
+        variables = variables_of(context, slopes.formula.variables, tables, labels)
+        formula = slopes.formula.learn(context, variables, locate(used, labels) >= 0)
         return cls([formula_table(context, formula, variables)], formula, variables)
 
 
