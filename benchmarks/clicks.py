@@ -16,7 +16,7 @@ from pymc_cmf import Fit, Relation, fit
 
 QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "check": False, "random_seed": 1}
 ENDS = "user", "item"
-CHOSEN, HIGH_RANK = {"target": "y"}, 256
+CHOSEN, HIGH_RANK = {"target": "y"}, 384
 # What each row passes to `fit`, beside the defaults.
 ROWS = {
     "articles-map": ("articles", "MAP", {"method": "map"}),

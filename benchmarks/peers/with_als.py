@@ -15,7 +15,7 @@ from benchmarks.tasks import CLICK_LIST, CLICK_RANK, click_task, recall
 SETTINGS = {
     ("articles", CLICK_RANK): [(400, 100), (200, 100), (100, 30)],
     ("places", CLICK_RANK): [(100, 100), (200, 100)],
-    ("places", 256): [(100, 100)],
+    ("places", 384): [(100, 100)],
 }
 
 

@@ -27,13 +27,15 @@ from pymc_cmf.model.schema import Schema
 from pymc_cmf.model.specification import whole_number
 from pymc_cmf.posterior.runs import Plan, Run
 from pymc_cmf.sampler.sweep import Sweep
-from pymc_cmf.sampler.transition import init
+from pymc_cmf.sampler.transition import Chain, init
 
 _SEGMENT_SECONDS = 1.0
 # A segment lasts at least this many times as long as saving it, or setting it up elsewhere, takes.
 _SEGMENT_PER_SAVE = 20
 _BYTES_PER_SECOND = 1e8  # what a network is taken to carry
 _SMALL_SWEEP = 700_000  # cells times the rank, or their like
+_TRIAL_TUNE, _TRIAL_DRAWS = 32, 8  # by then the fit shows which starts lead to poor modes
+_UNTUNED = "Interrupted before every chain had finished tuning."
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,13 @@ def sample(
     checkpoint: Any = None,
     earlier: Mapping[str, np.ndarray] | None = None,
     spare: dict[str, np.ndarray] | None = None,
+    rivals: int = 0,
 ) -> tuple[dict[str, np.ndarray], Run]:
     """Advance the run's chains. Returns the records as (chain, draw, ...), and the run after.
 
     ``earlier`` holds the records that the chains have made already, apart from their surplus.
-    Without a checkpoint, the records are written over ``spare`` if it is given.
+    Without a checkpoint, the records are written over ``spare`` if it is given. A chain that has
+    not begun is first compared with so many ``rivals``.
     """
     plan, chains = run.plan, run.chains
     room = replace(plan, draws=max(plan.draws, *(plan.draws_after(c.sweeps) for c in chains)))
@@ -107,14 +111,29 @@ def sample(
             store.identify(run.seed, chains)
             run = replace(run, chains=store.resume(chains))
         for number, chain in enumerate(chains):
+            if rivals and run.chains[number] is chain:
+                run.chains[number] = _best_start(schema, run, chain, rivals, workers)
             if earlier and run.chains[number] is chain:
                 own = {name: array[number] for name, array in earlier.items()}
                 blocks = own, *run.surplus[number : number + 1]
                 rows = (zip(*(each[name] for name in own), strict=True) for each in blocks)
                 for draw, row in enumerate(itertools.chain(*rows)):
                     store.keep(number, draw, dict(zip(own, row, strict=True)))
-        interrupted = _Driver(schema, run, workers.for_model(schema), store).drive()
+        interrupted = _Driver(schema, run, workers.for_model(schema), store).drive("Sweeps")
         return _gather(store, replace(run, interrupted=interrupted))
+
+
+def _best_start(schema: Schema, run: Run, chain: Chain, rivals: int, workers: Workers) -> Chain:
+    """Of this chain and some new ones, the one that fits best after a few sweeps."""
+    assert chain.rng is not None
+    chains = [chain, *(init(schema, rng) for rng in chain.rng.spawn(rivals))]
+    plan = replace(run.plan, tune=_TRIAL_TUNE, draws=_TRIAL_DRAWS)
+    store, workers = MemoryStore(schema, plan.draws, len(chains)), workers.for_model(schema)
+    if _Driver(schema, Run(plan, run.seed, chains), workers, store).drive("Trying starts"):
+        raise KeyboardInterrupt(_UNTUNED)
+    relations, arrays = schema.relations.values(), store.arrays()
+    loglik = sum(each.weight * arrays[each.named("loglik")] for each in relations)
+    return chains[np.mean(loglik, axis=1).argmax()]
 
 
 def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.ndarray], Run]:
@@ -123,7 +142,7 @@ def _gather(store: MemoryStore | Checkpoint, run: Run) -> tuple[dict[str, np.nda
     made = [plan.draws_after(chain.sweeps) for chain in run.chains]
     draws = min(*made, plan.draws)
     if draws == 0:
-        raise KeyboardInterrupt("Interrupted before every chain had finished tuning.")
+        raise KeyboardInterrupt(_UNTUNED)
     surplus = []
     if max(made) > draws:
         surplus = [
@@ -163,7 +182,7 @@ class _Driver:
         self._idle: list[Sweep] = []
         self._pickled = b"" if workers.executor is None else cloudpickle.dumps(schema)
 
-    def drive(self) -> bool:
+    def drive(self, label: str) -> bool:
         """Run until the plan is done, and return whether the user interrupted it."""
         workers, plan = self._workers, self._plan
         columns = (
@@ -180,7 +199,7 @@ class _Driver:
             stack.callback(self._stop.set)
             progress = Progress(*columns, disable=not workers.progressbar)
             bar = progress.add_task(
-                f"Longer (thin={plan.thin})" if plan.carried else "Sweeps",
+                f"Longer (thin={plan.thin})" if plan.carried else label,
                 total=len(self._chains) * plan.sweeps,
             )
             if workers.progressbar:

@@ -24,7 +24,7 @@ from pymc_cmf.sampler.transition import init
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.4, 2.0
 # Chains that drift lose this share of that span, and tune for this share of the next round.
 _DROPPED, _TUNED = 0.25, 0.1
-_MOST_RESTARTS = 3
+_MOST_RESTARTS, _RIVALS = 3, 5
 
 
 def record_of_run(schema: Schema, arrays: dict[str, Any], run: Run) -> FitRecord:
@@ -40,15 +40,17 @@ def default_max_sweeps(schema: Schema) -> int:
 
 
 def sample_until_converged(
-    schema: Schema, run: Run, workers: Workers, checkpoint: Any
+    schema: Schema, run: Run, workers: Workers, checkpoint: Any, at_random: bool
 ) -> tuple[FitRecord, Diagnosis]:
     """Lengthen the run until `diagnose` passes, or it has used ``run.max_sweeps``.
 
     Each round is as long as the last diagnosis suggests, and thins the earlier draws to make room
     for its own in the same arrays. A chain that has settled in a poorer mode than another starts
     again at random. If the chains stay in modes that fit equally well, the run ends.
+    Tensors have most modes, so their chains try several starts if those are ``at_random``.
     """
-    arrays, run = sample(schema, run, workers, checkpoint)
+    tensor = any(len(each.entities) > 2 for each in schema.relations.values())
+    arrays, run = sample(schema, run, workers, checkpoint, rivals=_RIVALS * (tensor and at_random))
     first, restarts, was_apart = run.plan, 0, False
     times = _times(first, np.empty(0, int))
     while True:

@@ -112,4 +112,4 @@ def run_model(
         chain.tuning.random_start |= warm
     if run.max_sweeps is None:
         return record_of_run(schema, *sample(schema, run, workers, options.checkpoint)), None
-    return sample_until_converged(schema, run, workers, options.checkpoint)
+    return sample_until_converged(schema, run, workers, options.checkpoint, not any(starts))

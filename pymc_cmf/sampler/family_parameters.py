@@ -22,8 +22,10 @@ from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Values
 
 _DIFFERENCE, _HALVINGS = 1e-4, 8
-# About four steps make one independent draw. At a high rank they cost little beside the rows.
-_MOST_STEPS, _DIMENSIONS_A_STEP = 4, 8
+# About three steps make one independent draw. At a high rank they cost little beside the rows.
+_MOST_STEPS, _DIMENSIONS_A_STEP = 3, 8
+# A step has two humps, since one near zero is wasted (Yang and Rodriguez 2013).
+_HUMP_SD, _ACCEPTANCE = 1 / 3, 0.3
 
 
 class Attempt(NamedTuple):
@@ -82,10 +84,11 @@ class Walker:
 
         def metropolis(change: Any) -> Any:
             chance = np.exp(np.minimum(change, 0))
-            self.tuning.adapt(length, chance, 0.44, np.inf)
+            self.tuning.adapt(length, chance, _ACCEPTANCE, np.inf)
             return rng.random(by.shape) < chance
 
-        take(length * rng.standard_normal(by.shape), metropolis)
+        sign, noise = rng.standard_normal((2, *by.shape))
+        take(length * (np.sign(sign) + _HUMP_SD * noise), metropolis)
         return by, loglik
 
 

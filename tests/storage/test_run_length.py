@@ -3,10 +3,11 @@
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-from storage_cases import assert_same_draws, plain
+from storage_cases import QUIET, assert_same_draws, plain
 
 from pymc_cmf import ConvergenceWarning, Relation, fit, fitting, load
 from pymc_cmf.inference import driver, extending
@@ -48,6 +49,40 @@ def test_chains_that_stay_apart_do_not_use_up_the_cap(hard, monkeypatch, loglik,
     hard(max_sweeps=25_000)
     assert len(seen) == rounds
     assert [plan.carried for plan in seen[:-1]] == [0] * (rounds - 1)
+
+
+@pytest.fixture
+def tensor(monkeypatch):
+    monkeypatch.setattr(fitting, "_FIRST_ROUND", Plan(20, 45, 1, "leapfrog"))
+    rng = np.random.default_rng(0)
+    values = np.einsum("ak,bk,ck->abc", *(rng.normal(size=(n, 2)) for n in (9, 8, 7)))
+    relation = Relation.from_tensor("y", values + rng.normal(0, 0.1, values.shape), tuple("abc"))
+    return partial(fit, [relation], 2, random_seed=0, max_sweeps=65, **QUIET)
+
+
+@pytest.mark.parametrize("best", [0, 4])
+def test_a_chain_of_a_tensor_goes_on_from_the_start_that_fits_best(tensor, monkeypatch, best):
+    drive, ends = driver._Driver.drive, []
+
+    def rigged(self, label):
+        if len(self._chains) == 1:
+            assert self._chains[0] is ends[best] and ends[best].sweeps == 40
+            return drive(self, label)
+        drive(self, label)
+        ends.extend(self._chains)
+        self._store.arrays()["y_loglik"][best] += 1e6
+
+    monkeypatch.setattr(driver._Driver, "drive", rigged)
+    tensor(chains=1)
+    assert len({chain.values["a_factor"].tobytes() for chain in ends}) == 6
+
+
+def test_a_checkpoint_of_a_tensor_does_not_try_its_starts_again(tensor, tmp_path, monkeypatch):
+    expected = tensor()
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_draws(tensor(checkpoint=tmp_path, executor=pool), expected)
+    monkeypatch.setattr(Sweep, "run", lambda *_: pytest.fail("It sampled."))
+    assert_same_draws(tensor(checkpoint=tmp_path), expected)
 
 
 def test_workers_and_checkpoints_change_nothing(hard, tmp_path, monkeypatch):
