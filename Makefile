@@ -96,7 +96,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.accuracy --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 	$(BIN)/python -m benchmarks.claims --data "$(DATA)"
 	$(BIN)/python -m benchmarks.ranks --data "$(DATA)"
-	$(BIN)/python -m benchmarks.ecology --data "$(DATA)"
+	$(BIN)/python -m benchmarks.ecology --data "$(DATA)" $(if $(RSCRIPT),--rscript "$(RSCRIPT)")
 	$(BIN)/python -m benchmarks.structured --data "$(DATA)"
 	$(BIN)/python -m benchmarks.panels --data "$(DATA)"
 	$(BIN)/python -m benchmarks.clicks --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
@@ -109,6 +109,7 @@ bench: $(VENV)/.has-bench $(PEERS_VENV)/.has-peers
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.own_model --data "$(DATA)"
 	$(BIN)/python -m benchmarks.waits --data "$(DATA)"
+	$(BIN)/python -m benchmarks.moves --data "$(DATA)"
 	$(BIN)/python -m benchmarks.speed --data "$(DATA)" --peers $(PEERS_VENV)/bin/python
 
 # Stamps are written last, so an interrupted set-up is done again.

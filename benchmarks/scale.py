@@ -2,8 +2,6 @@
 
 import argparse
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 from unittest import mock
@@ -11,16 +9,15 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from benchmarks.document import markdown_table, write_block
+from benchmarks.document import write_block
 from benchmarks.jobs import OUTPUT, Result, read_result, run_job
 from benchmarks.measuring import memory_bytes
 from benchmarks.ours import sweep_seconds
 from pymc_cmf import Fit, Relation, fit
 from pymc_cmf.inference import cluster
 from pymc_cmf.sampler.shards.shard import Shard
-from pymc_cmf.sampler.sweep import Sweep
 
-RANK, PART, SWEEPS = 32, 10**7, 10
+RANK, PART, SWEEPS = 32, 10**7, 20
 RUN: dict[str, Any] = {
     "tune": 0,
     "chains": 1,
@@ -66,80 +63,47 @@ def _bytes_in(message: Any) -> int:
 
 
 def _watch_worker() -> None:
-    """It keeps its counts on the class."""
-    serve, run, counter = Shard.serve, Shard.run, cast(Any, Shard)
-
-    def timed(self: Shard, commands: Any) -> Any:
-        found, counter.seconds = run(self, commands), time.thread_time()
-        return found
+    """Count, on the class, the bytes that a worker's shard exchanges with the other."""
+    serve, counter = Shard.serve, cast(Any, Shard)
 
     def counted(self: Shard, *request: Any) -> Any:
         counter.served += _bytes_in([request, found := serve(self, *request)])
         return found
 
-    counter.serve, counter.run, counter.served = counted, timed, 0
+    counter.serve, counter.served = counted, 0
 
 
-def _worker_readings() -> tuple[int, float, float]:
-    return cast(Any, Shard).served, cast(Any, Shard).seconds, time.process_time()
-
-
-def _per_sweep(relation: Relation, read: Callable[[], Any], **options: Any) -> np.ndarray:
-    """How much some readings grow in a sweep, with its draw. The first is not counted."""
-    run, readings = Sweep.run, []
-
-    def watched(self: Sweep, state: Any) -> Any:
-        readings.append(read() if len(readings) in (1, SWEEPS + 1) else None)
-        return run(self, state)
-
-    with mock.patch.object(Sweep, "run", watched):
-        fit([relation], RANK, draws=SWEEPS + 2, **RUN, **options)
-    return np.subtract(readings[-1], readings[1]) / SWEEPS
+def _sweep(relation: Relation, **options: Any) -> float:
+    return float(sweep_seconds(fit([relation], RANK, draws=SWEEPS, **RUN, **options))[1:].mean())
 
 
 def sharded(folder: str) -> Result:
-    import dask
     from distributed import Client
 
     relation, exchange, passed = _read(folder), cluster._Cluster.exchange, [0]
-    alone = _per_sweep(relation, lambda: [time.thread_time(), time.process_time()])
 
     def counted(self: Any, commands: Any) -> Any:
         passed[0] += _bytes_in([commands, found := exchange(self, commands)])
         return found
 
-    def read() -> list[float]:
-        (one, *first), (other, *second) = map(client.run(_worker_readings).get, addresses)
-        return [passed[0], one + other, time.thread_time(), time.process_time(), *first, *second]
-
     settings = {"threads_per_worker": 1, "memory_limit": 0, "dashboard_address": None}
     with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
         Client(n_workers=2, host="127.0.0.1", direct_to_workers=True, **settings) as client,
         mock.patch.object(cluster._Cluster, "exchange", counted),
     ):
-        addresses = list(client.run(_watch_worker))
-        through, between, *rest = _per_sweep(relation, read, executor=client, shards=2)
-    own, *workers = np.reshape(rest, (3, 2))
-    seconds = {"unsharded": alone, "client": own, "worker": np.max(workers, axis=0)}
-    return seconds | {"through": through / 1e6, "between": between / 1e6}
+        client.run(_watch_worker)
+        turns = [_sweep(relation) / _sweep(relation, executor=client, shards=2) for _ in range(3)]
+        between = sum(client.run(lambda: cast(Any, Shard).served).values())
+    megabytes = np.divide([passed[0], between], 1e6 * SWEEPS * len(turns))
+    return {"turns": turns, "through": megabytes[0], "between": megabytes[1]}
 
 
 def _report_shards(found: Result) -> str:
-    alone, client, worker = (np.array(found[key]) for key in ("unsharded", "client", "worker"))
-    rows = {
-        "CPU seconds without shards": alone,
-        "CPU seconds of the client": client,
-        "CPU seconds of the busier worker": worker,
-        "Speed over no shards, if those two take turns": alone / (client + worker),
-    }
-    table = markdown_table(
-        ["A sweep", "The sampler's own thread", "The whole process, with Dask"],
-        ([name, *(f"{x:.2f}" for x in each)] for name, each in rows.items()),
-    )
+    least, median, most = sorted(found["turns"])
     return (
-        f"{table}\n\nA sweep passes {found['through']:.0f} MB to and from the client, and "
-        f"{found['between']:.0f} MB between the workers."
+        f"Two workers are {median:.2f} times as fast as one thread without shards ({least:.2f} to "
+        f"{most:.2f} over the turns). A sweep passes {found['through']:.0f} MB to and from the "
+        f"client, and {found['between']:.0f} MB between the workers."
     )
 
 
