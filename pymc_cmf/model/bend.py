@@ -6,7 +6,7 @@ a *knot*, and follows the tangent beyond it:
 
     mean = exp(knot) * (1 + eta - knot)
 
-A cell's knot is about the log of its column's largest rate, or one more than the 5% quantile of its
+A cell's knot is about the log of its column's largest rate, or ``mean + 1 - 3 variance`` of its
 own ``eta`` if that is higher. So a cell that is known to be large is predicted at its own level,
 and only an uncertain one has its upper tail shortened. Offsets are added afterwards.
 """
@@ -32,8 +32,9 @@ FEW_CELLS = 5
 # The share of the way to its column's average by which a knot is lowered, and the most. In patchy
 # counts the effects spread widely to explain the zeros, which overstates their upper tails too.
 _LOWERING, _PATCHY_LOWERING = (0.25, 0.5), (0.4, 1.0)
-# A knot is at least so far above this quantile of its cell's draws.
-_HEADROOM, _QUANTILE = 1.0, 0.05
+# A knot is at least so far above its cell's mean, less a multiple of the variance. A quantile would
+# fall too slowly: covariates far from the data make a cell both uncertain and surely huge.
+_HEADROOM, _PER_VARIANCE = 1.0, 3.0
 
 
 def bent(eta: Any, knots: Any, library: Any = np) -> Any:
@@ -98,9 +99,9 @@ class Bend:
         """Each cell's own knot (...), from its column's and from its draws ``eta`` (draw, ...)."""
         knots = np.array(np.broadcast_to(knots, eta.shape[1:]))
         if self.follows_cells:
-            place = int(_QUANTILE * len(eta))
-            large = np.count_nonzero(eta <= knots - _HEADROOM, axis=0) <= place  # few are
-            knots[large] = np.partition(eta[:, large], place, axis=0)[place] + _HEADROOM
+            large = (highest := eta.mean(axis=0) + _HEADROOM) > knots  # few are
+            own = highest[large] - _PER_VARIANCE * eta[:, large].var(axis=0)
+            knots[large] = np.maximum(knots[large], own)
         return knots
 
     def by_position(self, labels: pd.Index) -> np.ndarray:

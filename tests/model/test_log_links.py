@@ -206,7 +206,8 @@ def test_a_row_of_three_times_the_usual_amounts_keeps_its_level_under_auto():
     values = pd.DataFrame(rng.gamma(4, truth / 4))
     values.iloc[0, :30] *= 1 / np.mean(values.iloc[0, :30] / truth[0, :30])
     values.iloc[0, 30:] = np.nan
-    found = fit([Relation("n", values, "a", "b", "auto")], 2, **SHORT).impute("n")
+    longer = SHORT | {"draws": 1000}  # the prior shrinks it by 6%, and a short chain errs by 1%
+    found = fit([Relation("n", values, "a", "b", "auto")], 2, **longer).impute("n")
     assert np.mean(found.iloc[0, 30:] / truth[0, 30:]) == pytest.approx(1, abs=0.08)
 
 
@@ -329,6 +330,12 @@ def test_a_size_that_a_description_may_explain_is_left_to_it(source):
     prior = cmf._schema.relations["y"].intercepts[0].prior
     assert prior.excess is None
     assert np.isfinite(prior.limit)  # for newcomers
+
+
+def test_a_cell_raises_its_knot_only_if_it_is_known_well(result):
+    bend, scores = result._record.schema.relations["y"].bend, np.tile([-1.0, 1.0], 50)[:, None]
+    knots = bend.at_cells(np.array(4.0), np.array([8.0, 8.0, 2.0]) + scores * [0.2, 1.5, 0.2])
+    np.testing.assert_allclose(knots, [8.88, 4, 4])
 
 
 def test_a_column_of_zero_amounts_has_a_knot():
