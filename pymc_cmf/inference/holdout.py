@@ -139,8 +139,9 @@ class Holdout:
             terms = log_density(posterior, request, test.values)
         else:
             terms = np.empty(len(test))
-            for at, eta, _ in request.chunks(posterior):
-                terms[at] = -np.square(test.values[at] - eta.mean(axis=1))
+            for at, eta, keywords in request.chunks(posterior):
+                errors = test.values[at] - relation.family.mean(eta, **keywords).mean(axis=1)
+                terms[at] = -np.square(errors / np.ravel(keywords.get("unit", 1.0)))
         if self.groups is None:
             return terms
         sums = np.bincount(np.unique(self.groups, return_inverse=True)[1], terms)

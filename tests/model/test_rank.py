@@ -111,3 +111,8 @@ def test_a_short_series_beside_a_long_panel_is_judged_too():
     timed = [Relation(name, each, "day", f"{name} shop", time="day") for name, each in both.items()]
     specification, rng = specify(timed, 2), np.random.default_rng(0)
     assert len(Holdout.draw(specification, "late", "cells", rng).test) == 2
+
+
+def test_columns_in_different_units_get_the_rank_that_they_have_in_one():
+    table = low_rank(3, (120, 50)) * 10 ** np.random.default_rng(1).uniform(-2, 3, 50)
+    assert fit([relation(table, family=None)], random_seed=1, **SHORT).rank == 4
