@@ -25,7 +25,7 @@ _DIFFERENCE, _HALVINGS = 1e-4, 8
 # About three steps make one independent draw. At a high rank they cost little beside the rows.
 _MOST_STEPS, _DIMENSIONS_A_STEP = 3, 8
 # A step has two humps, since one near zero is wasted (Yang and Rodriguez 2013).
-_HUMP_SD, _ACCEPTANCE = 1 / 3, 0.3
+_HUMP_SD, _ACCEPTANCE = 0.5, 0.35
 
 
 class Attempt(NamedTuple):
@@ -80,7 +80,7 @@ class Walker:
                     break
                 tried = np.where(taken, tried, tried / 2)
             return by, loglik
-        length = self.tuning.get(key, lambda: np.full(by.shape, 3 / np.sqrt(np.maximum(cells, 1))))
+        length = self.tuning.get(key, lambda: np.full(by.shape, 2 / np.sqrt(np.maximum(cells, 1))))
 
         def metropolis(change: Any) -> Any:
             chance = np.exp(np.minimum(change, 0))

@@ -333,7 +333,7 @@ def test_a_size_that_a_description_may_explain_is_left_to_it(source):
 
 
 def test_a_cell_raises_its_knot_only_if_it_is_known_well(result):
-    bend, scores = result._record.schema.relations["y"].bend, np.tile([-1.0, 1.0], 50)[:, None]
+    bend, scores = result._record.schema.relations["n"].bend, np.tile([-1.0, 1.0], 50)[:, None]
     knots = bend.at_cells(np.array(4.0), np.array([8.0, 8.0, 2.0]) + scores * [0.2, 1.5, 0.2])
     np.testing.assert_allclose(knots, [8.88, 4, 4])
 

@@ -24,7 +24,7 @@ def counts():
     table = pd.DataFrame(rng.negative_binomial(alpha, alpha / (alpha + mean)))
     relation = Relation("y", table.iloc[:, :12], "a", "b", families.NegativeBinomial("column"))
     fold = evaluate.split(relation, random_seed=0)
-    return table, fold, fit([fold.train], 2, **SHORT)
+    return table, fold, fit([fold.train], 2, **SHORT | {"draws": 500, "thin": 5})
 
 
 def assert_recovered(draws, truth):
@@ -131,7 +131,7 @@ def test_limits_by_column_recover_what_they_hide():
     signal, limits = zoo.low_rank(rng, 120, 10), np.tile([-0.8, 0.3], 5)
     table = pd.DataFrame(np.maximum(rng.normal(signal, 0.3), limits))
     family = families.CensoredNormal(pd.Series(limits))
-    result = fit([Relation("y", table, "a", "b", family)], 2, **SHORT)
+    result = fit([Relation("y", table, "a", "b", family)], 2, **SHORT | {"draws": 1500})
     assert result.idata.posterior["y_sigma"].mean() == pytest.approx(0.3, rel=0.1)
     lowest = result.predict("y", zoo.pairs(table.shape)).groupby("b")["lower"].min()
     np.testing.assert_array_equal(lowest, limits)
