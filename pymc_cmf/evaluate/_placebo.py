@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_cmf.data.cells import Cells, cell_keys, is_among
 from pymc_cmf.data.labels import any_labels, join_labels
+from pymc_cmf.data.options import end_named
 from pymc_cmf.data.relation import Relation, data_of, read_query
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.evaluate._trials import Experiment, Model
@@ -105,9 +106,7 @@ def _moving_end(data: RelationData, treated: Cells, time: int | None, by: str | 
     if by is None:
         spare = np.subtract(data.cells.shape, treated.shape)
         return max((end for end in range(len(spare)) if end != time), key=lambda end: spare[end])
-    if by not in data.label_columns:
-        raise ValueError(f"{data.context}: by={by!r} is not one of {data.label_columns}.")
-    return data.label_columns.index(by)
+    return end_named(f"{data.context}, by", data.entities, by)
 
 
 def _moved(cells: np.ndarray, end: int, places: np.ndarray) -> np.ndarray:
