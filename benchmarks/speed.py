@@ -57,13 +57,18 @@ def _jobs(data: str, empty_folder: str) -> Iterator[Job]:
 
     for comparison, (task, rank, tools) in CHAINS.items():
         problem = {"data": data, "task": task, "rank": rank}
-        yield ours(comparison, "warm-up", "warm_cache", **problem)
+        yield (warm_up := ours(comparison, "warm-up", "warm_cache", **problem))
         chains = []
         for tool in tools:
             tune, draws = (NUTS_TUNE, NUTS_DRAWS) if tool == "nuts" else (TUNE, DRAWS)
             arguments = problem | {"tool": tool, "tune": tune, "draws": draws}
             chains.append(Job(comparison, tool, tool, "timing.any_tool.chain", arguments))
-        yield from _in_turns(*chains[:2], turns=CHAIN_TURNS[comparison])
+        before = []
+        if comparison == "ratings-10":
+            release = Path(empty_folder, RELEASE)
+            yield replace(warm_up, name="release-warm-up", checkout=release)
+            before = [replace(chains[0], name="release", checkout=release)]
+        yield from _in_turns(*chains[:2], *before, turns=CHAIN_TURNS[comparison])
         yield from chains[2:]
 
     yield ours("spider", "ours", "small_against_large", data=data, turns=TURNS)

@@ -68,7 +68,8 @@ def _ratio_rows(get: _Figures) -> Iterator[tuple[str, str, float]]:
         for key in ("bulk", "tail"):
             yield work, f"{key} ESS/s ÷ SMURFF's", ratio(comparison, "smurff", key)
         yield sweep(work, comparison)
-    yield "**ratings**, rank 10", "bulk ESS/s ÷ NUTS's", ratio("ratings-10", "nuts", "bulk")
+    for peer, name in (("release", "version 0.1"), ("myfm", "myFM"), ("nuts", "NUTS")):
+        yield "**ratings**, rank 10", f"bulk ESS/s ÷ {name}'s", ratio("ratings-10", peer, "bulk")
     yield sweep("**ratings** through `pm.sample`", "pm-sample")
     worse = np.min([ratio("liked", peer, "bulk") for peer in ("smurff", "myfm")])
     yield "**liked**", "bulk ESS/s ÷ the better peer's", worse
