@@ -353,7 +353,9 @@ def _transform(name: str, arguments: list[Any], options: Mapping[str, Any], stat
     own = {"extrapolation": "clip"} if name == "bs" else {}
     found = TRANSFORMS[_LEARNED[name]](*arguments, **own | dict(options), _state=state)
     found = getattr(found, "__wrapped__", found)
-    return np.column_stack(list(found.values())) if isinstance(found, dict) else np.asarray(found)
+    found = np.column_stack(list(found.values())) if isinstance(found, dict) else np.asarray(found)
+    # These bases sum to 1, so with the first column no coefficient would be identified.
+    return found[:, 1:] if _LEARNED[name] in ("cr", "cc") else found
 
 
 def _numbers(what: str, column: pd.Series) -> np.ndarray:

@@ -68,7 +68,7 @@ def test_new_rows_get_the_training_transforms(text):
 def test_a_natural_spline_counts_its_degrees_of_freedom_as_in_r(text):
     sites = survey()[0]
     (columns,) = Formula.parse(text).learn("", sites).columns("", sites).values()
-    assert np.linalg.matrix_rank(np.cov(list(columns.values())), 1e-9) == 2
+    assert np.linalg.matrix_rank(np.cov(list(columns.values())), 1e-9) == len(columns) == 2
 
 
 @pytest.mark.parametrize("text", ["x * z", "I(x**2) + x"])
