@@ -17,7 +17,6 @@ from pymc_cmf.inference.readings import readings
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
-from pymc_cmf.posterior.runs import Run
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 # The noise follows the slowest direction of the whole model. Predictions barely depend on it, so
@@ -288,7 +287,7 @@ def _failures(
 ) -> list[str]:
     sentences = []
     if len(failed):
-        cure = apart or _how_to_run_longer(record.run)
+        cure = apart or _how_to_run_longer(record)
         worst = failed.fillna({"r_hat": np.inf})
         sentences.append(
             f"Not converged: {examples(failed.index)} (R-hat {worst['r_hat'].max():.2f}, effective "
@@ -316,13 +315,15 @@ def _success(posterior: Posterior, judged: pd.Index, others: pd.Index) -> str:
     return f"Converged, as judged by {', '.join(map(repr, judged))}.{listed}{alone}"
 
 
-def _how_to_run_longer(run: Run | None) -> str:
-    if run is None:
+def _how_to_run_longer(record: FitRecord) -> str:
+    if (run := record.run) is None:
         return "Run longer: raise tune= and draws= in pm.sample."
     if run.interrupted:
         return "The run was interrupted: call extend(), or run it again."
     if run.max_sweeps:
         return f"Run longer: pass max_sweeps={max(4 * run.plan.sweeps, 2_500)}, or call extend()."
+    if record.idata["posterior"].attrs.get("updates"):
+        return "An update is short by default. Pass it max_sweeps=, or call extend()."
     return (
         "Leave out draws=, tune= and thin=, so that fit() runs as long as it needs, or raise them."
     )
