@@ -80,6 +80,10 @@ def fold_in(
         read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
     rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
     cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
+    if cohort.covariates.keys() > newcomers.cohort.covariates.keys():
+        # Some are noisier than the rest, so their cells say less than the first draws assumed.
+        noisy = replace(newcomers, cohort=replace(newcomers.cohort, covariates=cohort.covariates))
+        cohort = replace(cohort, draws=FoldIn(noisy, schedule).draw(posterior, rng, read).draws)
     if schedule.repeats > 1:
         each_chain = np.arange(posterior.count // posterior.chains)
         record = with_draws(record, each_chain.repeat(schedule.repeats))
@@ -211,7 +215,13 @@ class FoldIn:
             conditional.set_prior(part, RowPrior(mean, part.precision(shared), scales))
         own = {name: array[:, 0].copy() for name, array in out.items()}
         known = []
-        for incidence in conditional.layout.incidences:
+        for number, incidence in enumerate(conditional.layout.incidences):
+            ratios = (
+                newcomers.cohort.covariates.get(incidence.relation.named("noise_ratio"), 1.0),
+                posterior.noise_ratios(incidence.relation, incidence.partners.positions),
+            )
+            if any(map(np.ndim, ratios)):
+                conditional.widen_noise(number, *ratios)
             offset = offsets.get(incidence.relation.name)
             offset = offset if offset is None or len(offset) == 1 else offset[draws]
             known.append(incidence.cells.total_offset(offset))

@@ -439,12 +439,18 @@ class Posterior:
         found = relation.keywords(self.draws, self.lookup(), positions)
         by_cell = {each.key for each in relation.dispersions if each.end is not None}
         found = {k: each.T if k in by_cell else each.T[..., None, :] for k, each in found.items()}
-        for entity, at in zip(relation.entities, ends, strict=True):
-            for cohort, inside, rows in self.split(entity, at):
-                if (own := cohort.covariates.get(relation.named("noise_ratio"))) is not None:
-                    ratios = np.where(inside, own.take(rows, mode="clip"), 1)
-                    found["sigma"] = found["sigma"] * ratios[:, None]
+        if np.ndim(ratios := self.noise_ratios(relation, positions)):
+            found["sigma"] = found["sigma"] * ratios[:, None]
         return known | found
+
+    def noise_ratios(self, relation: RelationModel, ends: Mapping[Any, Any]) -> Any:
+        """By how much noisy newcomers at these ends widen a Normal's sigma: (item,), or 1."""
+        ratios: Any = 1.0
+        for end in (end for end in range(len(relation.entities)) if end in ends):
+            for cohort, inside, rows in self.split(relation.entities[end], ends[end]):
+                if (own := cohort.covariates.get(relation.named("noise_ratio"))) is not None:
+                    ratios = ratios * np.where(inside, own.take(rows, mode="clip"), 1)
+        return ratios
 
 
 def _knot_key(relation: RelationModel, end: int) -> tuple[str, bool]:

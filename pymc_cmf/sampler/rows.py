@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -118,6 +118,8 @@ class RowConditional:
         self._work = [Work.allocate(width) for _ in range(team.size)]
         self._ones, self._exported = np.ones(width), dict[str, np.ndarray]()
         self._views = {part.name: self._views_of(part) for part in layout.parts}
+        # By incidence: what multiplies the precision of Normal cells, by row and by partner.
+        self._weights: list[tuple[Any, Any]] = [(each.weight, 1.0) for each in relations]
         self._loads = list(map(self._plan_load, range(len(incidences))))
 
     def _views_of(self, part: Part) -> _Views:
@@ -235,6 +237,14 @@ class RowConditional:
                 )
                 scale[:, int(target), columns] = term.product(lookup, rest, weights)
 
+    def widen_noise(self, number: int, rows: Any, partners: Any) -> None:
+        """Multiply a Normal relation's sigma by these, (row,) and (partner,), before loading it."""
+        weight, load = self.layout.incidences[number].relation.weight, self._loads[number]
+        self._weights[number] = weight / rows**2, 1 / partners**2
+        load.row_weight[:], load.partner_weight[:] = self._weights[number]
+        self.rows.partners_differ[number] = True
+        self.rows = replace(self.rows, same_precision=False)
+
     def set_weights(self, number: int, values: Values, lookup: Lookup, own: Lookup) -> None:
         """Load a relation's noise or family parameters."""
         layout, rows, incidence = self.layout, self.rows, self.layout.incidences[number]
@@ -244,16 +254,16 @@ class RowConditional:
             flat = relation.flat_parameters(values, incidence.slots, lookup, {incidence.end: own})
             rows.parameters[number, :, : flat.shape[-1]] = flat
             return
+        by_row, by_partner = self._weights[number]
         end = next((each.end for each in relation.dispersions), None)
         if end is None:
-            of_rows[:] = relation.weight / relation.sigma(values)[..., None] ** 2
+            of_rows[:] = by_row / relation.sigma(values)[..., None] ** 2
         elif end == incidence.end:
             sigma = relation.keywords(values, own, {end: slice(None)})["sigma"]
-            np.divide(relation.weight, sigma * sigma, out=of_rows)
+            np.divide(by_row, sigma * sigma, out=of_rows)
         else:
-            of_partners[:] = (
-                relation.keywords(values, lookup, incidence.partners.positions)["sigma"] ** -2
-            )
+            sigma = relation.keywords(values, lookup, incidence.partners.positions)["sigma"]
+            of_partners[:] = by_partner * sigma**-2
         if has_gram:
             weighted = layout.partners_of(number, rows.design)[0] * np.sqrt(of_partners[0, :, None])
             rows.gram[number] = weighted.T @ weighted

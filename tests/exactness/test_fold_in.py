@@ -16,6 +16,12 @@ COPIES, LIMIT = 3000, 4.5
 SHAPE = (12, 6)
 
 
+@pytest.fixture(autouse=True)
+def shared_noise(monkeypatch):
+    """These cells are not drawn from the fits, so they could pass for those of a noisy newcomer."""
+    monkeypatch.setattr("pymc_cmf.new_data.fold_in._BY_CHANCE", 0.0)
+
+
 @cache
 def two_states(kind, **options):
     """A fit whose chains each repeat one state, so that its fold-ins have two known targets."""

@@ -165,6 +165,28 @@ def test_another_unit_is_refused_in_a_transposed_table():
         first.fold_in("a", [Relation("y", TABLE[100:].eval("w = 1000 * w").T, "b", "a")])
 
 
+def test_noisy_new_columns_count_for_less_in_their_own_rows_and_in_later_ones():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(zoo.low_rank(rng, 200, 80))
+    table = truth + rng.normal(0, np.repeat([0.3, 1.2], [20, 60]), truth.shape)
+
+    def assert_honest(result, rows, columns, noise):
+        means = truth.iloc[rows, columns].stack()
+        found = result.predict("y", list(means.index))
+        covered = pd.Series(means.values).between(found["mean_lower"], found["mean_upper"])
+        assert covered.mean() > 0.8 and found["sd"].mean() == pytest.approx(noise, rel=0.2)
+
+    def part(rows, columns):
+        return [Relation("y", table.iloc[rows, columns], "a", "b")]
+
+    trained = fit(part(np.s_[:120], np.s_[:20]), 2, **SHORT | {"draws": 200})
+    wider = trained.fold_in("b", part(np.s_[:60], np.s_[20:]), random_seed=0)
+    assert_honest(wider, np.s_[60:120], np.s_[20:], 1.2)
+    longer = wider.fold_in("a", part(np.s_[120:], np.s_[10:50]), random_seed=0)
+    assert_honest(longer, np.s_[120:], np.s_[:10], 0.3)
+    assert_honest(longer, np.s_[120:], np.s_[50:], 1.2)
+
+
 def test_a_new_column_in_twice_the_unit_is_covered_under_a_shared_noise(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(zoo.low_rank(rng, 300, 30) + rng.normal(0, 0.4, (300, 30)))
