@@ -105,7 +105,7 @@ class _Group:
         first, size = dict(zip(self.parts, edges, strict=False)), edges[-1]
         graph = sparse.csr_array((size, size))
         for term, relation in self.terms.items():
-            ends, scores = _scores(relation, list(term.operands))
+            ends, scores = cell_scores(relation, list(term.operands))
             at = [first[part] + end for part, end in zip(term.operands.values(), ends, strict=True)]
             graph += sparse.csr_array((scores, tuple(at)), shape=graph.shape)
         graph += graph.T
@@ -115,7 +115,7 @@ class _Group:
         return dict(zip(self.parts, np.split(found, edges[1:-1]), strict=True))
 
 
-def _scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
+def cell_scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
     """Some cells' positions, and their ranks less the entities' means, in any family or unit."""
     cells = relation.sampled.cells
     ends, values, offset = [cells.ends[end] for end in at], cells.values, cells.offset
@@ -129,7 +129,7 @@ def _scores(relation: RelationModel, at: Sequence[int]) -> tuple[list[np.ndarray
     return ends, scores / (np.linalg.norm(scores) or 1.0)
 
 
-def _whitened(vectors: np.ndarray) -> np.ndarray:
+def whitened(vectors: np.ndarray) -> np.ndarray:
     """A nearly orthonormal basis of their span, in a tenth of the time of a QR."""
     squares, axes = np.linalg.eigh(vectors.T @ vectors)
     return vectors @ (axes / np.sqrt(np.maximum(squares, 1e-12 * squares[-1] + 1e-300)))
@@ -138,12 +138,12 @@ def _whitened(vectors: np.ndarray) -> np.ndarray:
 def _leading_vectors(graph: sparse.csr_array, start: np.ndarray) -> np.ndarray:
     """By subspace iteration, each times its eigenvalue's share of the largest."""
     size, width = start.shape
-    vectors = _whitened(start)
+    vectors = whitened(start)
     for _ in range(_ITERATIONS):
         # A table's eigenvalues come in pairs of both signs. The shift favours the positive ones.
         once = graph @ vectors
         shift = np.sqrt(np.linalg.norm(once.T @ once, 2))
-        vectors = _whitened(graph @ once + shift * once)
+        vectors = whitened(graph @ once + shift * once)
     vectors = np.linalg.qr(vectors)[0]
     values, axes = np.linalg.eigh(vectors.T @ (graph @ vectors))
     found = (vectors @ axes * values)[:, ::-1] / (np.abs(values).max() or 1.0)

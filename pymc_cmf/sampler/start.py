@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
+from scipy import sparse
 
+from pymc_cmf.model.relation_model import RelationModel
 from pymc_cmf.model.schema import Schema
+from pymc_cmf.sampler.frame import cell_scores, whitened
 from pymc_cmf.sampler.non_negative.start import start_parts
 from pymc_cmf.terms.parts import Values
 
@@ -14,6 +17,7 @@ from pymc_cmf.terms.parts import Values
 START_VARIANCE = 0.5
 # Paths that start large take what the factors should carry, and are slow to give it back.
 START_SERIAL_SD = 0.002
+_POWER_STEPS = 10
 
 
 def randomize_start(
@@ -50,6 +54,20 @@ def randomize_start(
         if untouched and at_default(term.sd) and at_default(term.typical_sd):
             for name in (term.sd, term.typical_sd):
                 started[name] = np.full_like(values[name], START_SERIAL_SD)
+    for relation in schema.relations.values() if untouched and not schema.transforms else ():
+        scale = relation.products[0].coefficient
+        if relation.undirected and len(relation.shape) == 2 and scale and at_default(scale.name):
+            started[scale.name] = _eigenvalue_signs(relation, schema.rank, rng)
     if untouched and schema.transforms:
         started |= {key: x for key, x in start_parts(schema, rng).items() if at_default(key)}
     return started, untouched
+
+
+def _eigenvalue_signs(relation: RelationModel, rank: int, rng: np.random.Generator) -> np.ndarray:
+    """(rank,): those of a network's largest. A scale takes hundreds of sweeps to change its sign."""
+    ends, scores = cell_scores(relation, (0, 1))
+    graph = sparse.csr_array((scores, tuple(ends)), shape=relation.shape)
+    graph, vectors = graph + graph.T, rng.standard_normal((relation.shape[0], rank))
+    for _ in range(_POWER_STEPS):
+        vectors = whitened(graph @ vectors)
+    return np.where(np.linalg.eigvalsh(vectors.T @ (graph @ vectors))[::-1] < 0, -1.0, 1.0)
