@@ -73,8 +73,8 @@ def fit(
         As in `cmf_model`.
     rank : int, optional
         The number of shared dimensions. By default it is doubled from 2 for as long as short fits
-        predict held-out cells better: those of ``target``, or else of every relation. The final
-        fit uses all the data, and `Fit.rank` is the choice.
+        predict the held-out cells of every relation better. The final fit uses all the data, and
+        `Fit.rank` is the choice.
     method : {"mcmc", "map", "joint_map"}
         "map" finds a point estimate. Where a prior is learned, that is the mode of the most
         numerous type's rows given the posterior means of all else, which a short chain finds.

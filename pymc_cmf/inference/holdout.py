@@ -141,7 +141,8 @@ class Holdout:
             terms = np.empty(len(test))
             for at, eta, keywords in request.chunks(posterior):
                 errors = test.values[at] - relation.family.mean(eta, **keywords).mean(axis=1)
-                terms[at] = -np.square(errors / np.ravel(keywords.get("unit", 1.0)))
+                known = 1.0 if relation.dispersions else keywords.get("sigma", 1.0)
+                terms[at] = -np.square(errors / np.ravel(keywords.get("unit", known)))
         if self.groups is None:
             return terms
         sums = np.bincount(np.unique(self.groups, return_inverse=True)[1], terms)

@@ -30,7 +30,9 @@ _LEAST_WITH_TIME = 8
 _LEAST_GAIN, _POSSIBLE_GAIN = 0.004, 0.015
 # A short chain is far too sure of a few cells, so no cell gains or loses more nats than this.
 _MOST_NATS = 1.0
-_SETTLING, _DRAWS, _ITERATIONS, _CLICK_ITERATIONS = 40, 40, 30, 6
+# Nor does a cell count for more than this quantile of the squared errors: a few may be very noisy.
+_USUAL_ERRORS = 0.9
+_SETTLING, _MOST_SETTLING, _DRAWS, _ITERATIONS, _CLICK_ITERATIONS = 40, 400, 40, 30, 6
 # A small table is divided several times, until about so many cells have been held out.
 _ENOUGH_CELLS, _MOST_DIVISIONS = 500, 3
 
@@ -60,8 +62,8 @@ def choose_rank(
 ) -> Specification:
     """The model at the lowest rank, from that of ``lowest`` on, that no higher one has beaten.
 
-    It is judged on the ``target``, or else on every relation. Each trial starts at random, since
-    one that grew from a lower rank would keep that rank's mode.
+    Every relation is judged, since a large one may take the first dimensions from the ``target``.
+    Each trial starts at random, since one that grew from a lower rank would keep that rank's mode.
     """
     with Progress(SpinnerColumn(), "{task.description}", disable=not progressbar) as progress:
         task = progress.add_task("Choosing the rank")
@@ -112,11 +114,11 @@ def _divisions(
 ) -> list[list[Holdout]]:
     """Divide the data, holding out part of each judged relation that has cells to spare."""
     rng, found = np.random.default_rng(seed), list[list[Holdout]]()
-    names = sorted(specification.relations) if target is None else [target]
-    by = CELLS if target is None else holdout_for(specification, target, holdout)
+    held = dict.fromkeys(sorted(specification.relations), CELLS)
+    held |= {} if target is None else {target: holdout_for(specification, target, holdout)}
     while len(found) < _MOST_DIVISIONS:
         division = []
-        for name in names:
+        for name, by in held.items():
             with suppress(TooFewCellsError):
                 division.append(Holdout.draw(specification, name, by, rng))
         if not division:
@@ -156,9 +158,12 @@ class _Search:
             gains = after[name] - before[name]
             if metric == "log_density":
                 gains = np.nan_to_num(gains).clip(-_MOST_NATS, _MOST_NATS)
+            elif metric == "minus_squared_error":
+                most = np.quantile(-before[name], _USUAL_ERRORS)
+                scale = 2 * np.minimum(-before[name], most).mean()
+                gains = gains.clip(-most, most) / (scale or 1.0)
             else:
-                scale = abs(before[name].mean()) * (2 if metric == "minus_squared_error" else 1)
-                gains = gains / (scale or 1.0)
+                gains = gains / (before[name].mean() or 1.0)
             found.append((gains.mean(), gains.std() / np.sqrt(len(gains))))
         return np.transpose(found)
 
@@ -174,7 +179,7 @@ class _Search:
                     iterations = _CLICK_ITERATIONS if whole.has_clicks else _ITERATIONS
                     posterior = climb(trained, self._target, trials, {}, iterations)
                 else:
-                    settings = trials.seed, _SETTLING, _DRAWS, trials.threads
+                    settings = trials.seed, _SETTLING, _DRAWS, trials.threads, _MOST_SETTLING
                     posterior = short_chain(Schema(trained), *settings)
                 for held in division:
                     terms[held.train.name].append(held.terms(posterior))

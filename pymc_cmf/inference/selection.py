@@ -25,6 +25,7 @@ from pymc_cmf.sampler.transition import init, transition
 _WEIGHTS = (0.25, 0.05, 0.001)
 _CONFIDENCE_STEP, _CONFIDENCE_STEPS = 2.5, 3
 _FEWEST_SWEEPS, _MOST_SWEEPS, _MOST_DRAWS = 30, 100, 50
+_STILL_RISING = 0.01  # nats a cell, between the halves of a short chain
 # A trial for an implicit target is a point estimate, which ranks about as a chain does.
 _CLICK_START, _CLICK_SWEEPS = 5, 3
 
@@ -91,16 +92,25 @@ def _with_settings(specification: Specification, target: str, settings: Settings
 
 @serial_blas()
 def short_chain(
-    schema: Schema, seed: int, settling: int, count: int, threads: int = 1
+    schema: Schema, seed: int, settling: int, count: int, threads: int = 1, most: int = 0
 ) -> Posterior:
-    """Take ``count`` draws for a rough prediction, from one chain that never stops tuning."""
+    """Take ``count`` draws for a rough prediction, from one chain that never stops tuning.
+
+    They are taken again if the fit still improved meanwhile, up to the sweep ``most``.
+    """
     sweep, chain = Sweep(schema, threads=threads), init(schema, np.random.default_rng(seed))
     draws = {name: np.empty((count, *each.shape)) for name, each in chain.values.items()}
-    for at in range(-settling, count):
+    for _ in range(settling):
         transition(sweep, chain, tune=True)
-        for name, each in draws.items() if at >= 0 else ():
-            each[at] = chain.values[name]
-    return Posterior(schema, draws, 1, count)
+    loglik, cells = np.empty(count), sum(each.size for each in schema.relations.values())
+    while True:
+        for at in range(count):
+            loglik[at] = sum(transition(sweep, chain, tune=True)[0].loglik.values())
+            for name, each in draws.items():
+                each[at] = chain.values[name]
+        early, late = np.array_split(loglik, 2)
+        if chain.sweeps > most or late.mean() - early.mean() < _STILL_RISING * cells:
+            return Posterior(schema, draws, 1, count)
 
 
 def climb(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_cmf import Relation, evaluate, fit, load, priors
+from pymc_cmf import Relation, evaluate, families, fit, load, priors
 from pymc_cmf.inference.holdout import Holdout
 from pymc_cmf.inference.rank import _lowest_unbeaten
 from pymc_cmf.model.specification import specify
@@ -32,12 +32,34 @@ def test_it_takes_the_first_doubling_that_holds_the_true_rank(true, chosen, meth
     assert fit(iter([data]), method=method, random_seed=1, **options).rank == chosen
 
 
-def test_every_relation_is_judged_unless_there_is_a_target():
+def test_every_relation_is_judged():
     both = [relation(low_rank(1)), relation(low_rank(5, seed=1), "side", "other")]
     assert fit(both, random_seed=1, **SHORT).rank == 8
-    # Nothing in the one table predicts new rows of the other, at any rank.
-    aimed = fit(both, target="side", holdout="row", random_seed=1, **SHORT)
-    assert (aimed.rank, aimed.selection.target) == (2, "side")
+
+
+def test_a_large_unrelated_table_does_not_hide_the_rank_of_the_target():
+    side = relation(low_rank(8, (150, 100), seed=1), "side", "other")
+    aimed = fit([relation(low_rank(6, (150, 40))), side], target="y", random_seed=1, **SHORT)
+    assert aimed.rank >= 8 and aimed.selection.target == "y"
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_very_noisy_cells_do_not_hide_the_rank(known):
+    rng = np.random.default_rng(0)
+    noise = np.where(rng.random((150, 40)) < 0.3 if known else np.arange(40) == 0, 70, 0.7)
+    table = low_rank(6, (150, 40), noise)
+    data = relation(table, family=families.Normal(sigma=noise if known else None))
+    assert fit([data], random_seed=1, **SHORT).rank >= 8
+
+
+def test_a_network_with_negative_eigenvalues_is_fitted_from_the_first_sweeps():
+    rng = np.random.default_rng(0)
+    nodes, (i, j) = rng.normal(size=(100, 6)), np.triu_indices(100, 1)
+    ties = rng.normal((nodes[i] * nodes[j]) @ [1, 1, 1, -1, -1, -1])
+    cells = pd.DataFrame({"i": i, "j": j, "y": ties})
+    data = Relation.from_long("y", cells, "node", "node", columns=tuple(cells), directed=False)
+    result = fit([data], random_seed=1, **SHORT)
+    assert result.idata["posterior"]["y_sigma"].mean() == pytest.approx(1, rel=0.1)
 
 
 def test_clicks_get_the_dimensions_that_tell_their_tastes_apart():
