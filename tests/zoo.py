@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_cmf import Relation, Slopes, cmf_model, families, priors
+from pymc_cmf import Relation, Similarity, Slopes, cmf_model, families, priors
 
 # Graphs of a few cells run faster in Python than they compile.
 PYTHON = "FAST_COMPILE"
@@ -169,13 +169,14 @@ def _arguments(case, rng, options):
         cells = cells.assign(z=table("binomial", 24, rng), w=table("normal", 24, rng))
         own = [Slopes(["x", "day"], by="b"), Slopes(place[["wet"]], of="a")]
         kind = Slopes(pd.Series(many[:4], name="kind"), of="b", by="a")
+        kin = Similarity(pd.DataFrame(0.5 + np.eye(4) / 2))  # its sd has another prior than size's
         return [
             make("y", "poisson", (6, 3), "a", "c", slopes=Slopes(place, of="a", by="c"), private=1),
             Relation.from_long(
                 "z", cells, "a", "b", "binomial", trials=TRIALS, slopes=own, **options
             ),
             Relation.from_long("w", cells, "a", "b", slopes=[kind, Slopes("x")], **options),
-        ], {"features": {"b": pd.DataFrame({"size": rng.normal(size=4)})}, "scales": False}
+        ], {"features": {"b": [pd.DataFrame({"size": rng.normal(size=4)}), kin]}, "scales": False}
     if case == "by column":
         limits = np.where(rng.random((9, 4)) < 0.5, -0.5, np.nan)
         # A learned sigma would have its mode where these few cells are fitted exactly.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,8 @@ from pymc_cmf.priors import Prior
 from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
 from pymc_cmf.terms.parts import Features, Part
 from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform, dimension_names
+
+_TRAIT_COLUMNS, _TRAIT_SCALE = 8, 5.0
 
 
 class Schema:
@@ -113,12 +116,29 @@ class Schema:
         dim: str | None,
         in_rows: bool = True,
         transform: Transform | None = None,
+        slopes: bool = False,
     ) -> Part:
         count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
         prior = over_time(prior, entity, self.timelines.get(entity) if in_rows else None)
-        described = prior, self.features[entity], dim, in_rows, transform
+        if (features := self.features[entity]) and slopes:
+            features = self._as_traits(entity, features)
+        described = prior, features, dim, in_rows, transform
         self.parts.append(Part(name, entity, block, count, width, *described))
         return self.parts[-1]
+
+    def _as_traits(self, entity: str, features: Features) -> Features:
+        """The features with the prior that they have for slopes.
+
+        A group has one sd for all the covariates, so those that it does not affect pull that
+        down, and shrink its effect on the others. Small groups can afford an sd that stays large.
+        """
+        encoder, (alpha, scales) = self.specification.entities[entity].encoder, features.sd_prior
+        edges = features.group_edges
+        small = (np.diff(edges) <= _TRAIT_COLUMNS) & (
+            edges[1:] <= (encoder.table_width if encoder else 0)
+        )
+        scales = np.where(small, _TRAIT_SCALE / max(small.sum(), 1), scales)
+        return replace(features, sd_prior=(alpha, scales))
 
     def _lay_out(self, spec: RelationSpec) -> RelationModel:
         unknowns = _Unknowns(self, spec.data)
@@ -154,7 +174,9 @@ class Schema:
             matrix = sparse.csr_array(sparse.hstack(matrices))
         alpha, beta = spec.shrinkage
         described = tuple(names), np.concatenate(groups), tuple(group_names), tuple(implicit)
-        return Features(matrix, *described, (alpha, beta / len(group_names)))
+        return Features(
+            matrix, *described, (alpha, np.full(len(group_names), beta / len(group_names)))
+        )
 
     def _pattern(self, data: RelationData, end: int) -> sparse.csr_array:
         """The implicit features of the entities at one end of a matrix."""
@@ -203,7 +225,13 @@ class _Unknowns:
         if (block, suffix) not in self._parts:
             name = self.named(self.data.end_prefix(end) + suffix)
             self._parts[block, suffix] = self._schema.add_part(
-                name, entity, block, prior, dim, in_rows
+                name,
+                entity,
+                block,
+                prior,
+                dim,
+                in_rows,
+                slopes=in_rows and suffix.startswith("slope"),
             )
         return self._parts[block, suffix]
 

@@ -46,7 +46,7 @@ from pymc_cmf.terms import TERMS
 from pymc_cmf.terms.covariates import Levels
 from pymc_cmf.terms.intercepts import level_names, with_level_priors
 from pymc_cmf.terms.products import SharedProduct
-from pymc_cmf.terms.regression import Regression
+from pymc_cmf.terms.regression import Regression, for_precise_data
 from pymc_cmf.terms.term import TermContext, TermSpec
 
 # Variances and their reciprocals must stay well inside the range of doubles.
@@ -329,7 +329,7 @@ def _settle_relation(
         bend = Bend.settle(relation, family) if bends else None
     check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
     given = TermContext(relation, family, scaled, labels, has_offset, described)
-    terms = tuple(term for kind in TERMS for term in kind.settle(given))
+    terms = tuple(for_precise_data(given, [term for kind in TERMS for term in kind.settle(given)]))
     return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
 
 

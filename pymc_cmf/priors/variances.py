@@ -31,7 +31,7 @@ def sd_logp(sd: np.ndarray, alpha: float, beta: Any) -> float:
     return float((alpha * np.log(ratio) - ratio + np.log(2 / sd) - math.lgamma(alpha)).sum())
 
 
-def sd_stretch(sd: np.ndarray, alpha: float, beta: float) -> Stretch:
+def sd_stretch(sd: np.ndarray, alpha: float, beta: Any) -> Stretch:
     """That density as they are all multiplied by one factor."""
     return Stretch(-(2 * alpha + 1) * sd.size, sd.size, inverse_square=np.sum(beta / sd**2))
 

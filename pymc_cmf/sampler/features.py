@@ -111,7 +111,7 @@ class WeightStretch(Move):
             weighted, count = effect @ precision, (stop - start) * part.width + 1
             own, cross = np.vdot(weighted, effect), np.vdot(weighted, centred - explained)
             density = Stretch(
-                -2 * alpha - count, count, cross + own, own / 2, rate / sd[group] ** 2
+                -2 * alpha - count, count, cross + own, own / 2, rate[group] / sd[group] ** 2
             )
             (factor,) = state.choose.stretch(density, 1)
             sd[group] *= factor

@@ -240,14 +240,15 @@ class CollapsedGroup:
             return
         assert part.features is not None
         sd, precision, hyper = values[name], state.precision(part), part.hyper(values)
-        own, others = sd[self._group], np.delete(sd, self._group)
+        own, others = sd[self._group], np.arange(len(sd)) != self._group
+        prior_of = part.features.sd_prior_of
         squares = np.einsum("ij,ij->i", scores @ precision, scores)
         rest = max(np.vdot(precision, target.T @ target) - squares.sum(), 0.0)
-        own_prior, scale_prior = sd_stretch(own, *part.features.sd_prior), Stretch()
+        own_prior, scale_prior = sd_stretch(own, *prior_of(self._group)), Stretch()
         scalable = False
         if isinstance(part.prior, LearnedScale) and (scalable := state.owns(str(part.cov_name))):
             # The other groups' sds shrink as the covariance grows, so their weights' prior stays.
-            shrinking = sd_stretch(others, *part.features.sd_prior).reciprocal()
+            shrinking = sd_stretch(sd[others], *prior_of(others)).reciprocal()
             scale_prior = part.prior.scale_stretch(hyper, precision).plus(shrinking)
         start = np.log1p(own**2 * eigenvalues).sum()
 
@@ -267,7 +268,7 @@ class CollapsedGroup:
             (more,) = state.choose.stretch(scale._replace(square=square, inverse_square=inverse), 1)
             factor, cov = np.exp(u) * more, str(part.cov_name)
             values[cov] = part.by_name(part.prior.stretched(hyper, factor))[cov]
-        values[name] = np.insert(others / factor, self._group, own * np.exp(t))
+        values[name] = np.insert(sd[others] / factor, self._group, own * np.exp(t))
 
 
 def _slice(logp: Callable[[float], float], rng: np.random.Generator) -> float:

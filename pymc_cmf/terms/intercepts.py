@@ -14,8 +14,9 @@ from pymc_cmf.priors import FixedNormal, Prior, Spherical
 from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
 
-# Covariates may leave next to nothing to intercepts and random effects, so their sd may be tiny.
-LEFT_BY_COVARIATES: dict[str, Any] = {"alpha": 0.5, "beta": 3e-4}
+# For the variance that covariates leave. A smaller scale would collapse moderate effects that the
+# data measure weakly, so only `for_precise_data` lowers it.
+LEFT_BY_COVARIATES: dict[str, Any] = {"alpha": 0.5, "beta": 0.02}
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,11 @@ class Features:
     groups: np.ndarray  # (feature,), non-decreasing
     group_names: tuple[str, ...]
     implicit: tuple[tuple[str, int], ...]  # the relation and end of each implicit group
-    sd_prior: tuple[float, float]  # inverse-gamma, of a group's variance relative to the rows'
+    # Inverse-gamma, of a group's variance relative to the rows': the shape, and each one's scale.
+    sd_prior: tuple[float, np.ndarray]
+
+    def sd_prior_of(self, groups: Any) -> tuple[float, Any]:
+        return self.sd_prior[0], self.sd_prior[1][groups]
 
     @cached_property
     def by_column(self) -> sparse.csc_array:

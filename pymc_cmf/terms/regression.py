@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +15,11 @@ from pymc_cmf.data.labels import locate, unknown_labels
 from pymc_cmf.data.left_out import LeftOut
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.slopes import Slopes, labels_in
+from pymc_cmf.families import Normal
 from pymc_cmf.priors import Diagonal, Prior, Spherical
 from pymc_cmf.priors.base import hashed_normals
 from pymc_cmf.terms.covariates import Design, Levels, formula_table, learn_codings, variables_of
-from pymc_cmf.terms.intercepts import LEFT_BY_COVARIATES
+from pymc_cmf.terms.intercepts import LEFT_BY_COVARIATES, Intercepts
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import (
     Coefficient,
@@ -29,6 +30,9 @@ from pymc_cmf.terms.term import (
     TermSpec,
     Unknowns,
 )
+
+# Levels may be few. With three, a shape of 0.5 would make 90% intervals at a new one cover 80%.
+_RANDOM_EFFECT = Spherical(0.25, LEFT_BY_COVARIATES["beta"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +148,7 @@ class Regression(TermSpec):
                     table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
                     table[listed] = encoded
                 wide = isinstance(coding, Levels)
-                prior = Spherical(**LEFT_BY_COVARIATES) if wide else Diagonal(1.5, 0.02)
+                prior = _RANDOM_EFFECT if wide else Diagonal(1.5, 0.02)
                 suffix = f"_{len(found) + 1}" if found else ""
                 found.append(cls(suffix, of, by, coding, table, listed, 1.5, prior))
         return found
@@ -170,6 +174,44 @@ class Regression(TermSpec):
             else:
                 terms.append(Term(width, operands))
         return terms
+
+
+def for_precise_data(context: TermContext, terms: Sequence[TermSpec]) -> Iterator[TermSpec]:
+    """The terms, with a lower scale for `LEFT_BY_COVARIATES` if covariates leave very little."""
+    scale = max(0.1 * _share_left(context, terms), 1e-6)
+    for term in terms:
+        if (
+            isinstance(term, Intercepts | Regression)
+            and isinstance(prior := term.prior, Spherical)
+            and scale < prior.beta == LEFT_BY_COVARIATES["beta"]
+        ):
+            term = replace(term, prior=replace(prior, beta=scale))
+        yield term
+
+
+def _share_left(context: TermContext, terms: Sequence[TermSpec]) -> float:
+    """The mean share of variance that least squares leaves in some columns of Normal data, or 1."""
+    data = context.data
+    designs: list[Any] = [
+        t for t in terms if isinstance(t, Regression) and t.table is not None and t.table.ndim == 2
+    ]
+    if not designs or not isinstance(context.family, Normal) or data.coverage.implied:
+        return 1.0
+    of, by, cells, shares = designs[0].of, designs[0].by, data.cells, []
+    table = np.hstack([each.table for each in designs if each.of == of])
+    rows = locate(context.labels[data.entities[of]], cells.labels[of])
+    columns = cells.codes[int(of == 0) if by is None else by]
+    for column in _at_most(20, np.unique(columns)):
+        at = _at_most(1000, np.flatnonzero(columns == column))
+        x, y = np.c_[np.ones(len(at)), table[rows[cells.codes[of][at]]]], cells.values[at]
+        if (spare := len(at) - x.shape[1]) >= 5 and y.var() > 0:
+            left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+            shares.append(left @ left / spare / y.var(ddof=1))
+    return float(np.mean(shares or 1.0))
+
+
+def _at_most(count: int, items: np.ndarray) -> np.ndarray:
+    return items[:: len(items) // count + 1]
 
 
 def tables_of(data: RelationData, slopes: Slopes) -> list[Any]:

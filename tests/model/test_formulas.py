@@ -186,6 +186,34 @@ def test_intervals_at_new_sites_are_narrow_if_covariates_explain_nearly_everythi
     assert 0.9 < found["sd"].mean() / 0.05 < 1.4  # 2 and more under the usual prior
 
 
+@pytest.mark.parametrize("family", ["poisson", "normal"])
+def test_a_moderate_random_effect_does_not_collapse(family):
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame({"x": rng.normal(size=80), "area": np.arange(80) % 40})
+    effects = rng.normal(0, 0.15, (40, 10))
+    eta = 1 + np.outer(sites["x"], rng.normal(0.3, 0.3, 10)) + effects[sites["area"]]
+    values = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.6)
+    slopes = Slopes(sites, of="site", by="species", formula="x + (1 | area)")
+    relation = Relation("y", values, "site", "species", family, slopes=slopes)
+    found = fit([relation], 1, **SHORT | {"draws": 400, "tune": 200}).slopes("y")
+    found = found[found["covariate"] != "x"]
+    areas = found["covariate"].str.extract(r"(\d+)")[0].astype(int)
+    truth = (effects - effects.mean(axis=0))[areas, found["species"].astype(int)]
+    assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.75
+
+
+def test_irrelevant_covariates_do_not_shrink_a_traits_effect():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.normal(size=(120, 15))).add_prefix("x")
+    traits = pd.DataFrame({"mass": np.linspace(-1.6, 1.6, 14)})
+    values = rng.normal(np.outer(sites["x0"], 0.4 * traits["mass"]), 0.5)
+    slopes = Slopes(sites, of="site", by="species")
+    relation = Relation("y", values, "site", "species", "normal", slopes=slopes)
+    result = fit([relation], 1, features={"species": traits}, **SHORT | {"draws": 200, "tune": 200})
+    found = result.trait_effects("y").set_index("covariate")
+    assert found.loc["x0", "mean"] == pytest.approx(0.4, abs=0.07)
+
+
 def test_an_update_learns_a_new_level():
     sites, values = survey(spread=2.0)
     cells, result = (

@@ -139,6 +139,6 @@ class ShrinkageStretch(_TunedStretch):
             values[part.name] = values[part.name] + np.expm1(t) * part.from_matrix(change)
             values[part.named("beta_sd")] = sd
 
-        prior = partial(expansion, sd_stretch(sd[group], *features.sd_prior))
+        prior = partial(expansion, sd_stretch(sd[group], *features.sd_prior_of(group)))
         lines = lines_of(self._uses, values, part, part.from_matrix(change))
         return self._draw(state, Path(prior, lines, apply), part.width)
