@@ -167,8 +167,8 @@ def _arguments(case, rng, options):
             x=rng.normal(size=24), day=many
         )
         cells = cells.assign(z=table("binomial", 24, rng), w=table("normal", 24, rng))
-        own = [Slopes(["x", "day"], by="b"), Slopes(place[["wet"]], of="a")]
-        kind = Slopes(pd.Series(many[:4], name="kind"), of="b", by="a")
+        own = [Slopes(formula="x + (1 | day)", by="b"), Slopes(place[["wet"]], of="a")]
+        kind = Slopes(pd.DataFrame({"kind": many[:4]}), of="b", by="a", formula="(1 | kind)")
         kin = Similarity(pd.DataFrame(0.5 + np.eye(4) / 2))  # its sd has another prior than size's
         return [
             make("y", "poisson", (6, 3), "a", "c", slopes=Slopes(place, of="a", by="c"), private=1),
