@@ -64,7 +64,7 @@ def randomize_start(
 
 
 def _eigenvalue_signs(relation: RelationModel, rank: int, rng: np.random.Generator) -> np.ndarray:
-    """(rank,): those of a network's largest. A scale takes hundreds of sweeps to change its sign."""
+    """(rank,): those of a network's largest, since a scale is very slow to change its sign."""
     ends, scores = cell_scores(relation, (0, 1))
     graph = sparse.csr_array((scores, tuple(ends)), shape=relation.shape)
     graph, vectors = graph + graph.T, rng.standard_normal((relation.shape[0], rank))
