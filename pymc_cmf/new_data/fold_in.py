@@ -80,8 +80,9 @@ def fold_in(
         read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
     rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
     cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
-    if cohort.covariates.keys() > newcomers.cohort.covariates.keys():
+    if cohort.covariates.keys() > newcomers.cohort.covariates.keys() and not posterior.is_point:
         # Some are noisier than the rest, so their cells say less than the first draws assumed.
+        # A joint mode understates the noise, so there any newcomer would pass for such a one.
         noisy = replace(newcomers, cohort=replace(newcomers.cohort, covariates=cohort.covariates))
         cohort = replace(cohort, draws=FoldIn(noisy, schedule).draw(posterior, rng, read).draws)
     if schedule.repeats > 1:
