@@ -92,7 +92,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "intercepts": (Intercepts, "ends prior"),
     "fibre_intercepts": (FibreIntercepts, "ends prior"),
     "serial_noise": (SerialNoise, "end"),
-    "regression": (Regression, "suffix of by coding table listed sd prior"),
+    "regression": (Regression, "suffix of by coding table listed sd prior trait_scale"),
     "design": (Design, "encoder center columns complete takes_others limits formulas terms"),
     "levels": (Levels, "entity column levels group"),
     # The priors of rows

@@ -24,7 +24,7 @@ from pymc_cmf.priors.autoregressive import Autoregressive, Timeline
 from pymc_cmf.terms.parts import Features, Part
 from pymc_cmf.terms.transforms import SIZE_PRIOR, Transform, dimension_names
 
-_TRAIT_COLUMNS, _TRAIT_SCALE = 8, 5.0
+_TRAIT_COLUMNS = 8
 
 
 class Schema:
@@ -116,28 +116,26 @@ class Schema:
         dim: str | None,
         in_rows: bool = True,
         transform: Transform | None = None,
-        slopes: bool = False,
+        trait_scale: float | None = None,
     ) -> Part:
         count, width = len(self.labels[entity]), len(self.dims[dim]) if dim else 1
         prior = over_time(prior, entity, self.timelines.get(entity) if in_rows else None)
-        if (features := self.features[entity]) and slopes:
-            features = self._as_traits(entity, features)
+        if (features := self.features[entity]) and trait_scale:
+            features = self._as_traits(entity, features, trait_scale)
         described = prior, features, dim, in_rows, transform
         self.parts.append(Part(name, entity, block, count, width, *described))
         return self.parts[-1]
 
-    def _as_traits(self, entity: str, features: Features) -> Features:
+    def _as_traits(self, entity: str, features: Features, scale: float) -> Features:
         """The features with the prior that they have for slopes.
 
         A group has one sd for all the covariates, so those that it does not affect pull that
         down, and shrink its effect on the others. Small groups can afford an sd that stays large.
         """
         encoder, (alpha, scales) = self.specification.entities[entity].encoder, features.sd_prior
-        edges = features.group_edges
-        small = (np.diff(edges) <= _TRAIT_COLUMNS) & (
-            edges[1:] <= (encoder.table_width if encoder else 0)
-        )
-        scales = np.where(small, _TRAIT_SCALE / max(small.sum(), 1), scales)
+        edges, in_table = features.group_edges, encoder.table_width if encoder else 0
+        small = (np.diff(edges) <= _TRAIT_COLUMNS) & (edges[1:] <= in_table)
+        scales = np.where(small, scale / max(small.sum(), 1), scales)
         return replace(features, sd_prior=(alpha, scales))
 
     def _lay_out(self, spec: RelationSpec) -> RelationModel:
@@ -218,20 +216,20 @@ class _Unknowns:
         return self._schema.parts[-1]
 
     def part(
-        self, end: int, suffix: str, prior: Prior, dim: str | None = None, in_rows: bool = True
+        self,
+        end: int,
+        suffix: str,
+        prior: Prior,
+        dim: str | None = None,
+        in_rows: bool = True,
+        trait_scale: float | None = None,
     ) -> Part:
         """Both ends of an undirected pair get the same one."""
         entity, block = self.factors[end].entity, self.factors[end].block
         if (block, suffix) not in self._parts:
             name = self.named(self.data.end_prefix(end) + suffix)
             self._parts[block, suffix] = self._schema.add_part(
-                name,
-                entity,
-                block,
-                prior,
-                dim,
-                in_rows,
-                slopes=in_rows and suffix.startswith("slope"),
+                name, entity, block, prior, dim, in_rows, trait_scale=trait_scale
             )
         return self._parts[block, suffix]
 

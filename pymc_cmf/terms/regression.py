@@ -33,6 +33,7 @@ from pymc_cmf.terms.term import (
 
 # Levels may be few. With three, a shape of 0.5 would make 90% intervals at a new one cover 80%.
 _RANDOM_EFFECT = Spherical(0.25, LEFT_BY_COVARIATES["beta"])
+_DEVIATIONS: tuple[Prior, float] = Diagonal(1.5, 0.02), 5.0  # and the scale for their traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class Regression(TermSpec):
     """``covariates @ (slope + deviation[entity at the end by])``.
 
     ``slope`` is ``Normal(0, sd)``, or has the ``prior`` if it is the effect of many levels. The
-    deviations have the ``prior``.
+    deviations have the ``prior``, and a ``trait_scale`` widens that of their features' weights.
     """
 
     suffix: str  # of its names, to tell it from the relation's others
@@ -121,6 +122,7 @@ class Regression(TermSpec):
     listed: np.ndarray | None
     sd: float
     prior: Prior
+    trait_scale: float | None = None
 
     @classmethod
     def settle(cls, context: TermContext) -> list[Regression]:
@@ -147,10 +149,9 @@ class Regression(TermSpec):
                     encoded = coding.encode(what, [*tables, *others], labels[listed])
                     table = np.zeros((len(labels), *encoded.shape[1:]), encoded.dtype)
                     table[listed] = encoded
-                wide = isinstance(coding, Levels)
-                prior = _RANDOM_EFFECT if wide else Diagonal(1.5, 0.02)
+                priors = (_RANDOM_EFFECT, None) if isinstance(coding, Levels) else _DEVIATIONS
                 suffix = f"_{len(found) + 1}" if found else ""
-                found.append(cls(suffix, of, by, coding, table, listed, 1.5, prior))
+                found.append(cls(suffix, of, by, coding, table, listed, 1.5, *priors))
         return found
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
@@ -167,7 +168,7 @@ class Regression(TermSpec):
         else:
             terms = [Term(width, common, Coefficient(unknowns.named(stem), self.sd, dim))]
         if self.by is not None:
-            part = unknowns.part(self.by, stem, self.prior, dim, in_rows=not wide)
+            part = unknowns.part(self.by, stem, self.prior, dim, not wide, self.trait_scale)
             operands = common | {self.by: part}
             if wide:
                 terms.append(LevelTerm(width, operands, effects=part, axis=axis, by=self.by))

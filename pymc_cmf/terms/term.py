@@ -167,7 +167,13 @@ class Unknowns(Protocol):
     def named(self, suffix: str) -> str: ...
     def dim(self, suffix: str, coordinate: Sequence[Any]) -> str: ...
     def part(
-        self, end: int, suffix: str, prior: Prior, dim: str | None = None, in_rows: bool = True
+        self,
+        end: int,
+        suffix: str,
+        prior: Prior,
+        dim: str | None = None,
+        in_rows: bool = True,
+        trait_scale: float | None = None,
     ) -> Part: ...
     def levels(self, suffix: str, prior: Prior, dim: str, across: str | None = None) -> Part: ...
 
