@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
-from pymc_cmf.kernels.predictor import add_scale_moments
+from pymc_cmf.kernels.predictor import add_scale_moments, cell_products
 from pymc_cmf.kernels.rows import Work
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.sampler.predictor import Table, fill_products
+from pymc_cmf.sampler.predictor import cell_pieces
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side, rows_in
 
@@ -39,12 +39,13 @@ class Zeros:
         shape = self._relation.shape
         first, second = (np.full(n, s.level) for s, n in zip(sides, shape, strict=True))
         more = (first, np.ones(len(first))), (np.ones(len(second)), second)
-        return [np.column_stack([*s.columns, *m]) for s, m in zip(sides, more, strict=True)]
+        stacked = (np.column_stack([*s.columns, *m]) for s, m in zip(sides, more, strict=True))
+        return list(map(np.ascontiguousarray, stacked))
 
-    def _at_exceptions(self, sides: Sequence[Side]) -> np.ndarray:
-        out = np.empty(len(self._times))
-        tables = [Table.of(*each) for each in zip(sides, zip(self._relation.shape), strict=True)]
-        fill_products(tables, self._ends, None, self._team, out)
+    def _at_exceptions(self, tables: Tables) -> np.ndarray:
+        (rows, cols), out = self._ends, np.empty(len(self._times))
+        pieces = cell_pieces(len(out))
+        self._team.map(lambda _, at: cell_products(*tables, rows[at], cols[at], out[at]), pieces)
         return out
 
     def _exception_moments(self, design: Tables, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class NormalZeros(Zeros):
         return np.broadcast_to(sigma**-2.0, self._relation.shape[self._end])
 
     def _predictor(self, sides: Sequence[Side]) -> tuple[Tables, np.ndarray]:
-        return self._tables(sides), self._at_exceptions(sides)
+        return (tables := self._tables(sides)), self._at_exceptions(tables)
 
     def _products(
         self, first: tuple[Tables, np.ndarray], second: tuple[Tables, np.ndarray]
@@ -93,12 +94,13 @@ class NormalZeros(Zeros):
 
         Their design at (i, j) is ``design[0][i] * design[1][j]``.
         """
-        (left, right), sides, precision = design, self._sides(values), self._precision(values)
+        (left, right), precision = design, self._precision(values)
+        tables, at_exceptions = self._predictor(self._sides(values))
         bend = -self._taken_out * precision[self._ends[self._end]]
-        sums = self._exception_moments(design, -bend * self._at_exceptions(sides), bend)
+        sums = self._exception_moments(design, -bend * at_exceptions, bend)
         weights = list(self._zeros.weights)
         weights[self._end] = self._zeros.share * weights[self._end] * precision
-        by_row, by_col, tables = left.T * weights[0], right.T * weights[1], self._tables(sides)
+        by_row, by_col = left.T * weights[0], right.T * weights[1]
         first = sums[-1] - np.einsum("lk,lk->l", by_row @ tables[0], by_col @ tables[1])
         return first, sums[:-1] + (by_row @ left) * (by_col @ right)
 

@@ -82,5 +82,6 @@ def _density(part: Part, state: State) -> Stretch:
     if isinstance(part.prior, ScaleByDimension):
         hyperprior = part.prior.dimension_stretch(part.hyper(state.values), precision)
         return hyperprior.plus(Stretch(-count, count))
-    vectors = np.vstack([state.residual(part), state.relative_beta(part)])
-    return Stretch(0.0, count, square=np.square(vectors).sum(axis=0) * precision.diagonal() / 2)
+    vectors = state.residual(part), state.relative_beta(part)
+    squares = sum(np.einsum("ij,ij->j", each, each) for each in vectors)
+    return Stretch(0.0, count, square=squares * precision.diagonal() / 2)
