@@ -30,8 +30,8 @@ def used_features(schema: Schema, entity: str) -> np.ndarray:
     if isinstance(design, LeftOut):
         return np.ones(design.shape[1], bool)
     ends = ((r, at) for r in schema.relations.values() for at in range(len(r.entities)))
-    rows = sum(r.counts(at) + r.data.coverage.implied for r, at in ends if r.entities[at] == entity)
-    return abs(design).T @ rows > 0
+    rows = np.concatenate([r.covered(at) for r, at in ends if r.entities[at] == entity])
+    return abs(design[rows]).sum(axis=0) > 0
 
 
 def per_unit(coding: FeatureEncoder | Levels, weights: np.ndarray, used: np.ndarray) -> np.ndarray:
