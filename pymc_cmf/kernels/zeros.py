@@ -129,7 +129,7 @@ def count_among_zeros(
         zeros.cross[incidence, 0, held, i] += weighted * rows.partner_offset[twin]
         for term in range(held):
             zeros.cross[incidence, 0, term, i] += weighted * zeros.partner_held[twin, term]
-        for left in range(0, i + 1, LANES):
+        for left in range(0, width, LANES):
             added = splat(weighted) * load(rows.design, twin * width + left)
             store(zeros.gram, at + left, load(zeros.gram, at + left) + added)
 

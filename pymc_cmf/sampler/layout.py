@@ -306,7 +306,8 @@ class Layout:
     def _batch(self, rows: np.ndarray) -> Batches:
         classes = [rows]
         if any(each.mirrored and each.zeros for each in self.incidences):
-            classes = list(rows[:, None])  # every pair is a cell, so no two rows are independent
+            # Every pair is a cell, so no two rows are independent, and each has its own batch.
+            classes = [np.where(np.arange(LANES), -1, rows[:, None]).ravel()]
         elif self.mirrored:
             colours = self._colours[rows]
             classes = [rows[colours == colour] for colour in np.unique(colours)]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pymc_cmf.kernels.accumulate import CHUNK, add_products
+from pymc_cmf.kernels.accumulate import CHUNK, add_products, add_rows
 from pymc_cmf.kernels.compiling import inner, kernel
 from pymc_cmf.kernels.conditional import _weigh_cells
 from pymc_cmf.kernels.noise import random_numbers
@@ -21,19 +21,17 @@ from pymc_cmf.kernels.records import Record
 from pymc_cmf.kernels.rows import Rows, Work
 from pymc_cmf.kernels.simd import (
     aligned_zeros,
-    fma,
-    index_item,
     item,
+    lane_of,
     load,
     padded,
     splat,
     store,
-    total,
-    transpose,
 )
 from pymc_cmf.kernels.threads import Team
+from pymc_cmf.kernels.tiles import add_moments, dot_rows
 from pymc_cmf.kernels.vector_ir import LANES
-from pymc_cmf.kernels.zeros import add_normal_zeros
+from pymc_cmf.kernels.zeros import add_normal_zeros, count_among_zeros
 from pymc_cmf.sampler.layout import Layout
 from pymc_cmf.sampler.rows import RowConditional
 from pymc_cmf.sampler.tuning import Tuning
@@ -45,19 +43,22 @@ _NO_NOISE = np.empty((0, 0, LANES))
 
 
 @dataclass(frozen=True, eq=False)
+class _Basis(Record):
+    """In it, the prior precision is the identity, and one incidence's Gram matrix is diagonal."""
+
+    vectors: np.ndarray  # (width, width), as columns
+    incidence: int  # beyond the last, if that matrix changes with each row
+    diagonal: np.ndarray  # (width,)
+    lines: np.ndarray  # 0, 1, 2, ...: the rows of a matrix, named as cells name their partners
+
+
+@dataclass(frozen=True, eq=False)
 class _Cells(Record):
-    """One row's cells, from all incidences, padded to whole vectors with cells of no weight."""
+    """One row's cells, from all incidences."""
 
     partner: np.ndarray
     weight: np.ndarray
     slope: np.ndarray  # of the cell's log density, at the row's present value
-    columns: np.ndarray  # (8, cell): eight columns of the partners' design
-    tile: np.ndarray  # (8, 8)
-
-    @classmethod
-    def allocate(cls, most: int) -> _Cells:
-        shapes = (most,), (most,), (LANES, most), (LANES, LANES)
-        return cls(np.zeros(most, np.int32), *(aligned_zeros(*shape) for shape in shapes))
 
 
 @inner
@@ -81,29 +82,45 @@ def _gather(rows: Rows, row: int, work: Work, cells: _Cells) -> int:
                 cells.partner[count], cells.weight[count] = rows.partner[start + i], work.weight[i]
                 cells.slope[count] = work.slope[i] - work.weight[i] * work.eta[i]
                 count += 1
-    while count % LANES:
-        cells.partner[count], cells.weight[count], cells.slope[count] = cells.partner[0], 0.0, 0.0
-        count += 1
     return count
 
 
 @inner
-def _read_columns(design: np.ndarray, left: int, cells: _Cells, count: int) -> None:
-    for at in range(0, count, LANES):
-        for i in range(LANES):
-            source = index_item(cells.partner, at + i) * design.shape[1] + left
-            store(cells.tile, i * LANES, load(design, source))
-        transpose(cells.tile, 0, LANES, cells.columns, at * LANES, LANES)
+def _expand(
+    rows: Rows, row: int, basis: _Basis, left: int, work: Work, cells: _Cells, count: int
+) -> Any:
+    """The slopes in eight coordinates. Their precision (8, 8) goes into ``work.factor``."""
+    width, tile, bend = rows.x.shape[1], work.factor, splat(1.0)
+    zeros: Any = rows.zeros
+    slope = load(work.sums, left)
+    for i in range(LANES):
+        store(tile, i * LANES, splat(0.0))
+    for incidence in range(len(rows.function)):
+        own = splat(rows.row_weight[incidence, row] * zeros.weight[incidence, row])
+        if incidence == basis.incidence:
+            bend = bend + own * load(basis.diagonal, left)
+        elif rows.has_zeros[incidence]:
+            top = incidence * width + left
+            lines = basis.lines, top, top + LANES - 1
+            slope = slope - own * dot_rows(rows.x, row * width, width, zeros.gram, width, *lines)
+            for i in range(LANES):
+                added = own * load(zeros.gram, (top + i) * width + left)
+                store(tile, i * LANES, load(tile, i * LANES) + added)
+    store(work.gradient, 0, slope - bend * load(rows.x, row * width + left))
+    store(work.linear, 0, bend)
+    columns = rows.design[0, left:], width, cells.partner, 0, count, 0
+    add_moments(tile, 0, LANES, LANES, *columns, cells.weight, work.gradient, 0, cells.slope)
+    return load(work.gradient, 0)
 
 
 @inner
 def _scan(
     rows: Rows,
     row: int,
+    basis: _Basis,
     work: Work,
     cells: _Cells,
     count: int,
-    diagonal: int,
     kept: float,
     noise: np.ndarray,
     noise_at: int,
@@ -111,63 +128,70 @@ def _scan(
 ) -> float:
     """Update each coordinate in turn. Returns the sum of their Newton decrements."""
     width, decrement, fresh = rows.x.shape[1], 0.0, np.sqrt(1 - kept * kept)
-    zeros: Any = rows.zeros
+    changes = work.eta
     for block in range(0, width, LANES):
         left = width - LANES - block if backward else block
-        _read_columns(rows.design, left, cells, count)
+        slopes, size = _expand(rows, row, basis, left, work, cells, count), rows.size - left
+        store(changes, 0, splat(0.0))
         for turn in range(LANES):
-            within = LANES - 1 - turn if backward else turn
-            i = left + within
-            if i >= rows.size:
+            i = LANES - 1 - turn if backward else turn
+            if i >= size:
                 continue
-            old = item(rows.x, row * width + i)
-            slope, bend = item(work.sums, i) - old, 1.0
-            for incidence in range(len(rows.function)):
-                if not rows.has_zeros[incidence]:
-                    continue
-                own = rows.row_weight[incidence, row] * zeros.weight[incidence, row]
-                line = (incidence * width + i) * width
-                bend += own * item(zeros.gram, line + i)
-                if incidence == diagonal:
-                    slope -= own * item(zeros.gram, line + i) * old
-                else:
-                    dot = splat(0.0)
-                    for at in range(0, width, LANES):
-                        dot = fma(load(zeros.gram, line + at), load(rows.x, row * width + at), dot)
-                    slope -= own * total(dot)
-            slopes, bends = splat(0.0), splat(0.0)
-            for at in range(0, count, LANES):
-                column = load(cells.columns, (at + within) * LANES)
-                slopes = fma(column, load(cells.slope, at), slopes)
-                bends = fma(column * column, load(cells.weight, at), bends)
-            slope, variance = slope + total(slopes), 1 / (bend + total(bends))
-            change = (1 - kept) * slope * variance
+            variance = 1 / (item(work.linear, i) + item(work.factor, i * (LANES + 1)))
+            slope = lane_of(slopes, i)
+            change = slope * ((1 - kept) * variance)
             if len(noise):
-                change += fresh * np.sqrt(variance) * item(noise, noise_at + i * LANES)
+                change += fresh * np.sqrt(variance) * item(noise, noise_at + (left + i) * LANES)
             decrement += slope * slope * variance
-            rows.x[row, i] = old + change
-            for at in range(0, count, LANES):
-                column = load(cells.columns, (at + within) * LANES) * load(cells.weight, at)
-                store(cells.slope, at, fma(column, splat(-change), load(cells.slope, at)))
+            changes[i] = change
+            slopes = slopes - splat(change) * load(work.factor, i * LANES)
+        store(rows.x, row * width + left, load(rows.x, row * width + left) + load(changes, 0))
+        columns = rows.design[0, left:], width, cells.partner
+        for at in range(0, count, LANES):
+            moved = dot_rows(changes, 0, LANES, *columns, at, count - 1)
+            store(cells.slope, at, load(cells.slope, at) - moved * load(cells.weight, at))
     return decrement
+
+
+@inner
+def _move_twins(rows: Rows, row: int, basis: _Basis, work: Work) -> None:
+    """Change the partners that a row is a part of. It has moved from ``work.vectors[0]``."""
+    width, plain, scaled = rows.x.shape[1], work.vectors[1], work.vectors[2]
+    vectors = basis.vectors, basis.lines, np.int64(0), width
+    for at in range(0, width, LANES):
+        store(scaled, at, load(rows.x, row * width + at) - load(work.vectors, at))
+        store(plain, at, splat(0.0))
+    add_products(plain, scaled, np.int64(0), *vectors)
+    for incidence in range(len(rows.function)):
+        twins = rows.mirror_indptr[incidence]
+        for twin in range(twins[row], twins[row + 1]):
+            if rows.has_zeros[incidence]:
+                count_among_zeros(rows.zeros, rows, incidence, twin, -1.0)
+            for i in range(width):
+                scaled[i] = rows.mirror_scale[twin, 0, i] * plain[i]
+                rows.partner_offset[twin] += rows.mirror_scale[twin, 1, i] * plain[i]
+            add_rows(rows.design, twin * width, *vectors, scaled)
+            if rows.has_zeros[incidence]:
+                count_among_zeros(rows.zeros, rows, incidence, twin, 1.0)
 
 
 @kernel
 def _scan_rows(
     rows: Rows,
+    basis: _Basis,
     work: Work,
     cells: _Cells,
-    diagonal: int,
     correlation: float,
     batches: np.ndarray,
     noise: np.ndarray,
     uniform: np.ndarray,
     decrement: np.ndarray,
 ) -> None:
-    """In ``rows``, the prior precision is the identity, and one incidence's Gram is ``diagonal``.
+    """``rows`` are in the ``basis``. Without ``noise``, they climb.
 
-    A draw scans in a random direction, which makes it reversible. Without ``noise``, rows climb.
+    A draw scans in a random direction, which makes it reversible.
     """
+    width = rows.x.shape[1]
     for number in range(len(batches)):
         for lane in range(LANES):
             row = batches[number, lane]
@@ -175,20 +199,24 @@ def _scan_rows(
                 continue
             count, at = _gather(rows, row, work, cells), number * noise.shape[1] * LANES + lane
             backward, gained = np.int64(len(noise) > 0 and uniform[number, 0, lane] < 0.5), 0.0
+            for left in range(0, width, LANES):
+                store(work.vectors, left, load(rows.x, row * width + left))
             for _ in range(1 if len(noise) else _CLIMBING_PASSES):
                 gained += _scan(
-                    rows, row, work, cells, count, diagonal, correlation, noise, at, backward
+                    rows, row, basis, work, cells, count, correlation, noise, at, backward
                 )
             decrement[row] = gained
+            if len(rows.mirror_scale):
+                _move_twins(rows, row, basis, work)
 
 
 class WideConditional(RowConditional):
-    """It is loaded as any other, and moved one coordinate at a time."""
+    """It moves one coordinate at a time. An undirected relation must be loaded for each move."""
 
     @staticmethod
     def suits(layout: Layout, own_priors: bool) -> bool:
         plain = all(part.prior.proper and part.transform is None for part in layout.parts)
-        apart = not (own_priors or layout.mirrored or layout.is_curved.any())
+        apart = not (own_priors or layout.is_curved.any())
         return plain and apart and layout.size >= LEAST_SIZE and bool(layout.has_zeros.any())
 
     def __init__(self, layout: Layout, team: Team) -> None:
@@ -196,7 +224,9 @@ class WideConditional(RowConditional):
         counts = np.diff(layout.indptr)
         self._diagonal = int(np.argmax(layout.has_zeros * (1 + counts.sum(axis=1))))
         most = padded(int(counts.sum(axis=0).max()) + 1)
-        self._cells = [_Cells.allocate(most) for _ in range(team.size)]
+        self._cells = [
+            _Cells(np.zeros(most, np.int32), *aligned_zeros(2, most)) for _ in range(team.size)
+        ]
         self._design = aligned_zeros(*self.rows.design.shape)
 
     def move(
@@ -226,12 +256,16 @@ class WideConditional(RowConditional):
         rows, batches, (basis, dual) = self.rows, self.layout.all_rows, self._bases()
         zeros = rows.zeros
         assert zeros is not None
+        gram = basis.T @ zeros.gram @ basis
         turned = replace(
             rows,
             design=np.matmul(rows.design, basis, out=self._design),
             prior_linear=rows.prior_linear @ basis,
-            zeros=replace(zeros, gram=basis.T @ zeros.gram @ basis, cross=zeros.cross @ basis),
+            zeros=replace(zeros, gram=gram, cross=zeros.cross @ basis),
         )
+        steady = len(gram) if self.layout.incidences[self._diagonal].mirrored else self._diagonal
+        lines = np.arange(gram.size // len(basis), dtype=np.int32)
+        frame = _Basis(basis, steady, gram[self._diagonal, 0].diagonal().copy(), lines)
 
         def task(member: int, piece: slice) -> None:
             own, noise, uniform = batches.rows[piece], _NO_NOISE, _NO_NOISE
@@ -239,8 +273,8 @@ class WideConditional(RowConditional):
                 noise, uniform = random_numbers(key, own, self.layout.size)
             x, scratch = rows.x[own[0, 0] : own.max() + 1], self._cells[member]
             x[:] = x @ dual
-            settings = self._diagonal, correlation, own, noise, uniform
-            _scan_rows(turned, self._work[member], scratch, *settings, self.decrement)
+            settings = correlation, own, noise, uniform, self.decrement
+            _scan_rows(turned, frame, self._work[member], scratch, *settings)
             x[:] = x @ basis.T
 
         # The same pieces for any number of threads, since BLAS rounds by the shape.

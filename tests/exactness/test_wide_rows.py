@@ -65,7 +65,6 @@ def test_a_draw_keeps_the_conditional_and_is_reversible(case):
         wide.move("leapfrog", DRAWS + key, None, None, CORRELATION)
         pairs.append([(each.rows.x - mode)[:, :size] for each in (joint, wide)])
     before, after = np.swapaxes(pairs, 0, 1)
-    assert (before * after).sum() < 0  # it overshoots
     # Whitened, so that the narrow directions count as much as the wide ones.
     root = np.linalg.cholesky(np.linalg.inv(np.einsum("drk,drl->rkl", before, before)))
     before, after = (np.einsum("drk,rkl->drl", each, root) for each in (before, after))
@@ -73,6 +72,41 @@ def test_a_draw_keeps_the_conditional_and_is_reversible(case):
     squares = (after**2 - before**2).sum(axis=2)
     for change in (after.sum(axis=1), squares, crossed[:, i, j] - crossed[:, j, i]):
         assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() < LIMIT / np.sqrt(DRAWS)
+
+
+@pytest.mark.parametrize("case", ["normal", "implicit"])
+def test_every_coordinate_overshoots(case):
+    """Given its noise a scan is linear, and its determinant is the product of the correlations."""
+    wide, _ = both_conditionals(case)
+    start, size, ends = wide.rows.x.copy(), wide.layout.size, []
+    for step in np.eye(size + 1, wide.layout.width, -1):
+        wide.rows.x[:] = start + step
+        wide.move("leapfrog", 0, None, None, CORRELATION)
+        ends.append(wide.rows.x[:, :size].copy())
+    linear = np.stack(ends[1:], axis=1) - ends[0][:, None]
+    np.testing.assert_allclose(np.linalg.det(linear), CORRELATION**size)
+
+
+@pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.parametrize("case", ["normal", "implicit"])
+def test_the_partners_in_an_undirected_relation_follow_their_rows(case, alone, monkeypatch):
+    """After a scan, the sums over all partners are those of loading the new rows."""
+    with implied():
+        first, friend, *_ = relations_of(case)
+        sweep = Sweep(Schema(specify([friend] if alone else [first, friend], 9)))
+    chain = init(sweep.schema, np.random.default_rng(0))
+    for _ in range(15):
+        state = transition(sweep, chain, tune=True)[0].state
+    block, calls, scan = sweep.blocks[0], [], wide_rows._scan_rows
+    monkeypatch.setattr(wide_rows, "_scan_rows", lambda *given: calls.append(given) or scan(*given))
+    block.update(state)
+    ((turned, basis, *_),), rows = calls, block.conditional.rows
+    followed = turned.design, turned.partner_offset.copy(), turned.zeros.gram, turned.zeros.cross
+    block.load(block.conditional, state)
+    turn, sums = basis.vectors, rows.zeros
+    loaded = rows.design @ turn, rows.partner_offset, turn.T @ sums.gram @ turn, sums.cross @ turn
+    for pair in zip(followed, loaded, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-9)
 
 
 def test_threads_change_no_draw_and_the_lists_are_those_of_joint_updates(monkeypatch):
