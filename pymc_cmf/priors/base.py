@@ -44,8 +44,11 @@ class Precision(NamedTuple):
 
     def normal_logp(self, vectors: np.ndarray, mean: np.ndarray | None = None) -> float:
         """The log density of Normal vectors (vector, width), which are centred by default."""
-        scatter = vectors.T @ vectors if mean is None else moments_about(vectors, mean)[1]
-        squares = float(np.vdot(self.matrix, scatter))
+        if mean is not None and is_spherical(mean, self.matrix):
+            squares = float(self.matrix[0, 0] * np.vdot(vectors, vectors))
+        else:
+            scatter = vectors.T @ vectors if mean is None else moments_about(vectors, mean)[1]
+            squares = float(np.vdot(self.matrix, scatter))
         return -0.5 * (squares + len(vectors) * self.log_determinant + vectors.size * LOG_2PI)
 
 

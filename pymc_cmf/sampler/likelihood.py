@@ -287,7 +287,8 @@ class NormalWithZeros(NormalLikelihood):
     def __init__(self, relation: RelationModel, team: Team) -> None:
         super().__init__(relation, team)
         assert relation.zeros is not None
-        self.zeros, self._implied = NormalZeros(relation, team), relation.zeros
+        self.zeros = NormalZeros(relation, team, self._sides, self.eta)
+        self._implied = relation.zeros
         self._counts = self._counts + self._pooled(relation.zeros.counts(relation.noise_end))
         self._log_weight = relation.zeros.log_weight + np.log(relation.zeros.precisions).sum()
 
@@ -343,7 +344,7 @@ class CurvedWithZeros(CurvedLikelihood):
 
     def __init__(self, relation: RelationModel, team: Team) -> None:
         super().__init__(relation, team)
-        self.zeros = CurvedZeros(relation, team)
+        self.zeros = CurvedZeros(relation)
 
     def loglik_by(self, values: Values, end: int | None, shift: float = 0.0) -> np.ndarray:
         # A shift comes with a new base in ``values``, from which the zeros' eta is computed.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,25 @@ from pymc_cmf.kernels.rows import Rows, Zeros
 from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.terms.term import Side
+
+_RUN = 1024  # rows that are copied at once, and stay in the cache
+# The columns of one table, as arrays (row,) or (row, width).
+Blocks = Sequence[np.ndarray]
+
+
+def weighted_rows(left: Blocks, right: Blocks, weights: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """Runs of the rows of two tables, times the roots of their weights."""
+    for start in range(0, len(weights), _RUN):
+        at, tables = slice(start, start + _RUN), (left,) if right is left else (left, right)
+        runs = [np.column_stack([block[at] for block in table]) for table in tables]
+        for run in runs:
+            run *= np.sqrt(weights[at, None])
+        yield [runs[0], runs[-1]]
+
+
+def weighted_products(left: Blocks, right: Blocks, weights: np.ndarray) -> Any:
+    """``left.T @ diag(weights) @ right``."""
+    return sum(one.T @ two for one, two in weighted_rows(left, right, weights))
 
 
 def allocate_zeros(layout: Layout) -> Zeros | None:
@@ -67,7 +87,7 @@ def load_zeros(layout: Layout, rows: Rows, number: int, held: Sequence[Side]) ->
     for left, right in pairs:
         columns = slice(at, at := at + left.shape[-1])
         ours[..., columns], theirs[..., columns] = left, right
-    for group, root in enumerate(np.sqrt(summed)[..., None]):
-        weighted, known = design[group] * root, np.column_stack([theirs[group], level[group]])
-        sums.gram[number, group] = weighted.T @ weighted
-        sums.cross[number, group] = (known * root).T @ weighted
+    for group, each in enumerate(summed):
+        table = design[group], theirs[group], level[group]
+        products = weighted_products(table, table, each)[:, : layout.width]
+        sums.gram[number, group], sums.cross[number, group] = np.split(products, [layout.width])

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from pymc_cmf.data.cells import is_among
 from pymc_cmf.kernels.cell_function import CURVATURE, DENSITY, SLOPE_AND_LOGP
-from pymc_cmf.kernels.predictor import add_scale_moments, cell_products
+from pymc_cmf.kernels.predictor import add_scale_moments
 from pymc_cmf.kernels.rows import Work
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.model.relation_model import RelationModel
-from pymc_cmf.sampler.predictor import cell_pieces
+from pymc_cmf.sampler.predictor import Table, TableWriter, fill_products
+from pymc_cmf.sampler.row_zeros import weighted_products, weighted_rows
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side, rows_in
 
@@ -21,72 +23,61 @@ _TILE = 100_000  # pairs that are written out at once
 Tables = Sequence[np.ndarray]
 # The log density along a line, with its slope and a curvature, at a distance.
 Along = Callable[[float], np.ndarray]
+# Its `_blocks`, and its values at the exceptions.
+_Predictor = tuple[list[list[np.ndarray]], np.ndarray]
+_Tile = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 
 
-class Zeros:
-    def __init__(self, relation: RelationModel, team: Team) -> None:
+def _blocks(tables: Sequence[Table]) -> list[list[np.ndarray]]:
+    """The columns of two tables whose product is the predictor, levels included."""
+    (left, first), (right, second) = tables
+    return [[left, first, np.ones(len(first))], [right, np.ones(len(second)), second]]
+
+
+class NormalZeros:
+    """Through Gram matrices, so at the cost of the exceptions.
+
+    It borrows the likelihood's tables, and its ``eta``, which must be up to date.
+    """
+
+    def __init__(
+        self, relation: RelationModel, team: Team, sides: Sequence[TableWriter], eta: np.ndarray
+    ) -> None:
         assert relation.zeros is not None
         self._relation, self._zeros, self._team = relation, relation.zeros, team
-        self._ends, self._times = relation.zeros.exceptions
-
-    def _sides(self, values: Values) -> list[Side]:
-        relation, offsets = self._relation, self._zeros.offsets or (0.0, 0.0)
-        sides = (relation.side(values, rows_in(values), {e: slice(None)}, e == 1) for e in (0, 1))
-        return [Side(s.columns, s.level + each) for s, each in zip(sides, offsets, strict=True)]
-
-    def _tables(self, sides: Sequence[Side]) -> Tables:
-        """Their product is the predictor, levels included."""
-        shape = self._relation.shape
-        first, second = (np.full(n, s.level) for s, n in zip(sides, shape, strict=True))
-        more = (first, np.ones(len(first))), (np.ones(len(second)), second)
-        stacked = (np.column_stack([*s.columns, *m]) for s, m in zip(sides, more, strict=True))
-        return list(map(np.ascontiguousarray, stacked))
-
-    def _at_exceptions(self, tables: Tables) -> np.ndarray:
-        (rows, cols), out = self._ends, np.empty(len(self._times))
-        pieces = cell_pieces(len(out))
-        self._team.map(lambda _, at: cell_products(*tables, rows[at], cols[at], out[at]), pieces)
-        return out
-
-    def _exception_moments(self, design: Tables, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
-        """The lower triangle of ``X.T @ diag(bend) @ X``, and below it ``slope @ X``."""
-        (left, right), (rows, cols), width = design, self._ends, design[0].shape[1]
-        cells = np.searchsorted(rows, np.arange(len(left) + 1, dtype="i4")), cols, slope, bend
-        sums = np.zeros((width + 1, width))
-        add_scale_moments(left, right, width, *cells, Work.allocate(width), sums[-1], sums[:-1])
-        return sums
-
-
-class NormalZeros(Zeros):
-    """Through Gram matrices, so at the cost of the exceptions."""
-
-    def __init__(self, relation: RelationModel, team: Team) -> None:
-        super().__init__(relation, team)
-        (rows, cols), weights, self._end = self._ends, self._zeros.weights, relation.noise_end
-        self._taken_out = self._times * weights[0][rows] * weights[1][cols]
+        self._sides, self._eta, self._end = sides, eta, relation.noise_end
+        (self._ends, times), (by_row, by_col) = self._zeros.exceptions, self._zeros.weights
+        self._taken_out = times * by_row[self._ends[0]] * by_col[self._ends[1]]
+        self._is_gap = is_among(self._ends, self._zeros.gaps, relation.shape)
 
     def _precision(self, values: Values) -> np.ndarray:
         sigma = self._relation.sigma(values)
         return np.broadcast_to(sigma**-2.0, self._relation.shape[self._end])
 
-    def _predictor(self, sides: Sequence[Side]) -> tuple[Tables, np.ndarray]:
-        return (tables := self._tables(sides)), self._at_exceptions(tables)
+    def _at(self, tables: Sequence[Table], ends: Tables) -> np.ndarray:
+        fill_products(tables, ends, None, self._team, out := np.empty(len(ends[0])))
+        return out
 
-    def _products(
-        self, first: tuple[Tables, np.ndarray], second: tuple[Tables, np.ndarray]
-    ) -> np.ndarray:
+    def _present(self, values: Values) -> _Predictor:
+        for side in self._sides:
+            side.write(values, rows_in(values))
+        tables, at = [side.table for side in self._sides], np.empty(len(self._is_gap))
+        at[self._is_gap] = self._at(tables, [end[self._is_gap] for end in self._ends])
+        at[~self._is_gap] = self._eta
+        return _blocks(tables), at
+
+    def _products(self, first: _Predictor, second: _Predictor) -> np.ndarray:
         """(entity at the noise's end,): the weighted sum of the product of two predictors."""
-        zeros, end, other = self._zeros, self._end, 1 - self._end
+        weights, end, other = self._zeros.weights, self._end, 1 - self._end
         (left, at), (right, again) = first, second
-        gram = (left[other].T * zeros.weights[other]) @ right[other]
-        whole = (
-            zeros.share * zeros.weights[end] * np.einsum("ik,ik->i", left[end] @ gram, right[end])
-        )
+        gram = self._zeros.share * weighted_products(left[other], right[other], weights[other])
+        runs = weighted_rows(left[end], right[end], weights[end])
+        whole = np.concatenate([np.einsum("ik,ik->i", one @ gram, two) for one, two in runs])
         return whole - np.bincount(self._ends[end], self._taken_out * at * again, len(whole))
 
     def squares(self, values: Values) -> np.ndarray:
         """(entity at the noise's end,): the weighted sum of squared errors."""
-        present = self._predictor(self._sides(values))
+        present = self._present(values)
         return self._products(present, present)
 
     def moments(self, values: Values, design: Tables) -> tuple[np.ndarray, np.ndarray]:
@@ -94,25 +85,46 @@ class NormalZeros(Zeros):
 
         Their design at (i, j) is ``design[0][i] * design[1][j]``.
         """
-        (left, right), precision = design, self._precision(values)
-        tables, at_exceptions = self._predictor(self._sides(values))
+        (left, right), (rows, cols), width = design, self._ends, design[0].shape[1]
+        (blocks, at), precision = self._present(values), self._precision(values)
         bend = -self._taken_out * precision[self._ends[self._end]]
-        sums = self._exception_moments(design, -bend * at_exceptions, bend)
+        cells = np.searchsorted(rows, np.arange(len(left) + 1, dtype="i4")), cols, -bend * at, bend
+        slope, hessian = np.zeros(width), np.zeros((width, width))
+        add_scale_moments(left, right, width, *cells, Work.allocate(width), slope, hessian)
         weights = list(self._zeros.weights)
         weights[self._end] = self._zeros.share * weights[self._end] * precision
-        by_row, by_col = left.T * weights[0], right.T * weights[1]
-        first = sums[-1] - np.einsum("lk,lk->l", by_row @ tables[0], by_col @ tables[1])
-        return first, sums[:-1] + (by_row @ left) * (by_col @ right)
+        by_row, by_col = (
+            weighted_products([own], [own, *rest], weight)
+            for own, rest, weight in zip(design, blocks, weights, strict=True)
+        )
+        whole = by_row * by_col
+        return slope - whole[:, width:].sum(axis=1), hessian + whole[:, :width]
 
     def line(self, values: Values, direction: Sequence[Side]) -> Along:
-        precision, change = self._precision(values), self._predictor(direction)
-        slope = -precision @ self._products(self._predictor(self._sides(values)), change)
+        tables = [Table.of(direction[end], (n,)) for end, n in enumerate(self._relation.shape)]
+        precision, change = self._precision(values), (_blocks(tables), self._at(tables, self._ends))
+        slope = -precision @ self._products(change, self._present(values))
         bend = precision @ self._products(change, change)
         return lambda at: np.array([at * (slope - at * bend / 2), slope - at * bend, bend])
 
 
-class CurvedZeros(Zeros):
+class CurvedZeros:
     """Through the family's cell function, over tiles of the product of the two tables."""
+
+    def __init__(self, relation: RelationModel) -> None:
+        assert relation.zeros is not None
+        self._relation, self._zeros = relation, relation.zeros
+
+    def _tables(self, sides: Sequence[Side]) -> Tables:
+        shape = self._relation.shape
+        first, second = (np.full(n, s.level) for s, n in zip(sides, shape, strict=True))
+        more = (first, np.ones(len(first))), (np.ones(len(second)), second)
+        return [np.column_stack([*s.columns, *m]) for s, m in zip(sides, more, strict=True)]
+
+    def _present(self, values: Values) -> Tables:
+        relation, offsets = self._relation, self._zeros.offsets or (0.0, 0.0)
+        sides = [relation.side(values, rows_in(values), {e: slice(None)}, e == 1) for e in (0, 1)]
+        return self._tables([Side(s.columns, s.level + offsets[e]) for e, s in enumerate(sides)])
 
     def _evaluate(
         self, kind: int, eta: np.ndarray, trials: np.ndarray | None, parameters: np.ndarray
@@ -123,11 +135,9 @@ class CurvedZeros(Zeros):
             kind, flat, np.zeros(len(flat)), trials, parameters, flat
         )
 
-    def _tiles(
-        self, kind: int, tables: Tables, parameters: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
+    def _tiles(self, kind: int, tables: Tables, parameters: np.ndarray) -> Iterator[_Tile]:
         """The rows and columns of each tile, the function's output at its zeros, and its sum."""
-        zeros, (own, other) = self._zeros, self._ends
+        zeros, (own, other) = self._zeros, self._zeros.exceptions[0]
         every_row, cols = map(np.flatnonzero, zeros.named)
         right, places = tables[1][cols].T.copy(), [np.cumsum(each) - 1 for each in zeros.named]
         if zeros.undirected:  # each pair is visited from both ends, and counts half
@@ -153,15 +163,11 @@ class CurvedZeros(Zeros):
             eta[excepted] = 0
             yield rows, cols, eta, zeros.share * total
 
-    def _at(
-        self, kind: int, values: Values
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
-        parameters = self._relation.flat_parameters(values)
-        return self._tiles(kind, self._tables(self._sides(values)), parameters)
+    def _at(self, kind: int, values: Values) -> Iterator[_Tile]:
+        return self._tiles(kind, self._present(values), self._relation.flat_parameters(values))
 
     def loglik(self, values: Values, parameters: np.ndarray) -> float:
-        tables = self._tables(self._sides(values))
-        return sum(tile[-1] for tile in self._tiles(DENSITY, tables, parameters))
+        return sum(tile[-1] for tile in self._tiles(DENSITY, self._present(values), parameters))
 
     def slopes(self, values: Values, design: Tables | None) -> tuple[float, np.ndarray]:
         """The log density up to a constant, and its gradient in the coefficients of a design."""
@@ -187,7 +193,7 @@ class CurvedZeros(Zeros):
 
     def line(self, values: Values, direction: Sequence[Side]) -> Along:
         """The squared slopes stand in for the curvature."""
-        here, (left, right) = self._tables(self._sides(values)), self._tables(direction)
+        here, (left, right) = self._present(values), self._tables(direction)
         parameters = self._relation.flat_parameters(values)
 
         def along(at: float) -> np.ndarray:
