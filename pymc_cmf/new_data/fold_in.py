@@ -79,12 +79,14 @@ def fold_in(
         ordered = cells.aligned(context, offsets[name])
         read[name] = per_draw_and_cell(context, ordered, posterior, len(cells.index))
     rng = seeded_generator(random_seed, len(posterior.newcomers), newcomers.labels)
-    cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read)
-    if cohort.covariates.keys() > newcomers.cohort.covariates.keys() and not posterior.is_point:
+    ratios: dict[str, np.ndarray] = {}
+    cohort = FoldIn(newcomers, schedule).draw(posterior, rng, read, ratios)
+    cohort = replace(cohort, covariates=cohort.covariates | ratios)
+    if ratios and not posterior.is_point:
         # Some are noisier than the rest, so their cells say less than the first draws assumed.
         # A joint mode understates the noise, so there any newcomer would pass for such a one.
-        noisy = replace(newcomers, cohort=replace(newcomers.cohort, covariates=cohort.covariates))
-        cohort = replace(cohort, draws=FoldIn(noisy, schedule).draw(posterior, rng, read).draws)
+        noisy = replace(newcomers, cohort=replace(cohort, draws={}))
+        cohort = FoldIn(noisy, schedule).draw(posterior, rng, read)
     if schedule.repeats > 1:
         each_chain = np.arange(posterior.count // posterior.chains)
         record = with_draws(record, each_chain.repeat(schedule.repeats))
@@ -133,9 +135,16 @@ class FoldIn:
         return self._newcomers.leftover is not None or parts[0].prior.sparse or timed
 
     def draw(
-        self, posterior: Posterior, rng: np.random.Generator, offsets: Mapping[str, np.ndarray]
+        self,
+        posterior: Posterior,
+        rng: np.random.Generator,
+        offsets: Mapping[str, np.ndarray],
+        noise_ratios: dict[str, np.ndarray] | None = None,
     ) -> Cohort:
-        """Draw ``repeats`` rows for each newcomer and draw. Offsets are (draw or 1, cell)."""
+        """Draw ``repeats`` rows for each newcomer and draw. Offsets are (draw or 1, cell).
+
+        If ``noise_ratios`` is given, the first draws test for noisy newcomers, and fill it.
+        """
         newcomers, repeats = self._newcomers, self._schedule.repeats
         count, parts = len(newcomers.labels), posterior.schema.entity_parts(newcomers.entity)
         parts += newcomers.fibres
@@ -164,7 +173,6 @@ class FoldIn:
             incidences += sample.size
             found |= {k: np.empty((*shape[:2], *x.shape[1:])) for k, x in sample.drawn().items()}
         size = max(_WORKING_DOUBLES // (incidences + width * (width + 5 * count)), 1)
-        known = dict(newcomers.cohort.covariates)
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for block in dict.fromkeys(part.block for part in parts):
                 for start in range(0, posterior.count, size):
@@ -174,7 +182,8 @@ class FoldIn:
                         Memory(around, draws, choose) if around and block == around.entity else None
                     )
                     chain = self._draw_block(posterior, block, draws, choose, offsets, memory, out)
-                    known |= {} if start else chain.own_noise()
+                    if noise_ratios is not None and start == 0:
+                        noise_ratios |= chain.own_noise()
         found |= {part.name: part.from_matrix(found[part.name]) for part in parts}
         flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in found.items()}
         for part in (part for part in parts if part.prior.sparse):  # for an update to start from
@@ -184,7 +193,7 @@ class FoldIn:
             flat[parts[0].name] = transform.of_newcomers(newcomers.labels).stored(
                 flat[parts[0].name]
             )
-        return replace(newcomers.cohort, draws=flat, covariates=known)
+        return replace(newcomers.cohort, draws=flat)
 
     def _draw_block(
         self,

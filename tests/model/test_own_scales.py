@@ -201,6 +201,27 @@ def test_a_new_column_in_twice_the_unit_is_covered_under_a_shared_noise(tmp_path
         assert covered.mean() == pytest.approx(0.9, abs=0.06)
 
 
+def test_fold_in_model_never_widens_the_noise_of_a_newcomer():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(zoo.low_rank(rng, 41, 30) + rng.normal(0, 0.3, (41, 30)))
+    table.iloc[40] += rng.normal(0, 2, 30)
+    family = families.Normal("column")
+    old, new = ([Relation("y", each, "a", "b", family)] for each in (table[:40], table[40:]))
+    trained, cells = fit(old, 2, **SHORT), [(40, 0)] * 50
+    sigma = trained.idata.posterior["y_sigma"][..., 0].mean().item()
+    assert trained.fold_in("a", new, random_seed=0).predict("y", cells[:1])["sd"].item() > 3 * sigma
+    with pm.Model():
+        cmf = cmf_model(old, 2)
+    with cmf.fold_in_model("a", new, predict={"y": cells}):
+        drawn = pm.sample_posterior_predictive(
+            trained.idata,
+            var_names=["y", "y_new_eta"],
+            random_seed=0,
+            compile_kwargs={"mode": zoo.PYTHON},
+        ).posterior_predictive
+    assert (drawn["y"] - drawn["y_new_eta"]).std().item() == pytest.approx(sigma, rel=0.1)
+
+
 def test_a_new_column_in_a_far_larger_unit_is_refused_unless_it_has_its_own_noise():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(zoo.low_rank(rng, 200, 21) + rng.normal(0, 0.4, (200, 21)))
