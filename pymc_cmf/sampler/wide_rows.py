@@ -36,7 +36,8 @@ from pymc_cmf.sampler.layout import Layout
 from pymc_cmf.sampler.rows import RowConditional
 from pymc_cmf.sampler.tuning import Tuning
 
-# Below these numbers of unknowns, a joint Newton step, or a joint draw, costs little more.
+# Below the first number of unknowns, a joint update costs little more. Below the second, a joint
+# draw repays its cost if a relation has no zeros, since its cells tie the coordinates together.
 LEAST_SIZE, LEAST_DRAWN_SIZE = 40, 96
 _CLIMBING_PASSES = 2
 _NO_NOISE = np.empty((0, 0, LANES))
@@ -86,34 +87,6 @@ def _gather(rows: Rows, row: int, work: Work, cells: _Cells) -> int:
 
 
 @inner
-def _expand(
-    rows: Rows, row: int, basis: _Basis, left: int, work: Work, cells: _Cells, count: int
-) -> Any:
-    """The slopes in eight coordinates. Their precision (8, 8) goes into ``work.factor``."""
-    width, tile, bend = rows.x.shape[1], work.factor, splat(1.0)
-    zeros: Any = rows.zeros
-    slope = load(work.sums, left)
-    for i in range(LANES):
-        store(tile, i * LANES, splat(0.0))
-    for incidence in range(len(rows.function)):
-        own = splat(rows.row_weight[incidence, row] * zeros.weight[incidence, row])
-        if incidence == basis.incidence:
-            bend = bend + own * load(basis.diagonal, left)
-        elif rows.has_zeros[incidence]:
-            top = incidence * width + left
-            lines = basis.lines, top, top + LANES - 1
-            slope = slope - own * dot_rows(rows.x, row * width, width, zeros.gram, width, *lines)
-            for i in range(LANES):
-                added = own * load(zeros.gram, (top + i) * width + left)
-                store(tile, i * LANES, load(tile, i * LANES) + added)
-    store(work.gradient, 0, slope - bend * load(rows.x, row * width + left))
-    store(work.linear, 0, bend)
-    columns = rows.design[0, left:], width, cells.partner, 0, count, 0
-    add_moments(tile, 0, LANES, LANES, *columns, cells.weight, work.gradient, 0, cells.slope)
-    return load(work.gradient, 0)
-
-
-@inner
 def _scan(
     rows: Rows,
     row: int,
@@ -128,25 +101,44 @@ def _scan(
 ) -> float:
     """Update each coordinate in turn. Returns the sum of their Newton decrements."""
     width, decrement, fresh = rows.x.shape[1], 0.0, np.sqrt(1 - kept * kept)
-    changes = work.eta
+    tile, changes = work.factor, work.eta
+    zeros: Any = rows.zeros
     for block in range(0, width, LANES):
         left = width - LANES - block if backward else block
-        slopes, size = _expand(rows, row, basis, left, work, cells, count), rows.size - left
+        # The slopes and the precision of eight coordinates. `flat` adds to the tile's diagonal.
+        slopes, flat = load(work.sums, left), splat(1.0)
+        for i in range(LANES):
+            store(tile, i * LANES, splat(0.0))
+        for incidence in range(len(rows.function)):
+            own = splat(rows.row_weight[incidence, row] * zeros.weight[incidence, row])
+            if incidence == basis.incidence:
+                flat = flat + own * load(basis.diagonal, left)
+            elif rows.has_zeros[incidence]:
+                top = incidence * width + left
+                lines = zeros.gram, width, basis.lines, top, top + LANES - 1
+                slopes = slopes - own * dot_rows(rows.x, row * width, width, *lines)
+                for i in range(LANES):
+                    added = own * load(zeros.gram, (top + i) * width + left)
+                    store(tile, i * LANES, load(tile, i * LANES) + added)
+        store(work.gradient, 0, slopes - flat * load(rows.x, row * width + left))
+        columns = rows.design[0, left:], width, cells.partner
+        sums = cells.weight, work.gradient, 0, cells.slope
+        add_moments(tile, 0, LANES, LANES, *columns, 0, count, 0, *sums)
+        slopes = load(work.gradient, 0)
         store(changes, 0, splat(0.0))
         for turn in range(LANES):
             i = LANES - 1 - turn if backward else turn
-            if i >= size:
+            if left + i >= rows.size:
                 continue
-            variance = 1 / (item(work.linear, i) + item(work.factor, i * (LANES + 1)))
+            variance = 1 / (lane_of(flat, i) + item(tile, i * (LANES + 1)))
             slope = lane_of(slopes, i)
             change = slope * ((1 - kept) * variance)
             if len(noise):
                 change += fresh * np.sqrt(variance) * item(noise, noise_at + (left + i) * LANES)
             decrement += slope * slope * variance
             changes[i] = change
-            slopes = slopes - splat(change) * load(work.factor, i * LANES)
+            slopes = slopes - splat(change) * load(tile, i * LANES)
         store(rows.x, row * width + left, load(rows.x, row * width + left) + load(changes, 0))
-        columns = rows.design[0, left:], width, cells.partner
         for at in range(0, count, LANES):
             moved = dot_rows(changes, 0, LANES, *columns, at, count - 1)
             store(cells.slope, at, load(cells.slope, at) - moved * load(cells.weight, at))
@@ -232,7 +224,8 @@ class WideConditional(RowConditional):
     def move(
         self, proposal: str, key: int, step: np.ndarray, tuning: Tuning, correlation: float
     ) -> None:
-        if proposal != "leapfrog" or self.layout.size < LEAST_DRAWN_SIZE:
+        tied = self.layout.size < LEAST_DRAWN_SIZE and not self.layout.has_zeros.all()
+        if proposal != "leapfrog" or tied:
             super().move(proposal, key, step, tuning, correlation)
         else:
             self._scan(key, correlation)

@@ -28,10 +28,11 @@ _Predictor = tuple[list[list[np.ndarray]], np.ndarray]
 _Tile = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 
 
-def _blocks(tables: Sequence[Table]) -> list[list[np.ndarray]]:
+def _blocks(sides: Sequence[Side], shape: Sequence[int]) -> list[list[np.ndarray]]:
     """The columns of two tables whose product is the predictor, levels included."""
-    (left, first), (right, second) = tables
-    return [[left, first, np.ones(len(first))], [right, np.ones(len(second)), second]]
+    first, second = (np.full(n, side.level) for side, n in zip(sides, shape, strict=True))
+    more = (first, np.ones(len(first))), (np.ones(len(second)), second)
+    return [[*side.columns, *own] for side, own in zip(sides, more, strict=True)]
 
 
 class NormalZeros:
@@ -64,7 +65,7 @@ class NormalZeros:
         tables, at = [side.table for side in self._sides], np.empty(len(self._is_gap))
         at[self._is_gap] = self._at(tables, [end[self._is_gap] for end in self._ends])
         at[~self._is_gap] = self._eta
-        return _blocks(tables), at
+        return _blocks([Side([t.columns], t.level) for t in tables], self._relation.shape), at
 
     def _products(self, first: _Predictor, second: _Predictor) -> np.ndarray:
         """(entity at the noise's end,): the weighted sum of the product of two predictors."""
@@ -102,7 +103,8 @@ class NormalZeros:
 
     def line(self, values: Values, direction: Sequence[Side]) -> Along:
         tables = [Table.of(direction[end], (n,)) for end, n in enumerate(self._relation.shape)]
-        precision, change = self._precision(values), (_blocks(tables), self._at(tables, self._ends))
+        change = _blocks(direction, self._relation.shape), self._at(tables, self._ends)
+        precision = self._precision(values)
         slope = -precision @ self._products(change, self._present(values))
         bend = precision @ self._products(change, change)
         return lambda at: np.array([at * (slope - at * bend / 2), slope - at * bend, bend])
@@ -116,10 +118,7 @@ class CurvedZeros:
         self._relation, self._zeros = relation, relation.zeros
 
     def _tables(self, sides: Sequence[Side]) -> Tables:
-        shape = self._relation.shape
-        first, second = (np.full(n, s.level) for s, n in zip(sides, shape, strict=True))
-        more = (first, np.ones(len(first))), (np.ones(len(second)), second)
-        return [np.column_stack([*s.columns, *m]) for s, m in zip(sides, more, strict=True)]
+        return list(map(np.column_stack, _blocks(sides, self._relation.shape)))
 
     def _present(self, values: Values) -> Tables:
         relation, offsets = self._relation, self._zeros.offsets or (0.0, 0.0)
