@@ -162,8 +162,9 @@ def fit(
     if target is not None:
         specification, selection = select(specification, target, holdout, trials(), progressbar)
     options, plan = _with_length(schema, options)
-    if als:
-        specification = with_ridges(specification, ridged, target)
+    alone = len(relations) == 1 and len(schema.labels) == 2 and not any(schema.features.values())
+    if als or (alone and specification.has_clicks):
+        specification = with_ridges(specification, ridged, target, sampled=not als)
     schema = schema if specification is schema.specification else Schema(specification)
     starts = read_initvals(schema, initvals, options.chains)
     record, diagnosis = run_model(schema, options, plan, starts)

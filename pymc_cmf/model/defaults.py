@@ -238,8 +238,17 @@ def wants_scales(
     return relation.entities[1] in reached
 
 
-def ridge_prior(data: RelationData, family: Implicit, unit: float, rank: int) -> Prior:
-    """The prior under which a point estimate of clicks is weighted ALS."""
+def ridge_prior(
+    data: RelationData, family: Implicit, unit: float, rank: int, sampled_end: int | None = None
+) -> Prior:
+    """The prior under which a point estimate of clicks is weighted ALS, or that of a sampled end.
+
+    A free covariance lets the weak dimensions die, and the lists need them. So a sampled one is
+    pulled toward a multiple of the ridge's, by a prior that weighs as much as the end's rows.
+    """
     whole = decide(data)
     variance = family.ridge_variance(whole.cells * (1 + data.undirected), whole.shape, unit)
-    return FixedNormal(0.0, variance).at_rank(rank)
+    if sampled_end is None:
+        return FixedNormal(0.0, variance).at_rank(rank)
+    rows = whole.present[sampled_end]
+    return NormalInverseWishart(nu=rank + 1 + rows, scale=3 * variance * rows).at_rank(rank)

@@ -191,14 +191,18 @@ def with_priors(spec: RelationSpec, priors: Mapping[str, Prior]) -> RelationSpec
 
 
 def with_ridges(
-    specification: Specification, types: Collection[str], target: str | None = None
+    specification: Specification,
+    types: Collection[str],
+    target: str | None = None,
+    sampled: bool = False,
 ) -> Specification:
     """Each of the ``types`` takes its ridge from the target, or its largest implicit relation."""
     entities, relations = dict(specification.entities), specification.relations.values()
     for spec in sorted(relations, key=lambda s: (s.data.name == target, len(s.data.listed))):
-        if isinstance(spec.family, Implicit):
-            prior = ridge_prior(spec.data, spec.family, spec.unit, specification.rank)
-            for name in set(spec.data.entities).intersection(types):
+        for end, name in enumerate(spec.data.entities):
+            if isinstance(spec.family, Implicit) and name in types:
+                given = spec.data, spec.family, spec.unit, specification.rank
+                prior = ridge_prior(*given, end if sampled else None)
                 entities[name] = replace(entities[name], prior=prior)
     return replace(specification, entities=entities)
 

@@ -20,6 +20,7 @@ from pymc_cmf import (
     fit,
     load,
     plots,
+    priors,
 )
 from pymc_cmf.data import coverage
 
@@ -57,6 +58,14 @@ def test_repeated_events_add_up_and_a_dislike_is_a_listed_zero():
         found = fit([clicks(pd.concat([LOG.assign(n=1), *extra]))], 4, **MAP)
         scores.append(found.predict("y", [(0, others[0])])["mean"].item())
     assert scores[1] < scores[0] - 0.01
+
+
+def test_sampled_clicks_keep_their_weak_dimensions_unless_the_prior_is_given():
+    def spread(**options):
+        cov = fit([clicks()], 12, **SHORT, **options).idata.posterior["user_cov"].values
+        return np.median(np.linalg.cond(cov))
+
+    assert spread() < spread(prior=priors.NormalInverseWishart()) / 2
 
 
 def test_catalogue_scores_are_those_of_top_n_and_of_popularity(fold, result):
