@@ -38,10 +38,14 @@ def measure() -> dict[str, float]:
     batches, size = layout.all_rows.rows, layout.size
     noise = chain.rng.standard_normal((len(batches), size, 8))
     conditional.move("leapfrog", 0, np.empty(0), chain.tuning, 0.0)  # rounds the design
-    arguments = NORMAL, conditional.rows, conditional._work[0], conditional.acceptance, np.empty(0)
-    seconds = min(
-        timeit.repeat(lambda: update_rows(*arguments, 0.0, batches, noise, noise), number=1)
+    arguments = (
+        NORMAL,
+        conditional.rows,
+        conditional._work[0],
+        conditional.acceptance,
+        np.zeros(layout.count),
     )
+    seconds = min(timeit.repeat(lambda: update_rows(*arguments, batches, noise, noise), number=1))
     # Per cell, a triangle of the Gram matrix and a vector; per row, a factorisation and two solves.
     operations = len(layout.value) * size * (size + 3) + layout.count * (size**3 / 3 + 2 * size**2)
     peak_seconds = min(timeit.repeat(lambda: _multiply_add(0.5), number=1, repeat=50))

@@ -95,18 +95,19 @@ def _draw_normal_rows(
     rows: Rows,
     work: Work,
     acceptance: np.ndarray,
-    correlation: float,
+    correlation: np.ndarray,
     batches: np.ndarray,
     noise: np.ndarray,
 ) -> None:
-    """Draw rows whose cells are all Normal, with this correlation to their old values.
+    """Draw rows whose cells are all Normal, with a ``correlation`` (row,) to their old values.
 
     A negative correlation is Adler's (1981) over-relaxation.
     """
     size, width = rows.size, rows.x.shape[1]
-    kept, fresh = splat(correlation), splat(np.sqrt(1 - correlation**2))
     for number in range(len(batches)):
         batch = batches[number]
+        kept = _of_batch(correlation, batch)
+        fresh = sqrt(splat(1.0) - kept * kept)
         new_factor = number == 0 or not rows.same_precision
         rough = 0 if rows.rough_design is None else 255
         while True:
@@ -301,21 +302,21 @@ def update_rows(
     work: Work,
     out: np.ndarray,
     step: np.ndarray,
-    setting: float,
     batches: np.ndarray,
     noise: np.ndarray,
     uniform: np.ndarray,
 ) -> None:
     """One kernel for all that a default fit needs, so that what they share is compiled once.
 
-    ``out`` (row,) receives acceptances or decrements. ``setting`` is a correlation or a rate.
+    ``out`` (row,) receives acceptances or decrements. ``step`` holds each row's step length or
+    correlation, or else the one rate at which curvatures are tracked.
     """
     if kind == NORMAL:
-        _draw_normal_rows(rows, work, out, setting, batches, noise)
+        _draw_normal_rows(rows, work, out, step, batches, noise)
     elif kind == LEAPFROG:
         _leapfrog_rows(rows, work, out, step, batches, noise, uniform)
     elif kind == TRACK_CURVATURE:
-        _track_curvature(rows, work, setting, batches)
+        _track_curvature(rows, work, step[0], batches)
     else:
         _climb_rows(rows, work, out, batches)
 
@@ -327,7 +328,6 @@ def propose_as_in_the_paper(
     work: Work,
     out: np.ndarray,
     step: np.ndarray,
-    setting: float,
     batches: np.ndarray,
     noise: np.ndarray,
     uniform: np.ndarray,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +28,10 @@ from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.terms.parts import Part, Values
 from pymc_cmf.terms.term import Lookup, Side, Term
 
-# A Normal row keeps this correlation with its old value, and the leapfrog turns through a
-# similar angle. Overshooting the mean raises the effective sample size of predictions.
+# A row keeps about this correlation with its old value. Overshooting the mean raises the effective
+# sample size of predictions. The others adjust it for Normal rows.
 CORRELATION = -0.7
+_STRONGEST, _BY_UNKNOWNS, _PRIOR_CELLS = -0.95, 1.5, 0.3
 # In these units, no sum over cells can underflow in single precision.
 _LEAST_UNIT, _LARGEST_UNIT = 1e-6, 1e6
 _NO_STEP, _NO_NOISE = np.empty(0), np.empty((0, 0, LANES))
@@ -155,6 +157,24 @@ class RowConditional:
             layout.partners_of(number, rows.partner_weight),
             bool(layout.from_gaps[number].any()),
         )
+
+    @cached_property
+    def correlation(self) -> Any:
+        """Of each Normal row with its old value.
+
+        Overshooting leaves a row as far from its mean as it was, which slows tails and variances.
+        So a row overshoots less if its prior holds it, and more if its partners are uncertain,
+        since their moves then renew that distance.
+        """
+        layout = self.layout
+        if layout.has_zeros.any():
+            return CORRELATION
+        ends = [(each.relation, each.end) for each in layout.incidences]
+        partners = sum(sum(relation.shape) - relation.shape[end] for relation, end in ends)
+        unknowns_by_cell = partners * layout.size / max(sum(each.size for each, _ in ends), 1)
+        cells = np.diff(layout.indptr).sum(axis=0)
+        strongest = max(CORRELATION - _BY_UNKNOWNS * unknowns_by_cell, _STRONGEST)
+        return strongest * cells / (cells + _PRIOR_CELLS * layout.size)
 
     def of_part(self, part: Part) -> np.ndarray:
         """A view (group, row, width) of one part's rows."""
@@ -313,7 +333,6 @@ class RowConditional:
         out: np.ndarray,
         key: int | None = None,
         step: np.ndarray = _NO_STEP,
-        setting: float = 0.0,
     ) -> None:
         """Apply one of the updates in `proposals`. A random one needs a ``key``."""
         kernel = update_rows if kind < proposals.NEWTON else proposals.propose_as_in_the_paper
@@ -323,7 +342,7 @@ class RowConditional:
             if key is not None:
                 noise, uniform = random_numbers(key, own, self.layout.size)
             with raising_kept_errors() if self._calls_back else nullcontext():
-                kernel(kind, self.rows, self._work[member], out, step, setting, own, noise, uniform)
+                kernel(kind, self.rows, self._work[member], out, step, own, noise, uniform)
 
         self._team.map(task, batches.pieces if self._team.size > 1 else batches.alone)
 
@@ -340,7 +359,7 @@ class RowConditional:
         key: int,
         step: np.ndarray,
         tuning: Tuning,
-        correlation: float,
+        correlation: Any,
     ) -> None:
         """Update every row once, and adapt ``step`` while tuning."""
         layout, chances = self.layout, self.acceptance
@@ -354,13 +373,16 @@ class RowConditional:
             if (rough := self.rows.rough_design) is not None:
                 rough[:, : layout.width] = self.rows.design
             if normal.pieces:
-                self._run(proposals.NORMAL, normal, chances, key, setting=correlation)
+                kept = np.full(len(chances), correlation)
+                self._run(proposals.NORMAL, normal, chances, key, kept)
             if curved.pieces:
                 self._run(proposals.LEAPFROG, curved, chances, key, step)
                 tuning.adapt(step, chances, 0.75, LONGEST_STEP)
 
     def track_curvature(self, rate: float) -> None:
-        self._run(proposals.TRACK_CURVATURE, self.layout.by_kind[1], _NO_STEP, setting=rate)
+        self._run(
+            proposals.TRACK_CURVATURE, self.layout.by_kind[1], _NO_STEP, None, np.array([rate])
+        )
 
     def climb(self) -> np.ndarray:
         """Take a damped Newton step, and return each row's Newton decrement before it."""

@@ -59,7 +59,7 @@ def test_the_row_conditional_is_the_models(case, held):
         step, chance = np.ones(layout.count), conditional.acceptance
         for _ in range(2):  # of two opposite steps, at least one goes downhill
             noise = -noise
-            fixed = conditional.rows, conditional._work[0], chance, step, 0.0
+            fixed = conditional.rows, conditional._work[0], chance, step
             proposals.propose_as_in_the_paper(proposals.WALK, *fixed, batches, noise, never)
             if (chance < 1).any():
                 break

@@ -43,7 +43,12 @@ def test_normal_rows_are_the_closed_form(rank, missing, sigma):
         block.load(conditional, sweep.state(values, None, Tuning()))
         batches, old = conditional.layout.all_rows.rows, values[block.parts[0].name]
         noise = rng.normal(size=(len(batches), rank, 8))
-        fixed = conditional.rows, conditional._work[0], conditional.acceptance, np.empty(0), -0.6
+        fixed = (
+            conditional.rows,
+            conditional._work[0],
+            conditional.acceptance,
+            np.full(len(old), -0.6),
+        )
         proposals.update_rows(proposals.NORMAL, *fixed, batches, noise, noise)
         for row in range(len(old)):
             precision = own_precision + design.T @ (w[row, :, None] * design)
