@@ -36,15 +36,9 @@ def measure() -> dict[str, float]:
     conditional, layout = block.conditional, block.conditional.layout
     block.load(conditional, sweep.state(chain.values, chain.rng, chain.tuning))
     batches, size = layout.all_rows.rows, layout.size
-    noise = chain.rng.standard_normal((len(batches), size, 8))
+    noise, kept = chain.rng.standard_normal((len(batches), size, 8)), np.zeros(layout.count)
     conditional.move("leapfrog", 0, np.empty(0), chain.tuning, 0.0)  # rounds the design
-    arguments = (
-        NORMAL,
-        conditional.rows,
-        conditional._work[0],
-        conditional.acceptance,
-        np.zeros(layout.count),
-    )
+    arguments = NORMAL, conditional.rows, conditional._work[0], conditional.acceptance, kept
     seconds = min(timeit.repeat(lambda: update_rows(*arguments, batches, noise, noise), number=1))
     # Per cell, a triangle of the Gram matrix and a vector; per row, a factorisation and two solves.
     operations = len(layout.value) * size * (size + 3) + layout.count * (size**3 / 3 + 2 * size**2)

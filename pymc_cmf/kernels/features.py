@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pymc_cmf.kernels.accumulate import add_rows
@@ -12,21 +14,13 @@ from pymc_cmf.kernels.vector_ir import LANES
 
 @inner
 def _scatter(
-    out: np.ndarray,
-    vectors: np.ndarray,
-    at: int,
-    indices: np.ndarray,
-    data: np.ndarray,
-    start: int,
-    stop: int,
+    out: np.ndarray, left: int, vector: Any, indices: np.ndarray, data: np.ndarray, run: Any
 ) -> None:
-    """Add one column times the vector at ``at`` to ``out``."""
+    """Add a ``run`` of entries times the vector to eight columns of ``out``."""
     width = out.shape[1]
-    for left in range(0, width, LANES):
-        vector = load(vectors, at + left)
-        for entry in range(start, stop):
-            place = index_item(indices, entry) * width + left
-            store(out, place, fma(splat(item(data, entry)), vector, load(out, place)))
+    for entry in run:
+        place = index_item(indices, entry) * width + left
+        store(out, place, fma(splat(item(data, entry)), vector, load(out, place)))
 
 
 @kernel
@@ -35,8 +29,9 @@ def add_feature_products(
 ) -> None:
     """``out += X @ beta``, for padded ``beta`` (feature, width) and ``out`` (row, width)."""
     for feature in range(len(beta)):
-        start, stop = indptr[feature], indptr[feature + 1]
-        _scatter(out, beta, feature * beta.shape[1], indices, data, start, stop)
+        run = range(indptr[feature], indptr[feature + 1])
+        for left in range(0, out.shape[1], LANES):
+            _scatter(out, left, load(beta[feature], left), indices, data, run)
 
 
 @kernel
@@ -51,28 +46,31 @@ def draw_feature_weights(
     noise: np.ndarray,
     beta: np.ndarray,
     residual: np.ndarray,
-    change: np.ndarray,
+    strip: np.ndarray,
 ) -> None:
     """Gibbs-sample ``beta`` one feature at a time, keeping ``residual`` up to date.
 
     ``precision`` is (group, width), and the rows of ``noise`` (feature, width) have the
     entities' covariance. Zero noise gives coordinate ascent. A weight keeps its group's
     ``correlation`` with its old value; a negative one is Adler's (1981) over-relaxation.
+
+    Columns are independent, so eight at a time are updated in the scratch ``strip`` (row + 1, 8),
+    which stays in a cache that ``residual`` would not fit.
     """
-    width, here = beta.shape[1], np.int64(0)
-    for feature in range(len(beta)):
-        start, stop = indptr[feature], indptr[feature + 1]
-        for left in range(0, width, LANES):
-            store(change, left, splat(0.0))
-        add_rows(change, here, residual, indices, start, stop - start, data[start:])
-        norm, own = splat(squared_norm[feature]), correlation[groups[feature]]
-        kept, fresh = splat(own), splat(1 - own * own)
-        for left in range(0, width, LANES):
-            at = feature * width + left
-            variance = splat(1.0) / (norm + load(precision, groups[feature] * width + left))
+    (rows, width), first = residual.shape, np.int64(0)
+    for left in range(0, width, LANES):
+        for row in range(rows):
+            store(strip, row * LANES, load(residual, row * width + left))
+        for feature in range(len(beta)):
+            start, stop, at = indptr[feature], indptr[feature + 1], feature * width + left
+            norm, own = splat(squared_norm[feature]), correlation[groups[feature]]
+            variance = splat(1.0) / (norm + load(precision[groups[feature]], left))
             old = load(beta, at)
-            mean = (load(change, left) + norm * old) * variance
-            new = mean + kept * (old - mean) + sqrt(fresh * variance) * load(noise, at)
+            store(strip, rows * LANES, norm * old)
+            add_rows(strip, rows * LANES, strip, indices, start, stop - start, data[start:])
+            mean, spread = load(strip, rows * LANES) * variance, sqrt(splat(1 - own**2) * variance)
+            new = mean + splat(own) * (old - mean) + spread * load(noise, at)
             store(beta, at, new)
-            store(change, left, old - new)
-        _scatter(residual, change, here, indices, data, start, stop)
+            _scatter(strip, first, old - new, indices, data, range(start, stop))
+        for row in range(rows):
+            store(residual, row * width + left, load(strip, row * LANES))

@@ -60,7 +60,7 @@ def sorted_cell_products(
 ) -> None:
     """`cell_products` plus ``left_shift[rows] + right_shift[cols]``, eight cells at a time.
 
-    The tables must be padded, and the cells sorted by row.
+    The tables must be padded to a multiple of four, and the cells sorted by row.
     """
     width, count, start = left.shape[1], len(out), 0
     prefetched = count - _AHEAD - LANES if right.size > CACHED_DOUBLES else 0

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_cmf.kernels.conjugate import Sampler, Stretch, cholesky
 from pymc_cmf.kernels.features import draw_feature_weights
 from pymc_cmf.kernels.simd import aligned_zeros, padded
+from pymc_cmf.kernels.vector_ir import LANES
 from pymc_cmf.priors.base import SharedCovariance
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.rows import CORRELATION
@@ -39,7 +40,7 @@ class FeatureUpdate(Move):
         self._beta, self._noise = (aligned_zeros(matrix.shape[1], width) for _ in range(2))
         self._residual = aligned_zeros(matrix.shape[0], width)
         self._precision = np.ones((len(features.group_names), width))
-        self._change = aligned_zeros(width)
+        self._strip = aligned_zeros(matrix.shape[0] + 1, LANES)
         # Weights and rows that both overshoot move together much faster. But weights that outnumber
         # the rows mostly follow their prior, and overshooting would only hold their size still.
         self._correlation = CORRELATION * (np.diff(features.group_edges) <= 2 * matrix.shape[0])
@@ -66,7 +67,7 @@ class FeatureUpdate(Move):
             self._noise,
             self._beta,
             self._residual,
-            self._change,
+            self._strip,
         )
         for part, columns in layout:
             centred = part.as_matrix(values[part.name]) - part.mean(values)

@@ -380,9 +380,8 @@ class RowConditional:
                 tuning.adapt(step, chances, 0.75, LONGEST_STEP)
 
     def track_curvature(self, rate: float) -> None:
-        self._run(
-            proposals.TRACK_CURVATURE, self.layout.by_kind[1], _NO_STEP, None, np.array([rate])
-        )
+        curved = self.layout.by_kind[1]
+        self._run(proposals.TRACK_CURVATURE, curved, _NO_STEP, step=np.array([rate]))
 
     def climb(self) -> np.ndarray:
         """Take a damped Newton step, and return each row's Newton decrement before it."""

@@ -18,6 +18,8 @@ from pymc_cmf.terms.parts import Features, Part
 
 def feature_effect(features: Features, weights: np.ndarray, first: int = 0) -> np.ndarray:
     """What the weights (feature, width) of the features from ``first`` on add to each row."""
+    if isinstance(matrix := features.for_products, np.ndarray):
+        return matrix[:, first : first + len(weights)] @ weights
     (count, width), (starts, *entries) = weights.shape, features.column_arrays
     wide, effect = (aligned_zeros(n, padded(width)) for n in (count, features.matrix.shape[0]))
     wide[:, :width] = weights

@@ -22,7 +22,7 @@ from pymc_cmf.sampler.features import FeatureUpdate, WeightStretch
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.moves.stretching import expansion
 from pymc_cmf.sampler.state import State
-from pymc_cmf.terms.parts import Features, Part
+from pymc_cmf.terms.parts import Features, Part, for_products
 
 _MOST_JOINT_COLUMNS = 512
 _BASIS_COLUMNS = 3  # groups of this size may stand in for each other, as a basis's widths do
@@ -31,11 +31,6 @@ _LARGEST_SPECTRUM, _LARGEST_WIDE_SPECTRUM = 2500, 6000
 # A decomposition of size m waits for (m / this)**3 tuning sweeps, so that a brief run is spared it.
 _PROMPT_SPECTRUM = 1250
 _SLICE_WIDTH, _SLICE_TRIES = 3.0, 40
-
-
-def _for_products(matrix: sparse.sparray) -> Any:
-    """The matrix in the form that multiplies faster."""
-    return matrix.toarray() if 5 * matrix.nnz > np.prod(matrix.shape) else sparse.csr_array(matrix)
 
 
 def _gram(matrix: Any) -> np.ndarray:
@@ -68,7 +63,7 @@ class JointBlock:
     @cached_property
     def _matrix(self) -> Any:
         constant = np.ones((self._all.shape[0], 1))
-        return _for_products(sparse.hstack([constant, self._all[:, self._columns]]))
+        return for_products(sparse.hstack([constant, self._all[:, self._columns]]))
 
     @cached_property
     def _gram(self) -> np.ndarray:
@@ -150,7 +145,7 @@ class CollapsedGroup:
 
     def __init__(self, features: Features, group: int) -> None:
         self._group, self._columns = group, slice(*features.group_edges[group : group + 2])
-        self._matrix = _for_products(features.by_column[:, self._columns])
+        self._matrix = for_products(features.by_column[:, self._columns])
         count, size = self._matrix.shape
         self._wide = size > count
         self._alone = size > 2 * count and len(features.group_names) == 1

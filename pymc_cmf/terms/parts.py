@@ -17,6 +17,11 @@ from pymc_cmf.terms.transforms import Transform
 Values = Mapping[str, np.ndarray]
 
 
+def for_products(matrix: sparse.sparray) -> Any:
+    """The matrix in the form that multiplies faster."""
+    return matrix.toarray() if 5 * matrix.nnz > np.prod(matrix.shape) else sparse.csr_array(matrix)
+
+
 @dataclass(frozen=True, eq=False)
 class Features:
     """An entity type's encoded features, followed by its implicit ones."""
@@ -35,6 +40,10 @@ class Features:
     @cached_property
     def by_column(self) -> sparse.csc_array:
         return self.matrix.tocsc()
+
+    @cached_property
+    def for_products(self) -> Any:
+        return for_products(self.matrix)
 
     @cached_property
     def column_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -177,7 +177,6 @@ def test_an_undirected_row_sees_the_rows_before_it(case):
             conditional._work[0],
             conditional.acceptance,
             np.ones(9),
-            0.0,
             batch,
         )
         proposals.update_rows(

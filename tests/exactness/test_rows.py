@@ -43,19 +43,15 @@ def test_normal_rows_are_the_closed_form(rank, missing, sigma):
         block.load(conditional, sweep.state(values, None, Tuning()))
         batches, old = conditional.layout.all_rows.rows, values[block.parts[0].name]
         noise = rng.normal(size=(len(batches), rank, 8))
-        fixed = (
-            conditional.rows,
-            conditional._work[0],
-            conditional.acceptance,
-            np.full(len(old), -0.6),
-        )
-        proposals.update_rows(proposals.NORMAL, *fixed, batches, noise, noise)
+        fixed = conditional.rows, conditional._work[0], conditional.acceptance
+        kept = rng.uniform(-1, 0, len(old))
+        proposals.update_rows(proposals.NORMAL, *fixed, kept, batches, noise, noise)
         for row in range(len(old)):
             precision = own_precision + design.T @ (w[row, :, None] * design)
             pull = own_precision @ prior.mean + design.T @ (w[row] * np.nan_to_num(y[row]))
             mean = np.linalg.solve(precision, pull)
             fresh = np.linalg.solve(np.linalg.cholesky(precision).T, noise[row // 8, :, row % 8])
-            expected = mean - 0.6 * (old[row] - mean) + 0.8 * fresh
+            expected = mean + kept[row] * (old[row] - mean) + np.sqrt(1 - kept[row] ** 2) * fresh
             np.testing.assert_allclose(conditional.rows.x[row, :rank], expected, atol=1e-9)
 
 
