@@ -167,12 +167,13 @@ class RowConditional:
         since their moves then renew that distance.
         """
         layout = self.layout
-        if layout.has_zeros.any():
-            return CORRELATION
         ends = [(each.relation, each.end) for each in layout.incidences]
         partners = sum(sum(relation.shape) - relation.shape[end] for relation, end in ends)
-        unknowns_by_cell = partners * layout.size / max(sum(each.size for each, _ in ends), 1)
-        cells = np.diff(layout.indptr).sum(axis=0)
+        unknowns_by_cell = partners * layout.size / max(sum(each.count for each, _ in ends), 1)
+        cells = sum(
+            np.diff(starts) if each.zeros is None else each.counts(end) + each.zeros.counts(end)
+            for (each, end), starts in zip(ends, layout.indptr, strict=True)
+        )
         strongest = max(CORRELATION - _BY_UNKNOWNS * unknowns_by_cell, _STRONGEST)
         return strongest * cells / (cells + _PRIOR_CELLS * layout.size)
 

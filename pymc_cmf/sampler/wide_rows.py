@@ -173,7 +173,7 @@ def _scan_rows(
     basis: _Basis,
     work: Work,
     cells: _Cells,
-    correlation: float,
+    correlation: np.ndarray,
     batches: np.ndarray,
     noise: np.ndarray,
     uniform: np.ndarray,
@@ -195,7 +195,7 @@ def _scan_rows(
                 store(work.vectors, left, load(rows.x, row * width + left))
             for _ in range(1 if len(noise) else _CLIMBING_PASSES):
                 gained += _scan(
-                    rows, row, basis, work, cells, count, correlation, noise, at, backward
+                    rows, row, basis, work, cells, count, correlation[row], noise, at, backward
                 )
             decrement[row] = gained
             if len(rows.mirror_scale):
@@ -222,7 +222,7 @@ class WideConditional(RowConditional):
         self._design = aligned_zeros(*self.rows.design.shape)
 
     def move(
-        self, proposal: str, key: int, step: np.ndarray, tuning: Tuning, correlation: float
+        self, proposal: str, key: int, step: np.ndarray, tuning: Tuning, correlation: Any
     ) -> None:
         tied = self.layout.size < LEAST_DRAWN_SIZE and not self.layout.has_zeros.all()
         if proposal != "leapfrog" or tied:
@@ -245,9 +245,9 @@ class WideConditional(RowConditional):
         basis[:size, :size] = linalg.eigh(gram[:size, :size], prior[:size, :size])[1]
         return basis, prior @ basis
 
-    def _scan(self, key: int | None, correlation: float) -> None:
+    def _scan(self, key: int | None, correlation: Any) -> None:
         rows, batches, (basis, dual) = self.rows, self.layout.all_rows, self._bases()
-        zeros = rows.zeros
+        zeros, kept = rows.zeros, np.full(len(rows.x), correlation)
         assert zeros is not None
         gram = basis.T @ zeros.gram @ basis
         turned = replace(
@@ -266,7 +266,7 @@ class WideConditional(RowConditional):
                 noise, uniform = random_numbers(key, own, self.layout.size)
             x, scratch = rows.x[own[0, 0] : own.max() + 1], self._cells[member]
             x[:] = x @ dual
-            settings = correlation, own, noise, uniform, self.decrement
+            settings = kept, own, noise, uniform, self.decrement
             _scan_rows(turned, frame, self._work[member], scratch, *settings)
             x[:] = x @ basis.T
 
