@@ -15,7 +15,7 @@ from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.layout import Incidence, Layout
 from pymc_cmf.sampler.moves.move import Move
 from pymc_cmf.sampler.non_negative.rows import NonNegativeConditional, conditional_of
-from pymc_cmf.sampler.rows import RowConditional, step_for
+from pymc_cmf.sampler.rows import CORRELATION, RowConditional, step_for
 from pymc_cmf.sampler.state import State
 from pymc_cmf.sampler.tuning import Tuning
 from pymc_cmf.sampler.wide_rows import WideConditional
@@ -134,7 +134,9 @@ class BlockUpdate(Move):
             step = tuning.get(f"{self.block}/step", lambda: conditional.first_steps(proposal))
             if not tuning.active and key % _TINY_EVERY == 0 and self._is_sharp(conditional, tuning):
                 step = step * 10.0 ** -(1 + key // _TINY_EVERY % 3)
-            conditional.move(proposal, key, step, tuning, conditional.correlation)
+            # A stronger correlation would take longer to forget the start.
+            kept = CORRELATION if tuning.active else conditional.correlation
+            conditional.move(proposal, key, step, tuning, kept)
 
     def _is_sharp(self, conditional: RowConditional, tuning: Tuning) -> bool:
         """Whether a cell's frozen curvature may be a thousandth of its present one."""
