@@ -82,6 +82,7 @@ def _density(part: Part, state: State) -> Stretch:
     if isinstance(part.prior, ScaleByDimension):
         hyperprior = part.prior.dimension_stretch(part.hyper(state.values), precision)
         return hyperprior.plus(Stretch(-count, count))
-    vectors = state.residual(part), state.relative_beta(part)
+    rows = state.residual(part) if part.mean(state.values).any() else state.unexplained(part)
+    vectors = rows, state.relative_beta(part)
     squares = sum(np.einsum("ij,ij->j", each, each) for each in vectors)
     return Stretch(0.0, count, square=squares * precision.diagonal() / 2)
