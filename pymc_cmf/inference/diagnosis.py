@@ -17,6 +17,7 @@ from pymc_cmf.inference.readings import readings
 from pymc_cmf.model.specification import check_names
 from pymc_cmf.posterior.draws import Posterior
 from pymc_cmf.posterior.record import FitRecord
+from pymc_cmf.sampler.acceptance import STUCK_STREAK
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 # The noise follows the slowest direction of the whole model. Predictions barely depend on it, so
@@ -27,7 +28,7 @@ _APART_R_HAT = 1.2
 _COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 # A variable's numbers get a row each, or one row for the worst, or are too many to judge unasked.
 _MOST_LISTED, _MOST_JUDGED = 20, 500
-_STUCK_BELOW, _FEWEST_DRAWS, _DRAWS_COMPARED = 0.05, 20, 40
+_STUCK_BELOW, _STUCK_SHARE, _FEWEST_DRAWS, _DRAWS_COMPARED = 0.05, 0.1, 20, 40
 _STUCK_COLUMNS = ["entity", "label", "chain"]
 
 
@@ -162,7 +163,8 @@ def diagnose(record: FitRecord, var_names: Any = None) -> Diagnosis:
     ):
         apart = _modes(dataset, logliks)
     stats: Any = groups.get("sample_stats", {})
-    stuck, names = _stuck_rows(posterior, stats), {e: f"acceptance_{e}" for e in posterior.labels}
+    stuck = _stuck_rows(posterior, stats, int(dataset.attrs.get("thin", 1)))
+    names = {entity: f"acceptance_{entity}" for entity in posterior.labels}
     rates = {entity: float(stats[name].mean()) for entity, name in names.items() if name in stats}
     acceptance = pd.Series(rates, dtype=float)
     nonfinite = int(stats["nonfinite_proposals"].sum()) if "nonfinite_proposals" in stats else 0
@@ -261,17 +263,18 @@ def _worst(rows: np.ndarray, tenth: bool) -> list[float]:
     return [np.quantile(rows[:, 0], 1 - share), *np.quantile(rows[:, 1:], share, axis=0)]
 
 
-def _stuck_rows(posterior: Posterior, stats: Any) -> pd.DataFrame:
+def _stuck_rows(posterior: Posterior, stats: Any, thin: int) -> pd.DataFrame:
     """List the rows that the sweep reported as stuck, or whose draws hardly change."""
     schema, draws = posterior.schema, posterior.count // posterior.chains
     at = np.unique(np.linspace(0, draws - 1, _DRAWS_COMPARED).astype(int))
     reported = stats["stuck_row"].transpose("chain", ...).values if "stuck_row" in stats else None
-    found, first = [], 0
+    found, first, unreported = [], 0, STUCK_STREAK / (draws * thin)
     for part, *_ in schema.blocks.values():
         rows = posterior.draws[part.name].reshape(posterior.chains, draws, part.count, -1)
         for chain, own in enumerate(rows[..., 0]):
             stuck = np.count_nonzero(np.diff(own[at], axis=0), axis=0) < _STUCK_BELOW * len(at)
-            if reported is not None:
+            # Rows are reported once their streak is long. A long run is bound to have a few such.
+            if reported is not None and (reported[chain] >= 0).mean() + unreported >= _STUCK_SHARE:
                 stuck |= np.isin(first + np.arange(part.count), reported[chain])
             found += [(part.entity, label, chain) for label in schema.labels[part.entity][stuck]]
         first += part.count

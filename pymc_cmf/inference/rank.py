@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from rich.progress import Progress, SpinnerColumn
+from scipy import stats
 
 from pymc_cmf.inference.holdout import Holdout, TooFewCellsError, holdout_for
 from pymc_cmf.inference.selection import Trials, climb, short_chain
@@ -31,7 +32,7 @@ _LEAST_GAIN, _POSSIBLE_GAIN = 0.004, 0.015
 # A short chain is far too sure of a few cells, so no cell gains or loses more nats than this.
 _MOST_NATS = 1.0
 # Nor does a cell count for more than this quantile of the squared errors: a few may be very noisy.
-_USUAL_ERRORS = 0.9
+_USUAL_ERRORS, _SURE = 0.9, 2
 _SETTLING, _MOST_SETTLING, _DRAWS, _ITERATIONS, _CLICK_ITERATIONS = 40, 400, 40, 30, 6
 # A small table is divided several times, until about so many cells have been held out.
 _ENOUGH_CELLS, _MOST_DIVISIONS = 500, 3
@@ -161,7 +162,11 @@ class _Search:
             elif metric == "minus_squared_error":
                 most = np.quantile(-before[name], _USUAL_ERRORS)
                 scale = 2 * np.minimum(-before[name], most).mean()
+                whole = gains / (-2 * before[name].mean() or 1.0)
                 gains = gains.clip(-most, most) / (scale or 1.0)
+                # But a few cells may also hold a pattern of their own, whose gain is beyond doubt.
+                if whole.mean() - _SURE * stats.sem(whole) > max(gains.mean(), 0):
+                    gains = whole
             else:
                 gains = gains / (before[name].mean() or 1.0)
             found.append((gains.mean(), gains.std() / np.sqrt(len(gains))))

@@ -10,9 +10,11 @@ from pymc_cmf.data.cells import Cells
 # Units differ if the table spreads so many times as far as an entity at these quantiles of sd.
 _QUANTILES, _RATIOS = np.array([0.0, 0.1, 0.5]), np.array([100.0, 15.0, 10.0])
 _SOME_CELLS = 8
+# Scales that are read from fewer cells cost accuracy, so they must differ, and not only the levels.
+_MANY_CELLS, _UNLIKE = 30, 2.0
 _FALSE_ALARMS = 0.01  # the chance that any entity of fewer cells has an sd above its bound
-# Noise is compared in a block of at most this shape, which must be filled well enough.
-_BLOCK, _LEAST_FILLED, _CELLS_FOR_NOISE, _FEWEST_COLUMNS = (300, 50), 0.2, 30, 4
+# Noise is compared in some columns of a block of at most this shape, if it is filled well enough.
+_BLOCK, _COMPARED, _LEAST_FILLED, _CELLS_FOR_NOISE, _FEWEST_COLUMNS = (300, 2000), 50, 0.2, 30, 4
 _RANKS, _ITERATIONS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 22), 20
 # Outside these ratios of variances, a shared 90% interval covers over 99% or under 80%.
 _QUIET, _NOISY = 0.4, 1.65
@@ -30,22 +32,41 @@ def end_in_different_units(cells: Cells, time_end: int | None) -> int | None:
     return min(found, key=found.__getitem__) if min(found.values()) < np.inf else None
 
 
+def _moments(cells: Cells, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each entity's count, mean, and sum of squares about that mean."""
+    codes, counts = cells.codes[end], cells.counts(end)
+    means = np.bincount(codes, cells.values, len(counts)) / np.maximum(counts, 1)
+    return counts, means, np.bincount(codes, np.square(cells.values - means[codes]), len(counts))
+
+
+def unit_of_noise(cells: Cells, unit: float) -> float:
+    """The relation's unit, or the sd within entities if their levels make up nearly all of it."""
+    for end in range(len(cells.codes)):
+        counts, _, squares = _moments(cells, end)
+        spare = np.maximum(counts - 1, 0).sum()
+        sd = float(np.sqrt(squares.sum() / spare)) if 2 * spare >= len(cells) else 0.0
+        if 0 < sd < unit / _RATIOS[-1]:
+            return sd
+    return unit
+
+
 def _size_of_own_units(cells: Cells, end: int, fewest: int) -> float:
     """The mean log sd of the entities with so many cells, or infinity if one unit serves them."""
     codes, spread = cells.codes[end], cells.values.std()
-    counts = np.bincount(codes)
-    means = np.bincount(codes, cells.values) / np.maximum(counts, 1)
-    squares = np.bincount(codes, np.square(cells.values - means[codes]))
+    counts, means, squares = _moments(cells, end)
     sd = np.sqrt(squares / np.maximum(counts - 1, 1))
     varied = (counts >= fewest) & (sd > 1e-12 * np.abs(means))
     if 2 * varied.sum() <= np.count_nonzero(counts):
+        return np.inf
+    unlike = np.sqrt(np.mean(sd[varied] ** 2)) > _UNLIKE * stats.gmean(sd[varied])
+    if not unlike and np.median(counts[varied]) < _MANY_CELLS:
         return np.inf
     # A few values may be close by chance, so an upper confidence bound stands for their sd.
     if (few := varied & (counts < _SOME_CELLS)).any():
         quantiles = stats.chi2.ppf(_FALSE_ALARMS / few.sum(), np.arange(1, _SOME_CELLS - 1))
         sd[few] = np.sqrt(squares[few] / quantiles[counts[few] - 2])
     # An entity that mostly rests on a floor that others share is not in another unit.
-    resting = np.bincount(codes, cells.values == cells.values.min())
+    resting = np.bincount(codes, cells.values == cells.values.min(), len(counts))
     free = varied & ((2 * resting < counts) | (np.count_nonzero(resting) <= 2))
     low = np.quantile(sd[free], _QUANTILES, method="lower") if free.any() else np.inf
     differ = np.any(low * _RATIOS < spread) or np.median(sd[varied]) * _RATIOS[-1] < spread
@@ -69,6 +90,10 @@ def end_with_different_noise(cells: Cells) -> int | None:
     return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
 
 
+def _evenly(items: np.ndarray, most: int) -> np.ndarray:
+    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
 def _block(cells: Cells, end: int) -> np.ndarray:
     """A dense part of the table, with the entities at ``end`` as its columns and NaN for gaps.
 
@@ -76,15 +101,12 @@ def _block(cells: Cells, end: int) -> np.ndarray:
     """
     places, sizes = [], []
     for own, most, fewest in ((1 - end, _BLOCK[0], 2), (end, _BLOCK[1], _CELLS_FOR_NOISE)):
-        codes, counts = cells.codes[own], np.maximum(cells.counts(own), 1)
-        means = np.bincount(codes, cells.values, len(counts)) / counts
-        spread = np.bincount(codes, np.square(cells.values - means[codes]), len(counts)) / counts
-        usable = np.flatnonzero((counts >= fewest) & (spread > 0))
-        usable = usable[np.argsort(spread[usable], kind="stable")]
-        chosen = usable[np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int)]
+        counts, _, squares = _moments(cells, own)
+        usable = np.flatnonzero((counts >= fewest) & (squares > 0))
+        chosen = _evenly(usable[np.argsort(squares[usable] / counts[usable], kind="stable")], most)
         place = np.full(len(counts), -1)
         place[chosen] = np.arange(len(chosen))
-        places.append(place[codes])
+        places.append(place[cells.codes[own]])
         sizes.append(len(chosen))
     block, kept = np.full(sizes, np.nan), (places[0] >= 0) & (places[1] >= 0)
     block[places[0][kept], places[1][kept]] = cells.values[kept]
@@ -92,34 +114,54 @@ def _block(cells: Cells, end: int) -> np.ndarray:
 
 
 def _gain_of_own_noise(block: np.ndarray) -> float:
-    """The gain in penalised log-likelihood, or 0 if the noise differs too little to matter."""
-    if block.shape[1] < _FEWEST_COLUMNS:
+    """The gain in penalised log-likelihood, or 0 if the noise differs too little to matter.
+
+    A pattern that few columns share passes for their noise in a sample of the columns. So those
+    that the factors fit worst are then compared again, together.
+    """
+    if (width := block.shape[1]) < _FEWEST_COLUMNS:
         return 0.0
-    seen, (rows, width) = np.isfinite(block), block.shape
+    seen, some = np.isfinite(block), _evenly(np.arange(width), _COMPARED)
     values = np.where(seen, block - np.nanmean(block, axis=0), 0.0)
-    values /= values[seen].std()
+    gain, scores = _compare(values[:, some], seen[:, some])
+    if gain == 0 or width <= _COMPARED:
+        return gain
+    grams = np.einsum("ij,ikl->jkl", seen, scores[:, :, None] * scores[:, None], optimize=True)
+    loadings = np.linalg.solve(grams + np.eye(scores.shape[1]), (values.T @ scores)[..., None])
+    errors = np.square(values - scores @ loadings[..., 0].T).mean(axis=0, where=seen)
+    better, worst = np.split(np.argsort(errors), [-_COMPARED // 2])
+    some = np.append(_evenly(better, _COMPARED // 2), worst)
+    return gain if _compare(values[:, some], seen[:, some])[0] else 0.0
+
+
+def _compare(values: np.ndarray, seen: np.ndarray) -> tuple[float, np.ndarray]:
+    """That gain in centred columns, and the rows' scores under a noise for each column."""
+    values, (rows, width) = values / values[seen].std(), values.shape
     _, lengths, axes = np.linalg.svd(values, full_matrices=False)
     start = axes.T * lengths / np.sqrt(rows * seen.mean())
-    best, noise = np.full(2, -np.inf), np.ones(width)
+    best, noise, scores = np.full(2, -np.inf), np.ones(width), np.empty((rows, 0))
     for rank in (each for each in _RANKS if each < min(width, rows)):
         before, loadings = best.copy(), start[:, :rank]
         variances = np.full(width, 0.5)
         for own in (0, 1):
-            loglik, loadings, variances = _factor_analysis(values, seen, loadings, variances, own)
+            loglik, loadings, variances, found = _factor_analysis(
+                values, seen, loadings, variances, own
+            )
             count = (rank + own) * width - rank * (rank - 1) / 2
             if (score := loglik - count * np.log(rows) / 2) > best[own]:
-                best[own], noise = score, variances if own else noise
+                best[own] = score
+                noise, scores = (variances, found) if own else (noise, scores)
         if (best == before).all():
             break
     ratios = noise / noise.mean()
     matters = ratios.max() > _NOISY or ratios.min() < _QUIET
-    return float(best[1] - best[0]) if matters and best[1] > best[0] + _DECISIVE else 0.0
+    return float(best[1] - best[0]) if matters and best[1] > best[0] + _DECISIVE else 0.0, scores
 
 
 def _factor_analysis(
     values: np.ndarray, seen: np.ndarray, loadings: np.ndarray, variances: np.ndarray, own: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Some steps of parameter-expanded EM: the log-likelihood, the loadings and the variances."""
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """Some steps of parameter-expanded EM: the log-likelihood, loadings, variances and scores."""
     (rows, width), rank = values.shape, loadings.shape[1]
     weights, squares = seen.astype(float), np.square(values).sum(axis=0)
     counts, loglik = weights.sum(axis=0), -np.inf
@@ -143,4 +185,4 @@ def _factor_analysis(
             left / counts if own else np.full(width, left.sum() / counts.sum()), 1e-6
         )
         loadings = loadings @ np.linalg.cholesky(second.mean(axis=0))
-    return loglik, loadings, variances
+    return loglik, loadings, variances, scores

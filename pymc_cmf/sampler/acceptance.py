@@ -12,7 +12,7 @@ from pymc_cmf.kernels.compiling import kernel
 from pymc_cmf.model.schema import Schema
 from pymc_cmf.sampler.tuning import Tuning
 
-_HOPELESS, _STUCK_STREAK = 0.01, 50
+_HOPELESS, STUCK_STREAK = 0.01, 50
 
 
 @kernel
@@ -46,9 +46,9 @@ class Acceptance:
         for name, total, size in zip(self._names, totals, self._sizes, strict=True):
             stats[name] += total / size
         turn = -1
-        if max(longest) >= _STUCK_STREAK:
+        if max(longest) >= STUCK_STREAK:
             # A statistic is a scalar, so the stuck rows take turns to be named.
-            stuck = np.flatnonzero(streaks >= _STUCK_STREAK)
+            stuck = np.flatnonzero(streaks >= STUCK_STREAK)
             turn = int(stuck[int(max(longest)) % len(stuck)])
         mean = sum(totals) / self._rows
         return stats | {

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_cmf.data.labels import locate
 from pymc_cmf.data.relation_data import RelationData
+from pymc_cmf.families.own_scales import OwnScales
 from pymc_cmf.priors import FixedNormal, Prior, Spherical
 from pymc_cmf.priors.sizes import Sizes
 from pymc_cmf.terms.term import Coefficient, Term, TermContext, TermSpec, Unknowns
@@ -53,8 +54,11 @@ class Intercepts(TermSpec):
         for end in ends:
             if any(each.of in (None, columns[end]) and each.by != columns[end] for each in slopes):
                 priors[end] = replace(priors[end], **LEFT_BY_COVARIATES)
-        apart = [cls((end,), prior) for end, prior in priors.items()]
-        return apart if sized or slopes else [cls(ends, Spherical())]
+        # Values that were centred on their own mean say nothing of how far that mean is off.
+        own = context.family.center.end if isinstance(context.family, OwnScales) else None
+        wide = FixedNormal(0.0, 1.0).at_rank(1)
+        apart = [cls((end,), wide if end == own else prior) for end, prior in priors.items()]
+        return apart if sized or slopes or own in ends else [cls(ends, Spherical())]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         return [Term(1, {end: unknowns.part(end, "intercept", self.prior)}) for end in self.ends]

@@ -81,6 +81,14 @@ def test_rows_whose_proposals_are_all_rejected_are_named(monkeypatch):
     assert "are stuck" in diagnosis.message
 
 
+@pytest.mark.parametrize(("thin", "reports", "ok"), [(1, 1, False), (9, 5, True), (9, 60, False)])
+def test_a_streak_of_rejections_counts_by_its_share_of_the_run(mixed, thin, reports, ok):
+    groups = {name: each.copy(deep=True) for name, each in groups_of(mixed.idata).items()}
+    groups["posterior"].attrs["thin"] = thin
+    groups["sample_stats"]["stuck_row"].values[0, :reports] = 3
+    assert Fit(mixed.cmf, make_container(groups)).diagnose().ok == ok
+
+
 def test_predictions_that_are_all_alike_are_flagged():
     flat = Relation("y", np.full((20, 15), 2.0), "a", "b")
     assert (

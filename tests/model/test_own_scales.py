@@ -238,3 +238,35 @@ def test_a_new_column_in_a_far_larger_unit_is_refused_unless_it_has_its_own_nois
     assert (
         pd.Series(9 * table[20].values[100:]).between(found["lower"], found["upper"]).mean() > 0.8
     )
+
+
+@pytest.mark.parametrize("level", [15, 150])
+def test_short_rows_that_differ_only_in_their_level_share_one_unit(level):
+    rng, signal = np.random.default_rng(0), zoo.low_rank(np.random.default_rng(1), 300, 12)
+    gaps, noise = rng.random(signal.shape) < 0.2, rng.normal(0, 0.3, signal.shape)
+    found = []
+    for means in (signal, signal + rng.normal(0, level, (300, 1))):
+        result = fit([Relation("y", np.where(gaps, np.nan, means + noise), "a", "b")], 3, **SHORT)
+        predicted = result.predict("y", list(map(tuple, np.argwhere(gaps))))
+        found.append([(predicted["mean"] - means[gaps]).std(), predicted["sd"].mean()])
+    np.testing.assert_allclose(*found, rtol=0.2)
+
+
+def test_a_centre_from_few_values_is_not_taken_as_exact():
+    rng = np.random.default_rng(0)
+    units = np.exp(rng.normal(0, 2, 300))
+    table = units[:, None] * rng.normal(5, 1, (300, 10))
+    result = fit([Relation("y", table, "a", "b")], 1, **SHORT)
+    found = result.predict("y", [(row, 0) for row in range(300)])
+    assert "each a on its own scale" in str(result)
+    assert ((found["mean_lower"] < 5 * units) & (5 * units < found["mean_upper"])).mean() > 0.8
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_pattern_that_few_rows_share_is_not_taken_for_their_noise(shared):
+    rng = np.random.default_rng(0)
+    table = rng.normal(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 60)), 0.3)
+    pattern = rng.normal(size=(20, 4)) @ rng.normal(size=(4, 60))
+    table[:20] += pattern if shared else rng.permuted(pattern, axis=1)
+    table[rng.random(table.shape) < 0.3] = np.nan
+    assert decide(data_of(Relation("y", table, "a", "b"))).noise_end == (None if shared else 0)

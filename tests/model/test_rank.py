@@ -138,3 +138,10 @@ def test_a_short_series_beside_a_long_panel_is_judged_too():
 def test_columns_in_different_units_get_the_rank_that_they_have_in_one():
     table = low_rank(3, (120, 50)) * 10 ** np.random.default_rng(1).uniform(-2, 3, 50)
     assert fit([relation(table, family=None)], random_seed=1, **SHORT).rank == 4
+
+
+def test_dimensions_that_only_a_few_rows_have_are_found():
+    table = low_rank(2, (300, 60))
+    table[:20] += low_rank(4, (20, 60), 0.0, seed=1) / 2
+    table = table.mask(np.random.default_rng(2).random(table.shape) < 0.3)
+    assert min(fit([relation(table)], random_seed=seed, **SHORT).rank for seed in range(4)) >= 4
