@@ -24,6 +24,8 @@ from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side, rows_in
 
 ALL_ROWS = {0: slice(None)}
+# Beyond these, a Normal relation works a `product` out again rather than hold it.
+_KEPT_CELLS = 10_000_000
 _NOTHING, _NO_GROUPS = np.empty(0), np.empty(0, np.int32)
 
 
@@ -55,6 +57,11 @@ class Likelihood(ABC):
     @cached_property
     def out(self) -> np.ndarray:
         return np.empty(len(self.relation.cells))
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        """For `product`. New memory for each would cost more than its arithmetic."""
+        return np.empty(len(self.eta[: _KEPT_CELLS if self.relation.is_normal else None]))
 
     @cached_property
     def _pieces(self) -> list[slice]:
@@ -95,13 +102,21 @@ class Likelihood(ABC):
         return self.relation.cells.total_offset(other)
 
     def product(self, sides: Sequence[Side], rest: Any) -> Callable[[slice], np.ndarray]:
-        """At a piece of the cells, the rows' side times their partners', plus the ``rest``."""
+        """At a piece of the cells, the rows' side times their partners', plus the ``rest``.
+
+        It is valid until the next call.
+        """
         counts = self.relation.shape[0], self.relation.partners.count
         tables = [Table.of(side, (count,)) for side, count in zip(sides, counts, strict=True)]
+        filled = set[int]()
 
         def at(piece: slice) -> np.ndarray:
-            out = np.empty(len(self.eta[piece]))
-            fill_piece(tables, self._ends, rest, piece, out)
+            out, count = self._kept[piece], len(self.eta[piece])
+            if len(out) < count:
+                fill_piece(tables, self._ends, rest, piece, out := np.empty(count))
+            elif piece.start not in filled:
+                fill_piece(tables, self._ends, rest, piece, out)
+                filled.add(piece.start)
             return out
 
         return at

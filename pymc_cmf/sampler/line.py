@@ -13,9 +13,6 @@ from pymc_cmf.sampler.likelihood import Likelihood, NormalLikelihood
 from pymc_cmf.terms.parts import Values
 from pymc_cmf.terms.term import Side
 
-# Beyond these, a Normal relation works its direction out twice rather than hold it.
-_KEPT_CELLS = 2_000_000
-
 
 class Expansion(NamedTuple):
     """A log density at a point: its value, slope, and minus its second derivative."""
@@ -42,18 +39,10 @@ class Line:
         """The direction is the product of the ``sides``, plus the ``rest`` (cell,)."""
         self._likelihood, self._values, self._at = likelihood, values, 0.0
         self._zeros = likelihood.zeros.line(values, sides) if likelihood.zeros else None
-        self._product, self._quadratic = likelihood.product(sides, rest), None
-        self._known: dict[int, np.ndarray] = {}
+        self._direction, self._quadratic = likelihood.product(sides, rest), None
         if isinstance(likelihood, NormalLikelihood):
             weight = likelihood.relation.weight
             self._quadratic = weight * likelihood.moments(values, self._direction)
-
-    def _direction(self, piece: slice) -> np.ndarray:
-        if (found := self._known.get(piece.start)) is None:
-            found = self._product(piece)
-            if piece.start < _KEPT_CELLS or not self._likelihood.relation.is_normal:
-                self._known[piece.start] = found
-        return found
 
     def go_to(self, at: float) -> None:
         eta, step, self._at = self._likelihood.eta, at - self._at, at

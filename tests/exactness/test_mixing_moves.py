@@ -10,6 +10,7 @@ import pytest
 import zoo
 
 from pymc_cmf import Relation, Slopes, Smooth, fit, priors
+from pymc_cmf.sampler import likelihood
 from pymc_cmf.sampler.moves.move import RATES
 from pymc_cmf.sampler.moves.spreads import SpreadStretch
 from pymc_cmf.sampler.moves.thin_rows import Collapsed, ThinRowMove
@@ -188,3 +189,11 @@ def test_flat_factors_beside_slopes_have_a_mode(end):
     np.testing.assert_allclose(
         result.predict("y", zoo.pairs((20, 8)))["mean"], table.ravel(), atol=0.2
     )
+
+
+def test_a_direction_that_is_too_large_to_hold_gives_the_same_chain(monkeypatch):
+    schema, found = mixing_cases.build("thin rows")._schema, []
+    for cells in (10**6, 3):
+        monkeypatch.setattr(likelihood, "_KEPT_CELLS", cells)
+        found.append(settled(SimpleNamespace(_schema=schema))[1])
+    np.testing.assert_equal(*found)
