@@ -86,8 +86,14 @@ def end_with_different_noise(cells: Cells) -> int | None:
     counts = np.unique(cells.values, return_counts=True)[1]
     if len(counts) <= _MOST_GRADES or counts.max() > _PILE * len(cells):
         return None
-    gains = {end: _gain_of_own_noise(_block(cells, end)) for end in (1, 0)}
-    return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
+    blocks = {end: _block(cells, end) for end in (1, 0)}
+    found = {end: _gain_of_own_noise(_evenly(each.T, _COMPARED).T) for end, each in blocks.items()}
+    for end in sorted((end for end in found if found[end][0]), key=lambda end: -found[end][0]):
+        # A pattern that few columns share passes for their noise in a sample of the columns.
+        block, whole = blocks[end], blocks[end].shape[1] <= _COMPARED
+        if whole or _gain_of_own_noise(_with_worst_fitted(block, found[end][1]))[0]:
+            return end
+    return None
 
 
 def _evenly(items: np.ndarray, most: int) -> np.ndarray:
@@ -97,7 +103,7 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
 def _block(cells: Cells, end: int) -> np.ndarray:
     """A dense part of the table, with the entities at ``end`` as its columns and NaN for gaps.
 
-    Its columns range from the least variable to the most.
+    Its columns are centred, and range from the least variable to the most.
     """
     places, sizes = [], []
     for own, most, fewest in ((1 - end, _BLOCK[0], 2), (end, _BLOCK[1], _CELLS_FOR_NOISE)):
@@ -110,33 +116,26 @@ def _block(cells: Cells, end: int) -> np.ndarray:
         sizes.append(len(chosen))
     block, kept = np.full(sizes, np.nan), (places[0] >= 0) & (places[1] >= 0)
     block[places[0][kept], places[1][kept]] = cells.values[kept]
-    return block[:, np.isfinite(block).sum(axis=0) >= _CELLS_FOR_NOISE]
+    block = block[:, np.isfinite(block).sum(axis=0) >= _CELLS_FOR_NOISE]
+    return block - np.nanmean(block, axis=0)
 
 
-def _gain_of_own_noise(block: np.ndarray) -> float:
-    """The gain in penalised log-likelihood, or 0 if the noise differs too little to matter.
-
-    A pattern that few columns share passes for their noise in a sample of the columns. So those
-    that the factors fit worst are then compared again, together.
-    """
-    if (width := block.shape[1]) < _FEWEST_COLUMNS:
-        return 0.0
-    seen, some = np.isfinite(block), _evenly(np.arange(width), _COMPARED)
-    values = np.where(seen, block - np.nanmean(block, axis=0), 0.0)
-    gain, scores = _compare(values[:, some], seen[:, some])
-    if gain == 0 or width <= _COMPARED:
-        return gain
-    grams = np.einsum("ij,ikl->jkl", seen, scores[:, :, None] * scores[:, None], optimize=True)
-    loadings = np.linalg.solve(grams + np.eye(scores.shape[1]), (values.T @ scores)[..., None])
-    errors = np.square(values - scores @ loadings[..., 0].T).mean(axis=0, where=seen)
+def _with_worst_fitted(block: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The columns that these scores of the rows fit worst, and as many others."""
+    seen, values, rank = np.isfinite(block), np.nan_to_num(block), scores.shape[1]
+    grams = np.tensordot(seen.T, scores[:, :, None] * scores[:, None], 1) + np.eye(rank)
+    loadings = np.linalg.solve(grams, (values.T @ scores)[..., None])[..., 0]
+    errors = np.nanmean(np.square(block - scores @ loadings.T), axis=0)
     better, worst = np.split(np.argsort(errors), [-_COMPARED // 2])
-    some = np.append(_evenly(better, _COMPARED // 2), worst)
-    return gain if _compare(values[:, some], seen[:, some])[0] else 0.0
+    return block[:, np.append(_evenly(better, _COMPARED // 2), worst)]
 
 
-def _compare(values: np.ndarray, seen: np.ndarray) -> tuple[float, np.ndarray]:
-    """That gain in centred columns, and the rows' scores under a noise for each column."""
-    values, (rows, width) = values / values[seen].std(), values.shape
+def _gain_of_own_noise(block: np.ndarray) -> tuple[float, np.ndarray]:
+    """The gain in penalised log-likelihood, or 0 if it does not matter; and the rows' scores."""
+    if block.shape[1] < _FEWEST_COLUMNS:
+        return 0.0, block
+    seen, (rows, width) = np.isfinite(block), block.shape
+    values = np.nan_to_num(block) / np.nanstd(block)
     _, lengths, axes = np.linalg.svd(values, full_matrices=False)
     start = axes.T * lengths / np.sqrt(rows * seen.mean())
     best, noise, scores = np.full(2, -np.inf), np.ones(width), np.empty((rows, 0))
