@@ -18,6 +18,7 @@ from pymc_cmf.inference import cluster
 from pymc_cmf.sampler.shards.shard import Shard
 
 RANK, PART, SWEEPS = 32, 10**7, 20
+TUNE = 30  # before shards are timed, since an untuned chain makes its rare moves in every sweep
 RUN: dict[str, Any] = {
     "tune": 0,
     "chains": 1,
@@ -74,7 +75,8 @@ def _watch_worker() -> None:
 
 
 def _sweep(relation: Relation, **options: Any) -> float:
-    return float(sweep_seconds(fit([relation], RANK, draws=SWEEPS, **RUN, **options))[1:].mean())
+    result = fit([relation], RANK, draws=SWEEPS, **RUN | {"tune": TUNE}, **options)
+    return float(sweep_seconds(result)[1:].mean())
 
 
 def sharded(folder: str) -> Result:
@@ -94,7 +96,7 @@ def sharded(folder: str) -> Result:
         client.run(_watch_worker)
         turns = [_sweep(relation) / _sweep(relation, executor=client, shards=2) for _ in range(3)]
         between = sum(client.run(lambda: cast(Any, Shard).served).values())
-    megabytes = np.divide([passed[0], between], 1e6 * SWEEPS * len(turns))
+    megabytes = np.divide([passed[0], between], 1e6 * (TUNE + SWEEPS) * len(turns))
     return {"turns": turns, "through": megabytes[0], "between": megabytes[1]}
 
 

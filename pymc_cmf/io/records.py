@@ -56,7 +56,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "time_scale": (TimeScale, "step cycles"),
     "relation": (
         RelationSpec,
-        "table=data family center unit terms dispersions has_offset bend priors probes",
+        "table=data family center unit terms dispersions has_offset bend priors probes spread",
     ),
     "bend": (Bend, "labels knots highest follows_cells"),
     # The data
@@ -66,7 +66,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
         "implicit_features directed cells=listed coverage amounts source_columns amount_columns "
         "slopes fibres decided absent_given filled had_blanks time",
     ),
-    "decided": (Decided, "cells shape present fibres units_end noise_end patchy"),
+    "decided": (Decided, "cells shape present fibres units_end noise_end patchy levelled"),
     "cells": (Cells, "labels codes values amounts covariates"),
     "slopes": (Slopes, "covariates of by formula"),
     "formula": (Formula, "text factors terms groups learned"),

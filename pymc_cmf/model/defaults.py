@@ -21,7 +21,11 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Family, Implicit, NegativeBinomial, Normal
 from pymc_cmf.families.own_scales import OwnScales
-from pymc_cmf.model.heterogeneity import end_in_different_units, end_with_different_noise
+from pymc_cmf.model.heterogeneity import (
+    end_in_different_units,
+    end_with_different_noise,
+    levels_dominate,
+)
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 
 # The prior for views gains its weight gradually over these ranges.
@@ -69,11 +73,14 @@ class Decided(CellPattern):
         Otherwise, the end whose entities differ in their noise, under the default family.
     patchy : bool
         Whether negative binomial counts have many zeros where large ones are expected.
+    levelled : bool
+        Whether the entities' levels make up nearly all of the values, which share one unit.
     """
 
     units_end: int | None = None
     noise_end: int | None = None
     patchy: bool = False
+    levelled: bool = False
 
 
 def pattern_of(data: RelationData) -> CellPattern:
@@ -96,15 +103,27 @@ def decide(data: RelationData) -> Decided:
     """The decisions that a relation carries, completed from its own cells."""
     if isinstance(data.decided, Decided):
         return data.decided
-    units_end = noise_end = None
+    units_end, noise_end, levelled = None, None, False
     plain = data.standardize and not (data.pair or data.coverage.all_pairs)
     if plain and isinstance(data.family, Normal) and "offset" not in data.listed.amount_names:
         cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
-        units_end = end_in_different_units(cells, data.time_end)
+        units_end = end_in_different_units(cells, data.time_end, levelled_ends(data))
+        levelled = levels_dominate(cells, levelled_ends(data))
         if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
-    pattern = asdict(pattern_of(data))
-    return Decided(**pattern, units_end=units_end, noise_end=noise_end, patchy=_is_patchy(data))
+    pattern, patchy = asdict(pattern_of(data)), _is_patchy(data)
+    return Decided(
+        **pattern, units_end=units_end, noise_end=noise_end, patchy=patchy, levelled=levelled
+    )
+
+
+def levelled_ends(data: RelationData) -> list[int]:
+    """Those whose levels nothing but their intercepts describes, in a relation of plain values."""
+    plain = not (data.slopes or data.pair or data.coverage.all_pairs) and data.standardize
+    if not (plain and data.intercepts) or "offset" in data.listed.amount_names:
+        return []
+    chosen = data.intercepts if isinstance(data.intercepts, tuple) else data.label_columns
+    return [end for end in map(data.label_columns.index, chosen) if end != data.time_end]
 
 
 def _is_patchy(data: RelationData) -> bool:

@@ -13,7 +13,6 @@ import numpy as np
 from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.families import Family, Normal, Parameter
 from pymc_cmf.kernels.conjugate import Chooser, Stretch
-from pymc_cmf.model.heterogeneity import unit_of_noise
 from pymc_cmf.priors.base import Graph
 from pymc_cmf.priors.variances import sd_logp, sd_stretch
 from pymc_cmf.terms.parts import Values
@@ -203,13 +202,13 @@ class FamilyParameter(Dispersion):
         return np.asarray(prior.moved(prior.median, linear / precision + noise))
 
 
-def dispersions_of(data: RelationData, family: Family, unit: float) -> tuple[Dispersion, ...]:
-    """What the family learns, for values on the scale of ``unit``."""
+def dispersions_of(
+    data: RelationData, family: Family, unit: float, spread: float | None
+) -> tuple[Dispersion, ...]:
+    """What the family learns, for values on the scale of ``unit``, or with levels of ``spread``."""
     if isinstance(family, Normal) and isinstance(family.sigma, str | None):
         end = _end_of(data, "sigma", family.sigma)
-        plain = data.standardize and not data.coverage.implied and data.cells.total_offset is None
-        scale = unit_of_noise(data.cells, unit) if plain else unit
-        return (Noise(data.name, "sigma", end, unit, 1.5, 0.05 * scale**2, 2.0),)
+        return (Noise(data.name, "sigma", end, spread or unit, 1.5, 0.05 * unit**2, 2.0),)
     return tuple(
         FamilyParameter(data.name, key, None, prior)
         if prior.by is None

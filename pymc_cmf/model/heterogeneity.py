@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
@@ -10,8 +12,10 @@ from pymc_cmf.data.cells import Cells
 # Units differ if the table spreads so many times as far as an entity at these quantiles of sd.
 _QUANTILES, _RATIOS = np.array([0.0, 0.1, 0.5]), np.array([100.0, 15.0, 10.0])
 _SOME_CELLS = 8
-# Scales that are read from fewer cells cost accuracy, so they must differ, and not only the levels.
-_MANY_CELLS, _UNLIKE = 30, 2.0
+# Levels dominate if the values spread so many times as far as what they leave.
+_DOMINANT, _ROUNDING = 5.0, 1e-20
+# Entities' sds are unlike if their root mean square is so many times their geometric mean.
+_UNLIKE, _MANY_CELLS = 2.0, 30
 _FALSE_ALARMS = 0.01  # the chance that any entity of fewer cells has an sd above its bound
 # Noise is compared in some columns of a block of at most this shape, if it is filled well enough.
 _BLOCK, _COMPARED, _LEAST_FILLED, _CELLS_FOR_NOISE, _FEWEST_COLUMNS = (300, 2000), 50, 0.2, 30, 4
@@ -22,14 +26,29 @@ _DECISIVE = 5.0  # in penalised log-likelihood
 _MOST_GRADES, _PILE = 12, 0.1
 
 
-def end_in_different_units(cells: Cells, time_end: int | None) -> int | None:
-    """The end whose entities one centre and one unit cannot serve, if any. It is never time."""
+def end_in_different_units(
+    cells: Cells, time_end: int | None, levelled: Sequence[int]
+) -> int | None:
+    """The end whose entities one centre and one unit cannot serve, if any. It is never time.
+
+    At the ``levelled`` ends, intercepts can serve entities that differ only in their level.
+    """
     ends = [end for end in range(len(cells.codes)) if end != time_end]
-    found = {end: _size_of_own_units(cells, end, _SOME_CELLS) for end in ends}
+    spread, fewest = cells.values.std(), _SOME_CELLS
+    found = {end: _size_of_own_units(cells, end, fewest, spread) for end in ends}
+    shortest = min(reversed(ends), key=lambda end: np.count_nonzero(cells.counts(end)))
     if min(found.values()) == np.inf:  # a table's variables are usually at its shortest end
-        shortest = min(reversed(ends), key=lambda end: np.count_nonzero(cells.counts(end)))
-        found = {shortest: _size_of_own_units(cells, shortest, 2)}
-    return min(found, key=found.__getitem__) if min(found.values()) < np.inf else None
+        found = {shortest: _size_of_own_units(cells, shortest, fewest := 2, spread)}
+    if found[end := min(found, key=found.__getitem__)] == np.inf:
+        return None
+    # An entity's own sd is partly signal and partly chance, so dividing by it costs accuracy.
+    counts, _, squares = _moments(cells, end)
+    spare, squares = counts[squares > 0] - 1, squares[squares > 0]
+    within = np.sqrt(squares.sum() / spare.sum())
+    unlike = within > _UNLIKE * np.sqrt(stats.gmean(squares / spare, weights=spare))
+    unlike |= _size_of_own_units(cells, end, fewest, within) < np.inf
+    measured = end == shortest and np.median(counts[counts > 0]) >= _MANY_CELLS
+    return end if unlike or measured or end not in levelled else None
 
 
 def _moments(cells: Cells, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -39,27 +58,33 @@ def _moments(cells: Cells, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return counts, means, np.bincount(codes, np.square(cells.values - means[codes]), len(counts))
 
 
-def unit_of_noise(cells: Cells, unit: float) -> float:
-    """The relation's unit, or the sd within entities if their levels make up nearly all of it."""
-    for end in range(len(cells.codes)):
-        counts, _, squares = _moments(cells, end)
-        spare = np.maximum(counts - 1, 0).sum()
-        sd = float(np.sqrt(squares.sum() / spare)) if 2 * spare >= len(cells) else 0.0
-        if 0 < sd < unit / _RATIOS[-1]:
-            return sd
-    return unit
+def fit_levels(cells: Cells, ends: Sequence[int]) -> tuple[float, dict[int, float]]:
+    """The sd of what levels at these ends leave, or 0 if that is unknown; and each end's own."""
+    rest, counts = cells.values - cells.values.mean(), {end: cells.counts(end) for end in ends}
+    spare = len(cells) - sum(map(np.count_nonzero, counts.values())) + len(ends) - 1
+    levels, squares = {end: np.zeros(len(counts[end])) for end in ends}, [np.inf, rest @ rest]
+    while _ROUNDING * squares[1] < squares[-1] < 0.99 * squares[-2]:  # backfitting
+        for end in ends:
+            step = np.bincount(cells.codes[end], rest, len(counts[end])) / counts[end].clip(1)
+            levels[end] += step
+            rest -= step[cells.codes[end]]
+        squares.append(rest @ rest)
+    known = 3 * spare >= len(cells) and squares[-1] > _ROUNDING * squares[1]
+    sds = {end: float(levels[end][counts[end] > 0].std()) for end in ends}
+    return float(np.sqrt(squares[-1] / spare)) if known else 0.0, sds
 
 
-def _size_of_own_units(cells: Cells, end: int, fewest: int) -> float:
+def levels_dominate(cells: Cells, ends: Sequence[int]) -> bool:
+    """Whether the values' sd would be a poor unit for what the levels at these ends leave."""
+    return bool(ends and 0 < _DOMINANT * fit_levels(cells, ends)[0] < cells.values.std())
+
+
+def _size_of_own_units(cells: Cells, end: int, fewest: int, spread: float) -> float:
     """The mean log sd of the entities with so many cells, or infinity if one unit serves them."""
-    codes, spread = cells.codes[end], cells.values.std()
-    counts, means, squares = _moments(cells, end)
+    codes, (counts, means, squares) = cells.codes[end], _moments(cells, end)
     sd = np.sqrt(squares / np.maximum(counts - 1, 1))
     varied = (counts >= fewest) & (sd > 1e-12 * np.abs(means))
     if 2 * varied.sum() <= np.count_nonzero(counts):
-        return np.inf
-    unlike = np.sqrt(np.mean(sd[varied] ** 2)) > _UNLIKE * stats.gmean(sd[varied])
-    if not unlike and np.median(counts[varied]) < _MANY_CELLS:
         return np.inf
     # A few values may be close by chance, so an upper confidence bound stands for their sd.
     if (few := varied & (counts < _SOME_CELLS)).any():

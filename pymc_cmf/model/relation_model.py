@@ -44,6 +44,7 @@ class RelationModel:
         self.name, self.weight, self.entities = data.name, data.weight, data.entities
         self.family, self.dispersions = spec.family, spec.dispersions
         self.center, self.unit, self.has_offset = spec.center, spec.unit, spec.has_offset
+        self.spread = spec.spread or spec.unit
         self.labels, self.all_terms, self.undirected = labels, tuple(terms), data.undirected
         self.terms = tuple(term for term in terms if not term.is_by_cell)
         self.cell_terms = tuple(term for term in terms if term.is_by_cell)

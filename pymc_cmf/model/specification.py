@@ -30,6 +30,8 @@ from pymc_cmf.model.bend import Bend
 from pymc_cmf.model.column_parameters import ColumnParameters
 from pymc_cmf.model.defaults import (
     counts_for,
+    decide,
+    levelled_ends,
     normal_for,
     ridge_prior,
     view_priors,
@@ -37,6 +39,7 @@ from pymc_cmf.model.defaults import (
     with_decisions,
 )
 from pymc_cmf.model.dispersions import Dispersion, dispersions_of
+from pymc_cmf.model.heterogeneity import fit_levels
 from pymc_cmf.model.indexed_cells import spread_over
 from pymc_cmf.model.linkage import require_linked
 from pymc_cmf.model.time import with_time
@@ -65,6 +68,7 @@ class RelationSpec:
     bend: Bend | None = None
     priors: dict[str, Prior] = field(default_factory=dict)  # the user's, of base and intercepts
     probes: tuple[np.ndarray, ...] | None = None  # the positions of the cells to monitor, if chosen
+    spread: float | None = None  # of the values, if ``unit`` is only that of what levels leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,6 +325,10 @@ def _settle_relation(
             f"{context}: its values vary by less than {_SMALLEST_UNIT:g}, and their variance "
             "would underflow. Rescale them, for example by dividing by the largest."
         )
+    spread, levels = None, dict[int, float]()
+    if isinstance(family, Normal) and not has_offset and decide(relation).levelled:
+        rest, levels = fit_levels(cells, levelled_ends(relation))
+        spread, unit = unit, rest or unit
     # Where the user's own model adds to eta, its values say nothing of the factorization's share.
     bends = relation.standardize and not has_offset
     if has_offset:
@@ -329,12 +337,14 @@ def _settle_relation(
         dispersions = ColumnParameters.of(relation.name, family, labels[relation.entities[1]])
         bend = Bend.of_mixed(family, cells) if bends else None
     else:
-        dispersions = dispersions_of(relation, family, unit)
+        dispersions = dispersions_of(relation, family, unit, spread)
         bend = Bend.settle(relation, family) if bends else None
     check_known(context, relation.family, relation.label_columns, cells.labels, relation.undirected)
-    given = TermContext(relation, family, scaled, labels, has_offset, described)
+    wide = {end: sd / unit for end, sd in levels.items()}
+    given = TermContext(relation, family, scaled, labels, has_offset, described, wide)
     terms = tuple(for_precise_data(given, [term for kind in TERMS for term in kind.settle(given)]))
-    return RelationSpec(relation, family, center, unit, terms, dispersions, has_offset, bend)
+    settled = center, unit, terms, dispersions, has_offset, bend
+    return RelationSpec(relation, family, *settled, spread=spread)
 
 
 def _settle_stored(

@@ -185,7 +185,7 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
             distance[at] = _distance(member, cells.values[at], center[at], unit[at])
     else:
         center = relation.center + cells.amounts.get("offset", 0.0)
-        distance = _distance(family, cells.values, center, relation.unit)
+        distance = _distance(family, cells.values, center, relation.spread)
         if family.name in _FAR and not (family.log_link or family.tables()):
             _refuse_wide_newcomers(relation, cells)
     if len(cells) >= _BUNCH and (distance > _OFF_CENTRE).any():
@@ -212,7 +212,7 @@ def _check_units(relation: RelationModel, cells: Cells) -> None:
 def _refuse_wide_newcomers(relation: RelationModel, cells: Cells) -> None:
     """Refuse a new entity that spreads far too widely for the noise that it would share."""
     values = cells.values - cells.amounts.get("offset", 0.0)
-    if len(cells) < _SOME_CELLS or np.ptp(values) <= (span := _SPAN * relation.unit):
+    if len(cells) < _SOME_CELLS or np.ptp(values) <= (span := _SPAN * relation.spread):
         return
     if not isinstance(relation.data.listed, LeftOut):
         trained = relation.sampled.cells

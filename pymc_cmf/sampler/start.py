@@ -46,6 +46,7 @@ def randomize_start(
             started[part.name] = values[part.name] + noise
         if part.cov_name and at_default(part.cov_name):
             wide = part.by_name(part.prior.hyperparameters(variance))[part.cov_name].start
+            wide = wide if part in factors else np.maximum(wide, values[part.cov_name])
             started[part.cov_name] = np.full_like(values[part.cov_name], wide)
         # A curve that starts flat stays so, since the times' memory takes over its work.
         if part.features and part.entity in schema.timelines and at_default(part.named("beta_sd")):

@@ -51,6 +51,8 @@ class Intercepts(TermSpec):
         sized = context.data.standardize and not (context.data.pair or context.has_offset)
         sized, slopes = sized and context.family.has_sizes, context.data.slopes
         priors = {end: _sizes(context, end) if sized else Spherical() for end in ends}
+        for end, sd in context.levels.items():
+            priors[end] = replace(priors[end], beta=max(priors[end].beta, sd**2))
         for end in ends:
             if any(each.of in (None, columns[end]) and each.by != columns[end] for each in slopes):
                 priors[end] = replace(priors[end], **LEFT_BY_COVARIATES)
@@ -58,7 +60,8 @@ class Intercepts(TermSpec):
         own = context.family.center.end if isinstance(context.family, OwnScales) else None
         wide = FixedNormal(0.0, 1.0).at_rank(1)
         apart = [cls((end,), wide if end == own else prior) for end, prior in priors.items()]
-        return apart if sized or slopes or own in ends else [cls(ends, Spherical())]
+        differ = sized or slopes or context.levels or own in ends
+        return apart if differ else [cls(ends, Spherical())]
 
     def lay_out(self, unknowns: Unknowns) -> list[Term]:
         return [Term(1, {end: unknowns.part(end, "intercept", self.prior)}) for end in self.ends]

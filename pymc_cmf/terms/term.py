@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import pandas as pd
@@ -188,6 +188,8 @@ class TermContext:
     labels: Mapping[str, pd.Index]  # by entity type
     has_offset: bool = False  # from the user's own model
     described: Collection[str] = ()  # the entity types that have features
+    # By end, the sd of its levels in the relation's unit, if that unit leaves them out.
+    levels: Mapping[int, float] = field(default_factory=dict)
 
 
 class TermSpec(ABC):

@@ -240,16 +240,39 @@ def test_a_new_column_in_a_far_larger_unit_is_refused_unless_it_has_its_own_nois
     )
 
 
-@pytest.mark.parametrize("level", [15, 150])
-def test_short_rows_that_differ_only_in_their_level_share_one_unit(level):
-    rng, signal = np.random.default_rng(0), zoo.low_rank(np.random.default_rng(1), 300, 12)
-    gaps, noise = rng.random(signal.shape) < 0.2, rng.normal(0, 0.3, signal.shape)
-    found = []
-    for means in (signal, signal + rng.normal(0, level, (300, 1))):
+@pytest.mark.parametrize(
+    ("shape", "missing", "by_row", "by_column"),
+    [
+        ((300, 12), 0.2, 15, 0),
+        ((150, 60), 0.2, 150, 0),
+        ((150, 30), 0.85, 0, 100),
+        ((100, 30), 0.2, 1000, 1000),
+    ],
+)
+def test_large_levels_of_rows_or_columns_change_no_accuracy(shape, missing, by_row, by_column):
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1])) / 2**0.5
+    signal += rng.normal(size=(shape[0], 1)) + rng.normal(size=shape[1])
+    levels = rng.normal(0, by_row, (shape[0], 1)) + rng.normal(0, by_column, shape[1])
+    gaps, noise, found = rng.random(shape) < missing, rng.normal(0, 0.3, shape), []
+    asked = gaps & ~gaps.all(axis=1, keepdims=True)
+    for means in (signal, signal + levels):
         result = fit([Relation("y", np.where(gaps, np.nan, means + noise), "a", "b")], 3, **SHORT)
-        predicted = result.predict("y", list(map(tuple, np.argwhere(gaps))))
-        found.append([(predicted["mean"] - means[gaps]).std(), predicted["sd"].mean()])
+        predicted = result.predict("y", list(map(tuple, np.argwhere(asked))))
+        found.append([(predicted["mean"] - means[asked]).std(), predicted["sd"].mean()])
     np.testing.assert_allclose(*found, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_new_rows_with_large_levels_are_no_surprise(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(rng.normal(0, 1000, (120, 1)), 1, (120, 10)))
+    fit([Relation("y", table[:100], "a", "b")], 1, **SHORT).save(tmp_path / "fit.nc")
+    result, new = load(tmp_path / "fit.nc"), [Relation("y", table.iloc[100:, 1:], "a", "b")]
+    for each in (result.fold_in("a", new, random_seed=0), result.update(new, **SHORT)):
+        found = each.predict("y", [(row, 0) for row in range(100, 120)])
+        assert np.abs(found["mean"].to_numpy() - table[0][100:]).max() < 4
+        assert found["sd"].between(0.9, 1.3).all()
 
 
 def test_a_centre_from_few_values_is_not_taken_as_exact():
