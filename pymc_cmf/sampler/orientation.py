@@ -17,7 +17,8 @@ _ROUNDS, _TOLERANCE = 500, 1e-9
 def orient(schema: Schema, state: State) -> None:
     products = [list(each.products[0].operands.values()) for each in schema.relations.values()]
     parts = list(dict.fromkeys(part for product in products for part in product))
-    sparse = [part for part in parts if part.prior.sparse]
+    # Local scales that differ, as in an update, belong to the axes that the chain has already.
+    sparse = [p for p in parts if p.prior.sparse and not np.ptp(state.values[p.named("local")])]
     names = [name for part in parts for name in part.vector_names]
     # The likelihood of a tensor finds its axes by itself.
     if not sparse or schema.transforms or max(map(len, products)) > 2 or not state.owns(*names):

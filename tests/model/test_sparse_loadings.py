@@ -63,14 +63,21 @@ def test_a_gene_that_is_folded_in_is_shrunk_like_its_trained_twin(tmp_path):
     assert stranger["sd"].item() == pytest.approx(table[0].std(), rel=0.3)
 
 
-def test_an_update_starts_from_folded_in_genes():
+@pytest.mark.parametrize("seed", range(5))
+def test_an_update_starts_from_folded_in_genes(seed):
     result, table, _, _ = sparse_fit()
     best = result.top_loadings("gene", 1)["gene"][0]
     twins = [
         Relation("y", pd.DataFrame({label: table[:, best]}), "sample", "gene")
         for label in (500, 501)
     ]
-    updated = result.fold_in("gene", twins[0]).update(twins[1], draws=40, tune=20, **zoo.QUIET)
+    folded = result.fold_in("gene", twins[0], random_seed=seed)
+    updated = folded.update(twins[1], draws=40, tune=20, random_seed=seed, **zoo.QUIET)
+    before, after = (
+        abs(each.idata.posterior["gene_factor"].values[:, -1, best]).argmax(axis=1)
+        for each in (result, updated)
+    )
+    np.testing.assert_array_equal(before, after)  # no chain has turned its axes
     means = updated.align_to(result).factors("gene")["mean"]["dim_1"]
     np.testing.assert_allclose(
         means[[500, 501]], result.factors("gene")["mean"]["dim_1"][best], 0.1
