@@ -21,11 +21,8 @@ from pymc_cmf.data.relation_data import RelationData
 from pymc_cmf.data.stored_cells import StoredCells
 from pymc_cmf.families import Family, Implicit, NegativeBinomial, Normal
 from pymc_cmf.families.own_scales import OwnScales
-from pymc_cmf.model.heterogeneity import (
-    end_in_different_units,
-    end_with_different_noise,
-    levels_dominate,
-)
+from pymc_cmf.model.heterogeneity import end_in_different_units, levels_dominate
+from pymc_cmf.model.unequal_noise import end_with_different_noise
 from pymc_cmf.priors import FixedNormal, NormalInverseWishart, Prior
 
 # The prior for views gains its weight gradually over these ranges.
