@@ -101,6 +101,13 @@ class RelationData:
         return end_names(*self.entities)
 
     @property
+    def intercept_ends(self) -> tuple[int, ...]:
+        """The ends whose entities have intercepts."""
+        chosen = self.label_columns if self.intercepts else ()
+        chosen = self.intercepts if isinstance(self.intercepts, tuple) else chosen
+        return tuple(map(self.label_columns.index, chosen))
+
+    @property
     def time_end(self) -> int | None:
         return self.label_columns.index(self.time) if self.time else None
 

@@ -19,9 +19,9 @@ from pymc_cmf.kernels import vector_ir
 from pymc_cmf.kernels.vector_ir import DOUBLE, INT64, LANES, VECTOR
 
 
-def padded(size: int) -> int:
+def padded(size: int, lanes: int = LANES) -> int:
     """The next multiple of the vector length."""
-    return -(-size // LANES) * LANES
+    return -(-size // lanes) * lanes
 
 
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:

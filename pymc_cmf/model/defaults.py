@@ -104,8 +104,9 @@ def decide(data: RelationData) -> Decided:
     plain = data.standardize and not (data.pair or data.coverage.all_pairs)
     if plain and isinstance(data.family, Normal) and "offset" not in data.listed.amount_names:
         cells = data.listed.sample if isinstance(data.listed, StoredCells) else data.listed
-        units_end = end_in_different_units(cells, data.time_end, levelled_ends(data))
-        levelled = levels_dominate(cells, levelled_ends(data))
+        ends = levelled_ends(data)
+        units_end = end_in_different_units(cells, data.time_end, ends)
+        levelled = levels_dominate(cells, ends)
         if units_end is None and len(data.entities) == 2 and not data.family_given:
             noise_end = end_with_different_noise(cells)
     pattern, patchy = asdict(pattern_of(data)), _is_patchy(data)
@@ -115,12 +116,8 @@ def decide(data: RelationData) -> Decided:
 
 
 def levelled_ends(data: RelationData) -> list[int]:
-    """Those whose levels nothing but their intercepts describes, in a relation of plain values."""
-    plain = not (data.slopes or data.pair or data.coverage.all_pairs) and data.standardize
-    if not (plain and data.intercepts) or "offset" in data.listed.amount_names:
-        return []
-    chosen = data.intercepts if isinstance(data.intercepts, tuple) else data.label_columns
-    return [end for end in map(data.label_columns.index, chosen) if end != data.time_end]
+    """Those whose levels nothing but their intercepts describes."""
+    return [] if data.slopes else [end for end in data.intercept_ends if end != data.time_end]
 
 
 def _is_patchy(data: RelationData) -> bool:

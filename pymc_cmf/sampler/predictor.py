@@ -66,7 +66,7 @@ class TableWriter:
         """For one side of a linear predictor, in a table of its own."""
         shared, whole = Side.split(terms, positions, center is not None)
         edges = list(accumulate((term.width for term in shared), initial=0))
-        table = Table(aligned_zeros(count, edges[-1] + -edges[-1] % 4), np.empty(count))
+        table = Table(aligned_zeros(count, padded(edges[-1], 4)), np.empty(count))
         return cls(table, dict(zip(shared, edges, strict=False)), whole, positions, unit, center)
 
     def write(self, values: Values, lookup: Lookup) -> None:

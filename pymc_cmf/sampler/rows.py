@@ -16,7 +16,7 @@ from pymc_cmf.kernels.callbacks import raising_kept_errors
 from pymc_cmf.kernels.noise import random_numbers
 from pymc_cmf.kernels.proposals import LEAPFROG_STEPS, update_rows
 from pymc_cmf.kernels.rows import Rows, Work
-from pymc_cmf.kernels.simd import aligned_zeros
+from pymc_cmf.kernels.simd import aligned_zeros, padded
 from pymc_cmf.kernels.tables import copy_columns
 from pymc_cmf.kernels.threads import Team
 from pymc_cmf.kernels.vector_ir import LANES
@@ -100,7 +100,7 @@ class RowConditional:
             offset=np.empty(0),
             curvature=np.zeros(layout.curvatures),
             design=aligned_zeros(partners, width),
-            rough_design=aligned_zeros(partners, -(-width // 16) * 16, dtype=np.float32)
+            rough_design=aligned_zeros(partners, padded(width, 16), dtype=np.float32)
             if rough
             else None,
             partner_offset=np.zeros(partners),

@@ -43,9 +43,8 @@ class Intercepts(TermSpec):
 
     @classmethod
     def settle(cls, context: TermContext) -> list[Intercepts]:
-        chosen, columns = context.data.intercepts, context.data.label_columns
-        ends = tuple(map(columns.index, chosen if isinstance(chosen, tuple) else columns))
-        if not chosen:
+        ends, columns = context.data.intercept_ends, context.data.label_columns
+        if not ends:
             return []
         # An offset of the user's may be why an entity is large, and must keep that effect.
         sized = context.data.standardize and not (context.data.pair or context.has_offset)
